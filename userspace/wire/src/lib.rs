@@ -1,1 +1,3 @@
 //! Internal to Shunt.
+
+pub mod checksum;

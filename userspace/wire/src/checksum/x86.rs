@@ -1,0 +1,99 @@
+//! The AVX2 and AVX-512 kernels.
+
+use std::arch::x86_64::*;
+
+use super::vector::{self, Lanes};
+
+#[target_feature(enable = "avx2")]
+pub(super) fn sum_avx2(bytes: &[u8]) -> u64 {
+    // SAFETY: this function runs only where its target feature is present.
+    unsafe { vector::sum::<32, __m256i>(bytes) }
+}
+
+#[target_feature(enable = "avx2")]
+pub(super) fn copy_and_sum_avx2(dst: &mut [u8], src: &[u8]) -> u64 {
+    // SAFETY: this function runs only where its target feature is present.
+    unsafe { vector::copy_and_sum::<32, __m256i>(dst, src) }
+}
+
+impl Lanes<32> for __m256i {
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    unsafe fn load(bytes: &[u8; 32]) -> Self {
+        // SAFETY: the reference covers the 32 bytes read, and the load needs no alignment.
+        unsafe { _mm256_loadu_si256(bytes.as_ptr().cast()) }
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    unsafe fn and(self, other: Self) -> Self {
+        _mm256_and_si256(self, other)
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    unsafe fn wrapping_add(self, other: Self) -> Self {
+        _mm256_add_epi64(self, other)
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    unsafe fn upper_halves(self) -> Self {
+        _mm256_srli_epi64::<32>(self)
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    unsafe fn wrapping_total(self) -> u64 {
+        let pair = _mm_add_epi64(
+            _mm256_castsi256_si128(self),
+            _mm256_extracti128_si256::<1>(self),
+        );
+        _mm_cvtsi128_si64(_mm_add_epi64(pair, _mm_unpackhi_epi64(pair, pair))) as u64
+    }
+}
+
+#[target_feature(enable = "avx512f")]
+pub(super) fn sum_avx512(bytes: &[u8]) -> u64 {
+    // SAFETY: this function runs only where its target feature is present.
+    unsafe { vector::sum::<64, __m512i>(bytes) }
+}
+
+#[target_feature(enable = "avx512f")]
+pub(super) fn copy_and_sum_avx512(dst: &mut [u8], src: &[u8]) -> u64 {
+    // SAFETY: this function runs only where its target feature is present.
+    unsafe { vector::copy_and_sum::<64, __m512i>(dst, src) }
+}
+
+impl Lanes<64> for __m512i {
+    #[inline]
+    #[target_feature(enable = "avx512f")]
+    unsafe fn load(bytes: &[u8; 64]) -> Self {
+        // SAFETY: the reference covers the 64 bytes read, and the load needs no alignment.
+        unsafe { _mm512_loadu_si512(bytes.as_ptr().cast()) }
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx512f")]
+    unsafe fn and(self, other: Self) -> Self {
+        _mm512_and_si512(self, other)
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx512f")]
+    unsafe fn wrapping_add(self, other: Self) -> Self {
+        _mm512_add_epi64(self, other)
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx512f")]
+    unsafe fn upper_halves(self) -> Self {
+        _mm512_srli_epi64::<32>(self)
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx512f")]
+    unsafe fn wrapping_total(self) -> u64 {
+        _mm512_reduce_add_epi64(self) as u64
+    }
+}
