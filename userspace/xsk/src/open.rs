@@ -1,0 +1,196 @@
+//! Creating the UMEM and binding a socket to one queue of an interface.
+
+use std::error::Error;
+use std::io;
+use std::num::NonZeroU32;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::{Duration, Instant};
+
+use xsk_rs::config::{BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize};
+use xsk_rs::config::{SocketConfig, UmemConfig};
+use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
+
+use crate::{Receiver, Transmitter, sys};
+
+/// The kernel keeps this much of every frame for XDP programs.
+const HEADROOM: u32 = 256;
+/// The kernel releases a queue, and its locked memory, some time after the last owner exits.
+const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
+const RETRY_PAUSE: Duration = Duration::from_millis(5);
+const MAX_FRAMES: u32 = 1 << 20;
+
+/// Whether the kernel copies frames or the NIC reaches them directly.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CopyMode {
+    Copy,
+    ZeroCopy,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub mode: CopyMode,
+    /// 2048 or 4096.
+    pub frame_size: u32,
+    pub receive_frames: u32,
+    pub transmit_frames: u32,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            mode: CopyMode::Copy,
+            frame_size: 2048,
+            receive_frames: 4096,
+            transmit_frames: 2048,
+        }
+    }
+}
+
+impl Options {
+    /// The longest Ethernet frame that fits.
+    pub fn frame_capacity(&self) -> usize {
+        self.frame_size.saturating_sub(HEADROOM) as usize
+    }
+
+    /// The memory that one queue locks.
+    pub fn locked_bytes(&self) -> u64 {
+        (u64::from(self.receive_frames) + u64::from(self.transmit_frames))
+            * u64::from(self.frame_size)
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("AF_XDP sockets need CAP_NET_RAW: run as root or grant the capability")]
+    Privilege,
+    #[error("this kernel has no AF_XDP: use one built with CONFIG_XDP_SOCKETS")]
+    NoKernelSupport,
+    #[error(
+        "the memlock limit is too low for {} MiB of frames per queue: raise it with `ulimit -l` \
+         or grant CAP_IPC_LOCK", .0.div_ceil(1 << 20)
+    )]
+    Memlock(u64),
+    #[error("another AF_XDP socket holds the queue: stop the program that owns it")]
+    Busy,
+    #[error("the driver cannot do zero-copy here: use copy mode")]
+    NoZeroCopy,
+    #[error("invalid queue settings: {0}")]
+    Settings(String),
+    #[error("cannot set up an AF_XDP socket: {0}")]
+    Other(#[from] io::Error),
+}
+
+impl OpenError {
+    fn classify(error: &dyn Error, options: &Options) -> Self {
+        let code = error
+            .source()
+            .and_then(|source| source.downcast_ref::<io::Error>())
+            .and_then(io::Error::raw_os_error);
+        match code {
+            Some(libc::EPERM | libc::EACCES) => Self::Privilege,
+            Some(libc::EAFNOSUPPORT) => Self::NoKernelSupport,
+            Some(libc::ENOBUFS) => Self::Memlock(options.locked_bytes()),
+            Some(libc::EBUSY) => Self::Busy,
+            Some(libc::EOPNOTSUPP) if options.mode == CopyMode::ZeroCopy => Self::NoZeroCopy,
+            Some(code) => Self::Other(io::Error::from_raw_os_error(code)),
+            None => Self::Other(io::Error::other(error.to_string())),
+        }
+    }
+
+    fn settings(error: impl ToString) -> Self {
+        Self::Settings(error.to_string())
+    }
+}
+
+/// Binds a socket to `queue` of `interface`. The memory comes from the calling thread's NUMA node.
+pub fn open(
+    interface: &str,
+    queue: u32,
+    options: &Options,
+) -> Result<(Receiver, Transmitter), OpenError> {
+    let interface: Interface = interface.parse().map_err(OpenError::settings)?;
+    let (umem, mut receive_frames) = until_released(|| create_umem(options))?;
+    let (tx, rx, fill, completion) = until_released(|| bind(&umem, &interface, queue, options))?;
+    tune(rx.fd().as_raw_fd(), options)?;
+
+    let transmit_frames = receive_frames.split_off(options.receive_frames as usize);
+    Ok((
+        Receiver::new(umem.clone(), rx, fill, &receive_frames),
+        Transmitter::new(umem, tx, completion, transmit_frames, options.mode),
+    ))
+}
+
+fn until_released<T>(mut attempt: impl FnMut() -> Result<T, OpenError>) -> Result<T, OpenError> {
+    let deadline = Instant::now() + RELEASE_PATIENCE;
+    loop {
+        match attempt() {
+            Err(OpenError::Busy | OpenError::Memlock(_)) if Instant::now() < deadline => {
+                std::thread::sleep(RETRY_PAUSE);
+            }
+            result => return result,
+        }
+    }
+}
+
+/// The kernel publishes its progress through a ring lazily, so up to a whole set of frames can
+/// still appear to be in it. Twice the frames means that a ring never refuses one.
+fn ring_size(frames: u32) -> Result<QueueSize, OpenError> {
+    if !(1..=MAX_FRAMES).contains(&frames) {
+        return Err(OpenError::Settings(format!(
+            "{frames} frames: use 1 to {MAX_FRAMES}"
+        )));
+    }
+    QueueSize::new(2 * frames.next_power_of_two()).map_err(OpenError::settings)
+}
+
+fn create_umem(options: &Options) -> Result<(Umem, Vec<FrameDesc>), OpenError> {
+    let config = UmemConfig::builder()
+        .frame_size(FrameSize::new(options.frame_size).map_err(OpenError::settings)?)
+        .fill_queue_size(ring_size(options.receive_frames)?)
+        .comp_queue_size(ring_size(options.transmit_frames)?)
+        .build()
+        .map_err(OpenError::settings)?;
+    let frames = NonZeroU32::new(options.receive_frames + options.transmit_frames)
+        .ok_or_else(|| OpenError::settings("no frames"))?;
+    Umem::new(config, frames, false).map_err(|error| OpenError::classify(&error, options))
+}
+
+fn bind(
+    umem: &Umem,
+    interface: &Interface,
+    queue: u32,
+    options: &Options,
+) -> Result<(TxQueue, RxQueue, FillQueue, CompQueue), OpenError> {
+    let mode = match options.mode {
+        CopyMode::Copy => BindFlags::XDP_COPY,
+        CopyMode::ZeroCopy => BindFlags::XDP_ZEROCOPY,
+    };
+    let config = SocketConfig::builder()
+        .rx_queue_size(ring_size(options.receive_frames)?)
+        .tx_queue_size(ring_size(options.transmit_frames)?)
+        .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
+        .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP)
+        .build();
+    // SAFETY: the UMEM is not shared with another socket, and libxdp loads no program.
+    let (tx, rx, rings) = unsafe { Socket::new(config, umem, interface, queue) }
+        .map_err(|error| OpenError::classify(&error, options))?;
+    let (fill, completion) = rings.ok_or(OpenError::Busy)?;
+    Ok((tx, rx, fill, completion))
+}
+
+fn tune(fd: RawFd, options: &Options) -> Result<(), OpenError> {
+    sys::close_on_exec(fd)?;
+    if options.mode == CopyMode::ZeroCopy {
+        // Some drivers accept the bind and only refuse the first kick.
+        return match sys::kick_transmit(fd).map_err(|error| error.raw_os_error()) {
+            Err(Some(libc::EOPNOTSUPP | libc::EINVAL | libc::ENXIO)) => Err(OpenError::NoZeroCopy),
+            _ => Ok(()),
+        };
+    }
+    // Both settings only save system calls, so a kernel or a user without them is no error.
+    let frames = options.transmit_frames;
+    let _ = sys::set_option(fd, libc::SOL_XDP, sys::XDP_MAX_TX_SKB_BUDGET, frames);
+    let buffer = frames.saturating_mul(options.frame_size).min(1 << 30);
+    let _ = sys::set_option(fd, libc::SOL_SOCKET, libc::SO_SNDBUFFORCE, buffer);
+    Ok(())
+}

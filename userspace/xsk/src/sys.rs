@@ -1,0 +1,44 @@
+//! The system calls that xsk-rs lacks, or whose errors it hides.
+
+use std::io;
+use std::os::fd::RawFd;
+use std::ptr;
+
+/// Raises copy mode's limit of 32 frames per kick. Older kernels refuse it.
+pub(crate) const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
+
+fn checked(result: isize) -> io::Result<()> {
+    if result < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(())
+}
+
+/// Asks the kernel to send what is in the TX ring.
+pub(crate) fn kick_transmit(fd: RawFd) -> io::Result<()> {
+    // SAFETY: both buffers have a length of zero, so no memory is touched.
+    checked(unsafe { libc::sendto(fd, ptr::null(), 0, libc::MSG_DONTWAIT, ptr::null(), 0) })
+}
+
+/// Asks the driver to look at the fill ring again.
+pub(crate) fn kick_receive(fd: RawFd) -> io::Result<()> {
+    // SAFETY: the buffer has a length of zero, so no memory is touched.
+    checked(unsafe { libc::recv(fd, ptr::null_mut(), 0, libc::MSG_DONTWAIT) })
+}
+
+pub(crate) fn set_option(
+    fd: RawFd,
+    level: libc::c_int,
+    name: libc::c_int,
+    value: u32,
+) -> io::Result<()> {
+    let len = size_of_val(&value) as libc::socklen_t;
+    // SAFETY: the kernel reads `len` bytes from `value`, which outlives the call.
+    checked(unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), len) } as isize)
+}
+
+/// libxdp leaves the flag off, and a child process that inherits the socket keeps its queue busy.
+pub(crate) fn close_on_exec(fd: RawFd) -> io::Result<()> {
+    // SAFETY: F_SETFD takes an integer and touches no memory.
+    checked(unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) } as isize)
+}
