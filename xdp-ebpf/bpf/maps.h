@@ -1,0 +1,114 @@
+// What the program shares with its loader. src/layout.rs and src/counters.rs mirror this file;
+// the loader refuses a map whose sizes differ, and the tests exercise every field.
+#pragma once
+
+#include <linux/bpf.h>
+#include <stdbool.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+// In network order. IPv4 is held v4-mapped.
+struct address {
+	__u32 word[4];
+};
+
+enum counter {
+	COUNT_PASSED,
+	COUNT_REDIRECTED,
+	COUNT_ICMP_REDIRECTED,
+	COUNT_SYNS,
+	COUNT_COOKIES_SENT,
+	COUNT_DROPPED_NO_SOCKET,
+	COUNT_DROPPED_FRAGMENT,
+	COUNT_DROPPED_DENIED,
+	COUNT_DROPPED_BAD_SYN,
+	COUNTERS,
+};
+
+enum role {
+	ROLE_NONE,
+	ROLE_OUTGOING,
+	ROLE_LISTENER,
+};
+
+// A port's byte: its role on all of the interface's addresses, and whether `endpoints` names it.
+#define PORT_ROLE_MASK 3
+#define PORT_HAS_ENDPOINTS 4
+#define PORTS_PER_BLOCK 64
+
+struct port_block {
+	__u8 port[PORTS_PER_BLOCK];
+};
+
+struct endpoint {
+	struct address address;
+	__u32 port;
+};
+
+enum verdict {
+	VERDICT_NONE,
+	VERDICT_ALLOW,
+	VERDICT_DENY,
+};
+
+struct prefix {
+	__u32 bits; // counts those of `is_ipv6` too
+	__u32 is_ipv6;
+	struct address address;
+};
+
+// Single bytes, so that no field can be seen half written.
+struct settings {
+	__u8 unlisted_source; // enum verdict; VERDICT_NONE while there are no lists
+	__u8 cookies_on;
+	__u8 cookie_slot; // the epoch's lowest bit
+};
+
+struct cookie_epoch {
+	__u64 key[2];
+	__u32 mtu;
+	__u32 accept_unfinished_checksums;
+};
+
+struct datagram {
+	struct address source;
+	struct address destination;
+	__u32 id;
+};
+
+#define MAP(name, kind, key_type, value_type, entries, flags) \
+	struct {                                              \
+		__uint(type, BPF_MAP_TYPE_##kind);            \
+		__uint(key_size, sizeof(key_type));           \
+		__uint(value_size, sizeof(value_type));       \
+		__uint(max_entries, entries);                 \
+		__uint(map_flags, flags);                     \
+	} name SEC(".maps")
+
+MAP(sockets, XSKMAP, __u32, __u32, 1024, 0);
+MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
+MAP(settings, ARRAY, __u32, struct settings, 1, 0);
+// Consulted first, so that the kernel's traffic costs one array read and no hashing.
+MAP(ports, ARRAY, __u32, struct port_block, 65536 / PORTS_PER_BLOCK, 0);
+MAP(addresses, HASH, struct address, __u8, 4096, BPF_F_NO_PREALLOC);
+MAP(endpoints, HASH, struct endpoint, __u8, 65536, BPF_F_NO_PREALLOC);
+MAP(prefixes, LPM_TRIE, struct prefix, __u8, 1 << 20, BPF_F_NO_PREALLOC);
+// Two slots: the loader fills the idle one and then switches, so a key is never seen half written.
+MAP(cookie_epochs, ARRAY, __u32, struct cookie_epoch, 2, 0);
+// When the first fragment of each datagram was dropped.
+MAP(fragmented, LRU_HASH, struct datagram, __u64, 1024, 0);
+
+static __always_inline void count(__u32 counter)
+{
+	__u64 *value = bpf_map_lookup_elem(&counters, &counter);
+
+	if (value)
+		*value += 1;
+}
+
+static __always_inline int counted(enum counter counter, enum xdp_action action)
+{
+	count(counter);
+	return action;
+}

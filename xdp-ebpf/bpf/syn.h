@@ -1,0 +1,146 @@
+// Checks a SYN and reads what it offers.
+#pragma once
+
+#include "parse.h"
+
+#define OPTION_END 0
+#define OPTION_NOP 1
+#define OPTION_MSS 2
+#define OPTION_WINDOW_SCALE 3
+#define OPTION_SACK_PERMITTED 4
+#define OPTION_TIMESTAMPS 8
+#define MAX_OPTIONS_LENGTH 40
+#define MAX_WINDOW_SCALE 14
+#define NO_WINDOW_SCALE 15
+// The longest segment that sum_bytes() covers. Only Fast Open puts data on a SYN.
+#define MAX_SYN_LENGTH 1536
+
+struct offer {
+	__u32 cursor; // offset of the next option
+	__u32 end;    // offset after the last one
+	__be32 timestamp;
+	__u16 mss;
+	__u8 window_scale;
+	__u8 sack_permitted;
+	__u8 has_timestamp;
+};
+
+static __always_inline __u16 fold(__u64 sum)
+{
+	sum = (sum & 0xffffffff) + (sum >> 32);
+	sum = (sum & 0xffff) + (sum >> 16);
+	sum = (sum & 0xffff) + (sum >> 16);
+	return (sum & 0xffff) + (sum >> 16);
+}
+
+static __always_inline __u64 sum_words(const void *start, const int words)
+{
+	__u64 sum = 0;
+
+#pragma unroll
+	for (int i = 0; i < words; i++)
+		sum += ((const __u32 *)start)[i];
+	return sum;
+}
+
+// The folded one's complement sum (RFC 1071) of part of the frame, or -1 if it is not all there.
+__noinline int sum_bytes(struct xdp_md *ctx, __u32 offset, __u32 length)
+{
+	const __u8 *byte = bytes_at(ctx, offset, 0);
+	const __u8 *frame_end = (void *)(long)ctx->data_end;
+	__u64 sum = 0;
+
+	if (!byte || length > MAX_SYN_LENGTH)
+		return -1;
+	for (__u32 words = length / 4; words > 0; words--, byte += 4) {
+		opaque(byte);
+		if (byte + 4 > frame_end)
+			return -1;
+		sum += *(const __u32 *)byte;
+	}
+	offset += length & ~3;
+	if (length & 2) {
+		const __u16 *pair = bytes_at(ctx, offset, 2);
+
+		if (!pair)
+			return -1;
+		sum += *pair;
+		offset += 2;
+	}
+	if (length & 1) {
+		const __u8 *last = bytes_at(ctx, offset, 1);
+
+		if (!last)
+			return -1;
+		sum += bpf_htons(*last << 8);
+	}
+	return fold(sum);
+}
+
+// The 0xffff in a v4-mapped address is zero in one's complement, so this serves both families.
+static __always_inline __u64 pseudo_header_sum(const struct packet *packet, __u16 length)
+{
+	return sum_words(&packet->datagram.source, 4) + sum_words(&packet->datagram.destination, 4) +
+	       bpf_htons(IPPROTO_TCP) + bpf_htons(length);
+}
+
+// Whether one host could have sent this, so that an answer goes to one host (RFC 9293 MUST-57).
+static __always_inline bool has_unicast_source(const struct packet *packet)
+{
+	const __u32 *word = packet->datagram.source.word;
+
+	if (packet->is_ipv6)
+		return bpf_ntohl(word[0]) >> 24 != 0xff &&
+		       (word[0] | word[1] | word[2] | (word[3] & ~bpf_htonl(1)));
+	__u8 first = bpf_ntohl(word[3]) >> 24;
+
+	return first != 0 && first != 127 && first >> 4 != 0xe && word[3] != 0xffffffff;
+}
+
+// Reads one option into `offer`. False at the end of the list, or at one that cannot be skipped.
+__noinline int read_option(struct xdp_md *ctx, struct offer *offer)
+{
+	if (!offer || offer->cursor + 2 > offer->end)
+		return false;
+	__u32 offset = offer->cursor;
+	const __u8 *option = bytes_at(ctx, offset, 2);
+
+	if (!option || option[0] == OPTION_END)
+		return false;
+	__u8 kind = option[0], length = option[1];
+
+	if (kind == OPTION_NOP) {
+		offer->cursor += 1;
+		return true;
+	}
+	if (length < 2 || offset + length > offer->end)
+		return false;
+	offer->cursor += length;
+
+	if (kind == OPTION_SACK_PERMITTED && length == 2) {
+		offer->sack_permitted = true;
+	} else if (kind == OPTION_MSS && length == 4 && (option = bytes_at(ctx, offset, 4))) {
+		offer->mss = option[2] << 8 | option[3];
+	} else if (kind == OPTION_WINDOW_SCALE && length == 3 &&
+		   (option = bytes_at(ctx, offset, 3))) {
+		offer->window_scale = option[2] < MAX_WINDOW_SCALE ? option[2] : MAX_WINDOW_SCALE;
+	} else if (kind == OPTION_TIMESTAMPS && length == 10 && !offer->has_timestamp &&
+		   (option = bytes_at(ctx, offset, 10))) {
+		offer->timestamp = *(const __be32 *)(option + 2);
+		offer->has_timestamp = true;
+	}
+	return true;
+}
+
+static __always_inline void read_offer(struct xdp_md *ctx, const struct packet *packet,
+				       __u32 header_length, struct offer *offer)
+{
+	*offer = (struct offer){
+		.cursor = packet->transport + sizeof(struct tcphdr),
+		.end = packet->transport + header_length,
+		.mss = packet->is_ipv6 ? 1220 : 536, // RFC 9293 §3.7.1
+		.window_scale = NO_WINDOW_SCALE,
+	};
+	for (int i = 0; i < MAX_OPTIONS_LENGTH && read_option(ctx, offer); i++)
+		;
+}

@@ -1,0 +1,152 @@
+//! Attaches the program through a BPF link, which ends with the process however that ends.
+//!
+//! aya's own `attach` falls back to netlink when a driver says EINVAL. A netlink attachment would
+//! outlive a killed process and go on taking its ports' traffic, so the link is made here.
+
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::time::{Duration, Instant};
+use std::{fmt, io, thread};
+
+use crate::Error;
+
+const BPF_LINK_CREATE: libc::c_int = 28;
+const BPF_XDP: u32 = 37;
+const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
+const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
+
+/// The link of a process that has just exited can take a moment to go.
+const BUSY_PATIENCE: Duration = Duration::from_millis(300);
+const BUSY_PAUSE: Duration = Duration::from_millis(10);
+
+/// Where the program should run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ModeRequest {
+    /// Native if the driver accepts it, else generic.
+    #[default]
+    Auto,
+    Native,
+    Generic,
+}
+
+/// Where the program runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// In the driver.
+    Native,
+    /// In the kernel's receive path, after a socket buffer has been built. Slower.
+    Generic,
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Native => "native",
+            Self::Generic => "generic",
+        })
+    }
+}
+
+/// Keeps the program on its interface until dropped.
+#[derive(Debug)]
+#[must_use = "dropping the attachment detaches the program"]
+pub struct Attachment {
+    _link: OwnedFd,
+    mode: Mode,
+    native_refusal: Option<io::Error>,
+}
+
+impl Attachment {
+    pub(crate) fn new(
+        program: BorrowedFd<'_>,
+        ifindex: u32,
+        request: ModeRequest,
+    ) -> Result<Self, Error> {
+        let attach = |mode, native_refusal| {
+            link_patiently(program, ifindex, mode).map(|link| Self {
+                _link: link,
+                mode,
+                native_refusal,
+            })
+        };
+        let mut native_refusal = None;
+        if request != ModeRequest::Generic {
+            let error = match attach(Mode::Native, None) {
+                Ok(attachment) => return Ok(attachment),
+                Err(error) => error,
+            };
+            if let Some(error) = refusal_of_any_mode(&error, ifindex) {
+                return Err(error);
+            }
+            if request == ModeRequest::Native {
+                return Err(Error::NativeRefused(error));
+            }
+            native_refusal = Some(error);
+        }
+        attach(Mode::Generic, native_refusal).map_err(|error| {
+            refusal_of_any_mode(&error, ifindex)
+                .unwrap_or_else(|| Error::while_trying_to("attach the XDP program")(error))
+        })
+    }
+
+    pub fn mode(&self) -> Mode {
+        self.mode
+    }
+
+    /// Why [`ModeRequest::Auto`] fell back to generic mode, if it did.
+    pub fn native_refusal(&self) -> Option<&io::Error> {
+        self.native_refusal.as_ref()
+    }
+}
+
+fn refusal_of_any_mode(error: &io::Error, ifindex: u32) -> Option<Error> {
+    match error.raw_os_error()? {
+        libc::EPERM => Some(Error::Privilege),
+        // EEXIST means that the other program is attached in the other mode.
+        libc::EBUSY | libc::EEXIST => Some(Error::AlreadyAttached),
+        _ if !interface_exists(ifindex) => Some(Error::NoInterface),
+        _ => None,
+    }
+}
+
+fn interface_exists(ifindex: u32) -> bool {
+    let mut name = [0; libc::IF_NAMESIZE];
+    // SAFETY: the buffer has the IF_NAMESIZE bytes that the call may write.
+    !unsafe { libc::if_indextoname(ifindex, name.as_mut_ptr()) }.is_null()
+}
+
+fn link_patiently(program: BorrowedFd<'_>, ifindex: u32, mode: Mode) -> io::Result<OwnedFd> {
+    let deadline = Instant::now() + BUSY_PATIENCE;
+    loop {
+        match link(program, ifindex, mode) {
+            Err(error)
+                if error.raw_os_error() == Some(libc::EBUSY) && Instant::now() < deadline =>
+            {
+                thread::sleep(BUSY_PAUSE);
+            }
+            result => return result,
+        }
+    }
+}
+
+fn link(program: BorrowedFd<'_>, ifindex: u32, mode: Mode) -> io::Result<OwnedFd> {
+    let flags = match mode {
+        Mode::Native => XDP_FLAGS_DRV_MODE,
+        Mode::Generic => XDP_FLAGS_SKB_MODE,
+    };
+    // The start of `bpf_attr.link_create`. The kernel takes the rest as zero.
+    let attributes = [program.as_raw_fd() as u32, ifindex, BPF_XDP, flags];
+    // SAFETY: the kernel only reads `attributes`, for the length given.
+    let fd = unsafe {
+        libc::syscall(
+            libc::SYS_bpf,
+            BPF_LINK_CREATE,
+            attributes.as_ptr(),
+            size_of_val(&attributes),
+        )
+    };
+    if fd < 0 {
+        return Err(io::Error::last_os_error());
+    }
+    // SAFETY: the call returned a new descriptor that nothing else owns.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd as RawFd) })
+}

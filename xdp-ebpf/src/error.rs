@@ -1,0 +1,81 @@
+//! Why the program could not be loaded, attached or configured.
+
+use std::error::Error as StdError;
+use std::{io, iter};
+
+/// Each message is one line with the cause and the remedy.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(
+        "not permitted to use XDP: run as root (sudo), or grant CAP_BPF, CAP_NET_ADMIN, \
+         CAP_PERFMON and CAP_NET_RAW"
+    )]
+    Privilege,
+    #[error(
+        "another XDP program is attached to the interface: stop its owner, or remove it with \
+         `ip link set dev IFACE xdp off`"
+    )]
+    AlreadyAttached,
+    #[error("the interface does not exist: `ip link` lists those that do")]
+    NoInterface,
+    #[error("the driver refused native XDP ({0}): use generic mode, or try a lower MTU")]
+    NativeRefused(io::Error),
+    #[error(
+        "the kernel has no memory for the XDP program's maps: raise the memory or memlock limit \
+         (`ulimit -l`)"
+    )]
+    Memlock,
+    #[error("the XDP program's table of {0} is full: use fewer")]
+    Full(&'static str),
+    #[error("cannot {action} ({cause}): Shunt needs Linux 5.15 or later, with BPF and AF_XDP")]
+    Kernel { action: &'static str, cause: String },
+}
+
+impl Error {
+    /// Classifies a failure by the system call's error at the bottom of it.
+    pub(crate) fn while_trying_to<E: StdError + 'static>(
+        action: &'static str,
+    ) -> impl Fn(E) -> Self {
+        move |error| match errno(&error) {
+            Some(libc::EPERM) => Self::Privilege,
+            Some(libc::ENOMEM) => Self::Memlock,
+            _ => Self::Kernel {
+                action,
+                cause: one_line(&error),
+            },
+        }
+    }
+
+    /// The same for an insertion, which can also find `table` full.
+    pub(crate) fn while_adding_to<E: StdError + 'static>(
+        table: &'static str,
+    ) -> impl Fn(E) -> Self {
+        move |error| match errno(&error) {
+            Some(libc::E2BIG | libc::ENOSPC) => Self::Full(table),
+            _ => Self::while_updating(error),
+        }
+    }
+
+    pub(crate) fn while_updating(error: impl StdError + 'static) -> Self {
+        Self::while_trying_to("update a map of the XDP program")(error)
+    }
+}
+
+fn errno(error: &(dyn StdError + 'static)) -> Option<i32> {
+    iter::successors(Some(error), |&error| error.source())
+        .find_map(|error| error.downcast_ref::<io::Error>()?.raw_os_error())
+}
+
+/// A verifier's log runs to thousands of lines, of which the last few give the reason.
+fn one_line(error: &(dyn StdError + 'static)) -> String {
+    let text = error.to_string();
+    let lines: Vec<_> = text.lines().collect();
+    let reason = lines[lines.len().saturating_sub(4)..].join("; ");
+    match errno(error) {
+        Some(code) if error.source().is_some() => {
+            format!("{reason}: {}", io::Error::from_raw_os_error(code))
+        }
+        _ => reason,
+    }
+}

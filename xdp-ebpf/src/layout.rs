@@ -1,0 +1,79 @@
+//! The keys and values of the program's maps, as `bpf/maps.h` defines them.
+
+use std::net::IpAddr;
+
+use aya::maps::{Map, MapError};
+use aya::{Ebpf, Pod};
+
+use crate::Error;
+
+pub(crate) type Address = [u8; 16];
+
+pub(crate) fn address(ip: IpAddr) -> Address {
+    match ip {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+        IpAddr::V6(ip) => ip.octets(),
+    }
+}
+
+pub(crate) const PORT_ROLE_MASK: u8 = 3;
+pub(crate) const PORT_HAS_ENDPOINTS: u8 = 4;
+pub(crate) const PORTS_PER_BLOCK: usize = 64;
+pub(crate) type PortBlock = [u8; PORTS_PER_BLOCK];
+
+pub(crate) const VERDICT_NONE: u8 = 0;
+pub(crate) const VERDICT_ALLOW: u8 = 1;
+pub(crate) const VERDICT_DENY: u8 = 2;
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub(crate) struct Endpoint {
+    pub address: Address,
+    pub port: u32,
+}
+
+/// A `struct prefix` without its length, which aya puts in front.
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub(crate) struct Source {
+    pub is_ipv6: u32,
+    pub address: Address,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Settings {
+    pub unlisted_source: u8,
+    pub cookies_on: u8,
+    pub cookie_slot: u8,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub(crate) struct CookieEpoch {
+    pub key: [u64; 2],
+    pub mtu: u32,
+    pub accept_unfinished_checksums: u32,
+}
+
+// SAFETY: `repr(C)`, integers only, no padding.
+unsafe impl Pod for Endpoint {}
+// SAFETY: `repr(C)`, integers only, no padding.
+unsafe impl Pod for Source {}
+// SAFETY: `repr(C)`, integers only, no padding.
+unsafe impl Pod for Settings {}
+// SAFETY: `repr(C)`, integers only, no padding.
+unsafe impl Pod for CookieEpoch {}
+
+/// Takes a map out of the object. Fails if its kind, key size or value size is not `T`'s.
+pub(crate) fn take_map<T>(object: &mut Ebpf, name: &str) -> Result<T, Error>
+where
+    T: TryFrom<Map, Error = MapError>,
+{
+    let missing = || MapError::InvalidName { name: name.into() };
+    object
+        .take_map(name)
+        .ok_or_else(missing)
+        .and_then(T::try_from)
+        .map_err(Error::while_trying_to("open a map of the XDP program"))
+}

@@ -1,0 +1,109 @@
+//! The addresses and ports that are steered.
+
+use std::collections::{BTreeSet, HashSet};
+use std::net::IpAddr;
+
+use aya::Ebpf;
+use aya::maps::{Array, HashMap, MapData};
+
+use crate::Error;
+use crate::layout::{
+    self, Address, Endpoint, PORT_HAS_ENDPOINTS, PORT_ROLE_MASK, PORTS_PER_BLOCK, PortBlock,
+    take_map,
+};
+
+/// What a steered port is for. The values are those of `enum role` in `bpf/maps.h`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// The source port of connections that we open.
+    Outgoing = 1,
+    /// Accepts connections, so cookies and the prefix lists apply.
+    Listener = 2,
+}
+
+/// The maps, each with a copy of its contents so that a change needs no reading back.
+pub(crate) struct Targets {
+    port_map: Array<MapData, PortBlock>,
+    ports: Vec<PortBlock>,
+    endpoint_map: HashMap<MapData, Endpoint, u8>,
+    endpoints: BTreeSet<(u16, Address)>,
+    address_map: HashMap<MapData, Address, u8>,
+    addresses: HashSet<Address>,
+}
+
+impl Targets {
+    pub fn new(object: &mut Ebpf) -> Result<Self, Error> {
+        Ok(Self {
+            port_map: take_map(object, "ports")?,
+            ports: vec![[0; PORTS_PER_BLOCK]; (1 << 16) / PORTS_PER_BLOCK],
+            endpoint_map: take_map(object, "endpoints")?,
+            endpoints: BTreeSet::new(),
+            address_map: take_map(object, "addresses")?,
+            addresses: HashSet::new(),
+        })
+    }
+
+    pub fn add(&mut self, ip: Option<IpAddr>, port: u16, role: Role) -> Result<(), Error> {
+        let Some(address) = ip.map(layout::address) else {
+            return self.set_port_bits(port, PORT_ROLE_MASK, role as u8);
+        };
+        self.endpoint_map
+            .insert(endpoint(address, port), role as u8, 0)
+            .map_err(Error::while_adding_to("address and port pairs"))?;
+        self.endpoints.insert((port, address));
+        self.set_port_bits(port, PORT_HAS_ENDPOINTS, PORT_HAS_ENDPOINTS)
+    }
+
+    pub fn remove(&mut self, ip: Option<IpAddr>, port: u16) -> Result<(), Error> {
+        let Some(address) = ip.map(layout::address) else {
+            return self.set_port_bits(port, PORT_ROLE_MASK, 0);
+        };
+        if self.endpoints.remove(&(port, address)) {
+            self.endpoint_map
+                .remove(&endpoint(address, port))
+                .map_err(Error::while_updating)?;
+        }
+        let mut others = self.endpoints.range((port, [0; 16])..=(port, [0xff; 16]));
+        match others.next() {
+            Some(_) => Ok(()),
+            None => self.set_port_bits(port, PORT_HAS_ENDPOINTS, 0),
+        }
+    }
+
+    /// An address that is in both the old set and the new is steered throughout.
+    pub fn set_addresses(&mut self, ips: &[IpAddr]) -> Result<(), Error> {
+        let wanted: HashSet<_> = ips.iter().copied().map(layout::address).collect();
+        for address in &self.addresses - &wanted {
+            self.address_map
+                .remove(&address)
+                .map_err(Error::while_updating)?;
+            self.addresses.remove(&address);
+        }
+        for address in &wanted - &self.addresses {
+            self.address_map
+                .insert(address, 1, 0)
+                .map_err(Error::while_adding_to("interface addresses"))?;
+            self.addresses.insert(address);
+        }
+        Ok(())
+    }
+
+    fn set_port_bits(&mut self, port: u16, mask: u8, bits: u8) -> Result<(), Error> {
+        let index = usize::from(port) / PORTS_PER_BLOCK;
+        let mut block = self.ports[index];
+        let flags = &mut block[usize::from(port) % PORTS_PER_BLOCK];
+        *flags = *flags & !mask | bits;
+        self.port_map
+            .set(index as u32, block, 0)
+            .map_err(Error::while_updating)?;
+        self.ports[index] = block;
+        Ok(())
+    }
+}
+
+fn endpoint(address: Address, port: u16) -> Endpoint {
+    Endpoint {
+        address,
+        port: port.into(),
+    }
+}
