@@ -1,0 +1,86 @@
+#!/bin/sh
+# Installs the system packages that are missing, and does nothing if none is.
+# Usage: deploy/setup.sh [build] [demo] [lint] [test]     (all four by default)
+set -eu
+PATH=$PATH:/usr/sbin:/sbin
+as_root=$(dirname "$0")/as-root.sh
+
+# Purpose, a command or header that shows the package is there, and its name for apt and for dnf.
+needs='
+build cc              build-essential gcc
+build make            make            make
+build clang           clang           clang
+build llc             llvm            llvm
+build m4              m4              m4
+build pkg-config      pkg-config      pkgconf-pkg-config
+build linux/bpf.h     linux-libc-dev  kernel-headers
+build bpf/bpf.h       libbpf-dev      libbpf-devel
+build libelf.h        libelf-dev      elfutils-libelf-devel
+build zlib.h          zlib1g-dev      zlib-devel
+demo  ip              iproute2        iproute
+demo  curl            curl            curl
+test  ip              iproute2        iproute
+test  curl            curl            curl
+test  ethtool         ethtool         ethtool
+test  ping            iputils-ping    iputils
+test  setpriv         util-linux      util-linux
+test  tshark          tshark          wireshark-cli
+test  wrk             wrk             wrk
+'
+
+fail() {
+    echo "error: $*" >&2
+    exit 1
+}
+
+is_present() {
+    case $1 in
+    *.h) [ -e "/usr/include/$1" ] ;;
+    *) command -v "$1" >/dev/null ;;
+    esac
+}
+
+# The missing packages for the purposes in $1, by their names for the package manager in $2.
+missing_packages() {
+    echo "$needs" | while read -r purpose sign apt dnf; do
+        case " $1 " in *" $purpose "*) ;; *) continue ;; esac
+        if [ -z "$sign" ] || is_present "$sign"; then continue; fi
+        if [ "$2" = dnf ]; then echo "$dnf"; else echo "$apt"; fi
+    done | sort -u | xargs
+}
+
+install_packages() {
+    manager=apt-get
+    if ! is_present apt-get && is_present dnf; then manager=dnf; fi
+    packages=$(missing_packages "$1" $manager)
+    [ -n "$packages" ] || return 0
+    is_present $manager || fail "neither apt-get nor dnf is here: install your system's equals of $packages"
+
+    echo "Installing $packages"
+    # $packages is a list of words.
+    # shellcheck disable=SC2086
+    if [ $manager = dnf ]; then
+        "$as_root" dnf install -y $packages
+    else
+        "$as_root" apt-get update -qq || echo "warning: the package lists may be out of date" >&2
+        "$as_root" env DEBIAN_FRONTEND=noninteractive \
+            apt-get install -y -qq --no-install-recommends $packages
+    fi
+}
+
+install_linters() {
+    cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 && return
+    is_present rustup || fail "rustfmt or clippy is missing: install them from where you got Rust"
+    rustup component add rustfmt clippy
+}
+
+[ "$(uname -s)" = Linux ] || fail "Shunt is built on XDP, which only Linux has: use a Linux machine"
+[ $# -gt 0 ] || set -- build demo lint test
+for purpose; do
+    case $purpose in
+    build | demo | test) ;;
+    lint) install_linters ;;
+    *) fail "there is no set-up for '$purpose': choose from build, demo, lint and test" ;;
+    esac
+done
+install_packages "$*"
