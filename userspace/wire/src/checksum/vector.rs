@@ -43,10 +43,10 @@ unsafe fn sum_visiting<const N: usize, V: Lanes<N>>(
     // With the odd byte set aside, the overlapping last vector starts on a word boundary.
     let even = &bytes[..bytes.len() & !1];
     let last = even.last_chunk::<N>().expect("callers check the length");
-    let (vectors, tail) = even.as_chunks::<N>();
+    let (vectors, _) = bytes.as_chunks::<N>();
     // SAFETY: the caller guarantees the instruction set, which is all that `Lanes` requires.
     let (whole, upper) = unsafe {
-        let mut whole = V::load(last).and(V::load(mask_keeping_last(tail.len())));
+        let mut whole = V::load(last).and(V::load(mask_keeping_last(even.len() % N)));
         let mut upper = whole.upper_halves();
         for (index, bytes) in vectors.iter().enumerate() {
             let vector = V::load(bytes);
