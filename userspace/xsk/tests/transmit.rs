@@ -1,0 +1,89 @@
+//! The transmit side on a veth pair. Receiving needs an XDP program, and is tested with the stack.
+
+use std::time::Duration;
+
+use shunt_testbed::Testbed;
+use shunt_xsk::{Flush, Options, Receiver, Transmitter};
+
+const FRAMES: u8 = 100;
+/// An EtherType for local experiments, which the peer's kernel ignores.
+const ETHER_TYPE: [u8; 2] = [0x88, 0xb5];
+
+fn open(bed: &Testbed) -> (Receiver, Transmitter) {
+    let options = Options {
+        transmit_frames: FRAMES.into(),
+        ..Options::default()
+    };
+    let open = || shunt_xsk::open(bed.server.interface(), 0, &options);
+    bed.server.enter(open).unwrap()
+}
+
+fn commit_all(bed: &Testbed, transmitter: &mut Transmitter) {
+    for number in 0..FRAMES {
+        let frame = transmitter.frame().unwrap();
+        frame[..6].copy_from_slice(&bed.client.mac());
+        frame[6..12].copy_from_slice(&bed.server.mac());
+        frame[12..14].copy_from_slice(&ETHER_TYPE);
+        frame[14..60].fill(number);
+        transmitter.commit(60);
+    }
+    assert!(transmitter.frame().is_none());
+}
+
+#[test]
+fn one_flush_sends_a_whole_ring_in_order() {
+    let bed = Testbed::new().unwrap();
+    let (peer, (_receiver, mut transmitter)) = (bed.client.packet_socket().unwrap(), open(&bed));
+    for _ in 0..3 {
+        commit_all(&bed, &mut transmitter);
+        assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
+        for number in 0..FRAMES {
+            let ours = |frame: &[u8]| (frame[12..14] == ETHER_TYPE).then(|| frame[14..].to_vec());
+            assert_eq!(
+                peer.find(Duration::from_secs(20), ours),
+                Some(vec![number; 46])
+            );
+        }
+        assert_eq!(transmitter.flush().unwrap(), Flush::Idle);
+        assert_eq!(transmitter.counters().frames_free, FRAMES.into());
+    }
+}
+
+#[test]
+fn frames_that_the_driver_drops_come_back() {
+    let bed = Testbed::new().unwrap();
+    let (_receiver, mut transmitter) = open(&bed);
+    bed.client.set_link("down").unwrap();
+    commit_all(&bed, &mut transmitter);
+    assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
+    let counters = transmitter.counters();
+    assert_eq!([counters.dropped, counters.frames_free], [FRAMES.into(); 2]);
+}
+
+#[test]
+fn frames_wait_while_the_link_is_down_and_fail_when_it_is_gone() {
+    let bed = Testbed::new().unwrap();
+    let (_receiver, mut transmitter) = open(&bed);
+    bed.server.set_link("down").unwrap();
+    commit_all(&bed, &mut transmitter);
+    assert_eq!(transmitter.flush().unwrap(), Flush::LinkDown);
+    assert_eq!(transmitter.counters().frames_in_flight, FRAMES.into());
+    bed.server.set_link("up").unwrap();
+    assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
+
+    bed.server
+        .run(&format!("ip link delete {}", bed.server.interface()))
+        .unwrap();
+    commit_all(&bed, &mut transmitter);
+    assert!(transmitter.flush().is_err());
+}
+
+#[test]
+fn a_queue_can_be_bound_again_at_once() {
+    let bed = Testbed::new().unwrap();
+    for _ in 0..10 {
+        let (_receiver, mut transmitter) = open(&bed);
+        commit_all(&bed, &mut transmitter);
+        assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
+    }
+}
