@@ -1,0 +1,143 @@
+//! From a header and a payload to a finished frame.
+
+use crate::ip::{self, Outgoing, sum_words};
+use crate::options::PADDED_TIMESTAMPS;
+use crate::parse::TCP_HEADER;
+use crate::{FlowKey, Header, Hop, Timestamps, checksum};
+
+/// An Ethernet header with a VLAN tag.
+pub const MAX_LINK_HEADER: usize = 18;
+
+const TOO_SHORT: &str = "the caller's frame has room for the packet";
+
+/// Everything about an outgoing frame that lies outside TCP.
+#[derive(Clone, Copy, Debug)]
+pub struct Envelope<'a> {
+    pub source_mac: [u8; 6],
+    pub hop: Hop,
+    /// As seen by the sender.
+    pub flow: &'a FlowKey,
+    pub traffic_class: u8,
+    pub hop_limit: u8,
+}
+
+impl<'a> Envelope<'a> {
+    pub const DEFAULT_HOP_LIMIT: u8 = 64;
+
+    pub fn new(source_mac: [u8; 6], hop: Hop, flow: &'a FlowKey) -> Self {
+        Self {
+            source_mac,
+            hop,
+            flow,
+            traffic_class: 0,
+            hop_limit: Self::DEFAULT_HOP_LIMIT,
+        }
+    }
+
+    /// Writes the Ethernet and IP headers. Returns their length and the addresses' sum.
+    #[inline(always)]
+    pub(crate) fn write(&self, frame: &mut [u8], protocol: u8, payload_len: usize) -> (usize, u64) {
+        let link: &mut [u8; MAX_LINK_HEADER] = frame.first_chunk_mut().expect(TOO_SHORT);
+        link[..6].copy_from_slice(&self.hop.mac);
+        link[6..12].copy_from_slice(&self.source_mac);
+        let mut offset = 12;
+        if self.hop.vlan != Hop::UNTAGGED {
+            link[12..14].copy_from_slice(&ip::ETHERTYPE_VLAN.to_be_bytes());
+            link[14..16].copy_from_slice(&self.hop.vlan.to_be_bytes());
+            offset = 16;
+        }
+        let outgoing = Outgoing {
+            source: &self.flow.local,
+            destination: &self.flow.remote,
+            traffic_class: self.traffic_class,
+            hop_limit: self.hop_limit,
+            protocol,
+            payload_len,
+        };
+        let (ethertype, packet) = frame[offset..].split_first_chunk_mut().expect(TOO_SHORT);
+        if self.flow.is_v4() {
+            *ethertype = ip::ETHERTYPE_IPV4.to_be_bytes();
+            (
+                offset + 2 + ip::V4_HEADER,
+                outgoing.write_v4(packet.first_chunk_mut().expect(TOO_SHORT)),
+            )
+        } else {
+            *ethertype = ip::ETHERTYPE_IPV6.to_be_bytes();
+            (
+                offset + 2 + ip::V6_HEADER,
+                outgoing.write_v6(packet.first_chunk_mut().expect(TOO_SHORT)),
+            )
+        }
+    }
+}
+
+/// Writes a whole frame and returns its length. `options` follow the header's timestamps,
+/// if it has any, and are a whole number of words.
+///
+/// # Panics
+/// If `frame` is too short.
+pub fn write_segment(
+    frame: &mut [u8],
+    envelope: &Envelope<'_>,
+    header: &Header,
+    options: &[u8],
+    payload: &[u8],
+) -> usize {
+    write_segment_with(frame, envelope, header, options, payload.len(), |room| {
+        checksum::copy_and_sum(room, payload)
+    })
+}
+
+/// As [`write_segment`], but `fill` copies the payload into place and returns its sum.
+#[inline(always)]
+pub fn write_segment_with(
+    frame: &mut [u8],
+    envelope: &Envelope<'_>,
+    header: &Header,
+    options: &[u8],
+    payload_len: usize,
+    fill: impl FnOnce(&mut [u8]) -> u64,
+) -> usize {
+    let timestamps_len = header
+        .timestamps
+        .map_or(0, |_| usize::from(Timestamps::SPACE));
+    let header_len = TCP_HEADER + timestamps_len + options.len();
+    let segment_len = header_len + payload_len;
+    let (start, address_sum) = envelope.write(frame, ip::TCP, segment_len);
+    let segment = &mut frame[start..start + segment_len];
+    let (fixed, mut rest) = segment
+        .split_first_chunk_mut::<TCP_HEADER>()
+        .expect(TOO_SHORT);
+
+    let flow = envelope.flow;
+    let control = (header_len as u32) << 26 | u32::from(header.flags.0) << 16;
+    let words = [
+        u32::from(flow.local_port) << 16 | u32::from(flow.remote_port),
+        header.seq.0,
+        header.ack.0,
+        control | u32::from(header.window),
+        u32::from(header.urgent),
+    ]
+    .map(u32::to_be_bytes);
+    fixed.copy_from_slice(words.as_flattened());
+    let mut sum = address_sum + ip::protocol_sum(ip::TCP, segment_len);
+    sum += words.iter().map(sum_words).sum::<u64>();
+
+    if let Some(timestamps) = header.timestamps {
+        let room: &mut [u8; 12];
+        (room, rest) = rest.split_first_chunk_mut().expect(TOO_SHORT);
+        room[..4].copy_from_slice(&PADDED_TIMESTAMPS);
+        room[4..].copy_from_slice(&timestamps.to_bytes());
+        sum += sum_words(&PADDED_TIMESTAMPS) + sum_words(&timestamps.to_bytes());
+    }
+    if !options.is_empty() {
+        let room;
+        (room, rest) = rest.split_at_mut(options.len());
+        sum += checksum::copy_and_sum(room, options);
+    }
+    if payload_len > 0 {
+        sum += fill(rest);
+    }
+    fixed[16..18].copy_from_slice(&(!checksum::fold(sum)).to_ne_bytes());
+    start + segment_len
+}
