@@ -1,7 +1,7 @@
 //! Why the program could not be loaded, attached or configured.
 
 use std::error::Error as StdError;
-use std::{io, iter};
+use std::{fs, io, iter};
 
 /// Each message is one line with the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
@@ -39,6 +39,8 @@ impl Error {
     ) -> impl Fn(E) -> Self {
         move |error| match errno(&error) {
             Some(libc::EPERM) => Self::Privilege,
+            // The verifier's refusal. It needs the capability to allow variable offsets.
+            Some(libc::EACCES) if lacks_cap_perfmon() => Self::Privilege,
             Some(libc::ENOMEM) => Self::Memlock,
             _ => Self::Kernel {
                 action,
@@ -65,6 +67,15 @@ impl Error {
 fn errno(error: &(dyn StdError + 'static)) -> Option<i32> {
     iter::successors(Some(error), |&error| error.source())
         .find_map(|error| error.downcast_ref::<io::Error>()?.raw_os_error())
+}
+
+fn lacks_cap_perfmon() -> bool {
+    const PERFMON_OR_SYS_ADMIN: u64 = 1 << 38 | 1 << 21;
+    let status = fs::read_to_string("/proc/thread-self/status").unwrap_or_default();
+    status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok())
+        .is_some_and(|effective| effective & PERFMON_OR_SYS_ADMIN == 0)
 }
 
 /// A verifier's log runs to thousands of lines, of which the last few give the reason.
