@@ -1,0 +1,273 @@
+//! SYNs that the program answers itself.
+
+use std::hash::Hasher;
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::test_runner::TestRunner;
+use shunt_wire::{
+    Checksums, Envelope, Flags, FlowKey, Header, OptionList, Packet, Segment, Seq, SynOptions,
+    Timestamps, checksum, parse, write_segment,
+};
+use shunt_xdp::Counter::{CookiesSent, DroppedBadSyn, Passed, Redirected, Syns};
+use shunt_xdp::{CookieSettings, Role};
+
+use crate::Program;
+use crate::frames::*;
+
+pub const SETTINGS: CookieSettings = CookieSettings {
+    epoch: 7,
+    key: [1, 2],
+    mtu: 1500,
+    accept_unfinished_checksums: false,
+};
+
+fn answering() -> Program {
+    let program = Program::new();
+    program.set_cookies(Some(SETTINGS)).unwrap();
+    program
+}
+
+fn cookie(syn: &Segment<'_>, settings: &CookieSettings) -> Seq {
+    let offer = syn.syn_options();
+    let mss = offer
+        .mss
+        .unwrap_or(if syn.flow.is_v4() { 536 } else { 1220 });
+    let index = [88, 536, 1200, 1300, 1400, 1440, 1460, 8960]
+        .iter()
+        .rposition(|&m| m <= mss);
+    let scale = offer.window_scale.map_or(15, |shift| shift.min(14));
+    let options = index.unwrap_or(0) as u8 | scale << 3 | u8::from(offer.sack_permitted) << 7;
+    let mut mac = siphasher::sip::SipHasher24::new_with_keys(settings.key[0], settings.key[1]);
+    mac.write(&syn.flow.to_bytes());
+    mac.write(&syn.header.seq.0.to_be_bytes());
+    mac.write(&u64::from(options).to_le_bytes());
+    Seq((settings.epoch as u32) << 31 | u32::from(options) << 23 | mac.finish() as u32 & 0x7f_ffff)
+}
+
+/// The whole frame that a worker would send in answer.
+fn expected_answer(frame: &[u8], settings: &CookieSettings) -> Vec<u8> {
+    let Ok(Packet::Tcp(syn)) = parse(frame, Checksums::Verify) else {
+        panic!("not a valid segment: {frame:02x?}");
+    };
+    let seq = cookie(&syn, settings);
+    let header = Header {
+        seq,
+        ack: Seq(syn.header.seq.0.wrapping_add(1)),
+        flags: Flags::SYN | Flags::ACK,
+        window: 65_535,
+        ..Header::default()
+    };
+    let offer = syn.syn_options();
+    let agreed = SynOptions {
+        mss: Some(settings.mtu - syn.flow.header_overhead()),
+        window_scale: offer.window_scale.map(|_| 7),
+        sack_permitted: offer.sack_permitted,
+        fast_open: None,
+    };
+    let timestamps = syn.header.timestamps.map(|t| Timestamps {
+        value: seq.0,
+        echo: t.value,
+    });
+    let options = OptionList::for_syn(&agreed, timestamps);
+    let envelope = Envelope::new(SERVER_MAC, syn.hop, &syn.flow);
+    written(|frame| write_segment(frame, &envelope, &header, options.as_bytes(), &[]))
+}
+
+/// Real options in any order and at any alignment, with rubbish among them.
+fn any_options() -> impl Strategy<Value = Vec<u8>> {
+    let near_steps = prop::sample::select(vec![0, 536, 1200, 1300, 1400, 1440, 1460, 8960_u16]);
+    let mss = prop_oneof![
+        any::<u16>(),
+        (near_steps, 0..2_u16).prop_map(|(m, less)| m.wrapping_sub(less))
+    ];
+    let option = prop_oneof![
+        3 => mss.prop_map(|mss| [[2, 4], mss.to_be_bytes()].concat()),
+        3 => (0..20_u8).prop_map(|shift| vec![3, 3, shift]),
+        3 => Just(vec![4, 2]),
+        3 => any::<[u8; 8]>().prop_map(|times| [&[8, 10][..], &times].concat()),
+        3 => vec(Just(1), 1..9),
+        1 => (0..10_u8, 0..12_u8).prop_map(|(kind, length)| [vec![kind, length], vec![9; length.saturating_sub(2).into()]].concat()),
+    ];
+    vec(option, 0..9).prop_map(|options| {
+        let mut bytes = options.concat();
+        bytes.resize(bytes.len().next_multiple_of(4).min(40), 0);
+        bytes
+    })
+}
+
+fn any_syn() -> impl Strategy<Value = Vec<u8>> {
+    let flow =
+        (0..2_usize, any::<[u8; 2]>(), 1..=u16::MAX).prop_map(|(family, host, remote_port)| {
+            let mut flow = FlowKey {
+                remote_port,
+                ..FAMILIES[family]()
+            };
+            flow.remote.0[14..].copy_from_slice(&host);
+            flow
+        });
+    let header = (any::<u32>(), any::<bool>()).prop_map(|(seq, ecn)| Header {
+        seq: Seq(seq),
+        flags: Flags::SYN | (Flags::ECE | Flags::CWR).when(ecn),
+        ..Header::default()
+    });
+    let payload = prop_oneof![3 => Just(vec![]), 1 => vec(any::<u8>(), 1..1400)];
+    let dressing = (any::<bool>(), prop::option::of(0..0xfff_u16), 0..8_usize);
+    (flow, header, any_options(), payload, dressing).prop_map(
+        |(flow, header, options, payload, (longer, tag, padding))| {
+            let frame = segment(&flow, &header, &options, &payload);
+            let frame = if longer {
+                with_longer_ip_header(&frame)
+            } else {
+                frame
+            };
+            [
+                tag.map_or(frame.clone(), |tag| tagged(&frame, tag)),
+                vec![0xaa; padding],
+            ]
+            .concat()
+        },
+    )
+}
+
+#[test]
+fn the_answer_to_any_syn_is_the_workers_answer() {
+    let program = Program::new();
+    let cases = (any_syn(), any::<u32>(), any::<[u64; 2]>(), 1280..=9001_u16);
+    let check = |(syn, epoch, key, mtu): (Vec<u8>, u32, _, _)| {
+        let settings = CookieSettings {
+            epoch: epoch.into(),
+            key,
+            mtu,
+            ..SETTINGS
+        };
+        program.set_cookies(Some(settings)).unwrap();
+        prop_assert_eq!(
+            program.expect(&syn, CookiesSent),
+            expected_answer(&syn, &settings)
+        );
+        Ok(())
+    };
+    TestRunner::new(crate::seeded(3000))
+        .run(&cases, check)
+        .unwrap();
+}
+
+#[test]
+fn syns_are_counted_whether_or_not_the_program_answers() {
+    let (program, syn) = (Program::new(), flagged(&ipv4(), Flags::SYN));
+    program.expect(&syn, Redirected);
+    program.set_cookies(Some(SETTINGS)).unwrap();
+    program.expect(&syn, CookiesSent);
+    program.set_cookies(None).unwrap();
+    program.expect(&syn, Redirected);
+    program.expect(&ack(&ipv4()), Redirected);
+    let counters = program.counters().unwrap();
+    assert_eq!(counters.get(Syns), 3);
+    let nonzero: Vec<_> = counters.iter().filter(|&(_, value)| value > 0).collect();
+    assert_eq!(
+        nonzero,
+        [("redirected", 3), ("syns", 3), ("cookies_sent", 1)]
+    );
+}
+
+#[test]
+fn only_a_plain_syn_to_a_listener_is_answered() {
+    let (program, flow) = (answering(), ipv4());
+    for flags in [
+        Flags::ACK,
+        Flags::SYN | Flags::ACK,
+        Flags::SYN | Flags::RST,
+        Flags::NONE,
+    ] {
+        program.expect(&flagged(&flow, flags), Redirected);
+    }
+    let syn_to = |local_port| flagged(&FlowKey { local_port, ..flow }, Flags::SYN);
+    program.set_addresses(&[flow.local.to_ip()]).unwrap();
+    program.steer(None, 443, Role::Listener).unwrap();
+    program.steer(None, 50_000, Role::Outgoing).unwrap();
+    program.expect(&syn_to(443), CookiesSent);
+    program.expect(&syn_to(50_000), Redirected);
+    program.expect(&syn_to(22), Passed);
+
+    // Too long to verify here.
+    let header = Header {
+        flags: Flags::SYN,
+        ..Header::default()
+    };
+    program.expect(&segment(&flow, &header, &[], &[0; 2000]), Redirected);
+}
+
+#[test]
+fn damaged_syns_and_those_from_no_single_host_get_no_answer() {
+    let program = answering();
+    for flow in FAMILIES.map(|flow| flow()) {
+        let (syn, tcp) = (flagged(&flow, Flags::SYN), tcp_offset(&flow));
+        let length_field = if flow.is_v4() { IP + 2 } else { IP + 4 };
+        for frame in [
+            patched(&syn, tcp + 4, &[1]),      // the checksum no longer holds
+            patched(&syn, tcp + 12, &[0x40]),  // too short a header
+            patched(&syn, tcp + 12, &[0x60]),  // options past the end
+            patched(&syn, length_field, &[1]), // longer than its frame
+            patched(&syn, 0, &[0xff; 6]),      // broadcast
+            flagged(&flow, Flags::SYN | Flags::FIN),
+            flagged(
+                &FlowKey {
+                    remote_port: 0,
+                    ..flow
+                },
+                Flags::SYN,
+            ),
+        ] {
+            program.expect(&frame, DroppedBadSyn);
+        }
+    }
+    program.expect(
+        &patched(&flagged(&ipv4(), Flags::SYN), IP + 8, &[1]),
+        DroppedBadSyn,
+    );
+    for source in [
+        "0.0.0.0",
+        "127.0.0.1",
+        "224.0.0.1",
+        "255.255.255.255",
+        "::",
+        "::1",
+        "ff02::1",
+    ] {
+        let source: std::net::IpAddr = source.parse().unwrap();
+        let flow = FlowKey {
+            remote: source.into(),
+            ..FAMILIES[usize::from(source.is_ipv6())]()
+        };
+        program.expect(&flagged(&flow, Flags::SYN), DroppedBadSyn);
+    }
+}
+
+#[test]
+fn unfinished_checksums_are_accepted_only_when_asked() {
+    let program = Program::new();
+    for flow in FAMILIES.map(|flow| flow()) {
+        let (syn, field) = (flagged(&flow, Flags::SYN), tcp_offset(&flow) + 16);
+        let pseudo_header = [&flow.to_bytes()[..32], &[0, 6, 0, 20]].concat();
+        let partial = checksum::fold(checksum::sum(&pseudo_header));
+        let unfinished = patched(&syn, field, &partial.to_ne_bytes());
+
+        program.set_cookies(Some(SETTINGS)).unwrap();
+        program.expect(&unfinished, DroppedBadSyn);
+        let lenient = CookieSettings {
+            accept_unfinished_checksums: true,
+            ..SETTINGS
+        };
+        program.set_cookies(Some(lenient)).unwrap();
+        assert_eq!(
+            program.expect(&unfinished, CookiesSent),
+            expected_answer(&syn, &lenient)
+        );
+        program.expect(&syn, CookiesSent);
+        program.expect(
+            &patched(&syn, field, &(partial ^ 1).to_ne_bytes()),
+            DroppedBadSyn,
+        );
+    }
+}

@@ -1,0 +1,105 @@
+//! The program as the kernel runs it: loaded, verified, and given frames with BPF_PROG_TEST_RUN.
+//! These tests need root.
+
+mod attach;
+mod cookies;
+mod filter;
+mod frames;
+mod steering;
+
+use std::io;
+use std::ops::Deref;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+
+use proptest::test_runner::{Config, RngSeed};
+use shunt_xdp::{Action, Counter, LoadOptions, Role, Steering};
+
+use frames::{FAMILIES, PORT};
+
+/// The program with a socket on queue 0 and a listener on [`PORT`] of each family's address.
+struct Program {
+    steering: Steering,
+    _socket: OwnedFd,
+}
+
+impl Program {
+    fn new() -> Self {
+        Self::with(LoadOptions::default())
+    }
+
+    fn with(options: LoadOptions) -> Self {
+        let steering = Steering::load(options).unwrap_or_else(|error| panic!("{error}"));
+        let socket = xdp_socket();
+        steering.set_socket(0, socket.as_raw_fd()).unwrap();
+        for flow in FAMILIES.map(|flow| flow()) {
+            steering
+                .steer(Some(flow.local.to_ip()), PORT, Role::Listener)
+                .unwrap();
+        }
+        Self {
+            steering,
+            _socket: socket,
+        }
+    }
+
+    /// Checks the verdict, that it was counted once and under `counter`, and that the frame is
+    /// unchanged unless it was answered.
+    #[track_caller]
+    fn expect(&self, frame: &[u8], counter: Counter) -> Vec<u8> {
+        let action = match counter {
+            Counter::Passed => Action::Pass,
+            Counter::Redirected | Counter::IcmpRedirected => Action::Redirect,
+            Counter::CookiesSent => Action::Transmit,
+            _ => Action::Drop,
+        };
+        let tally = || {
+            let counters = self.counters().unwrap();
+            let all: u64 = counters.iter().map(|(_, value)| value).sum();
+            (counters.get(counter), all - counters.get(Counter::Syns))
+        };
+        let before = tally();
+        let outcome = self.test_run(frame, 1).unwrap();
+        assert_eq!(outcome.action, action, "{frame:02x?}");
+        assert_eq!(
+            tally(),
+            (before.0 + 1, before.1 + 1),
+            "{counter:?} for {frame:02x?}"
+        );
+        assert!(action == Action::Transmit || outcome.frame == frame);
+        outcome.frame
+    }
+}
+
+impl Deref for Program {
+    type Target = Steering;
+
+    fn deref(&self) -> &Steering {
+        &self.steering
+    }
+}
+
+/// Bound to no interface, which is enough for the program to choose it.
+fn xdp_socket() -> OwnedFd {
+    let entries: u32 = 1;
+    // SAFETY: the pointer and length describe `entries`, and the checked descriptor is new.
+    unsafe {
+        let fd = libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0);
+        assert!(fd >= 0, "no AF_XDP socket: {}", io::Error::last_os_error());
+        let value = (&raw const entries).cast();
+        assert_eq!(
+            libc::setsockopt(fd, libc::SOL_XDP, libc::XDP_RX_RING, value, 4),
+            0
+        );
+        OwnedFd::from_raw_fd(fd)
+    }
+}
+
+/// The same cases on every run.
+fn seeded(cases: u32) -> Config {
+    Config {
+        cases,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    }
+}
