@@ -22,8 +22,14 @@ pub use write::{Envelope, MAX_LINK_HEADER, write_segment, write_segment_with};
 /// Asks the CPU to start loading the cache lines of `value`.
 #[inline(always)]
 pub fn prefetch<T>(value: &T) {
+    prefetch_start::<T, { usize::MAX }>(value);
+}
+
+/// The same for no more than its first `BYTES`.
+#[inline(always)]
+pub fn prefetch_start<T, const BYTES: usize>(value: &T) {
     const LINE: usize = 64;
-    for offset in (0..size_of::<T>()).step_by(LINE) {
+    for offset in (0..size_of::<T>().min(BYTES)).step_by(LINE) {
         prefetch_line(std::ptr::from_ref(value).cast::<u8>().wrapping_add(offset));
     }
 }

@@ -1,0 +1,268 @@
+//! The user calls on one connection (RFC 9293 §3.9.1).
+
+use bytes::Bytes;
+use shunt_wire::FlowKey;
+
+use crate::context::Context;
+use crate::negotiation::usable_buffer;
+use crate::store::{BufferPool, SendQueue};
+use crate::tcb::{Tcb, UserState};
+use crate::{CloseReason, ConnId, Counter, Instant, ListenerId, SocketOptions, State, Status};
+
+#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
+pub enum SendError {
+    #[error("this side has shut the connection down")]
+    Shutdown,
+    #[error("the connection has ended: {0:?}")]
+    Closed(CloseReason),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
+pub enum RecvError {
+    #[error("no data has arrived")]
+    WouldBlock,
+    #[error("the connection has ended: {0:?}")]
+    Closed(CloseReason),
+}
+
+/// A connection, borrowed from its engine. What it queues leaves at the next poll.
+pub struct Conn<'a> {
+    tcb: &'a mut Tcb,
+    cx: &'a mut Context,
+    /// In a `data` call the application has the bytes already, and cannot read them again.
+    is_offering: bool,
+}
+
+impl<'a> Conn<'a> {
+    #[inline]
+    pub(crate) fn new(tcb: &'a mut Tcb, cx: &'a mut Context) -> Self {
+        Self {
+            tcb,
+            cx,
+            is_offering: false,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn offering(tcb: &'a mut Tcb, cx: &'a mut Context) -> Self {
+        Self {
+            tcb,
+            cx,
+            is_offering: true,
+        }
+    }
+
+    #[inline]
+    pub fn reborrow(&mut self) -> Conn<'_> {
+        Conn {
+            tcb: self.tcb,
+            cx: self.cx,
+            is_offering: self.is_offering,
+        }
+    }
+
+    #[inline]
+    pub fn id(&self) -> ConnId {
+        self.tcb.id
+    }
+
+    #[inline]
+    pub fn flow(&self) -> &FlowKey {
+        &self.tcb.flow
+    }
+
+    /// `None` for an active open.
+    #[inline]
+    pub fn listener(&self) -> Option<ListenerId> {
+        self.tcb.listener
+    }
+
+    #[inline]
+    pub fn now(&self) -> Instant {
+        self.cx.now
+    }
+
+    #[inline]
+    pub fn state(&self) -> State {
+        self.tcb.state
+    }
+
+    pub fn close_reason(&self) -> Option<CloseReason> {
+        self.tcb.close_reason
+    }
+
+    pub fn status(&self) -> Status {
+        self.tcb.status()
+    }
+
+    /// Takes the connection out of its listener's backlog.
+    #[inline]
+    pub fn accept(&mut self) {
+        self.tcb.leave_backlog(self.cx);
+    }
+
+    /// Copies as much as there is room for. After a short count, `writable` will be called.
+    #[inline]
+    pub fn send(&mut self, bytes: &[u8]) -> Result<usize, SendError> {
+        self.enqueue(bytes.len(), |queue, len, pool| {
+            queue.push(&bytes[..len], pool)
+        })
+    }
+
+    /// As [`Self::send`], but keeps a reference until the bytes are acknowledged.
+    pub fn send_shared(&mut self, bytes: &Bytes) -> Result<usize, SendError> {
+        self.enqueue(bytes.len(), |queue, len, pool| {
+            queue.push_shared(bytes.slice(..len), pool)
+        })
+    }
+
+    /// As [`Self::send`], and moves the urgent mark to the end of what was taken.
+    pub fn send_urgent(&mut self, bytes: &[u8]) -> Result<usize, SendError> {
+        self.send(bytes).inspect(|_| self.tcb.mark_urgent(self.cx))
+    }
+
+    #[inline]
+    fn enqueue(
+        &mut self,
+        len: usize,
+        push: impl FnOnce(&mut SendQueue, usize, &mut BufferPool) -> usize,
+    ) -> Result<usize, SendError> {
+        let (tcb, cx) = (&mut *self.tcb, &mut *self.cx);
+        if !tcb.can_send() {
+            let failure = tcb
+                .close_reason
+                .filter(|reason| *reason != CloseReason::Finished);
+            return Err(failure.map_or(SendError::Shutdown, SendError::Closed));
+        }
+        let allowed = len.min(tcb.send_space(cx));
+        let taken = push(
+            &mut tcb.sender.busy(&tcb.options, cx).queue,
+            allowed,
+            &mut cx.buffers,
+        );
+        tcb.sender.end += taken as u32;
+        if taken < len {
+            tcb.user.wants_writable = true;
+            cx.counters
+                .add(Counter::SendsLimited, (taken < allowed).into());
+        }
+        Ok(taken)
+    }
+
+    /// How much [`Self::send`] would take now, in one call or several.
+    #[inline]
+    pub fn send_room(&self) -> usize {
+        self.tcb.send_room(self.cx)
+    }
+
+    /// Bytes written and not yet acknowledged.
+    #[inline]
+    pub fn send_queue(&self) -> usize {
+        self.tcb.sender.queued() as usize
+    }
+
+    /// Asks for `writable` once there is a good deal of room, and at least 1 KiB.
+    #[inline]
+    pub fn want_writable(&mut self) {
+        self.tcb.user.wants_writable = self.tcb.can_send();
+    }
+
+    /// What the application has not consumed. Empty during a `data` call.
+    #[inline]
+    pub fn unread(&self) -> &[u8] {
+        let inbox = self
+            .tcb
+            .receiver
+            .inbox
+            .as_ref()
+            .filter(|_| !self.is_offering);
+        inbox.map_or(&[], |inbox| inbox.buffer.unread())
+    }
+
+    /// Drops up to `len` unread bytes, which opens the window.
+    pub fn consume(&mut self, len: usize) {
+        let len = len.min(self.unread().len());
+        if let Some(inbox) = &mut self.tcb.receiver.inbox {
+            inbox.consume(len);
+        }
+    }
+
+    /// Copies unread bytes. `Ok(0)` is the end of the stream. Bytes that came before a reset
+    /// can still be read.
+    pub fn peek(&self, buffer: &mut [u8]) -> Result<usize, RecvError> {
+        let unread = self.unread();
+        let len = unread.len().min(buffer.len());
+        buffer[..len].copy_from_slice(&unread[..len]);
+        if !unread.is_empty() || self.tcb.receiver.fin_received && !self.is_offering {
+            return Ok(len);
+        }
+        Err(self
+            .tcb
+            .close_reason
+            .map_or(RecvError::WouldBlock, RecvError::Closed))
+    }
+
+    /// RECEIVE: [`Self::peek`], then [`Self::consume`].
+    pub fn recv(&mut self, buffer: &mut [u8]) -> Result<usize, RecvError> {
+        self.peek(buffer).inspect(|&len| self.consume(len))
+    }
+
+    /// Whether the peer's FIN has arrived, even if bytes before it are unread.
+    pub fn peer_closed(&self) -> bool {
+        self.tcb.receiver.fin_received
+    }
+
+    /// How many bytes must still be consumed to reach the urgent mark.
+    pub fn urgent_remaining(&self) -> usize {
+        self.tcb
+            .receiver
+            .inbox
+            .as_ref()
+            .map_or(0, |inbox| inbox.urgent as usize)
+    }
+
+    /// Has the unread bytes offered again.
+    pub fn resume(&mut self) {
+        self.tcb.user.due |= UserState::DATA;
+    }
+
+    /// CLOSE: sends FIN after the queued data, and goes on receiving.
+    pub fn shutdown(&mut self) {
+        self.tcb.shutdown(self.cx);
+    }
+
+    /// As `close(2)`: FIN after the queued data, but RST if bytes are unread or more arrive.
+    pub fn release(&mut self) {
+        self.tcb.release(self.cx);
+    }
+
+    /// ABORT: drops queued data, sends RST and releases.
+    pub fn abort(&mut self) {
+        self.tcb.abort(self.cx);
+    }
+
+    /// Sets or clears the one timer. Moving it later costs next to nothing.
+    #[inline]
+    pub fn set_timer(&mut self, at: Option<Instant>) {
+        if !self.tcb.user.released {
+            self.tcb.user.set_timer(at);
+            self.tcb.user.due &= !UserState::TIMER;
+        }
+    }
+
+    pub fn options(&self) -> SocketOptions {
+        *self.tcb.options
+    }
+
+    pub fn set_options(&mut self, options: SocketOptions) {
+        if let Some(size) = options.receive_buffer {
+            self.tcb.receiver.capacity = usable_buffer(size);
+        }
+        if let Some(flight) = &mut self.tcb.sender.flight
+            && options.congestion != self.tcb.options.congestion
+        {
+            flight.recovery.choose(options.congestion);
+        }
+        self.tcb.options = self.cx.share(&options);
+    }
+}

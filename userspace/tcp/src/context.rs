@@ -1,0 +1,60 @@
+//! What all connections of an engine share.
+
+use std::sync::Arc;
+
+use crate::engine::{Listeners, Replies};
+use crate::fast_open::Tickets;
+use crate::store::{BufferPool, Spares};
+use crate::tcb::{Flight, Inbox};
+use crate::{Config, Counters, Instant, LinkProperties, SocketOptions};
+
+pub(crate) struct Context {
+    pub now: Instant,
+    /// `now` on the timestamp clock.
+    pub now_millis: u32,
+    pub config: Config,
+    pub link: LinkProperties,
+    pub counters: Counters,
+    pub buffers: BufferPool,
+    pub flights: Spares<Flight>,
+    pub inboxes: Spares<Inbox>,
+    pub listeners: Listeners,
+    pub replies: Replies,
+    pub tickets: Tickets,
+    recent_options: Arc<SocketOptions>,
+}
+
+impl Context {
+    pub fn new(config: Config, now: Instant) -> Self {
+        Self {
+            now,
+            now_millis: now.millis(),
+            link: LinkProperties::default(),
+            counters: Counters::default(),
+            buffers: BufferPool::new(config.buffer_budget),
+            flights: Spares::default(),
+            inboxes: Spares::default(),
+            listeners: Listeners::default(),
+            replies: Replies::default(),
+            tickets: Tickets::default(),
+            recent_options: Arc::default(),
+            config,
+        }
+    }
+
+    #[inline]
+    pub fn advance(&mut self, now: Instant) {
+        if now > self.now {
+            self.now = now;
+            self.now_millis = now.millis();
+        }
+    }
+
+    /// Connections mostly have the same options, so they share one copy.
+    pub fn share(&mut self, options: &SocketOptions) -> Arc<SocketOptions> {
+        if *self.recent_options != *options {
+            self.recent_options = Arc::new(*options);
+        }
+        Arc::clone(&self.recent_options)
+    }
+}

@@ -1,0 +1,107 @@
+//! SYN cookies (RFC 4987 §3.6). The XDP program makes the same ones.
+//!
+//! | Bits | Hold |
+//! |---|---|
+//! | 31 | the epoch's parity |
+//! | 30 | SACK permitted |
+//! | 29-26 | the window scale, 15 for none |
+//! | 25-23 | an index into [`MSS_TABLE`] |
+//! | 22-0 | SipHash-2-4 of the flow, the client's ISN and bits 30-23, under the epoch's key |
+
+use shunt_wire::{FlowKey, Seq, SynOptions};
+use siphasher::sip::SipHasher24;
+
+use crate::negotiation::{MAX_WINDOW_SCALE, MIN_MSS, default_mss};
+use crate::secrets::keyed_hash;
+
+/// Each epoch has a key of its own. A cookie is good until the end of the next epoch.
+pub const EPOCH_SECONDS: u64 = 64;
+/// An offer is rounded down to one of these.
+pub const MSS_TABLE: [u16; 8] = [MIN_MSS, 536, 1200, 1300, 1400, 1440, 1460, 8960];
+/// What a cookie's SYN-ACK offers. Fixed, since nothing remembers it.
+pub const WINDOW_SCALE: u8 = 7;
+pub const WINDOW: u16 = u16::MAX;
+
+const NO_SCALE: u8 = 15;
+const MAC_BITS: u32 = 23;
+
+pub fn epoch_key(master: &[u8; 16], epoch: u64) -> [u64; 2] {
+    [0, 1].map(|half| keyed_hash(master, &(u128::from(epoch) << 64 | half).to_le_bytes()))
+}
+
+/// The ISN that answers a SYN.
+pub fn make(key: [u64; 2], epoch: u64, flow: &FlowKey, client_isn: Seq, offer: &SynOptions) -> Seq {
+    let mss = offer.mss.unwrap_or(default_mss(flow));
+    let mss_index = MSS_TABLE
+        .iter()
+        .rposition(|&entry| entry <= mss)
+        .unwrap_or(0) as u8;
+    let scale = offer
+        .window_scale
+        .map_or(NO_SCALE, |shift| shift.min(MAX_WINDOW_SCALE));
+    let options = mss_index | scale << 3 | u8::from(offer.sack_permitted) << 7;
+    seal(key, epoch, flow, client_isn, options)
+}
+
+fn seal(key: [u64; 2], epoch: u64, flow: &FlowKey, client_isn: Seq, options: u8) -> Seq {
+    let mut input = [0; 48];
+    input[..36].copy_from_slice(&flow.to_bytes());
+    input[36..40].copy_from_slice(&client_isn.0.to_be_bytes());
+    input[40] = options;
+    let mac = SipHasher24::new_with_keys(key[0], key[1]).hash(&input) as u32;
+    Seq((epoch as u32) << 31 | u32::from(options) << MAC_BITS | mac & ((1 << MAC_BITS) - 1))
+}
+
+/// The keys of the epochs around the present.
+pub(crate) struct CookieKeys {
+    epoch: u64,
+    /// The next epoch is there for hosts that share a key but whose clocks differ a little.
+    previous_current_next: [[u64; 2]; 3],
+}
+
+impl CookieKeys {
+    pub fn new(master: &[u8; 16], epoch: u64) -> Self {
+        let epochs = [epoch.wrapping_sub(1), epoch, epoch + 1];
+        Self {
+            epoch,
+            previous_current_next: epochs.map(|epoch| epoch_key(master, epoch)),
+        }
+    }
+
+    pub fn rotate(&mut self, master: &[u8; 16], unix_seconds: u64) -> &Self {
+        let epoch = unix_seconds / EPOCH_SECONDS;
+        if epoch != self.epoch {
+            *self = Self::new(master, epoch);
+        }
+        self
+    }
+
+    pub fn make(&self, flow: &FlowKey, client_isn: Seq, offer: &SynOptions) -> Seq {
+        make(
+            self.previous_current_next[1],
+            self.epoch,
+            flow,
+            client_isn,
+            offer,
+        )
+    }
+
+    /// The options of the SYN that `cookie` answered, if it is genuine and fresh.
+    pub fn open(&self, flow: &FlowKey, client_isn: Seq, cookie: Seq) -> Option<SynOptions> {
+        let options = (cookie.0 >> MAC_BITS) as u8;
+        let mut epochs = (0..)
+            .map(|step| self.epoch.wrapping_add(step).wrapping_sub(1))
+            .zip(self.previous_current_next);
+        let genuine = epochs.any(|(epoch, key)| {
+            epoch as u32 & 1 == cookie.0 >> 31
+                && seal(key, epoch, flow, client_isn, options) == cookie
+        });
+        let scale = options >> 3 & 0xf;
+        genuine.then(|| SynOptions {
+            mss: Some(MSS_TABLE[usize::from(options & 7)]),
+            window_scale: (scale != NO_SCALE).then_some(scale),
+            sack_permitted: options >> 7 == 1,
+            fast_open: None,
+        })
+    }
+}

@@ -1,0 +1,132 @@
+//! Empty segments that need no TCB: SYN-ACKs, RSTs, probes and the ACKs of TIME-WAIT.
+
+use std::collections::VecDeque;
+
+use shunt_wire::{Envelope, Flags, FlowKey, Header, Hop, OptionList, Segment, write_segment};
+
+use crate::context::Context;
+use crate::negotiation::Terms;
+use crate::time::SECOND;
+use crate::{Counter, Egress, SocketOptions};
+
+/// Beyond this, replies are lost as they could be on the wire.
+const CAPACITY: usize = 1 << 16;
+
+pub(crate) struct Reply {
+    flow: FlowKey,
+    hop: Hop,
+    header: Header,
+    pub options: OptionList,
+    dscp: u8,
+    hop_limit: u8,
+}
+
+impl Reply {
+    #[inline]
+    pub fn new(flow: FlowKey, hop: Hop, header: Header) -> Self {
+        Self {
+            flow,
+            hop,
+            header,
+            options: OptionList::default(),
+            dscp: 0,
+            hop_limit: Envelope::DEFAULT_HOP_LIMIT,
+        }
+    }
+
+    #[inline]
+    pub fn with_options_of(self, options: &SocketOptions) -> Self {
+        Self {
+            dscp: options.dscp,
+            hop_limit: options.hop_limit,
+            ..self
+        }
+    }
+
+    /// RFC 3168 §6.1.1.
+    pub fn syn_flags(is_syn_ack: bool, terms: &Terms) -> Flags {
+        let ecn = Flags::ECE | Flags::CWR.when(!is_syn_ack);
+        Flags::SYN | Flags::ACK.when(is_syn_ack) | ecn.when(terms.ecn)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Replies {
+    queue: VecDeque<Reply>,
+    /// The current second, and the RSTs that strangers got in it.
+    resets: (u64, u32),
+}
+
+impl Replies {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.queue.is_empty()
+    }
+}
+
+impl Context {
+    #[inline]
+    pub fn reply(&mut self, reply: Reply) {
+        if self.replies.queue.len() < CAPACITY {
+            self.replies.queue.push_back(reply);
+        } else {
+            self.counters.count(Counter::RepliesOverflowed);
+        }
+    }
+
+    /// RFC 9293 §3.10.7.1: a RST that the segment's sender will accept. A RST gets none.
+    pub fn reset_sender_of(&mut self, segment: &Segment<'_>) {
+        if segment.has(Flags::RST) {
+            return;
+        }
+        let (second, (counted_in, sent)) = (self.now.as_micros() / SECOND, self.replies.resets);
+        let sent = if second == counted_in { sent } else { 0 };
+        if sent >= self.config.max_resets_per_second {
+            return self.counters.count(Counter::ResetsLimited);
+        }
+        self.replies.resets = (second, sent + 1);
+        let header = if segment.has(Flags::ACK) {
+            Header {
+                seq: segment.header.ack,
+                flags: Flags::RST,
+                ..Header::default()
+            }
+        } else {
+            Header {
+                ack: segment.header.seq + segment.sequence_len(),
+                flags: Flags::RST | Flags::ACK,
+                ..Header::default()
+            }
+        };
+        self.reply(Reply::new(segment.flow, segment.hop, header));
+    }
+
+    /// Sends replies until none is left or the egress is dry.
+    pub fn flush_replies(&mut self, egress: &mut impl Egress) {
+        while let Some(reply) = self.replies.queue.front() {
+            let mac = egress.next_hop(&reply.flow).unwrap_or(reply.hop.mac);
+            let Some(frame) = egress.frame() else {
+                return;
+            };
+            let envelope = Envelope {
+                traffic_class: reply.dscp << 2,
+                hop_limit: reply.hop_limit,
+                ..Envelope::new(self.link.mac, Hop { mac, ..reply.hop }, &reply.flow)
+            };
+            let len = write_segment(
+                frame,
+                &envelope,
+                &reply.header,
+                reply.options.as_bytes(),
+                &[],
+            );
+            egress.commit(len);
+            self.counters.count(Counter::SegmentsOut);
+            self.counters.add(
+                Counter::ResetsOut,
+                reply.header.flags.has(Flags::RST).into(),
+            );
+            self.replies.queue.pop_front();
+        }
+    }
+}

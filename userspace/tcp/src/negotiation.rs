@@ -1,0 +1,115 @@
+//! What each side offers in its SYN, and what the two then agree on.
+
+use shunt_wire::{Flags, FlowKey, Segment, SynOptions};
+
+use crate::context::Context;
+use crate::{Config, EcnMode, SocketOptions};
+
+/// Leaves room for data beside 40 bytes of options, and bounds the cost of a tiny offer.
+pub(crate) const MIN_MSS: u16 = 88;
+/// RFC 7323 §2.3.
+pub(crate) const MAX_WINDOW_SCALE: u8 = 14;
+
+const MIN_BUFFER: u32 = 1024;
+const MAX_BUFFER: u32 = 1 << 29;
+const INITIAL_RECEIVE_BUFFER: u32 = 128 << 10;
+
+/// RFC 9293 §3.7.1: the MSS of a peer that names none.
+pub(crate) fn default_mss(flow: &FlowKey) -> u16 {
+    if flow.is_v4() { 536 } else { 1220 }
+}
+
+#[inline]
+pub(crate) fn usable_buffer(size: u32) -> u32 {
+    size.clamp(MIN_BUFFER, MAX_BUFFER)
+}
+
+pub(crate) fn initial_receive_buffer(options: &SocketOptions, config: &Config) -> u32 {
+    usable_buffer(
+        options
+            .receive_buffer
+            .unwrap_or(INITIAL_RECEIVE_BUFFER.min(config.max_receive_buffer)),
+    )
+}
+
+/// The window of a SYN, which is never scaled.
+pub(crate) fn syn_window(options: &SocketOptions, config: &Config) -> u16 {
+    initial_receive_buffer(options, config)
+        .try_into()
+        .unwrap_or(u16::MAX)
+}
+
+/// The least shift that can express the largest window we may offer.
+pub(crate) fn our_window_scale(options: &SocketOptions, config: &Config) -> u8 {
+    let largest = usable_buffer(options.receive_buffer.unwrap_or(config.max_receive_buffer));
+    (u32::BITS - (largest >> 16).leading_zeros()) as u8
+}
+
+/// The options in force on a connection.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
+    pub peer_mss: u16,
+    pub scaling: bool,
+    pub send_scale: u8,
+    pub receive_scale: u8,
+    pub sack: bool,
+    pub timestamps: bool,
+    pub ecn: bool,
+}
+
+impl Terms {
+    /// What an active open proposes.
+    pub fn proposed(flow: &FlowKey, options: &SocketOptions, config: &Config) -> Self {
+        Self {
+            peer_mss: default_mss(flow),
+            scaling: config.window_scaling,
+            send_scale: 0,
+            receive_scale: our_window_scale(options, config),
+            sack: config.sack,
+            timestamps: config.timestamps,
+            ecn: config.ecn == EcnMode::Request,
+        }
+    }
+
+    /// What a listener is willing to use.
+    pub fn acceptable(flow: &FlowKey, options: &SocketOptions, config: &Config) -> Self {
+        Self {
+            ecn: config.ecn != EcnMode::Off,
+            ..Self::proposed(flow, options, config)
+        }
+    }
+
+    /// Keeps only what the peer's SYN or SYN-ACK offers too.
+    pub fn agree(self, syn: &Segment<'_>, offer: &SynOptions, options: &SocketOptions) -> Self {
+        let send_scale = offer.window_scale.filter(|_| self.scaling);
+        let peer_mss = offer.mss.unwrap_or(default_mss(&syn.flow));
+        // RFC 3168 §6.1.1: a SYN asks with both bits, and a SYN-ACK agrees with ECE alone.
+        let ecn_setup = Flags::ECE | Flags::CWR.when(!syn.has(Flags::ACK));
+        Self {
+            peer_mss: peer_mss
+                .min(options.max_segment.unwrap_or(u16::MAX))
+                .max(MIN_MSS),
+            scaling: send_scale.is_some(),
+            send_scale: send_scale.unwrap_or(0).min(MAX_WINDOW_SCALE),
+            receive_scale: send_scale.map_or(0, |_| self.receive_scale),
+            sack: self.sack && offer.sack_permitted,
+            timestamps: self.timestamps && syn.header.timestamps.is_some(),
+            ecn: self.ecn && syn.header.flags & (Flags::ECE | Flags::CWR) == ecn_setup,
+        }
+    }
+
+    /// The options of our SYN or SYN-ACK.
+    pub fn syn_options(&self, flow: &FlowKey, options: &SocketOptions, cx: &Context) -> SynOptions {
+        let link_mss = cx.link.mtu - flow.header_overhead();
+        SynOptions {
+            mss: Some(
+                link_mss
+                    .min(options.max_segment.unwrap_or(u16::MAX))
+                    .max(MIN_MSS),
+            ),
+            window_scale: self.scaling.then_some(self.receive_scale),
+            sack_permitted: self.sack,
+            fast_open: None,
+        }
+    }
+}

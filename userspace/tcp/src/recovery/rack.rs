@@ -1,0 +1,213 @@
+//! RACK (RFC 8985 §6): data is lost once data sent well after it has arrived.
+
+use shunt_wire::{Seq, SeqRange};
+
+use super::duplicate_acks::THRESHOLD;
+use super::scoreboard::Scoreboard;
+use super::send_log::SendLog;
+use crate::Instant;
+use crate::congestion::Path;
+use crate::time::{Micros, is_before};
+
+/// Recoveries without a D-SACK after which the reordering window shrinks again.
+const WINDOW_PERSISTENCE: u8 = 16;
+
+/// A place in the order of sending.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+struct Transmission {
+    at: Instant,
+    end: Seq,
+}
+
+#[derive(Default)]
+pub(super) struct Rack {
+    /// RACK.segment: the most recently sent data that has arrived.
+    newest: Option<Transmission>,
+    rtt: Micros,
+    /// RACK.fack.
+    highest_delivered: Seq,
+    /// First transmissions before this have been judged.
+    judged: Seq,
+    reordering_seen: bool,
+    /// RACK.reo_wnd_mult, less one.
+    window_steps: u8,
+    window_persistence: u8,
+    dsack_round: Option<Seq>,
+}
+
+/// Gathers what one ACK newly delivers (steps 2 and 3).
+pub(super) struct News<'a> {
+    rack: &'a mut Rack,
+    pub echo: Option<u32>,
+    min_rtt: Micros,
+    now: Instant,
+    previously_highest: Seq,
+    newest: Option<Transmission>,
+    newest_original: Option<Instant>,
+    any_resent: bool,
+    pub bytes: u32,
+}
+
+impl News<'_> {
+    /// Call before `range` enters the scoreboard.
+    pub fn note(&mut self, range: SeqRange, board: &Scoreboard, log: &SendLog) {
+        for fresh in board.sacked.gaps(range) {
+            self.bytes += fresh.len();
+            self.rack.highest_delivered = self.rack.highest_delivered.max(fresh.end);
+            if let Some(original) = board.ever_resent.gaps(fresh).last()
+                && let Some(burst) = log.burst_of(original.end - 1)
+            {
+                self.rack.reordering_seen |= original.end < self.previously_highest;
+                self.newest_original = self.newest_original.max(Some(burst.at));
+                self.advance(Transmission {
+                    at: burst.at,
+                    end: original.end,
+                });
+            }
+            if !board.ever_resent.overlapping(fresh).is_empty() {
+                self.any_resent = true;
+                self.note_resends(fresh, board);
+            }
+        }
+    }
+
+    /// Karn's rule (RFC 6298 §3).
+    pub fn unambiguous_rtt(&self) -> Option<Micros> {
+        self.newest_original
+            .filter(|_| !self.any_resent)
+            .map(|at| self.now.since(at))
+    }
+
+    fn note_resends(&mut self, fresh: SeqRange, board: &Scoreboard) {
+        let mut newest_first = board.resends.iter().rev();
+        let Some(resend) = newest_first.find(|resend| !resend.range.overlap(fresh).is_empty())
+        else {
+            return;
+        };
+        let echoes_original = self
+            .echo
+            .is_some_and(|echo| is_before(echo, resend.at.millis()));
+        if !echoes_original && self.now.since(resend.at) >= self.min_rtt {
+            self.advance(Transmission {
+                at: resend.at,
+                end: resend.range.end.min(fresh.end),
+            });
+        }
+    }
+
+    fn advance(&mut self, delivered: Transmission) {
+        if self.newest < Some(delivered) {
+            self.newest = Some(delivered);
+            self.rack.rtt = self.now.since(delivered.at);
+        }
+        if self.rack.newest < Some(delivered) {
+            self.rack.newest = Some(delivered);
+        }
+    }
+}
+
+impl Rack {
+    /// Plain ACKs bypass RACK, so it catches up when trouble starts.
+    pub fn restart(&mut self, una: Seq) {
+        (self.highest_delivered, self.judged) = (una, una);
+        self.newest = None;
+        self.dsack_round = self.dsack_round.filter(|end| *end > una);
+    }
+
+    pub fn skip_to(&mut self, seq: Seq) {
+        self.judged = seq;
+    }
+
+    pub fn begin_ack(&mut self, echo: Option<u32>, min_rtt: Micros, now: Instant) -> News<'_> {
+        News {
+            previously_highest: self.highest_delivered,
+            rack: self,
+            echo,
+            min_rtt,
+            now,
+            newest: None,
+            newest_original: None,
+            any_resent: false,
+            bytes: 0,
+        }
+    }
+
+    pub fn on_reordering(&mut self) {
+        self.reordering_seen = true;
+    }
+
+    /// Step 4: each round trip with a D-SACK widens the reordering window.
+    pub fn on_dsack(&mut self, has_dsack: bool, outstanding: SeqRange) {
+        self.judged = self.judged.max(outstanding.start);
+        self.dsack_round = self.dsack_round.filter(|end| *end > outstanding.start);
+        if has_dsack && self.dsack_round.is_none() {
+            self.dsack_round = Some(outstanding.end);
+            self.window_steps = self.window_steps.saturating_add(1);
+            self.window_persistence = WINDOW_PERSISTENCE;
+        }
+    }
+
+    pub fn on_recovered(&mut self) {
+        self.window_persistence = self.window_persistence.saturating_sub(1);
+        if self.window_persistence == 0 {
+            self.window_steps = 0;
+        }
+    }
+
+    /// Step 5. Returns when to look again. Both lists are in order of time, so each walk stops
+    /// at the first transmission that is not yet overdue.
+    pub fn detect_losses(
+        &mut self,
+        board: &mut Scoreboard,
+        log: &SendLog,
+        repairing: bool,
+        path: &Path,
+        now: Instant,
+    ) -> Option<Instant> {
+        let newest = self.newest?;
+        let patience = self.rtt + self.reordering_window(board, repairing, path);
+        let mut look_again = None;
+        // How much of `range`, sent at `at`, is overdue.
+        let mut overdue = |range: SeqRange, at: Instant| {
+            let end = if at == newest.at {
+                range.end.min(newest.end)
+            } else {
+                range.end
+            };
+            let earlier = Some(SeqRange::new(range.start, end))
+                .filter(|part| at <= newest.at && !part.is_empty())?;
+            let deadline = at.after(patience);
+            if deadline > now {
+                look_again =
+                    Some(look_again.map_or(deadline, |other: Instant| other.min(deadline)));
+            }
+            (deadline <= now).then_some(earlier)
+        };
+
+        while let Some(burst) = log.burst_of(self.judged)
+            && let Some(range) = overdue(SeqRange::new(self.judged, burst.end), burst.at)
+        {
+            board.mark_first_transmission_lost(range);
+            self.judged = range.end;
+        }
+        while let Some(resend) = board.resends.front_mut()
+            && let Some(range) = overdue(resend.range, resend.at)
+        {
+            resend.range.start = range.end;
+            if resend.range.is_empty() {
+                board.resends.pop_front();
+            }
+            board.mark_lost(range);
+        }
+        look_again
+    }
+
+    fn reordering_window(&self, board: &Scoreboard, repairing: bool, path: &Path) -> Micros {
+        let enough_sacked = board.sacked.bytes() > (THRESHOLD - 1) * path.mss;
+        if !self.reordering_seen && (repairing || enough_sacked) {
+            return 0;
+        }
+        let window = (Micros::from(self.window_steps) + 1) * path.rtt.min() / 4;
+        window.min(path.rtt.smoothed_or_guess())
+    }
+}

@@ -1,0 +1,64 @@
+//! Tail loss probes (RFC 8985 §7).
+
+use shunt_wire::Seq;
+
+use super::Ack;
+use crate::congestion::Path;
+use crate::time::{MILLISECOND, Micros};
+
+/// TLP.max_ack_delay.
+const MAX_ACK_DELAY: Micros = 200 * MILLISECOND;
+/// Keeps the peer's scheduling jitter from causing probes on a very short path.
+const SLACK: Micros = 2 * MILLISECOND;
+
+#[derive(Default)]
+pub(super) struct TailProbe {
+    /// TLP.end_seq.
+    end: Option<Seq>,
+    was_resent: bool,
+    awaits_rtt_sample: bool,
+}
+
+impl TailProbe {
+    /// §7.2.
+    #[inline]
+    pub fn delay(outstanding: u32, path: &Path) -> Option<Micros> {
+        Some(
+            2 * path.rtt.smoothed()?
+                + if outstanding <= path.mss {
+                    MAX_ACK_DELAY
+                } else {
+                    SLACK
+                },
+        )
+    }
+
+    /// §7.3.
+    pub fn is_ready(&self) -> bool {
+        self.end.is_none() && !self.awaits_rtt_sample
+    }
+
+    pub fn on_sent(&mut self, end: Seq, was_resent: bool) {
+        *self = Self {
+            end: Some(end),
+            was_resent,
+            awaits_rtt_sample: true,
+        };
+    }
+
+    /// §7.4.2. True if the probe repaired a loss, which still calls for a smaller window.
+    pub fn on_ack(&mut self, ack: &Ack<'_>, has_rtt_sample: bool) -> bool {
+        self.awaits_rtt_sample &= !has_rtt_sample;
+        let Some(end) = self.end.filter(|end| ack.acked.end >= *end) else {
+            return false;
+        };
+        let both_arrived = ack.dsack.is_some_and(|block| block.end == end)
+            || ack.is_duplicate && ack.sacks.is_some_and(<[_]>::is_empty);
+        let harmless = !self.was_resent || both_arrived;
+        let repaired = !harmless && ack.acked.end > end;
+        if harmless || repaired {
+            self.end = None;
+        }
+        repaired
+    }
+}

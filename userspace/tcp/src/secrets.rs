@@ -1,0 +1,53 @@
+//! Values that a remote host must not be able to predict.
+
+use shunt_wire::{FastOpenCookie, FlowKey, Seq};
+use siphasher::sip::SipHasher24;
+
+use crate::Instant;
+
+/// Keys from the operating system. All workers share `cookie` and `isn`.
+#[derive(Clone)]
+pub struct Secrets {
+    /// For SYN cookies and Fast Open cookies.
+    pub cookie: [u8; 16],
+    /// For initial sequence numbers and timestamp offsets.
+    pub isn: [u8; 16],
+    /// For the flow table's hash.
+    pub table: [u8; 16],
+}
+
+/// Inputs of one key differ in length, which keeps its uses apart.
+pub(crate) fn keyed_hash(key: &[u8; 16], input: &[u8]) -> u64 {
+    SipHasher24::new_with_key(key).hash(input)
+}
+
+impl Secrets {
+    /// Predictable keys, for runs that must repeat.
+    pub fn from_seed(seed: u64) -> Self {
+        let key = |purpose: u128| (purpose << 64 | u128::from(seed)).to_le_bytes();
+        Self {
+            cookie: key(1),
+            isn: key(2),
+            table: key(3),
+        }
+    }
+
+    /// RFC 6528 §3: a clock that ticks every 4 µs, plus a keyed hash of the flow.
+    pub(crate) fn initial_sequence(&self, flow: &FlowKey, now: Instant) -> Seq {
+        Seq(keyed_hash(&self.isn, &flow.to_bytes()) as u32) + (now.as_micros() / 4) as u32
+    }
+
+    /// RFC 7323 §7.1. The ports are left out so that timestamps keep rising from one
+    /// connection to the next, which the peer's TIME-WAIT relies on.
+    pub(crate) fn timestamp_offset(&self, flow: &FlowKey) -> u32 {
+        keyed_hash(&self.isn, &flow.to_bytes()[..32]) as u32
+    }
+
+    /// RFC 7413 §4.1.2.
+    pub(crate) fn fast_open_cookie(&self, flow: &FlowKey) -> FastOpenCookie {
+        keyed_hash(&self.cookie, &flow.to_bytes()[..32])
+            .to_le_bytes()
+            .into_iter()
+            .collect()
+    }
+}

@@ -1,0 +1,154 @@
+//! Finds a flow's entry: open addressing over eight-byte slots, with a keyed hash.
+
+use shunt_wire::FlowKey;
+
+use crate::secrets::keyed_hash;
+
+const INITIAL_SLOTS: usize = 256;
+
+/// Which slab holds a flow, and where.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(crate) enum Entry {
+    Connection(u32),
+    HalfOpen(u32),
+    TimeWait(u32),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Default)]
+struct Slot {
+    hash: u32,
+    /// An index above a two-bit kind; zero when empty.
+    packed: u32,
+}
+
+impl Slot {
+    fn new(hash: u32, entry: Entry) -> Self {
+        let packed = match entry {
+            Entry::Connection(index) => index << 2 | 1,
+            Entry::HalfOpen(index) => index << 2 | 2,
+            Entry::TimeWait(index) => index << 2 | 3,
+        };
+        Self { hash, packed }
+    }
+
+    #[inline]
+    fn entry(self) -> Option<Entry> {
+        let index = self.packed >> 2;
+        match self.packed & 3 {
+            1 => Some(Entry::Connection(index)),
+            2 => Some(Entry::HalfOpen(index)),
+            3 => Some(Entry::TimeWait(index)),
+            _ => None,
+        }
+    }
+}
+
+/// The keys stay in the entries, which a hit is about to load anyway.
+pub(crate) struct FlowTable {
+    slots: Vec<Slot>,
+    len: usize,
+    keys: [u64; 6],
+}
+
+#[inline]
+fn folded_product(left: u64, right: u64) -> u64 {
+    let product = u128::from(left) * u128::from(right);
+    product as u64 ^ (product >> 64) as u64
+}
+
+impl FlowTable {
+    pub fn new(secret: &[u8; 16]) -> Self {
+        let keys = std::array::from_fn(|index| keyed_hash(secret, &[index as u8]));
+        Self {
+            slots: vec![Slot::default(); INITIAL_SLOTS],
+            len: 0,
+            keys,
+        }
+    }
+
+    /// Every word is masked with a secret before it is multiplied, so a remote host cannot
+    /// choose flows that collide.
+    #[inline]
+    pub fn hash(&self, flow: &FlowKey) -> u32 {
+        let mix = |address: [u8; 16], key: usize| {
+            let bits = u128::from_le_bytes(address);
+            folded_product(
+                bits as u64 ^ self.keys[key],
+                (bits >> 64) as u64 ^ self.keys[key + 1],
+            )
+        };
+        let ports = u64::from(flow.local_port) | u64::from(flow.remote_port) << 16;
+        let addresses = mix(flow.local.0, 0).wrapping_add(mix(flow.remote.0, 2));
+        let mixed = folded_product(addresses ^ self.keys[4], ports ^ self.keys[5]);
+        (mixed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+    }
+
+    #[inline]
+    fn wrap(&self, position: usize) -> usize {
+        position & (self.slots.len() - 1)
+    }
+
+    #[inline]
+    pub fn prefetch(&self, hash: u32) {
+        shunt_wire::prefetch(&self.slots[self.wrap(hash as usize)]);
+    }
+
+    /// The first entry with this hash for which `is_match` holds.
+    #[inline(always)]
+    pub fn find(&self, hash: u32, mut is_match: impl FnMut(Entry) -> bool) -> Option<Entry> {
+        let mut position = hash as usize;
+        loop {
+            let slot = self.slots[self.wrap(position)];
+            let entry = slot.entry()?;
+            if slot.hash == hash && is_match(entry) {
+                return Some(entry);
+            }
+            position += 1;
+        }
+    }
+
+    pub fn insert(&mut self, hash: u32, entry: Entry) {
+        self.len += 1;
+        if self.len * 8 > self.slots.len() * 5 {
+            let larger = vec![Slot::default(); self.slots.len() * 2];
+            let old = std::mem::replace(&mut self.slots, larger);
+            old.into_iter()
+                .filter(|slot| slot.packed != 0)
+                .for_each(|slot| self.place(slot));
+        }
+        self.place(Slot::new(hash, entry));
+    }
+
+    pub fn replace(&mut self, hash: u32, old: Entry, new: Entry) {
+        let position = self.position(hash, Slot::new(hash, old));
+        self.slots[position] = Slot::new(hash, new);
+    }
+
+    /// Moves later entries back into the hole, so that there are no tombstones.
+    pub fn remove(&mut self, hash: u32, entry: Entry) {
+        let mut hole = self.position(hash, Slot::new(hash, entry));
+        let mut next = self.wrap(hole + 1);
+        while self.slots[next].packed != 0 {
+            let from_home = self.wrap(next.wrapping_sub(self.slots[next].hash as usize));
+            if from_home >= self.wrap(next.wrapping_sub(hole)) {
+                self.slots[hole] = self.slots[next];
+                hole = next;
+            }
+            next = self.wrap(next + 1);
+        }
+        self.slots[hole] = Slot::default();
+        self.len -= 1;
+    }
+
+    fn place(&mut self, slot: Slot) {
+        let position = self.position(slot.hash, Slot::default());
+        self.slots[position] = slot;
+    }
+
+    fn position(&self, hash: u32, wanted: Slot) -> usize {
+        (0..self.slots.len())
+            .map(|step| self.wrap(hash as usize + step))
+            .find(|&position| self.slots[position] == wanted)
+            .expect("the table has empty slots, and every entry that was inserted")
+    }
+}

@@ -1,0 +1,203 @@
+//! Bytes that were written and are not yet acknowledged.
+
+use std::collections::VecDeque;
+
+use bytes::{Buf, Bytes};
+use shunt_wire::checksum;
+
+use super::BufferPool;
+
+/// Beyond this many shared runs, further ones are copied.
+const MAX_SHARED_RUNS: usize = 1024;
+
+/// Bytes that stay in the application's memory.
+struct SharedRun {
+    bytes: Bytes,
+    /// Its place in the stream.
+    position: u64,
+    /// The place in the ring of the copied bytes that follow it.
+    ring_position: usize,
+}
+
+/// A ring of copied bytes, with shared runs in between. Positions only ever grow.
+#[derive(Default)]
+pub(crate) struct SendQueue {
+    /// Empty, or a power of two long.
+    ring: Box<[u8]>,
+    ring_head: usize,
+    copied: usize,
+    /// The place in the stream of the first byte.
+    head: u64,
+    len: usize,
+    shared: VecDeque<SharedRun>,
+}
+
+impl SendQueue {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// How many of `wanted` more bytes the budget lets us copy.
+    #[inline]
+    pub fn room(&self, wanted: usize, pool: &BufferPool) -> usize {
+        let needed = self.copied + wanted;
+        if needed <= self.ring.len() || pool.has_plenty_for(needed) {
+            return wanted;
+        }
+        wanted.min(pool.affordable(self.ring.len(), needed) - self.copied)
+    }
+
+    /// Copies as much of `bytes` as the budget allows, and returns how much.
+    #[inline]
+    pub fn push(&mut self, mut bytes: &[u8], pool: &mut BufferPool) -> usize {
+        if self.copied + bytes.len() > self.ring.len() {
+            self.grow(self.copied + bytes.len(), pool);
+            bytes = &bytes[..bytes.len().min(self.ring.len() - self.copied)];
+        }
+        write_ring(&mut self.ring, self.ring_head + self.copied, bytes);
+        self.copied += bytes.len();
+        self.len += bytes.len();
+        bytes.len()
+    }
+
+    pub fn push_shared(&mut self, bytes: Bytes, pool: &mut BufferPool) -> usize {
+        let len = bytes.len();
+        if len == 0 || self.shared.len() == MAX_SHARED_RUNS {
+            return self.push(&bytes, pool);
+        }
+        let (position, ring_position) = (self.head + self.len as u64, self.ring_head + self.copied);
+        self.shared.push_back(SharedRun {
+            bytes,
+            position,
+            ring_position,
+        });
+        self.len += len;
+        len
+    }
+
+    /// Drops bytes from the front until `len` are left.
+    #[inline]
+    pub fn keep_last(&mut self, len: usize) {
+        let mut dropped = self.len - len;
+        self.head += dropped as u64;
+        self.len = len;
+        if !self.shared.is_empty() {
+            dropped -= self.drop_shared();
+        }
+        self.copied -= dropped;
+        // Starting over keeps a request-and-reply connection on the same cache lines.
+        self.ring_head = if len == 0 {
+            0
+        } else {
+            self.ring_head + dropped
+        };
+    }
+
+    /// Fills `out` with the bytes at `offset`, and returns their checksum's sum.
+    #[inline]
+    pub fn copy_out(&self, offset: usize, out: &mut [u8]) -> u64 {
+        let start = (self.ring_head + offset) & self.ring.len().wrapping_sub(1);
+        match self.ring.get(start..start + out.len()) {
+            Some(bytes) if self.shared.is_empty() => checksum::copy_and_sum(out, bytes),
+            _ => self.gather(offset, out),
+        }
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        if let Some(start) = self.ring.first_chunk::<192>() {
+            shunt_wire::prefetch(start);
+        }
+    }
+
+    pub fn clear(&mut self, pool: &mut BufferPool) {
+        self.keep_last(0);
+        self.shared.shrink_to(8);
+        pool.give(std::mem::take(&mut self.ring));
+    }
+
+    fn gather(&self, offset: usize, out: &mut [u8]) -> u64 {
+        let (mut done, mut sum) = (0, 0);
+        while done < out.len() {
+            let piece = self.piece_at(offset + done);
+            let len = piece.len().min(out.len() - done);
+            let part = checksum::fold(checksum::copy_and_sum(
+                &mut out[done..done + len],
+                &piece[..len],
+            ));
+            // RFC 1071 §2 B: a piece at an odd offset has its bytes in the other lanes.
+            sum += u64::from(if done % 2 == 0 {
+                part
+            } else {
+                part.swap_bytes()
+            });
+            done += len;
+        }
+        sum
+    }
+
+    /// The contiguous bytes from `offset` on.
+    fn piece_at(&self, offset: usize) -> &[u8] {
+        let position = self.head + offset as u64;
+        let index = self
+            .shared
+            .partition_point(|run| run.position + run.bytes.len() as u64 <= position);
+        let (ring_end, len) = match self.shared.get(index) {
+            Some(run) if run.position <= position => {
+                return &run.bytes[(position - run.position) as usize..];
+            }
+            Some(run) => (run.ring_position, (run.position - position) as usize),
+            None => (self.ring_head + self.copied, self.len - offset),
+        };
+        read_ring(&self.ring, ring_end - len, len).0
+    }
+
+    /// Drops the shared bytes that lie before the head, and returns how many.
+    fn drop_shared(&mut self) -> usize {
+        let mut dropped = 0;
+        while let Some(run) = self
+            .shared
+            .front_mut()
+            .filter(|run| run.position < self.head)
+        {
+            let len = run.bytes.len().min((self.head - run.position) as usize);
+            dropped += len;
+            run.bytes.advance(len);
+            run.position = self.head;
+            if run.bytes.is_empty() {
+                self.shared.pop_front();
+            }
+        }
+        dropped
+    }
+
+    fn grow(&mut self, wanted: usize, pool: &mut BufferPool) {
+        let size = pool.affordable(self.ring.len(), wanted);
+        if size > self.ring.len() {
+            let old = std::mem::replace(&mut self.ring, pool.take(size));
+            let (first, second) = read_ring(&old, self.ring_head, self.copied);
+            write_ring(&mut self.ring, self.ring_head, first);
+            write_ring(&mut self.ring, self.ring_head + first.len(), second);
+            pool.give(old);
+        }
+    }
+}
+
+fn read_ring(ring: &[u8], position: usize, len: usize) -> (&[u8], &[u8]) {
+    let (low, high) = ring.split_at(position & ring.len().saturating_sub(1));
+    let first = len.min(high.len());
+    (&high[..first], &low[..len - first])
+}
+
+#[inline]
+fn write_ring(ring: &mut [u8], position: usize, bytes: &[u8]) {
+    let (low, high) = ring.split_at_mut(position & ring.len().saturating_sub(1));
+    if let Some(room) = high.get_mut(..bytes.len()) {
+        room.copy_from_slice(bytes);
+    } else {
+        let (first, second) = bytes.split_at(high.len());
+        high.copy_from_slice(first);
+        low[..second.len()].copy_from_slice(second);
+    }
+}

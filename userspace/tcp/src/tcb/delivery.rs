@@ -1,0 +1,138 @@
+//! Calls into the application.
+
+use shunt_wire::Seq;
+
+use super::receiver::AckOwed;
+use super::{Tcb, UserState};
+use crate::context::Context;
+use crate::{Application, CloseReason, Conn, Counter, Discard};
+
+impl Tcb {
+    /// Takes text that lies in the window. Text in order goes straight from the frame.
+    #[inline(always)]
+    pub(super) fn on_text(
+        &mut self,
+        seq: Seq,
+        text: &[u8],
+        cx: &mut Context,
+        app: &mut impl Application,
+    ) -> Result<(), Discard> {
+        if self.user.due != 0 {
+            self.announce(cx, app);
+        }
+        if self.user.released {
+            // RFC 9293 §3.6.1: the peer must learn that these bytes were never read.
+            self.abort(cx);
+            return Err(Discard::AfterClose);
+        }
+        cx.counters.add(Counter::BytesIn, text.len() as u32);
+        self.receiver.owe_ack(AckOwed::Soon);
+        if seq == self.receiver.nxt
+            && self
+                .receiver
+                .inbox
+                .as_ref()
+                .is_none_or(|inbox| inbox.is_drained())
+        {
+            let consumed = app
+                .data(&mut Conn::offering(self, cx), text)
+                .min(text.len());
+            self.receiver.nxt += consumed as u32;
+            if consumed < text.len() {
+                self.receiver
+                    .store(self.receiver.nxt, &text[consumed..], self.terms.sack, cx)?;
+            }
+        } else {
+            let nxt = self.receiver.nxt;
+            self.receiver.store(seq, text, self.terms.sack, cx)?;
+            if self.receiver.nxt != nxt {
+                self.offer_unread(cx, app);
+            }
+        }
+        if self.receiver.has_measurement() && self.options.receive_buffer.is_none() {
+            self.receiver
+                .grow_with_path(self.sender.path.rtt.smoothed_or_guess(), cx);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn has_callbacks(&self) -> bool {
+        self.user.due != 0
+            || self.user.wants_writable
+            || self.user.released
+            || self.close_reason.is_some()
+    }
+
+    /// Makes the calls that are due, but for `closed`.
+    pub fn call_back(&mut self, cx: &mut Context, app: &mut impl Application) {
+        self.announce(cx, app);
+        if self.user.wants_writable && self.is_writable(cx) {
+            self.user.wants_writable = false;
+            app.writable(&mut Conn::new(self, cx));
+            self.user.due |= UserState::DATA;
+        }
+        if self.take_due(UserState::TIMER) {
+            app.timer(&mut Conn::new(self, cx));
+        }
+        if self.take_due(UserState::DATA) {
+            self.offer_unread(cx, app);
+        }
+        let is_stuck = self.user.wants_writable && self.receiver.unread() > 0;
+        if !is_stuck && self.take_due(UserState::END_OF_STREAM) {
+            app.end_of_stream(&mut Conn::new(self, cx));
+        }
+        if self.user.released && self.receiver.unread() > 0 {
+            self.abort(cx);
+        }
+    }
+
+    /// Whether [`Self::call_back`] has more to do without any further event.
+    #[inline]
+    pub fn has_callbacks_now(&self, cx: &Context) -> bool {
+        let is_offer_due = self.user.due & UserState::DATA != 0;
+        is_offer_due || self.user.wants_writable && self.is_writable(cx)
+    }
+
+    pub fn tell_closed(&mut self, cx: &mut Context, app: &mut impl Application) {
+        let is_read_out = self.user.released || self.receiver.unread() == 0;
+        if let Some(reason) = self.close_reason
+            && (is_read_out || reason != CloseReason::Finished)
+            && !std::mem::replace(&mut self.user.told_closed, true)
+        {
+            app.closed(&mut Conn::new(self, cx), reason);
+        }
+    }
+
+    /// The calls that must come before any data.
+    fn announce(&mut self, cx: &mut Context, app: &mut impl Application) {
+        if self.take_due(UserState::CONNECTED) {
+            app.connected(&mut Conn::new(self, cx));
+        }
+        if self.take_due(UserState::URGENT) {
+            app.urgent(&mut Conn::new(self, cx));
+        }
+    }
+
+    fn take_due(&mut self, callback: u8) -> bool {
+        let was_due = self.user.due & callback != 0;
+        self.user.due &= !callback;
+        was_due && !self.user.released && !self.user.told_closed
+    }
+
+    fn offer_unread(&mut self, cx: &mut Context, app: &mut impl Application) {
+        let Some(inbox) = self
+            .receiver
+            .inbox
+            .as_mut()
+            .filter(|inbox| inbox.buffer.unread_len() > 0)
+        else {
+            return;
+        };
+        let (storage, unread) = inbox.buffer.lend();
+        let consumed = app.data(&mut Conn::offering(self, cx), &storage[unread.clone()]);
+        let inbox = self.receiver.inbox(cx);
+        inbox.buffer.take_back(storage);
+        inbox.consume(consumed.min(unread.len()));
+    }
+}

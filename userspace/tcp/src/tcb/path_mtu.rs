@@ -1,0 +1,108 @@
+//! ICMP errors and the path's MTU (RFC 1191, RFC 8201, RFC 5927).
+
+use shunt_wire::{FlowKey, IcmpError, IcmpKind, Timestamps};
+
+use super::Tcb;
+use crate::context::Context;
+use crate::negotiation::{MIN_MSS, Terms};
+use crate::time::SECOND;
+use crate::{CloseReason, Counter, Discard, SoftError, State};
+
+/// RFC 1191 §6.3.
+const REPORTED_MTU_SECONDS: u32 = 600;
+/// Shorter, since an outage looks just like a black hole.
+const GUESSED_MTU_SECONDS: u32 = 120;
+/// The sizes to fall back through when large segments vanish without an error.
+const PLATEAUS: [u16; 3] = [1500, 1280, 576];
+const TIMEOUTS_PER_PLATEAU: u8 = 3;
+
+/// The payload of a full segment (RFC 9293 §3.7.1).
+#[inline]
+pub(super) fn mss_for(mtu: u16, flow: &FlowKey, terms: &Terms) -> u32 {
+    let mss = mtu
+        .saturating_sub(flow.header_overhead())
+        .min(terms.peer_mss)
+        .max(MIN_MSS);
+    u32::from(
+        mss - if terms.timestamps {
+            Timestamps::SPACE
+        } else {
+            0
+        },
+    )
+}
+
+impl Tcb {
+    pub fn on_icmp(&mut self, error: &IcmpError, cx: &mut Context) -> Result<(), Discard> {
+        // RFC 5927 §4.1: only a host on the path knows a number that is in flight.
+        if error.seq - self.sender.una >= self.sender.nxt - self.sender.una {
+            return Err(Discard::BadIcmp);
+        }
+        let (soft, hard) = match error.kind {
+            IcmpKind::SourceQuench => return Err(Discard::BadIcmp),
+            IcmpKind::TooBig { mtu } => {
+                let mtu = mtu.try_into().unwrap_or(u16::MAX);
+                if self.state.is_opening() || !self.lower_mtu(mtu, REPORTED_MTU_SECONDS, cx) {
+                    return Err(Discard::BadIcmp);
+                }
+                cx.counters.count(Counter::MtuReductions);
+                let outstanding = self.sender.outstanding();
+                self.sender
+                    .busy(&self.options, cx)
+                    .recovery
+                    .resend_all(outstanding);
+                return Ok(());
+            }
+            IcmpKind::Refused => (SoftError::Refused, Some(CloseReason::Refused)),
+            IcmpKind::Unreachable => (SoftError::Unreachable, None),
+        };
+        cx.counters.count(Counter::IcmpErrors);
+        // RFC 5927 §5.2: once synchronized, even a hard error is only noted.
+        match hard.filter(|_| self.state == State::SynSent) {
+            Some(reason) => self.end(reason),
+            None => self.soft_error = Some(soft),
+        }
+        Ok(())
+    }
+
+    /// Forgets what was learnt about the path's MTU.
+    pub fn use_link_mtu(&mut self, cx: &Context) {
+        self.sender.path.mss = mss_for(cx.link.mtu, &self.flow, &self.terms);
+        self.retry_mtu_at = 0;
+    }
+
+    pub(super) fn retry_larger_mtu(&mut self, cx: &Context) {
+        if self.retry_mtu_at != 0 && seconds(cx) >= self.retry_mtu_at {
+            self.use_link_mtu(cx);
+        }
+    }
+
+    /// RFC 2923 §2.1: repeated timeouts may mean that "too big" errors are being filtered.
+    pub(super) fn suspect_black_hole(&mut self, timeouts: u8, cx: &mut Context) {
+        let head = self.sender.outstanding().len().min(self.sender.path.mss);
+        let smaller = PLATEAUS
+            .into_iter()
+            .find(|&mtu| mss_for(mtu, &self.flow, &self.terms) < head);
+        if let Some(mtu) = smaller.filter(|_| timeouts.is_multiple_of(TIMEOUTS_PER_PLATEAU))
+            && self.lower_mtu(mtu, GUESSED_MTU_SECONDS, cx)
+        {
+            cx.counters.count(Counter::BlackHoles);
+        }
+    }
+
+    /// False if segments are that small already. The floor bounds what a forged error can do.
+    fn lower_mtu(&mut self, mtu: u16, lifetime: u32, cx: &Context) -> bool {
+        let floor = if self.flow.is_v4() { 552 } else { 1280 };
+        let mss = mss_for(mtu.max(floor), &self.flow, &self.terms);
+        let is_lower = mss < self.sender.path.mss;
+        if is_lower {
+            self.sender.path.mss = mss;
+            self.retry_mtu_at = seconds(cx).saturating_add(lifetime);
+        }
+        is_lower
+    }
+}
+
+fn seconds(cx: &Context) -> u32 {
+    (cx.now.as_micros() / SECOND) as u32
+}

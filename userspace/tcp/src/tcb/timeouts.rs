@@ -1,0 +1,255 @@
+//! A connection's timers: setting them, and what happens when they expire (RFC 9293 §3.10.8).
+
+use shunt_wire::Flags;
+
+use super::sender::{Alarm, Forced};
+use super::{Tcb, UserState};
+use crate::congestion::backed_off;
+use crate::context::Context;
+use crate::time::{MILLISECOND, Micros};
+use crate::{CloseReason, Counter, Instant, SoftError, State};
+
+/// How often a writer that the buffer budget turned away tries again.
+const STARVED_RETRY: Micros = 10 * MILLISECOND;
+/// R1 of RFC 9293 §3.8.3.
+const SOFT_ERROR_TIMEOUTS: u8 = 3;
+
+impl Tcb {
+    /// Chooses the flight's alarm after a turn of sending.
+    #[inline(always)]
+    pub(super) fn set_alarms(&mut self, sent_new_data: bool, cx: &Context) {
+        let sender = &mut self.sender;
+        let (outstanding, unsent) = (sender.nxt - sender.una, sender.unsent());
+        let Some(flight) = sender.flight.as_mut().filter(|_| !self.state.is_opening()) else {
+            return;
+        };
+        let wanted = match (outstanding, unsent) {
+            (0, 0) => Alarm::Idle,
+            (0, _) => Alarm::Persist,
+            _ => Alarm::Retransmit,
+        };
+        let is_restarted = flight.alarm != wanted;
+        if is_restarted {
+            flight.set_alarm(
+                wanted,
+                cx.now
+                    .after(backed_off(sender.path.rtt.timeout(), flight.backoff)),
+            );
+        }
+        if (is_restarted || sent_new_data) && outstanding > 0 && self.terms.sack {
+            let delay = flight.recovery.probe_delay(outstanding, &sender.path);
+            flight.probe_at = delay.map_or(Instant::NEVER, |delay| {
+                cx.now.after(delay).min(flight.alarm_at)
+            });
+        }
+    }
+
+    /// The first of the connection's deadlines.
+    #[inline(always)]
+    pub fn deadline(&mut self, cx: &Context) -> Instant {
+        let mut first = self.user.timer_at().min(self.receiver.ack_at);
+        if let Some(flight) = &self.sender.flight {
+            first = first
+                .min(flight.alarm_at)
+                .min(flight.probe_at)
+                .min(flight.paced_until);
+            first = first.min(flight.recovery.reorder_deadline());
+        }
+        let options = &*self.options;
+        if self.user.released
+            || self.user.wants_writable
+            || options.keepalive.is_some()
+            || options.user_timeout.is_some()
+        {
+            first = first.min(self.rare_deadline(cx));
+        }
+        first
+    }
+
+    fn rare_deadline(&mut self, cx: &Context) -> Instant {
+        if self.user.released && self.state == State::FinWait2 && self.user.timer.is_none() {
+            self.user
+                .set_timer(Some(cx.now + cx.config.fin_wait_2_timeout));
+        }
+        let is_starved = self.user.wants_writable && self.sender.queued() == 0;
+        let retry = if is_starved {
+            cx.now.after(STARVED_RETRY)
+        } else {
+            Instant::NEVER
+        };
+        self.user
+            .timer_at()
+            .min(retry)
+            .min(self.keepalive_deadline())
+            .min(self.patience_deadline(cx))
+    }
+
+    /// Acts on every deadline that has passed. The engine then lets the connection send.
+    pub fn on_wake(&mut self, cx: &mut Context) {
+        if self.user.timer_at() <= cx.now {
+            self.user.timer = None;
+            self.user.due |= UserState::TIMER;
+            if self.user.released && self.state == State::FinWait2 {
+                return self.give_up(cx);
+            }
+        }
+        if self.state.is_over() {
+            return;
+        }
+        if self.patience_deadline(cx) <= cx.now {
+            return self.give_up(cx);
+        }
+        if self.receiver.ack_at <= cx.now {
+            self.receiver.on_ack_timer();
+        }
+        if self.keepalive_deadline() <= cx.now {
+            self.on_keepalive(cx);
+        }
+        self.retry_larger_mtu(cx);
+
+        let outstanding = self.sender.outstanding();
+        let Some(flight) = &mut self.sender.flight else {
+            return;
+        };
+        if flight.paced_until <= cx.now {
+            flight.paced_until = Instant::NEVER;
+        }
+        if flight.recovery.reorder_deadline() <= cx.now {
+            flight
+                .recovery
+                .on_reorder_timer(outstanding, &mut self.sender.path, cx);
+        }
+        if flight.probe_at <= cx.now {
+            flight.probe_at = Instant::NEVER;
+            if self.sender.window > 0
+                && flight
+                    .recovery
+                    .probe_delay(outstanding.len(), &self.sender.path)
+                    .is_some()
+            {
+                flight.forced = Some(Forced::LossProbe);
+                flight.set_alarm(Alarm::Unset, Instant::NEVER);
+            }
+        }
+        if flight.alarm_at <= cx.now {
+            let alarm = flight.alarm;
+            flight.set_alarm(Alarm::Unset, Instant::NEVER);
+            self.on_alarm(alarm, cx);
+        }
+    }
+
+    fn on_alarm(&mut self, alarm: Alarm, cx: &mut Context) {
+        let sender = &mut self.sender;
+        match alarm {
+            Alarm::Retransmit if self.state.is_opening() => self.on_handshake_timeout(cx),
+            Alarm::Retransmit => self.on_retransmit_timeout(cx),
+            Alarm::Persist if sender.window == 0 => self.probe_window(cx),
+            Alarm::Persist => sender.busy(&self.options, cx).forced = Some(Forced::SmallSegment),
+            Alarm::Idle if sender.nxt == sender.end + u32::from(sender.fin_queued) => {
+                sender.release_flight(cx);
+                sender.path.restart_after_idle();
+            }
+            Alarm::Idle | Alarm::Unset | Alarm::Route => {}
+        }
+    }
+
+    /// RFC 6298 §5.4 to §5.6.
+    fn on_retransmit_timeout(&mut self, cx: &mut Context) {
+        let outstanding = self.sender.outstanding();
+        let is_shut_out = self.sender.window == 0 && self.sender.una != self.sender.end;
+        let Some(flight) = &mut self.sender.flight else {
+            return;
+        };
+        flight
+            .recovery
+            .on_timeout(outstanding, &mut self.sender.path);
+        if is_shut_out {
+            // MUST-35: the window shrank to nothing, and the data waits until it opens.
+            return self.probe_window(cx);
+        }
+        cx.counters.count(Counter::Timeouts);
+        flight.backoff = flight.backoff.saturating_add(1);
+        flight.timeouts = flight.timeouts.saturating_add(1);
+        let timeouts = flight.timeouts;
+        if timeouts >= SOFT_ERROR_TIMEOUTS {
+            self.soft_error.get_or_insert(SoftError::Retransmitting);
+        }
+        self.suspect_black_hole(timeouts, cx);
+    }
+
+    /// RFC 9293 §3.8.6.1. An old sequence number draws an ACK and, unlike a byte beyond the
+    /// window, leaves nothing to send again when the window opens.
+    fn probe_window(&mut self, cx: &mut Context) {
+        let flight = self.sender.busy(&self.options, cx);
+        flight.backoff = flight.backoff.saturating_add(1);
+        cx.counters.count(Counter::WindowProbes);
+        self.queue_empty_segment(self.sender.una - 1, Flags::NONE, cx);
+    }
+
+    fn is_waiting_for_peer(&self) -> bool {
+        self.sender.una != self.sender.end + u32::from(self.sender.fin_queued)
+    }
+
+    /// R2 of RFC 9293 §3.8.3. A SYN has a count of retries in place of a default.
+    fn patience_deadline(&self, cx: &Context) -> Instant {
+        let default = if self.user.released {
+            cx.config.orphan_timeout
+        } else {
+            cx.config.retransmit_timeout
+        };
+        let patience = self
+            .options
+            .user_timeout
+            .or((!self.state.is_opening()).then_some(default));
+        match (&self.sender.flight, patience) {
+            (Some(flight), Some(patience)) if self.is_waiting_for_peer() => {
+                flight.waiting_since + patience
+            }
+            _ => Instant::NEVER,
+        }
+    }
+
+    /// RFC 9293 §3.8.4.
+    fn keepalive_deadline(&self) -> Instant {
+        match self.options.keepalive {
+            Some(keepalive) if !self.is_waiting_for_peer() && !self.state.is_over() => {
+                self.last_heard
+                    + keepalive.idle
+                    + keepalive
+                        .interval
+                        .saturating_mul(self.keepalive_probes.into())
+            }
+            _ => Instant::NEVER,
+        }
+    }
+
+    fn on_keepalive(&mut self, cx: &mut Context) {
+        let keepalive = self.options.keepalive.unwrap_or_default();
+        if self.keepalive_probes >= keepalive.probes.max(1) {
+            self.send_reset(cx);
+            return self.give_up(cx);
+        }
+        if self.keepalive_probes == 0 {
+            // Keepalive may have been turned on long after the peer was last heard.
+            let idle = Instant::ZERO + keepalive.idle;
+            self.last_heard = Instant::from_micros(cx.now.since(idle));
+        }
+        self.keepalive_probes += 1;
+        cx.counters.count(Counter::KeepaliveProbes);
+        self.queue_empty_segment(self.sender.una - 1, Flags::NONE, cx);
+    }
+
+    pub(super) fn give_up(&mut self, cx: &mut Context) {
+        cx.counters.count(Counter::ConnectionsTimedOut);
+        // A peer that is alive but does not read, or does not close, should not be left waiting.
+        if self.user.released || self.sender.window == 0 && !self.state.is_opening() {
+            self.send_reset(cx);
+        }
+        let is_unreachable = self.soft_error == Some(SoftError::Unreachable);
+        self.end(if is_unreachable {
+            CloseReason::Unreachable
+        } else {
+            CloseReason::TimedOut
+        });
+    }
+}
