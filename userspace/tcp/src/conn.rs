@@ -87,6 +87,11 @@ impl<'a> Conn<'a> {
         self.tcb.state
     }
 
+    #[inline]
+    pub fn is_released(&self) -> bool {
+        self.tcb.user.released
+    }
+
     pub fn close_reason(&self) -> Option<CloseReason> {
         self.tcb.close_reason
     }

@@ -97,6 +97,16 @@ impl Recovery {
         )
     }
 
+    pub fn resent(&self) -> u32 {
+        let missing = self
+            .board
+            .ever_resent
+            .ranges()
+            .iter()
+            .flat_map(|range| self.board.sacked.gaps(*range));
+        missing.map(|range| range.len()).sum()
+    }
+
     /// When the SYN at `iss` was first sent.
     pub fn take_syn_time(&mut self, iss: Seq) -> Option<Instant> {
         self.log.acknowledge(iss + 1)

@@ -148,6 +148,7 @@ impl Tcb {
             in_flight: sender.outstanding().len(),
             sacked,
             lost,
+            resent: flight.map_or(0, |flight| flight.recovery.resent()),
             unread: self.receiver.unread(),
             retransmissions: self.retransmissions,
             sack: self.terms.sack,
