@@ -1,13 +1,12 @@
 //! SYNs that the program answers itself.
 
-use std::hash::Hasher;
-
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::TestRunner;
+use shunt_tcp::cookie;
 use shunt_wire::{
-    Checksums, Envelope, Flags, FlowKey, Header, OptionList, Packet, Segment, Seq, SynOptions,
-    Timestamps, checksum, parse, write_segment,
+    Checksums, Envelope, Flags, FlowKey, Header, OptionList, Packet, Seq, SynOptions, Timestamps,
+    checksum, parse, write_segment,
 };
 use shunt_xdp::Counter::{CookiesSent, DroppedBadSyn, Passed, Redirected, Syns};
 use shunt_xdp::{CookieSettings, Role};
@@ -28,40 +27,29 @@ fn answering() -> Program {
     program
 }
 
-fn cookie(syn: &Segment<'_>, settings: &CookieSettings) -> Seq {
-    let offer = syn.syn_options();
-    let mss = offer
-        .mss
-        .unwrap_or(if syn.flow.is_v4() { 536 } else { 1220 });
-    let index = [88, 536, 1200, 1300, 1400, 1440, 1460, 8960]
-        .iter()
-        .rposition(|&m| m <= mss);
-    let scale = offer.window_scale.map_or(15, |shift| shift.min(14));
-    let options = index.unwrap_or(0) as u8 | scale << 3 | u8::from(offer.sack_permitted) << 7;
-    let mut mac = siphasher::sip::SipHasher24::new_with_keys(settings.key[0], settings.key[1]);
-    mac.write(&syn.flow.to_bytes());
-    mac.write(&syn.header.seq.0.to_be_bytes());
-    mac.write(&u64::from(options).to_le_bytes());
-    Seq((settings.epoch as u32) << 31 | u32::from(options) << 23 | mac.finish() as u32 & 0x7f_ffff)
-}
-
 /// The whole frame that a worker would send in answer.
 fn expected_answer(frame: &[u8], settings: &CookieSettings) -> Vec<u8> {
     let Ok(Packet::Tcp(syn)) = parse(frame, Checksums::Verify) else {
         panic!("not a valid segment: {frame:02x?}");
     };
-    let seq = cookie(&syn, settings);
+    let offer = syn.syn_options();
+    let seq = cookie::make(
+        settings.key,
+        settings.epoch,
+        &syn.flow,
+        syn.header.seq,
+        &offer,
+    );
     let header = Header {
         seq,
         ack: Seq(syn.header.seq.0.wrapping_add(1)),
         flags: Flags::SYN | Flags::ACK,
-        window: 65_535,
+        window: cookie::WINDOW,
         ..Header::default()
     };
-    let offer = syn.syn_options();
     let agreed = SynOptions {
         mss: Some(settings.mtu - syn.flow.header_overhead()),
-        window_scale: offer.window_scale.map(|_| 7),
+        window_scale: offer.window_scale.map(|_| cookie::WINDOW_SCALE),
         sack_permitted: offer.sack_permitted,
         fast_open: None,
     };
