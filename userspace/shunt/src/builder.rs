@@ -1,0 +1,207 @@
+//! Configuring and starting the stack.
+
+use std::io;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+
+use shunt_tcp::EcnMode;
+
+use crate::control::launch::launch;
+use crate::handler::dispatch;
+use crate::settings::Settings;
+use crate::{AttachMode, CongestionControl, CopyMode, SynCookies};
+use crate::{Handler, ListenAddr, Stack, Worker};
+
+/// The settings of a stack that has yet to start. Only the interface is required.
+///
+/// Limits are per worker. At a limit new work is refused, and open connections go on.
+///
+/// ```
+/// use shunt::{Builder, SynCookies};
+///
+/// let builder = Builder::new("eth0")
+///     .cpus(2..6)
+///     .listen(80)
+///     .syn_cookies(SynCookies::Always)
+///     .max_connections(100_000);
+/// ```
+#[derive(Clone, Debug)]
+#[must_use = "a builder does nothing until it is started"]
+pub struct Builder {
+    pub(crate) settings: Settings,
+}
+
+impl Builder {
+    /// A stack on the named Ethernet interface, in the network namespace of the thread that will
+    /// start it.
+    pub fn new(interface: impl Into<String>) -> Self {
+        Self {
+            settings: Settings::new(interface.into()),
+        }
+    }
+
+    /// Attaches to the interface, and starts a worker for each of its queues. Each runs
+    /// `make_handler` on its own thread. When this returns, all of them are serving.
+    ///
+    /// # Errors
+    /// Each message is one line with the cause and the remedy. The usual kinds are:
+    /// - `NotFound`: there is no such interface.
+    /// - `PermissionDenied`: a capability is missing.
+    /// - `OutOfMemory`: the memlock limit is too low.
+    /// - `AddrInUse`: another program has a port.
+    /// - `ResourceBusy`: another XDP program is attached.
+    /// - `InvalidInput`: a setting is out of range.
+    pub fn start<H: Handler>(
+        self,
+        make_handler: impl Fn(&mut Worker<'_, H>) -> H + Send + Sync + 'static,
+    ) -> io::Result<Stack> {
+        let body = move |core, ready: &dyn Fn()| dispatch::run(core, &make_handler, ready);
+        launch(self.settings, Arc::new(body))
+    }
+
+    /// Accepts connections to `address` on every worker. This may be repeated.
+    pub fn listen(mut self, address: impl Into<ListenAddr>) -> Self {
+        self.settings.listen.push(address.into());
+        self
+    }
+
+    /// The CPUs to pin workers to, by default all that the thread may use. With fewer CPUs than
+    /// queues a worker serves several queues. CPUs beyond the number of queues stay unused.
+    pub fn cpus(mut self, cpus: impl IntoIterator<Item = usize>) -> Self {
+        self.settings.cpus = Some(cpus.into_iter().collect());
+        self
+    }
+
+    /// Insists on one mode. The default is native, or else generic with a warning.
+    pub fn attach_mode(mut self, mode: AttachMode) -> Self {
+        self.settings.attach_mode = Some(mode);
+        self
+    }
+
+    /// Insists on one mode. The default is zero-copy on drivers where it is known to be dependable.
+    pub fn copy_mode(mut self, mode: CopyMode) -> Self {
+        self.settings.copy_mode = Some(mode);
+        self
+    }
+
+    /// How long a worker spins after the last packet before it sleeps. The default is 500 µs.
+    /// `Duration::MAX` never sleeps, for the lowest latency at the price of a whole CPU.
+    pub fn spin(mut self, time: Duration) -> Self {
+        self.settings.spin = time;
+        self
+    }
+
+    /// The interface's addresses that outgoing connections take in turn. Each adds as many
+    /// connections to one destination as there are source ports. By default the route decides.
+    pub fn source_addresses(mut self, addresses: impl IntoIterator<Item = IpAddr>) -> Self {
+        self.settings.source_addresses =
+            addresses.into_iter().map(|ip| ip.to_canonical()).collect();
+        self
+    }
+
+    /// The ports that outgoing connections may use. By default they take up to half of the
+    /// kernel's ephemeral ports.
+    ///
+    /// Either way each is reserved with a kernel socket when it is first needed, so the first
+    /// outgoing connection raises the process's soft limit on open files to the hard one.
+    pub fn source_ports(mut self, ports: RangeInclusive<u16>) -> Self {
+        self.settings.source_ports = Some(ports);
+        self
+    }
+
+    /// When to use SYN cookies. The default is [`SynCookies::Auto`].
+    pub fn syn_cookies(mut self, when: SynCookies) -> Self {
+        self.settings.engine.syn_cookies = match when {
+            SynCookies::Auto => shunt_tcp::SynCookies::Auto,
+            SynCookies::Always => shunt_tcp::SynCookies::Always,
+            SynCookies::Never => shunt_tcp::SynCookies::Never,
+        };
+        self
+    }
+
+    /// The algorithm for every connection. The default is [`CongestionControl::Cubic`].
+    pub fn congestion_control(mut self, algorithm: CongestionControl) -> Self {
+        self.settings.socket.congestion = match algorithm {
+            CongestionControl::Cubic => shunt_tcp::Congestion::Cubic,
+            CongestionControl::NewReno => shunt_tcp::Congestion::NewReno,
+        };
+        self
+    }
+
+    /// Turns ECN (RFC 3168) on or off in both directions. By default, as on Linux, it is granted
+    /// to clients that ask for it, and not asked for when dialling.
+    pub fn ecn(mut self, on: bool) -> Self {
+        self.settings.engine.ecn = if on { EcnMode::Request } else { EcnMode::Off };
+        self
+    }
+
+    /// TCP Fast Open (RFC 7413), which is off by default. Data in a SYN can be delivered twice, so
+    /// use it only where a repeated first request does no harm.
+    pub fn fast_open(mut self, on: bool) -> Self {
+        self.settings.socket.fast_open = on;
+        self
+    }
+
+    /// Stays silent for this long after the start (RFC 9293 §3.4.2). The default is no time.
+    pub fn quiet_time(mut self, time: Duration) -> Self {
+        self.settings.engine.quiet_time = time;
+        self
+    }
+
+    /// The most connections that may wait to be accepted, per listener. The default is 4,096.
+    pub fn backlog(mut self, connections: u32) -> Self {
+        self.settings.backlog = connections;
+        self
+    }
+
+    /// The most connections. The default is 1,048,576. Memory is taken only as they open.
+    pub fn max_connections(mut self, connections: u32) -> Self {
+        self.settings.engine.max_connections = connections;
+        self
+    }
+
+    /// The most handshakes in progress without cookies. The default is 16,384.
+    pub fn max_half_open(mut self, entries: u32) -> Self {
+        self.settings.engine.max_half_open = entries;
+        self
+    }
+
+    /// The most connections in TIME-WAIT; further ones skip it. The default is 262,144.
+    pub fn max_time_wait(mut self, entries: u32) -> Self {
+        self.settings.engine.max_time_wait = entries;
+        self
+    }
+
+    /// The most bytes in the send and receive buffers of all connections. The default is 1 GiB.
+    pub fn max_buffer_bytes(mut self, bytes: usize) -> Self {
+        self.settings.engine.buffer_budget = bytes;
+        self
+    }
+
+    /// The most separate ranges that one connection keeps beyond a gap. The default is 512.
+    pub fn max_out_of_order_ranges(mut self, ranges: u32) -> Self {
+        self.settings.engine.max_out_of_order_ranges = ranges;
+        self
+    }
+
+    /// The most RSTs a second in answer to segments of no connection. The default is 50,000.
+    pub fn max_resets_per_second(mut self, resets: u32) -> Self {
+        self.settings.engine.max_resets_per_second = resets;
+        self
+    }
+
+    /// The least time between one connection's challenge ACKs (RFC 5961). The default is 100 ms.
+    pub fn challenge_ack_interval(mut self, interval: Duration) -> Self {
+        self.settings.engine.challenge_ack_interval = interval;
+        self
+    }
+
+    /// The most clients on the link that the kernel is asked to resolve, over all workers. Others
+    /// are answered at their frames' source address. The default is 512.
+    pub fn max_neighbours(mut self, neighbours: usize) -> Self {
+        self.settings.max_neighbours = neighbours;
+        self
+    }
+}

@@ -1,0 +1,225 @@
+//! Starting the stack: check, reserve, attach, and bring up the workers.
+
+use std::io;
+use std::sync::atomic::AtomicU64;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+
+use crossbeam_queue::ArrayQueue;
+use shunt_xdp::{Attachment, LoadOptions, Mode, ModeRequest, Steering};
+
+use super::lifecycle::Lifecycle;
+use super::placement::{self, Placement};
+use super::shared::{Mailbox, Shared};
+use super::supervisor::Supervisor;
+use crate::errors::{catch_panic, from_xdp};
+use crate::kernel::ethtool;
+use crate::kernel::monitor::Monitor;
+use crate::kernel::routes::Network;
+use crate::ports::listening::ListeningPorts;
+use crate::ports::sources::SourcePorts;
+use crate::settings::Settings;
+use crate::sharing::directory::FlowDirectory;
+use crate::sharing::doorbell::Doorbell;
+use crate::sharing::handoff::Inbox;
+use crate::sharing::published::Published;
+use crate::worker::{Core, Plan};
+use crate::{AttachMode, CopyMode, Stack};
+
+const INBOX_FRAMES: usize = 4096;
+const WANTED_NEIGHBOURS: usize = 1024;
+
+/// What a worker's thread runs once it has its queues. It calls the second argument when the
+/// application is set up.
+type Body = dyn Fn(Core, &dyn Fn()) -> io::Result<()> + Send + Sync;
+
+pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stack> {
+    // Attaching can take the link down for a while, so whatever can fail without it comes first.
+    settings.validate()?;
+    let cpus = placement::choose_cpus(settings.cpus.as_deref())?;
+    let monitor = Monitor::open(&settings.interface)?;
+    let network = monitor.network();
+    check_source_addresses(&settings, network)?;
+    let steering = Steering::load(LoadOptions::default()).map_err(from_xdp)?;
+    let mut listening_ports = ListeningPorts::new(&settings.interface);
+    for address in &mut settings.listen {
+        *address = listening_ports.reserve(*address, network)?;
+    }
+    steering.set_addresses(&network.ips()).map_err(from_xdp)?;
+    let attachment = attach(&steering, &settings, network.link.index)?;
+    let attach_mode = match attachment.mode() {
+        Mode::Native => AttachMode::Native,
+        Mode::Generic => AttachMode::Generic,
+    };
+
+    // Some drivers change their number of queues when a program is attached.
+    let queues = ethtool::receive_queues(network.link.index)?;
+    let placements = placement::place(&cpus, queues);
+    if settings.cpus.is_some() && placements.len() < cpus.len() {
+        tracing::warn!(
+            "{0} has fewer queues ({queues}) than CPUs were given, so some stay unused: add \
+             queues with `ethtool -L {0}`",
+            settings.interface
+        );
+    }
+    let plan = Plan::new(&settings, &network.link, attach_mode)?;
+    let shared = share(
+        settings,
+        steering,
+        listening_ports,
+        network,
+        &plan,
+        placements.len(),
+    )?;
+
+    let (workers, started) = start_workers(&shared, plan, &placements, &body);
+    let supervisor = Supervisor {
+        shared: Arc::clone(&shared),
+        monitor,
+        attachment,
+        workers,
+        queues,
+    };
+    let spawned = thread::Builder::new()
+        .name("shunt-control".to_owned())
+        .spawn(move || supervisor.run());
+    spawned.inspect_err(|error| shared.fail(error))?;
+    let Some(copy_mode) = started else {
+        shared.lifecycle.wait()?;
+        return Err(io::Error::other("the stack ended before it had started"));
+    };
+    let cpus = placements.iter().map(|worker| worker.cpu).collect();
+    Ok(Stack::new(shared, cpus, attach_mode, copy_mode))
+}
+
+fn check_source_addresses(settings: &Settings, network: &Network) -> io::Result<()> {
+    let interface = &settings.interface;
+    match settings
+        .source_addresses
+        .iter()
+        .find(|ip| !network.has_address(**ip))
+    {
+        None => Ok(()),
+        Some(ip) => Err(io::Error::new(
+            io::ErrorKind::AddrNotAvailable,
+            format!(
+                "the source address {ip} is not on {interface}: run `ip address add {ip} dev \
+                 {interface}`"
+            ),
+        )),
+    }
+}
+
+fn attach(steering: &Steering, settings: &Settings, index: u32) -> io::Result<Attachment> {
+    let request = match settings.attach_mode {
+        None => ModeRequest::Auto,
+        Some(AttachMode::Native) => ModeRequest::Native,
+        Some(AttachMode::Generic) => ModeRequest::Generic,
+    };
+    let attachment = steering.attach(index, request).map_err(from_xdp)?;
+    if let Some(refusal) = attachment.native_refusal() {
+        tracing::warn!(
+            "{} refused native XDP ({refusal}), so the slower generic mode is used",
+            settings.interface
+        );
+    }
+    Ok(attachment)
+}
+
+fn share(
+    settings: Settings,
+    steering: Steering,
+    listening_ports: ListeningPorts,
+    network: &Network,
+    plan: &Plan,
+    workers: usize,
+) -> io::Result<Arc<Shared>> {
+    let inbox_frames = if workers > 1 { INBOX_FRAMES } else { 1 };
+    let mailbox = |_| Mailbox::new(Inbox::new(inbox_frames, plan.frame_capacity()));
+    let directory_key = crate::worker::random_key()?;
+    Ok(Arc::new(Shared {
+        steering,
+        lifecycle: Lifecycle::default(),
+        mailboxes: (0..workers).map(mailbox).collect::<io::Result<_>>()?,
+        directory: (workers > 1)
+            .then(|| FlowDirectory::new(workers * settings.flows_per_worker(), directory_key)),
+        network: Published::new(network.clone()),
+        listeners: Published::default(),
+        listening_ports: Mutex::new(listening_ports),
+        source_ports: Mutex::new(SourcePorts::new(
+            &settings.interface,
+            settings.source_ports.clone(),
+        )),
+        wanted_neighbours: ArrayQueue::new(WANTED_NEIGHBOURS),
+        neighbours_refused: AtomicU64::new(0),
+        supervisor: Doorbell::new()?,
+        settings,
+    }))
+}
+
+/// A worker's side of the start, which has two steps: no application may dial before every queue
+/// that the answer could arrive on is open.
+struct Starter {
+    opened: Sender<CopyMode>,
+    go: Receiver<()>,
+    ready: mpsc::SyncSender<()>,
+}
+
+/// Returns the copy mode if all workers are running. If not, the lifecycle holds the reason.
+fn start_workers(
+    shared: &Arc<Shared>,
+    plan: Plan,
+    placements: &[Placement],
+    body: &Arc<Body>,
+) -> (Vec<JoinHandle<()>>, Option<CopyMode>) {
+    let (mut workers, mut steps) = (Vec::new(), Vec::new());
+    let mut copy_mode = CopyMode::ZeroCopy;
+    for (index, placement) in placements.iter().cloned().enumerate() {
+        let (opened, has_opened) = mpsc::channel();
+        let (let_go, go) = mpsc::channel();
+        let (ready, is_ready) = mpsc::sync_channel(1);
+        let starter = Starter { opened, go, ready };
+        let (for_worker, body) = (Arc::clone(shared), Arc::clone(body));
+        let spawned = thread::Builder::new()
+            .name(format!("shunt-{index}"))
+            .spawn(move || run_worker(&for_worker, index, &plan, &placement, &starter, &*body));
+        workers.extend(spawned.inspect_err(|error| shared.fail(error)));
+        match has_opened.recv() {
+            Ok(CopyMode::Copy) => copy_mode = CopyMode::Copy,
+            Ok(CopyMode::ZeroCopy) => {}
+            Err(_) => return (workers, None),
+        }
+        steps.push((let_go, is_ready));
+    }
+    let running = steps.iter().all(|(let_go, _)| let_go.send(()).is_ok())
+        && steps.iter().all(|(_, is_ready)| is_ready.recv().is_ok())
+        && !shared.lifecycle.has_failed();
+    (workers, running.then_some(copy_mode))
+}
+
+fn run_worker(
+    shared: &Arc<Shared>,
+    index: usize,
+    plan: &Plan,
+    placement: &Placement,
+    starter: &Starter,
+    body: &Body,
+) {
+    let outcome = catch_panic(|| {
+        // Pinning comes first, so that the worker's memory is on its own NUMA node.
+        placement::pin_to(placement.cpu)?;
+        let queues = plan.open_queues(shared, &placement.queues)?;
+        if starter.opened.send(queues.copy_mode).is_err() || starter.go.recv().is_err() {
+            return Ok(());
+        }
+        let core = Core::new(Arc::clone(shared), index, plan, queues)?;
+        // Nobody listens if another worker has already failed.
+        body(core, &|| starter.ready.try_send(()).unwrap_or_default())
+    });
+    match outcome {
+        Ok(Ok(())) => {}
+        Ok(Err(error)) => shared.fail(&error),
+        Err(panic) => shared.worker_died(index, &panic),
+    }
+}

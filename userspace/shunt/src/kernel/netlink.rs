@@ -1,0 +1,175 @@
+//! A route netlink socket: requests, dumps and notifications.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST};
+use netlink_packet_core::{NetlinkBuffer, NlasIterator};
+use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
+
+const HEADER_LEN: usize = 16;
+const DATAGRAM_LEN: usize = 64 << 10;
+/// A dump that a change interrupted is repeated this often. After that it is used as it is, since
+/// the change's own notification leads to another.
+const DUMP_ATTEMPTS: usize = 4;
+
+pub(super) struct Netlink {
+    socket: Socket,
+    sequence: u32,
+    datagram: Vec<u8>,
+}
+
+/// What [`Netlink::drain`] found.
+#[derive(PartialEq, Eq)]
+pub(super) enum Notifications {
+    Complete,
+    /// The socket overflowed, so changes were missed.
+    Overrun,
+}
+
+impl Netlink {
+    /// `groups` is a mask of the notifications to receive.
+    pub(super) fn open(groups: u32) -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind(&SocketAddr::new(0, groups))?;
+        Ok(Self {
+            socket,
+            sequence: 0,
+            datagram: Vec::with_capacity(DATAGRAM_LEN),
+        })
+    }
+
+    /// Sends a request and returns its answers, as `parse` reads them.
+    pub(super) fn request<T>(
+        &mut self,
+        kind: u16,
+        flags: u16,
+        payload: &[u8],
+        parse: impl Fn(&[u8]) -> Option<T>,
+    ) -> io::Result<Vec<T>> {
+        Ok(self.exchange(kind, flags | NLM_F_ACK, payload, &parse)?.0)
+    }
+
+    /// Lists every object of a kind whose fixed header is `header_len` bytes long.
+    pub(super) fn dump<T>(
+        &mut self,
+        kind: u16,
+        header_len: usize,
+        parse: impl Fn(&[u8]) -> Option<T>,
+    ) -> io::Result<Vec<T>> {
+        let header = vec![0; header_len];
+        for _ in 1..DUMP_ATTEMPTS {
+            let (objects, flags) = self.exchange(kind, NLM_F_DUMP, &header, &parse)?;
+            if flags & NLM_F_DUMP_INTR == 0 {
+                return Ok(objects);
+            }
+        }
+        Ok(self.exchange(kind, NLM_F_DUMP, &header, &parse)?.0)
+    }
+
+    /// Returns the answers and the union of their flags.
+    fn exchange<T>(
+        &mut self,
+        kind: u16,
+        flags: u16,
+        payload: &[u8],
+        parse: &impl Fn(&[u8]) -> Option<T>,
+    ) -> io::Result<(Vec<T>, u16)> {
+        self.send(kind, flags, payload)?;
+        let (mut answers, mut seen_flags) = (Vec::new(), 0);
+        loop {
+            self.receive(0)?;
+            for message in messages(&self.datagram) {
+                if message.sequence_number() != self.sequence {
+                    continue;
+                }
+                seen_flags |= message.flags();
+                match i32::from(message.message_type()) {
+                    libc::NLMSG_DONE | libc::NLMSG_ERROR => {
+                        return match u32_at(message.payload(), 0).map(u32::cast_signed) {
+                            Some(code) if code < 0 => Err(io::Error::from_raw_os_error(-code)),
+                            _ => Ok((answers, seen_flags)),
+                        };
+                    }
+                    _ => answers.extend(parse(message.payload())),
+                }
+            }
+        }
+    }
+
+    /// Passes the type and payload of each waiting notification to `each`.
+    pub(super) fn drain(&mut self, mut each: impl FnMut(u16, &[u8])) -> io::Result<Notifications> {
+        let mut outcome = Notifications::Complete;
+        loop {
+            match self.receive(libc::MSG_DONTWAIT) {
+                Ok(()) => messages(&self.datagram)
+                    .for_each(|message| each(message.message_type(), message.payload())),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(outcome),
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
+                    outcome = Notifications::Overrun;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+
+    fn send(&mut self, kind: u16, flags: u16, payload: &[u8]) -> io::Result<()> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut message = Vec::with_capacity(HEADER_LEN + payload.len());
+        message.extend(((HEADER_LEN + payload.len()) as u32).to_ne_bytes());
+        message.extend(kind.to_ne_bytes());
+        message.extend((flags | NLM_F_REQUEST).to_ne_bytes());
+        message.extend(self.sequence.to_ne_bytes());
+        message.extend(0u32.to_ne_bytes());
+        message.extend(payload);
+        self.socket.send(&message, 0).map(drop)
+    }
+
+    fn receive(&mut self, flags: libc::c_int) -> io::Result<()> {
+        loop {
+            self.datagram.clear();
+            match self.socket.recv(&mut self.datagram, flags) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => return result.map(drop),
+            }
+        }
+    }
+}
+
+impl AsFd for Netlink {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
+    std::iter::from_fn(move || {
+        let message = NetlinkBuffer::new(datagram).ok()?;
+        let len = (message.length() as usize).next_multiple_of(4);
+        datagram = datagram.get(len..).unwrap_or_default();
+        Some(message)
+    })
+}
+
+pub(super) fn u32_at(bytes: &[u8], offset: usize) -> Option<u32> {
+    Some(u32::from_ne_bytes(*bytes.get(offset..)?.first_chunk()?))
+}
+
+pub(super) fn u16_at(bytes: &[u8], offset: usize) -> Option<u16> {
+    Some(u16::from_ne_bytes(*bytes.get(offset..)?.first_chunk()?))
+}
+
+/// The value of the first attribute of a kind.
+pub(super) fn attribute(attributes: &[u8], kind: u16) -> Option<&[u8]> {
+    NlasIterator::new(attributes)
+        .ok()?
+        .find(|attribute| attribute.kind_bare() == kind)
+        .map(|attribute| attribute.value())
+}
+
+pub(super) fn push_attribute(payload: &mut Vec<u8>, kind: u16, value: &[u8]) {
+    payload.extend((4 + value.len() as u16).to_ne_bytes());
+    payload.extend(kind.to_ne_bytes());
+    payload.extend(value);
+    payload.resize(payload.len().next_multiple_of(4), 0);
+}

@@ -1,0 +1,68 @@
+//! A kernel-bypass TCP stack for Linux.
+//!
+//! An XDP program steers the TCP ports that you use into AF_XDP rings, where pinned workers run
+//! Shunt's own TCP and your code. The kernel keeps the interface, its addresses and all other
+//! traffic.
+//!
+//! A [`Builder`] starts the stack and returns a [`Stack`]. There are two ways to write the
+//! application:
+//!
+//! - A [`Handler`] is called straight from the packet path, at the lowest cost.
+//! - The `tokio` feature adds `shunt::tokio`, whose `TcpListener` and `TcpStream` work with hyper,
+//!   axum, rustls and anything else that takes `AsyncRead` and `AsyncWrite`.
+//!
+//! ```no_run
+//! use shunt::{Builder, Connection, Handler};
+//!
+//! struct Echo;
+//!
+//! impl Handler for Echo {
+//!     type State = ();
+//!
+//!     fn data(&mut self, connection: &mut Connection, _: &mut (), bytes: &[u8]) -> usize {
+//!         connection.send(bytes)
+//!     }
+//! }
+//!
+//! fn main() -> std::io::Result<()> {
+//!     Builder::new("eth0").listen(7000).start(|_| Echo)?.wait()
+//! }
+//! ```
+//!
+//! Run it as root, and connect from another host: traffic from the same host never passes through
+//! the interface. Steered traffic also bypasses the host's firewall.
+
+#![deny(missing_docs)]
+
+mod builder;
+mod connection;
+mod control;
+mod cpu_list;
+mod errors;
+mod handler;
+mod kernel;
+mod modes;
+mod ports;
+mod settings;
+mod sharing;
+mod stack;
+mod statistics;
+mod status;
+#[cfg(feature = "tokio")]
+pub mod tokio;
+mod worker;
+
+/// Shared bytes, which [`Connection::send_shared`] sends without copying them first.
+#[doc(no_inline)]
+pub use bytes::Bytes;
+
+pub use builder::Builder;
+pub use connection::{Connection, ConnectionId, Keepalive};
+pub use cpu_list::CpuList;
+pub use handler::Handler;
+pub use handler::worker::Worker;
+pub use modes::{AttachMode, CongestionControl, CopyMode, SynCookies};
+pub use ports::address::ListenAddr;
+pub use stack::Stack;
+pub use statistics::{Metric, Metrics, Statistics};
+pub use status::{Status, TcpState};

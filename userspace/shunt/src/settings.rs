@@ -1,0 +1,88 @@
+//! What a builder has been told, with the defaults and the checks.
+
+use std::io;
+use std::net::IpAddr;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use shunt_tcp::{Config, ListenOptions, SocketOptions};
+
+use crate::{AttachMode, CopyMode, ListenAddr};
+
+/// Of each kind of entry in one worker's flow table.
+const MOST_ENTRIES: u32 = 1 << 26;
+/// Enough for a few full-sized segments in each direction.
+const FEWEST_BUFFER_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Settings {
+    pub(crate) interface: String,
+    pub(crate) listen: Vec<ListenAddr>,
+    pub(crate) cpus: Option<Vec<usize>>,
+    pub(crate) attach_mode: Option<AttachMode>,
+    pub(crate) copy_mode: Option<CopyMode>,
+    pub(crate) spin: Duration,
+    pub(crate) source_addresses: Vec<IpAddr>,
+    pub(crate) source_ports: Option<RangeInclusive<u16>>,
+    pub(crate) max_neighbours: usize,
+    pub(crate) backlog: u32,
+    pub(crate) engine: Config,
+    /// What every connection starts with.
+    pub(crate) socket: SocketOptions,
+}
+
+impl Settings {
+    pub(crate) fn new(interface: String) -> Self {
+        Self {
+            interface,
+            listen: Vec::new(),
+            cpus: None,
+            attach_mode: None,
+            copy_mode: None,
+            spin: Duration::from_micros(500),
+            source_addresses: Vec::new(),
+            source_ports: None,
+            max_neighbours: 512,
+            backlog: ListenOptions::default().backlog,
+            engine: Config::default(),
+            socket: SocketOptions::default(),
+        }
+    }
+
+    pub(crate) fn validate(&self) -> io::Result<()> {
+        let invalid = |message| Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        for (name, value, least) in [
+            ("connections", self.engine.max_connections, 1),
+            ("connections waiting to be accepted", self.backlog, 1),
+            ("half-open connections", self.engine.max_half_open, 1),
+            ("TIME-WAIT entries", self.engine.max_time_wait, 0),
+        ] {
+            if !(least..=MOST_ENTRIES).contains(&value) {
+                return invalid(format!(
+                    "a limit of {value} {name} is out of range: use {least} to {MOST_ENTRIES}"
+                ));
+            }
+        }
+        if self.engine.buffer_budget < FEWEST_BUFFER_BYTES {
+            return invalid("the limit on buffers is too low: allow at least 1 MiB".to_owned());
+        }
+        if let Some(ports) = &self.source_ports
+            && (ports.is_empty() || ports.contains(&0))
+        {
+            return invalid(format!(
+                "{ports:?} is no range of source ports: give one within 1..=65535"
+            ));
+        }
+        for (position, address) in self.listen.iter().enumerate() {
+            if address.port() != 0 && self.listen[..position].contains(address) {
+                return invalid(format!("{address} is listed twice: give each address once"));
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn flows_per_worker(&self) -> usize {
+        let engine = &self.engine;
+        (engine.max_connections + engine.max_half_open + engine.max_time_wait) as usize
+    }
+}

@@ -1,0 +1,89 @@
+//! Sleeping on descriptors, and waking a thread only if it sleeps.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, RawFd};
+use std::sync::atomic::{AtomicBool, Ordering, fence};
+use std::time::Duration;
+
+/// The sleeper calls [`arm`](Self::arm), looks for work once more, waits for the descriptor and
+/// calls [`disarm`](Self::disarm). Others leave work and then call [`ring`](Self::ring). The fences
+/// ensure that either the sleeper sees the work or the ringer sees the sleeper.
+pub(crate) struct Doorbell {
+    armed: AtomicBool,
+    event: File,
+}
+
+impl Doorbell {
+    pub(crate) fn new() -> io::Result<Self> {
+        // SAFETY: eventfd takes no pointers.
+        let fd = unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) };
+        if fd < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(Self {
+            armed: AtomicBool::new(false),
+            // SAFETY: the descriptor is new, and nothing else owns it.
+            event: unsafe { File::from_raw_fd(fd) },
+        })
+    }
+
+    pub(crate) fn arm(&self) {
+        self.armed.store(true, Ordering::Relaxed);
+        fence(Ordering::SeqCst);
+    }
+
+    /// `readable` says whether the wait found the descriptor so.
+    pub(crate) fn disarm(&self, readable: bool) {
+        self.armed.store(false, Ordering::Relaxed);
+        if readable {
+            // The only failure is that there was nothing to read.
+            let _ = (&self.event).read(&mut [0; 8]);
+        }
+    }
+
+    pub(crate) fn ring(&self) {
+        fence(Ordering::SeqCst);
+        if self.armed.load(Ordering::Relaxed) && self.armed.swap(false, Ordering::Relaxed) {
+            // The only failure is a full counter, which wakes the sleeper just as well.
+            let _ = (&self.event).write(&1u64.to_ne_bytes());
+        }
+    }
+}
+
+impl AsFd for Doorbell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.event.as_fd()
+    }
+}
+
+/// A doorbell and other descriptors that one thread sleeps on. Their owner keeps them open.
+pub(crate) struct WaitSet {
+    descriptors: Vec<libc::pollfd>,
+}
+
+impl WaitSet {
+    pub(crate) fn new(doorbell: &Doorbell, others: impl IntoIterator<Item = RawFd>) -> Self {
+        let descriptors = std::iter::once(doorbell.as_fd().as_raw_fd())
+            .chain(others)
+            .map(|fd| libc::pollfd {
+                fd,
+                events: libc::POLLIN,
+                revents: 0,
+            })
+            .collect();
+        Self { descriptors }
+    }
+
+    /// Returns on input, on a signal or after `timeout`, and says whether the doorbell rang.
+    pub(crate) fn wait(&mut self, timeout: Duration) -> bool {
+        let timeout = libc::timespec {
+            tv_sec: timeout.as_secs() as _,
+            tv_nsec: timeout.subsec_nanos().into(),
+        };
+        let (descriptors, count) = (self.descriptors.as_mut_ptr(), self.descriptors.len());
+        // SAFETY: `descriptors` points to `count` entries, and the timeout outlives the call.
+        let ready = unsafe { libc::ppoll(descriptors, count as _, &timeout, std::ptr::null()) };
+        ready > 0 && self.descriptors[0].revents != 0
+    }
+}

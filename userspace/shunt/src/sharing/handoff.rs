@@ -1,0 +1,56 @@
+//! Frames on their way from the worker that received them to the worker that owns their flow.
+
+use crossbeam_queue::ArrayQueue;
+
+/// One worker's inbox. Buffers circulate between its two rings, and each is allocated when first
+/// used, so an inbox that nobody needs costs almost nothing.
+pub(crate) struct Inbox {
+    full: ArrayQueue<Vec<u8>>,
+    empty: ArrayQueue<Vec<u8>>,
+    frame_capacity: usize,
+}
+
+impl Inbox {
+    pub(crate) fn new(frames: usize, frame_capacity: usize) -> Self {
+        let empty = ArrayQueue::new(frames);
+        while empty.push(Vec::new()).is_ok() {}
+        Self {
+            full: ArrayQueue::new(frames),
+            empty,
+            frame_capacity,
+        }
+    }
+
+    /// Copies a frame in. Says `false`, and drops it, if the owner is too far behind.
+    pub(crate) fn post(&self, frame: &[u8]) -> bool {
+        let Some(mut buffer) = self.empty.pop() else {
+            return false;
+        };
+        buffer.reserve_exact(self.frame_capacity);
+        buffer.extend_from_slice(frame);
+        // Each ring has room for all the buffers.
+        self.full.push(buffer).is_ok()
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.full.is_empty()
+    }
+
+    /// Passes up to `limit` frames to `each`, oldest first, and returns how many.
+    pub(crate) fn drain(&self, limit: usize, mut each: impl FnMut(&[u8])) -> usize {
+        let mut count = 0;
+        while count < limit
+            && let Some(mut buffer) = self.full.pop()
+        {
+            each(&buffer);
+            buffer.clear();
+            let _ = self.empty.push(buffer);
+            count += 1;
+        }
+        count
+    }
+}
+
+#[cfg(test)]
+mod tests;

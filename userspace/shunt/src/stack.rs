@@ -1,0 +1,208 @@
+//! The handle to a running stack.
+
+use std::any::{Any, type_name};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use crate::control::lifecycle::Phase;
+use crate::control::shared::{Shared, lock};
+use crate::errors::from_xdp;
+use crate::handler::dispatch::Dispatcher;
+use crate::worker::{Core, Hosted};
+use crate::{AttachMode, CopyMode, Handler, Metrics, Statistics, Worker};
+
+/// A worker that takes longer to answer is stuck in the application's code.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
+const EXIT_CHECK_INTERVAL: Duration = Duration::from_millis(10);
+
+/// A running stack, which any thread can watch and stop.
+///
+/// Dropping it resets the open connections, and returns once the interface is as it was.
+///
+/// Workers answer [`statistics`](Self::statistics) and [`call`](Self::call) between two batches of
+/// packets, so these, like [`wait`](Self::wait) and dropping, are for threads other than a worker.
+#[must_use = "dropping the stack stops it"]
+pub struct Stack {
+    shared: Arc<Shared>,
+    cpus: Vec<usize>,
+    attach_mode: AttachMode,
+    copy_mode: CopyMode,
+}
+
+impl Stack {
+    pub(crate) fn new(
+        shared: Arc<Shared>,
+        cpus: Vec<usize>,
+        attach_mode: AttachMode,
+        copy_mode: CopyMode,
+    ) -> Self {
+        Self {
+            shared,
+            cpus,
+            attach_mode,
+            copy_mode,
+        }
+    }
+
+    /// The CPU of each worker, in the order of their indices.
+    pub fn cpus(&self) -> &[usize] {
+        &self.cpus
+    }
+
+    /// How the XDP program is attached.
+    pub fn attach_mode(&self) -> AttachMode {
+        self.attach_mode
+    }
+
+    /// How frames reach the workers.
+    pub fn copy_mode(&self) -> CopyMode {
+        self.copy_mode
+    }
+
+    /// The addresses that clients can connect to now, with wildcards spelled out.
+    pub fn local_addrs(&self) -> Vec<SocketAddr> {
+        let ips = self.shared.network.snapshot().ips();
+        let mut addresses = Vec::new();
+        for (listener, _) in self.shared.listeners.snapshot().iter() {
+            let covered = ips
+                .iter()
+                .filter(|ip| listener.covers(**ip, listener.port()));
+            addresses.extend(covered.map(|ip| SocketAddr::new(*ip, listener.port())));
+        }
+        addresses.sort_unstable();
+        addresses.dedup();
+        addresses
+    }
+
+    /// Reads every counter and gauge. Once the stack has ended, these are its last values.
+    ///
+    /// # Errors
+    /// A worker has died, or has not answered for five seconds.
+    pub fn statistics(&self) -> io::Result<Statistics> {
+        let answers: Vec<_> = (0..self.cpus.len())
+            .map(|worker| self.ask(worker, |core, application| core.metrics(application)))
+            .collect();
+        let workers = answers.iter().enumerate().map(|(worker, answer)| {
+            let last = &self.shared.mailboxes[worker].last_metrics;
+            self.answer(worker, answer)
+                .or_else(|error| last.get().cloned().ok_or(error))
+        });
+        let workers = workers.collect::<io::Result<_>>()?;
+
+        let mut shared = Metrics::default();
+        for (name, value) in self.shared.steering.counters().map_err(from_xdp)?.iter() {
+            shared.counter("xdp", name, value);
+        }
+        let source_ports = lock(&self.shared.source_ports).all().len();
+        shared.gauge("kernel", "source_ports", source_ports as u64);
+        let neighbours = self.shared.network.snapshot().neighbours.len();
+        shared.gauge("kernel", "neighbours", neighbours as u64);
+        let refused = self.shared.neighbours_refused.load(Ordering::Relaxed);
+        shared.counter("kernel", "neighbours_refused", refused);
+        Ok(Statistics { shared, workers })
+    }
+
+    /// Runs `request` on a worker, with its handler, and returns the result.
+    ///
+    /// The worker serves no packets meanwhile, so keep it short. It never waits for the caller.
+    ///
+    /// ```no_run
+    /// # struct Counter { requests: u64 }
+    /// # impl shunt::Handler for Counter {
+    /// #     type State = ();
+    /// #     fn data(&mut self, _: &mut shunt::Connection, _: &mut (), b: &[u8]) -> usize { b.len() }
+    /// # }
+    /// # let stack = shunt::Builder::new("eth0").start(|_| Counter { requests: 0 })?;
+    /// let requests = stack.call(0, |handler: &mut Counter, _worker| handler.requests)?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// There is no such worker, its handler is not an `H`, it has stopped, or it has not answered
+    /// for five seconds. In the last case the request may still run later.
+    pub fn call<H: Handler, R: Send + 'static>(
+        &self,
+        worker: usize,
+        request: impl FnOnce(&mut H, &mut Worker<'_, H>) -> R + Send + 'static,
+    ) -> io::Result<R> {
+        let invalid = |message| io::Error::new(io::ErrorKind::InvalidInput, message);
+        if worker >= self.cpus.len() {
+            return Err(invalid(format!("there is no worker {worker}")));
+        }
+        let answer = self.ask(worker, |core, application| {
+            let dispatcher = (application as &mut dyn Any).downcast_mut::<Dispatcher<H>>()?;
+            Some(dispatcher.with_worker(core, request))
+        });
+        self.answer(worker, &answer)?
+            .ok_or_else(|| invalid(format!("the handler is not a {}", type_name::<H>())))
+    }
+
+    /// Stops accepting, and ends the stack when its connections have closed or `grace` has passed.
+    /// Those that are still open then are reset.
+    ///
+    /// This returns at once; [`wait`](Self::wait) waits. A second call can shorten the grace.
+    pub fn shutdown(&self, grace: Duration) {
+        self.shared.drain(grace);
+    }
+
+    /// Blocks until the stack has ended and the interface is as it was.
+    ///
+    /// # Errors
+    /// The stack ended by itself, as when a worker died or the interface was deleted.
+    pub fn wait(&self) -> io::Result<()> {
+        self.shared.lifecycle.wait()
+    }
+
+    fn ask<R: Send + 'static>(
+        &self,
+        worker: usize,
+        request: impl FnOnce(&mut Core, &mut dyn Hosted) -> R + Send + 'static,
+    ) -> Receiver<R> {
+        let (reply, answer) = mpsc::sync_channel(1);
+        if self.shared.lifecycle.phase() < Phase::Ended {
+            self.shared.mailboxes[worker].submit(Box::new(move |core, application| {
+                // The caller may have given up.
+                let _ = reply.try_send(request(core, application));
+            }));
+        }
+        answer
+    }
+
+    fn answer<R>(&self, worker: usize, answer: &Receiver<R>) -> io::Result<R> {
+        let deadline = Instant::now() + ANSWER_PATIENCE;
+        loop {
+            let ended = self.shared.lifecycle.phase() == Phase::Ended;
+            let (kind, problem) = match answer.recv_timeout(EXIT_CHECK_INTERVAL) {
+                Ok(result) => return Ok(result),
+                Err(RecvTimeoutError::Timeout) if !ended && Instant::now() < deadline => continue,
+                Err(RecvTimeoutError::Timeout) if !ended => {
+                    (io::ErrorKind::TimedOut, "does not answer")
+                }
+                Err(_) => (io::ErrorKind::NotConnected, "has stopped"),
+            };
+            return Err(io::Error::new(kind, format!("worker {worker} {problem}")));
+        }
+    }
+}
+
+impl Drop for Stack {
+    fn drop(&mut self) {
+        self.shutdown(Duration::ZERO);
+        // Whoever wants the outcome calls `wait`.
+        let _ = self.wait();
+    }
+}
+
+impl fmt::Debug for Stack {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Stack")
+            .field("interface", &self.shared.settings.interface)
+            .field("cpus", &self.cpus)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,211 @@
+//! The worker's loop as a task among the application's tasks.
+//!
+//! A turn sends what the tasks wrote, receives, and puts itself at the back of tokio's queue, behind
+//! the tasks that it has just woken. So replies leave as soon as those have run. `yield_now` would
+//! instead cost a system call per turn, as would being the future of `block_on`.
+
+use std::future::poll_fn;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::Poll;
+use std::time::Duration;
+
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::runtime::{self, LocalOptions};
+use tokio::sync::oneshot;
+use tokio::task::{JoinError, spawn_local};
+
+use super::affinity::Affinity;
+use super::local::Local;
+use crate::control::lifecycle::Phase;
+use crate::control::shared::Shared;
+use crate::errors::panic_message;
+use crate::worker::Core;
+
+/// tokio's timers have a resolution of a millisecond, and round up twice.
+const SLEEP_SLOP: Duration = Duration::from_millis(2);
+/// The task polls between two looks at tokio's timers and sockets, each of which is a system call.
+const EVENT_INTERVAL: u32 = 256;
+/// How long connections may take to close after every main future has returned.
+const FINAL_GRACE: Duration = Duration::from_secs(10);
+/// How long the exit waits for `spawn_blocking` work.
+const BLOCKING_PATIENCE: Duration = Duration::from_secs(1);
+
+/// What the workers of one stack have in common.
+pub(super) struct Common {
+    /// That of the thread that started the stack.
+    affinity: Affinity,
+    mains_returned: Arc<AtomicUsize>,
+}
+
+impl Common {
+    pub(super) fn new() -> Self {
+        Self {
+            affinity: Affinity::current(),
+            mains_returned: Arc::default(),
+        }
+    }
+}
+
+/// A worker's whole life under the tokio API.
+pub(super) fn run<F: Future<Output = io::Result<()>> + 'static>(
+    core: Core,
+    make_main: &impl Fn(usize) -> F,
+    common: &Common,
+    ready: &dyn Fn(),
+) -> io::Result<()> {
+    let (shared, index, affinity) = (Arc::clone(&core.shared), core.index, common.affinity);
+    // Declared before the runtime, so that the tasks' streams still find it when they are dropped.
+    let _installed = Local::install(core);
+    let runtime = runtime::Builder::new_current_thread()
+        .enable_all()
+        .event_interval(EVENT_INTERVAL)
+        // Blocking work would otherwise inherit our CPU, and take turns with the packets.
+        .on_thread_start(move || affinity.apply())
+        .build_local(LocalOptions::default())?;
+    let outcome = runtime.block_on(async {
+        let (waiting, has_waited) = oneshot::channel();
+        let main = spawn_local(with_first_wait(make_main(index), waiting));
+        let returned = Arc::clone(&common.mains_returned);
+        let ending = spawn_local(async move { main_ended(&shared, index, main.await, &returned) });
+        if has_waited.await.is_err() {
+            // The failure must be on record before the thread that starts the stack hears from us.
+            ending.await?;
+        }
+        ready();
+        spawn_local(drive())
+            .await
+            .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+    });
+    runtime.shutdown_timeout(BLOCKING_PATIENCE);
+    outcome
+}
+
+/// Signals when `main` has first had to wait. If it ends before that, the sender is dropped.
+async fn with_first_wait<F: Future>(main: F, waiting: oneshot::Sender<()>) -> F::Output {
+    let (mut main, mut waiting) = (pin!(main), Some(waiting));
+    poll_fn(|context| {
+        let poll = main.as_mut().poll(context);
+        if poll.is_pending()
+            && let Some(waiting) = waiting.take()
+        {
+            let _ = waiting.send(());
+        }
+        poll
+    })
+    .await
+}
+
+fn main_ended(
+    shared: &Shared,
+    worker: usize,
+    outcome: Result<io::Result<()>, JoinError>,
+    returned: &AtomicUsize,
+) {
+    match outcome.map_err(JoinError::try_into_panic) {
+        Ok(Ok(())) => {
+            let last = returned.fetch_add(1, Ordering::AcqRel) + 1 == shared.mailboxes.len();
+            if last && shared.lifecycle.phase() == Phase::Running {
+                shared.drain(FINAL_GRACE);
+            }
+        }
+        Ok(Err(error)) => shared.fail(&error),
+        Err(Ok(panic)) => shared.worker_died(worker, &panic_message(panic)),
+        Err(Err(_cancelled)) => {}
+    }
+}
+
+enum Next {
+    Turn,
+    Sleep(Duration),
+    Exit,
+}
+
+fn with_local<R>(code: impl FnOnce(&mut Local) -> R) -> R {
+    Local::with(|local| Some(code(local))).expect("the driver runs on its worker's thread")
+}
+
+async fn drive() -> io::Result<()> {
+    let (doorbell, queues) = with_local(|Local { core, .. }| {
+        let queues: Vec<RawFd> = core.queue_descriptors().collect();
+        (core.doorbell().as_fd().as_raw_fd(), queues)
+    });
+    let doorbell = watch(doorbell)?;
+    loop {
+        let rest = poll_fn(|context| match with_local(turn) {
+            Ok(Next::Turn) => {
+                context.waker().wake_by_ref();
+                Poll::Pending
+            }
+            Ok(Next::Sleep(time)) => Poll::Ready(Ok(Some(time))),
+            Ok(Next::Exit) => Poll::Ready(Ok(None)),
+            Err(error) => Poll::Ready(Err(error)),
+        });
+        match rest.await? {
+            Some(time) => sleep(time, &doorbell, &queues).await?,
+            None => return with_local(|local| local.core.finish(&mut local.events)),
+        }
+    }
+}
+
+/// For the descriptors of the worker's core only.
+fn watch(descriptor: RawFd) -> io::Result<AsyncFd<RawFd>> {
+    // SAFETY: the core keeps its descriptors open, and `run` drops it only after the runtime, and
+    // with that the driver's task, which holds the result.
+    Ok(unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?)
+}
+
+#[inline]
+fn turn(Local { core, events, .. }: &mut Local) -> io::Result<Next> {
+    core.clock.read();
+    if core.attend(events).is_break() {
+        return Ok(Next::Exit);
+    }
+    core.transmit(events)?;
+    core.receive(events);
+    Ok(match core.time_to_rest(None, SLEEP_SLOP) {
+        Some(time) if core.fall_asleep() => Next::Sleep(time),
+        _ => Next::Turn,
+    })
+}
+
+/// Ends on a frame, on the doorbell, after `time`, or when a task uses one of our sockets.
+async fn sleep(time: Duration, doorbell: &AsyncFd<RawFd>, queues: &[RawFd]) -> io::Result<()> {
+    // Registered only while we sleep, or every arrival would pay for telling epoll.
+    let queues = queues
+        .iter()
+        .copied()
+        .map(watch)
+        .collect::<io::Result<Vec<_>>>()?;
+    let mut timeout = pin!(tokio::time::sleep(time));
+    let mut asleep = false;
+    poll_fn(|context| {
+        let rung = match doorbell.poll_read_ready(context)? {
+            Poll::Ready(mut guard) => {
+                guard.clear_ready();
+                true
+            }
+            Poll::Pending => false,
+        };
+        let due = rung
+            || timeout.as_mut().poll(context).is_ready()
+            || queues
+                .iter()
+                .any(|queue| queue.poll_read_ready(context).is_ready());
+        with_local(|local| {
+            let interrupted = asleep && local.sleeper.take().is_none();
+            if due || interrupted {
+                local.core.wake_up(rung);
+                return Poll::Ready(Ok(()));
+            }
+            asleep = true;
+            local.sleeper = Some(context.waker().clone());
+            Poll::Pending
+        })
+    })
+    .await
+}

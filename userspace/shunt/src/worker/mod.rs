@@ -1,0 +1,255 @@
+//! A worker: one thread on one CPU, with its queues and its TCP engine.
+//!
+//! A turn is one reading of the clock, [`Core::attend`], [`Core::receive`] and [`Core::transmit`]. The
+//! two APIs differ only in where the application's code runs between them, and in how they sleep.
+
+mod clock;
+mod dial;
+mod egress;
+mod listen;
+mod metrics;
+mod ownership;
+mod queues;
+mod rest;
+
+use std::any::Any;
+use std::io;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use shunt_tcp::{Application, Engine, LinkProperties, ListenerId, Secrets};
+use shunt_wire::Checksums;
+use shunt_xsk::{BATCH, Flush, Receiver};
+
+use self::clock::Clock;
+use self::dial::Dialer;
+use self::egress::Exit;
+use self::ownership::{Courier, Ownership};
+use self::queues::{LINK_OVERHEAD, Queues};
+pub(crate) use self::queues::{Plan, random_key};
+use crate::control::lifecycle::Phase;
+use crate::control::shared::{Mailbox, Shared};
+use crate::kernel::monitor::interface_gone;
+use crate::{ListenAddr, Metrics};
+
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
+/// How long the last resets may take to leave.
+const FINAL_FLUSH_PATIENCE: Duration = Duration::from_secs(2);
+
+/// What the worker needs from an API besides the engine's callbacks.
+pub(crate) trait Hosted: Any {
+    fn metrics(&self, metrics: &mut Metrics);
+    /// The stack has begun to shut down, and the listeners are closed.
+    fn draining(&mut self, core: &mut Core);
+}
+
+pub(crate) struct Core {
+    pub(crate) engine: Engine,
+    pub(crate) clock: Clock,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) index: usize,
+    receivers: Vec<Receiver>,
+    exit: Exit,
+    courier: Courier,
+    dialer: Dialer,
+    listeners: Vec<(ListenAddr, ListenerId)>,
+    checksums: Checksums,
+    largest_mtu: usize,
+    draining: bool,
+    last_flush: Flush,
+    last_traffic: Instant,
+    next_housekeeping: Instant,
+    counters: metrics::WorkerCounters,
+}
+
+impl Core {
+    pub(crate) fn new(
+        shared: Arc<Shared>,
+        index: usize,
+        plan: &Plan,
+        queues: Queues,
+    ) -> io::Result<Self> {
+        let clock = Clock::start(plan.origin);
+        let secrets = Secrets {
+            cookie: plan.cookie_key,
+            isn: plan.isn_key,
+            table: random_key()?,
+        };
+        let mut engine = Engine::new(shared.settings.engine.clone(), secrets, clock.engine_now);
+        if shared.directory.is_some() {
+            engine.set_directory(Box::new(Ownership::new(Arc::clone(&shared), index as u8)));
+        }
+        let mut core = Self {
+            engine,
+            index,
+            receivers: queues.receivers,
+            exit: Exit::new(Arc::clone(&shared), queues.transmitter, clock.now),
+            courier: Courier::default(),
+            dialer: Dialer::new(clock.now),
+            listeners: Vec::new(),
+            checksums: plan.checksums,
+            largest_mtu: plan.frame_capacity() - LINK_OVERHEAD,
+            draining: false,
+            last_flush: Flush::Idle,
+            last_traffic: clock.now,
+            next_housekeeping: clock.now,
+            counters: metrics::WorkerCounters::default(),
+            clock,
+            shared,
+        };
+        core.apply_network();
+        core.keep_house();
+        Ok(core)
+    }
+
+    fn mailbox(&self) -> &Mailbox {
+        &self.shared.mailboxes[self.index]
+    }
+
+    /// Deals with everything but packets. Breaks when the worker is to exit.
+    #[inline]
+    pub(crate) fn attend(&mut self, application: &mut impl Hosted) -> ControlFlow<()> {
+        if self.exit.network.refresh(&self.shared.network) {
+            self.apply_network();
+        }
+        if self.clock.now >= self.next_housekeeping {
+            self.keep_house();
+        }
+        // One at a time, so that a persistent caller cannot starve the queues.
+        if !self.mailbox().requests.is_empty()
+            && let Some(request) = self.mailbox().requests.pop()
+        {
+            request(self, application);
+        }
+        match self.shared.lifecycle.phase() {
+            Phase::Running => {}
+            Phase::Draining if self.draining => {}
+            Phase::Draining => self.begin_draining(application),
+            Phase::Exiting | Phase::Ended => return ControlFlow::Break(()),
+        }
+        ControlFlow::Continue(())
+    }
+
+    /// Gives the engine one batch from each queue, and one from the other workers.
+    #[inline]
+    pub(crate) fn receive(&mut self, application: &mut impl Application) {
+        let (shared, now) = (&*self.shared, self.clock.engine_now);
+        // Frames that were handed over are the older ones.
+        let inbox = &shared.mailboxes[self.index].inbox;
+        if !inbox.is_empty() {
+            let engine = &mut self.engine;
+            let taken = inbox.drain(BATCH * shared.mailboxes.len(), |frame| {
+                engine.receive_handed_over(frame, now, application);
+            });
+            self.counters.handoffs_received += taken as u64;
+            self.last_traffic = self.clock.now;
+        }
+        for receiver in &mut self.receivers {
+            let Some(batch) = receiver.receive() else {
+                continue;
+            };
+            let stray = |owner, frame: &[u8]| self.courier.post(shared, owner, frame);
+            self.engine.receive(batch.frames(), now, application, stray);
+            self.courier.wake_owners(shared);
+            self.last_traffic = self.clock.now;
+        }
+    }
+
+    /// Runs the engine's timers and callbacks, and sends what it has.
+    #[inline]
+    pub(crate) fn transmit(&mut self, application: &mut impl Application) -> io::Result<()> {
+        self.engine
+            .poll(self.clock.engine_now, application, &mut self.exit);
+        self.last_flush = self
+            .exit
+            .transmitter
+            .flush()
+            .map_err(|error| self.explain_transmit_error(&error))?;
+        if self.last_flush == Flush::Sent {
+            self.last_traffic = self.clock.now;
+        }
+        if self.draining {
+            self.report_drained();
+        }
+        Ok(())
+    }
+
+    /// Resets the connections that are left, and leaves the last figures behind.
+    pub(crate) fn finish(
+        &mut self,
+        application: &mut (impl Application + Hosted),
+    ) -> io::Result<()> {
+        self.clock.read();
+        let deadline = self.clock.now + FINAL_FLUSH_PATIENCE;
+        for id in self.engine.ids(0).collect::<Vec<_>>() {
+            if let Some(mut conn) = self.engine.connection(id, self.clock.engine_now) {
+                conn.abort();
+            }
+        }
+        let outcome = loop {
+            let outcome = self.transmit(application);
+            let pending = self.last_flush == Flush::Backlog
+                || self
+                    .engine
+                    .next_deadline()
+                    .is_some_and(|at| at <= self.clock.engine_now);
+            self.clock.read();
+            let hopeless = self.last_flush == Flush::LinkDown || self.clock.now >= deadline;
+            if outcome.is_err() || !pending || hopeless {
+                break outcome;
+            }
+        };
+        let metrics = self.metrics(application);
+        self.mailbox().last_metrics.get_or_init(|| metrics);
+        outcome
+    }
+
+    #[cold]
+    fn apply_network(&mut self) {
+        let link = &self.exit.network.link;
+        self.engine.set_link(LinkProperties {
+            mac: link.mac.unwrap_or_default(),
+            // Our MSS follows from this, so peers send nothing that a frame cannot hold.
+            mtu: (link.mtu as usize).min(self.largest_mtu) as u16,
+            checksums: self.checksums,
+        });
+        self.exit.new_epoch(self.clock.now);
+    }
+
+    #[cold]
+    fn keep_house(&mut self) {
+        self.next_housekeeping = self.clock.now + HOUSEKEEPING_INTERVAL;
+        self.engine
+            .set_wall_clock(clock::unix_time(), self.clock.engine_now);
+        self.exit.new_epoch(self.clock.now);
+    }
+
+    #[cold]
+    fn begin_draining(&mut self, application: &mut impl Hosted) {
+        self.draining = true;
+        while let Some((address, _)) = self.listeners.last() {
+            self.unlisten(*address);
+        }
+        application.draining(self);
+    }
+
+    fn report_drained(&self) {
+        let drained = self.engine.usage().connections == 0;
+        let flag = &self.mailbox().drained;
+        if flag.load(Ordering::Relaxed) != drained {
+            flag.store(drained, Ordering::Release);
+            self.shared.supervisor.ring();
+        }
+    }
+
+    #[cold]
+    fn explain_transmit_error(&self, error: &io::Error) -> io::Error {
+        let interface = &self.shared.settings.interface;
+        match error.raw_os_error() {
+            Some(libc::ENXIO) => interface_gone(interface),
+            _ => io::Error::new(error.kind(), format!("cannot send on {interface}: {error}")),
+        }
+    }
+}

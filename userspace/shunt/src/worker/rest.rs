@@ -1,0 +1,79 @@
+//! When a worker spins, and when and for how long it sleeps.
+
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::time::{Duration, Instant};
+
+use shunt_xsk::Flush;
+
+use super::Core;
+use crate::control::lifecycle::Phase;
+use crate::sharing::doorbell::Doorbell;
+
+/// How often frames that wait for the link are tried again.
+const LINK_DOWN_PAUSE: Duration = Duration::from_millis(20);
+
+impl Core {
+    /// How long the worker may sleep, or `None` if it should take another turn. A sleep ends `slop`
+    /// before the next deadline, since the caller's timer can be that late.
+    #[inline]
+    pub(crate) fn time_to_rest(
+        &self,
+        deadline: Option<Instant>,
+        slop: Duration,
+    ) -> Option<Duration> {
+        let now = self.clock.now;
+        if self.last_flush == Flush::Backlog || now - self.last_traffic < self.shared.settings.spin
+        {
+            return None;
+        }
+        let engine = match self.last_flush {
+            // The engine is always due while it has frames that it cannot send.
+            Flush::LinkDown => Some(LINK_DOWN_PAUSE),
+            _ => self.engine.next_deadline().map(|at| self.clock.until(at)),
+        };
+        let application = deadline.map(|at| at - now);
+        let punctual = [engine, application].into_iter().flatten().min();
+        let housekeeping = self.next_housekeeping - now;
+        match punctual {
+            Some(time) if time <= slop => None,
+            Some(time) => Some(housekeeping.min(time - slop)),
+            None => Some(housekeeping),
+        }
+    }
+
+    /// Arms the doorbell, unless another thread has left work meanwhile. The queues need no such
+    /// check, since their descriptors stay readable while frames wait.
+    pub(crate) fn fall_asleep(&mut self) -> bool {
+        self.doorbell().arm();
+        let seen = if self.draining {
+            Phase::Draining
+        } else {
+            Phase::Running
+        };
+        let idle = self.mailbox().inbox.is_empty()
+            && self.mailbox().requests.is_empty()
+            && !self.exit.network.is_stale(&self.shared.network)
+            && self.shared.lifecycle.phase() == seen;
+        if !idle {
+            self.doorbell().disarm(false);
+        }
+        self.counters.sleeps += u64::from(idle);
+        idle
+    }
+
+    /// Call after a sleep, with whether the doorbell's descriptor was readable.
+    pub(crate) fn wake_up(&mut self, rung: bool) {
+        self.doorbell().disarm(rung);
+        let fell_asleep = self.clock.now;
+        self.clock.read();
+        self.counters.asleep += self.clock.now - fell_asleep;
+    }
+
+    pub(crate) fn doorbell(&self) -> &Doorbell {
+        &self.mailbox().doorbell
+    }
+
+    pub(crate) fn queue_descriptors(&self) -> impl Iterator<Item = RawFd> {
+        self.receivers.iter().map(|queue| queue.as_fd().as_raw_fd())
+    }
+}
