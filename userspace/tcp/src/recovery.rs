@@ -264,8 +264,10 @@ impl Recovery {
             let head = SeqRange::new(outstanding.start, outstanding.start + path.mss);
             self.board.mark_lost(head.overlap(outstanding));
         }
-        self.respond(delivered, outstanding, path, cx);
-        if was_open && delivered > 0 && matches!(self.phase, Phase::Open | Phase::Resending) {
+        self.respond(delivered, !ack.acked.is_empty(), outstanding, path, cx);
+        // RFC 5681 §3.2: a duplicate ACK releases a segment, but does not grow the window.
+        if was_open && !ack.acked.is_empty() && matches!(self.phase, Phase::Open | Phase::Resending)
+        {
             self.grow(
                 path,
                 &Delivery {
@@ -283,7 +285,7 @@ impl Recovery {
 
     pub fn on_reorder_timer(&mut self, outstanding: SeqRange, path: &mut Path, cx: &mut Context) {
         self.detect_losses(path, cx.now);
-        self.respond(0, outstanding, path, cx);
+        self.respond(0, false, outstanding, path, cx);
     }
 
     /// RFC 5681 §3.1 and RFC 6298 §5.4.
@@ -349,6 +351,7 @@ impl Recovery {
     fn respond(
         &mut self,
         delivered: u32,
+        advanced: bool,
         outstanding: SeqRange,
         path: &mut Path,
         cx: &mut Context,
@@ -365,7 +368,7 @@ impl Recovery {
         }
         if matches!(self.phase, Phase::Reducing | Phase::FastRecovery) {
             self.prr
-                .on_delivery(delivered, self.pipe(outstanding.len()), path);
+                .on_delivery(delivered, advanced, self.pipe(outstanding.len()), path);
         }
     }
 

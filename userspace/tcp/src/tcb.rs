@@ -12,7 +12,7 @@ mod user;
 
 use std::sync::Arc;
 
-use shunt_wire::{FlowKey, Hop, Seq, Timestamps};
+use shunt_wire::{FlowKey, Hop, Segment, Seq, Timestamps};
 
 pub(crate) use self::handshake::Handshake;
 pub(crate) use self::output::Progress;
@@ -23,6 +23,7 @@ use self::sender::Sender;
 use crate::congestion::Path;
 use crate::context::Context;
 use crate::negotiation::{Terms, initial_receive_buffer};
+use crate::time::{MILLISECOND, Micros};
 use crate::{CloseReason, ConnId, Instant, ListenerId, SocketOptions, SoftError, State};
 
 /// Four cache lines. Buffers and recovery state are borrowed from pools while in use.
@@ -67,6 +68,19 @@ pub(crate) struct TimestampClock {
 }
 
 impl TimestampClock {
+    /// How long ago we sent the timestamp that `segment` echoes (RFC 7323 §4.1), if that is
+    /// no more than `limit`.
+    pub fn age_of_echo(
+        &self,
+        segment: &Segment<'_>,
+        limit: Micros,
+        cx: &Context,
+    ) -> Option<Micros> {
+        let echo = segment.header.timestamps?.echo;
+        let age = cx.now_millis.wrapping_add(self.offset).wrapping_sub(echo);
+        Some(Micros::from(age.max(1)) * MILLISECOND).filter(|age| *age <= limit)
+    }
+
     #[inline]
     pub fn stamp(&self, terms: &Terms, cx: &Context) -> Option<Timestamps> {
         terms.timestamps.then_some(Timestamps {

@@ -1,4 +1,4 @@
-//! Proportional Rate Reduction with the slow-start bound (RFC 6937 §3).
+//! Proportional Rate Reduction (RFC 6937 §3).
 
 use super::Path;
 
@@ -23,8 +23,9 @@ impl Prr {
         self.sent += u64::from(bytes);
     }
 
-    /// Sets the window so that it allows what this ACK may release.
-    pub fn on_delivery(&mut self, delivered: u32, pipe: u32, path: &mut Path) {
+    /// Sets the window so that it allows what this ACK may release. Only one that advanced
+    /// SND.UNA gets the slow-start bound: until then, retransmissions may be getting lost.
+    pub fn on_delivery(&mut self, delivered: u32, advanced: bool, pipe: u32, path: &mut Path) {
         let (mss, ssthresh) = (u64::from(path.mss), u64::from(path.ssthresh));
         self.delivered += u64::from(delivered);
         let mut allowance = if pipe > path.ssthresh {
@@ -39,7 +40,7 @@ impl Prr {
                 .delivered
                 .saturating_sub(self.sent)
                 .max(delivered.into())
-                + mss;
+                + mss * u64::from(advanced);
             limit.min(ssthresh - u64::from(pipe))
         };
         // The fast retransmit itself never waits, and neither does an empty pipe.

@@ -11,7 +11,7 @@ use crate::cookie::{self, CookieKeys};
 use crate::negotiation::{Terms, syn_window};
 use crate::store::Entry;
 use crate::tcb::{Handshake, TimestampClock};
-use crate::time::{MILLISECOND, Micros, SECOND, is_before};
+use crate::time::{Micros, SECOND, is_before};
 use crate::{Application, Counter, Discard, Instant, SocketOptions, State, SynCookies};
 
 /// RFC 7413 §5.1: beyond this, a SYN's data waits for the handshake.
@@ -333,7 +333,7 @@ impl Engine {
         let Some(offer) = self.cookie_keys().open(&ack.flow, handshake.irs, cookie) else {
             // A later segment of a cookie's connection that overtook the first: the first will
             // come again, so a reset would only do harm.
-            if echo == Some(cookie.0) {
+            if echo == Some(cookie.0) && ack.sequence_len() > 0 {
                 return Err(Discard::BadCookie);
             }
             self.cx.reset_sender_of(ack);
@@ -371,16 +371,7 @@ impl HalfOpen {
         if !self.is_ambiguous {
             return Some(elapsed);
         }
-        let echo = ack
-            .header
-            .timestamps
-            .filter(|_| self.handshake.terms.timestamps)?
-            .echo;
-        let age = cx
-            .now_millis
-            .wrapping_add(self.handshake.clock.offset)
-            .wrapping_sub(echo);
-        Some(Micros::from(age.max(1)) * MILLISECOND).filter(|age| *age <= elapsed)
+        self.handshake.clock.age_of_echo(ack, elapsed, cx)
     }
 }
 

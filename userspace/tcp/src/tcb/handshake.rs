@@ -224,7 +224,11 @@ impl Tcb {
             .recovery
             .take_syn_time(iss)
             .filter(|_| !was_retried)
-            .map(|sent_at| cx.now.since(sent_at));
+            .map(|sent_at| cx.now.since(sent_at))
+            .or_else(|| {
+                self.clock
+                    .age_of_echo(segment, cx.now.since(flight.waiting_since), cx)
+            });
         flight.on_progress(cx.now);
         flight.backoff = 0;
         self.establish(rtt, was_retried);

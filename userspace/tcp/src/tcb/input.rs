@@ -5,7 +5,7 @@ use shunt_wire::{Ecn, Flags, Segment, Seq, SeqRange};
 use super::receiver::AckOwed;
 use super::{Tcb, UserState};
 use crate::context::Context;
-use crate::time::{Micros, SECOND, is_before};
+use crate::time::{MILLISECOND, Micros, SECOND, is_before};
 use crate::{Application, CloseReason, Counter, Discard, State};
 
 /// RFC 7323 §5.5: after this long, the peer's clock may have wrapped.
@@ -150,7 +150,10 @@ impl Tcb {
 
     /// RFC 5961 §7. The limit is per connection, as a shared one is a side channel.
     fn challenge(&mut self, cx: &mut Context) {
-        let interval = cx.config.challenge_ack_interval.as_millis() as u32;
+        // Longer than a round trip, so that two ends that disagree do not answer each other for ever.
+        let round_trips = self.sender.path.rtt.smoothed().unwrap_or(0) * 2 / MILLISECOND;
+        let interval =
+            (cx.config.challenge_ack_interval.as_millis() as u32).max(round_trips as u32);
         if (1..=interval).contains(&self.next_challenge.wrapping_sub(cx.now_millis)) {
             return cx.counters.count(Counter::ChallengeAcksLimited);
         }

@@ -243,6 +243,8 @@ impl Tcb {
                 .receiver
                 .has_window_update(self.terms.receive_scale, mss);
         if self.receiver.is_ack_due(mss, cx.now) || has_update {
+            // Remembered, in case the egress is dry.
+            self.receiver.owe_ack(AckOwed::Now);
             self.send_ack(cx, egress)?;
         }
         Ok(())

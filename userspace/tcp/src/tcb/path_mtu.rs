@@ -14,7 +14,8 @@ const REPORTED_MTU_SECONDS: u32 = 600;
 const GUESSED_MTU_SECONDS: u32 = 120;
 /// The sizes to fall back through when large segments vanish without an error.
 const PLATEAUS: [u16; 3] = [1500, 1280, 576];
-const TIMEOUTS_PER_PLATEAU: u8 = 3;
+/// Which timeouts in a row each bring the next plateau.
+const SUSPICIOUS_TIMEOUTS: [u8; 3] = [3, 5, 6];
 
 /// The payload of a full segment (RFC 9293 §3.7.1).
 #[inline]
@@ -72,7 +73,14 @@ impl Tcb {
     }
 
     pub(super) fn retry_larger_mtu(&mut self, cx: &Context) {
-        if self.retry_mtu_at != 0 && seconds(cx) >= self.retry_mtu_at {
+        // Not amid timeouts, whose back-off could outlast every smaller size.
+        let is_flowing = || {
+            self.sender
+                .flight
+                .as_ref()
+                .is_none_or(|flight| flight.timeouts == 0)
+        };
+        if self.retry_mtu_at != 0 && seconds(cx) >= self.retry_mtu_at && is_flowing() {
             self.use_link_mtu(cx);
         }
     }
@@ -83,10 +91,15 @@ impl Tcb {
         let smaller = PLATEAUS
             .into_iter()
             .find(|&mtu| mss_for(mtu, &self.flow, &self.terms) < head);
-        if let Some(mtu) = smaller.filter(|_| timeouts.is_multiple_of(TIMEOUTS_PER_PLATEAU))
+        if let Some(mtu) = smaller.filter(|_| SUSPICIOUS_TIMEOUTS.contains(&timeouts))
             && self.lower_mtu(mtu, GUESSED_MTU_SECONDS, cx)
         {
             cx.counters.count(Counter::BlackHoles);
+            self.sender.path.cwnd = self.sender.path.mss;
+            // The smaller size gets a whole wait of its own, unless the user set the limit.
+            if self.options.user_timeout.is_none() {
+                self.sender.busy(&self.options, cx).waiting_since = cx.now;
+            }
         }
     }
 

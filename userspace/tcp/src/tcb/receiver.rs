@@ -165,7 +165,9 @@ impl Receiver {
     /// Whether reading has opened the window enough to say so in a segment of its own.
     pub fn has_window_update(&self, scale: u8, mss: u32) -> bool {
         let offer = self.offer(scale, mss);
-        !self.fin_received && offer > 0 && offer / 2 >= self.window()
+        // Until data comes, the window differs from the SYN's only by its scale.
+        let has_data = self.inbox.is_some() || self.ack_owed != AckOwed::No;
+        has_data && !self.fin_received && offer > 0 && offer / 2 >= self.window()
     }
 
     /// Notes that a segment with this window and the current SACK blocks is leaving.

@@ -48,7 +48,9 @@ impl Tcb {
     #[inline(always)]
     pub fn deadline(&mut self, cx: &Context) -> Instant {
         let mut first = self.user.timer_at().min(self.receiver.ack_at);
+        let mut is_backed_off = false;
         if let Some(flight) = &self.sender.flight {
+            is_backed_off = flight.backoff > 0;
             first = first
                 .min(flight.alarm_at)
                 .min(flight.probe_at)
@@ -56,7 +58,8 @@ impl Tcb {
             first = first.min(flight.recovery.reorder_deadline());
         }
         let options = &*self.options;
-        if self.user.released
+        if is_backed_off
+            || self.user.released
             || self.user.wants_writable
             || options.keepalive.is_some()
             || options.user_timeout.is_some()
