@@ -1,5 +1,7 @@
 //! The `shunt` command.
 
+mod config;
+mod logging;
 mod serve;
 
 use std::error::Error;
@@ -23,10 +25,6 @@ enum Command {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    tracing_subscriber::fmt()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .init();
     let outcome: Result<(), Box<dyn Error>> = match cli.command {
         Command::Serve(args) => serve::run(args),
     };

@@ -7,75 +7,51 @@ use std::io::{self, Write};
 use std::thread;
 use std::time::Duration;
 
-use clap::ValueEnum;
-use shunt::{Builder, CpuList, ListenAddr, Stack, SynCookies};
+use shunt::Stack;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use self::service::HttpService;
+use crate::config::{Config, Flags};
+use crate::logging;
 
-/// How long replies in progress may take to finish after a signal.
-const GRACE: Duration = Duration::from_secs(30);
 /// The line that says we are ready names no more addresses than this.
 const ADDRESSES_SHOWN: usize = 8;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The interface to serve on. The kernel keeps all of its other traffic
-    #[arg(long, value_name = "IF")]
-    iface: String,
+    /// Check the settings, print those that are set, and exit
+    #[arg(long)]
+    check: bool,
 
-    /// Where to listen; may repeat. A bare port means all of the interface's addresses
-    #[arg(long, value_name = "[ADDR:]PORT", required = true)]
-    listen: Vec<ListenAddr>,
-
-    /// The CPUs to run workers on, as in 2 or 0-3,8 [default: one for each queue]
-    #[arg(long, value_name = "LIST")]
-    cpus: Option<CpuList>,
-
-    /// When to answer SYNs with cookies, keeping no state
-    #[arg(long, value_name = "WHEN", default_value = "auto")]
-    syn_cookies: Cookies,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum Cookies {
-    /// While the table of half-open connections is full
-    Auto,
-    /// For every SYN
-    Always,
-    /// Drop SYNs while that table is full
-    Never,
-}
-
-impl Args {
-    fn builder(self) -> Builder {
-        let mut builder = Builder::new(self.iface).syn_cookies(match self.syn_cookies {
-            Cookies::Auto => SynCookies::Auto,
-            Cookies::Always => SynCookies::Always,
-            Cookies::Never => SynCookies::Never,
-        });
-        if let Some(cpus) = self.cpus {
-            builder = builder.cpus(cpus);
-        }
-        self.listen.into_iter().fold(builder, Builder::listen)
-    }
+    #[command(flatten)]
+    flags: Flags,
 }
 
 pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
+    let (config, given) = Config::load(args.flags)?;
+    if args.check {
+        let mut out = io::stdout();
+        writeln!(out, "# These settings are valid.")?;
+        return Ok(given.iter().try_for_each(|one| writeln!(out, "{one}"))?);
+    }
+    logging::start(config.log_format, config.log_level);
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
     let signal_watch = signals.handle();
-    let interface = args.iface.clone();
-    let stack = args
-        .builder()
-        .start(|worker| HttpService::new(worker.now()))?;
+    let (interface, limits) = (config.iface, config.http);
+    let stack = config
+        .builder
+        .start(move |worker| HttpService::new(limits, worker.now()))?;
     // Nobody reading our output is no reason to stop serving.
     let _ = writeln!(io::stdout(), "{}", ready_line(&interface, &stack));
 
     thread::scope(|scope| {
         scope.spawn(|| {
             // A second signal does not wait for replies in progress.
-            for (_, grace) in signals.forever().zip([GRACE, Duration::ZERO]) {
+            for (_, grace) in signals
+                .forever()
+                .zip([config.shutdown_timeout, Duration::ZERO])
+            {
                 stack.shutdown(grace);
             }
         });

@@ -61,6 +61,14 @@ impl Builder {
         launch(self.settings, Arc::new(body))
     }
 
+    /// Checks the settings as [`start`](Self::start) does, without looking at the machine.
+    ///
+    /// # Errors
+    /// `InvalidInput`: a setting is out of range.
+    pub fn check(&self) -> io::Result<()> {
+        self.settings.validate()
+    }
+
     /// Accepts connections to `address` on every worker. This may be repeated.
     pub fn listen(mut self, address: impl Into<ListenAddr>) -> Self {
         self.settings.listen.push(address.into());

@@ -12,9 +12,9 @@ pub struct HttpService {
 }
 
 impl HttpService {
-    pub fn new(now: Instant) -> Self {
+    pub fn new(limits: Limits, now: Instant) -> Self {
         let mut service = Self {
-            responder: Responder::new(Limits::default()),
+            responder: Responder::new(limits),
             next_second: now,
         };
         service.update_date(now);

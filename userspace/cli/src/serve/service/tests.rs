@@ -53,7 +53,7 @@ fn a_keep_alive_request_allocates_nothing() {
     let builder = Builder::new(bed.server.interface()).listen(80);
     let stack = bed
         .server
-        .enter(|| builder.start(|worker| HttpService::new(worker.now())))
+        .enter(|| builder.start(|worker| HttpService::new(Limits::default(), worker.now())))
         .unwrap();
     let mut clients = bed.server.addresses().map(|ip| {
         let client = bed.client.enter(|| TcpStream::connect((ip, 80))).unwrap();

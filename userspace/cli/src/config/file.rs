@@ -1,0 +1,176 @@
+//! Reading the TOML file, however an editor has saved it.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use toml::de::{DeTable, DeValue};
+
+use super::table::{Arity, Setting, settings};
+use super::values::closest;
+use super::{Given, Origin};
+
+/// Keeps a wrong path, such as a disk image's, from being read whole.
+const LONGEST_FILE: u64 = 16 << 20;
+
+/// A line's number and what is wrong there.
+type Mistake = (usize, String);
+
+pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
+    let (mut bytes, name) = (Vec::new(), path.display());
+    File::open(path)
+        .and_then(|file| file.take(LONGEST_FILE + 1).read_to_end(&mut bytes))
+        .map_err(|error| format!("cannot read {name} ({error}): give --config a TOML file"))?;
+    if bytes.len() as u64 > LONGEST_FILE {
+        return Err(format!("{name} is over 16 MiB: give --config a TOML file"));
+    }
+    parse(path, &bytes)
+}
+
+pub(super) fn parse(path: &Path, bytes: &[u8]) -> Result<Vec<Given>, String> {
+    decode(bytes)
+        .and_then(|text| entries(path, &text))
+        .map_err(|(line, problem)| format!("{} line {line}: {problem}", path.display()))
+}
+
+/// UTF-16 is known by its byte-order mark, or by the zero half of its first ASCII character.
+fn decode(bytes: &[u8]) -> Result<String, Mistake> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (pairs, rest) = bytes.as_chunks();
+        let units: Vec<_> = pairs.iter().copied().map(unit).collect();
+        String::from_utf16_lossy(&units) + if rest.is_empty() { "" } else { "\u{fffd}" }
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes),
+        // A legacy code page does no harm in a comment, and `scalar` refuses it in a value.
+        _ => String::from_utf8_lossy(bytes).into_owned(),
+    };
+    let text = text.trim_start_matches('\u{feff}');
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    match text.find('\0') {
+        Some(at) => Err((
+            line_of(&text, at),
+            "this is not text: save the file as UTF-8".into(),
+        )),
+        None => Ok(text),
+    }
+}
+
+fn line_of(text: &str, offset: usize) -> usize {
+    1 + text
+        .bytes()
+        .take(offset)
+        .filter(|byte| *byte == b'\n')
+        .count()
+}
+
+fn entries(path: &Path, text: &str) -> Result<Vec<Given>, Mistake> {
+    let table = DeTable::parse(text).map_err(|error| {
+        let line = line_of(text, error.span().map_or(0, |span| span.start));
+        let source = text.lines().nth(line - 1).unwrap_or_default();
+        (line, explain_syntax(source, error.message()))
+    })?;
+    let mut entries: Vec<_> = table.get_ref().iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+
+    let mut given: Vec<Given> = Vec::new();
+    for (key, value) in entries {
+        let line = line_of(text, key.span().start);
+        let here = |problem| (line, problem);
+        if value.get_ref().is_table() {
+            let key = key.get_ref().escape_debug();
+            return Err(here(format!(
+                "there are no sections: remove [{key}] and keep its keys"
+            )));
+        }
+        let setting = find(key.get_ref()).map_err(here)?;
+        if given.iter().any(|earlier| earlier.name() == setting.name) {
+            return Err(here(format!("{} is set twice: keep one", setting.name)));
+        }
+        given.push(Given {
+            setting,
+            values: values(setting, value.get_ref()).map_err(here)?,
+            origin: Origin::Line(path.to_owned(), line),
+        });
+    }
+    Ok(given)
+}
+
+fn explain_syntax(source: &str, message: &str) -> String {
+    let code = source.split('#').next().unwrap_or_default().trim();
+    if message.contains("duplicate key") {
+        return format!("{code:?} sets a key again: keep one, with a [list] for several values");
+    }
+    if code.contains(['“', '”', '‘', '’', '\u{a0}']) {
+        return format!(
+            "{code:?} has a curly quote or a no-break space: retype it with plain ones"
+        );
+    }
+    let plain = |text: &str| !text.is_empty() && !text.contains(['"', '\'', '[', '{', '\\']);
+    match code.split_once(['=', ':', ' ']) {
+        Some((key, value)) if plain(code) && !code.contains(char::is_control) => {
+            let value = value.trim_start_matches(['=', ':', ' ']);
+            format!("this is not TOML: write `{key} = \"{value}\"`")
+        }
+        _ => format!(
+            "{code:?} is not TOML ({}): write `key = \"value\"`",
+            message.replace('\n', ", ")
+        ),
+    }
+}
+
+fn find(key: &str) -> Result<&'static Setting, String> {
+    let name = key.replace('_', "-");
+    settings()
+        .find(|setting| setting.name == name)
+        .ok_or_else(|| {
+            let name = name.replace("interface", "iface");
+            match closest(&name, settings().map(|setting| setting.name)) {
+                Some(right) => format!("unknown key {key:?}: did you mean `{right}`?"),
+                None => {
+                    format!("unknown key {key:?}: the keys are the flags of `shunt serve --help`")
+                }
+            }
+        })
+}
+
+fn values(setting: &Setting, value: &DeValue<'_>) -> Result<Vec<String>, String> {
+    let name = setting.name;
+    let items = match value.as_array() {
+        Some(items) => items
+            .iter()
+            .map(|item| scalar(name, item.get_ref()))
+            .collect(),
+        None => scalar(name, value).map(|text| vec![text]),
+    }?;
+    match setting.arity {
+        Arity::Many => Ok(items
+            .iter()
+            .flat_map(|item| item.split(','))
+            .map(String::from)
+            .collect()),
+        // CPUs are one value that people also write as a list.
+        _ if !value.is_array() || setting.value_name == "LIST" => Ok(vec![items.join(",")]),
+        _ => Err(format!("{name} takes one value: remove the brackets")),
+    }
+}
+
+/// A value as it would be written after a flag.
+fn scalar(name: &str, value: &DeValue<'_>) -> Result<String, String> {
+    match value {
+        DeValue::String(text) if text.contains('\u{fffd}') => Err(format!(
+            "{name} has a character of an unknown encoding: save the file as UTF-8"
+        )),
+        DeValue::String(text) => Ok(text.to_string()),
+        DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
+            .map(|number| number.to_string())
+            .map_err(|_| format!("{name} is far too large: use a smaller number")),
+        DeValue::Float(number) => Ok(number.as_str().to_owned()),
+        DeValue::Boolean(truth) => Ok(truth.to_string()),
+        other => Err(format!(
+            "{name} cannot be a TOML {}: put it in quotes",
+            other.type_str()
+        )),
+    }
+}
