@@ -227,13 +227,13 @@ impl Responder {
             Refusal::TargetTooLong | Refusal::FieldsTooLarge => &mut self.counters.oversized,
             _ => &mut self.counters.malformed,
         } += 1;
+        let reply = Reply::refusing(refusal);
+        let reply = self
+            .renderer
+            .render(&reply, Persistence::Close, session.omit_body);
         // In the middle of an echo, the missing end of the body tells the client.
-        if !session.replying && transport.room() >= MIN_ROOM {
-            let reply = Reply::refusing(refusal);
-            transport.write(
-                self.renderer
-                    .render(&reply, Persistence::Close, session.omit_body),
-            );
+        if !session.replying && reply.len() <= transport.room() {
+            transport.write(reply);
         }
         self.linger(session, transport);
     }
