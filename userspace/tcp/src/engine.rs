@@ -2,6 +2,7 @@
 
 mod dispatch;
 mod listeners;
+mod overtakers;
 mod passive;
 mod replies;
 mod service;
@@ -15,6 +16,7 @@ use std::time::Duration;
 use shunt_wire::{FlowKey, Seq};
 
 pub(crate) use self::listeners::Listeners;
+use self::overtakers::Overtakers;
 use self::passive::HalfOpen;
 pub(crate) use self::replies::{Replies, Reply};
 use self::time_wait::TimeWait;
@@ -74,6 +76,7 @@ pub struct Engine {
     directory: Option<Box<dyn Directory>>,
     secrets: Secrets,
     cookie_keys: CookieKeys,
+    overtakers: Overtakers,
     /// Unix time less engine time, in wrapping microseconds.
     wall_clock_offset: u64,
     /// Passive opens that were let in by a Fast Open cookie and are still in SYN-RECEIVED.
@@ -92,6 +95,7 @@ impl Engine {
             ready: VecDeque::with_capacity(1024),
             directory: None,
             cookie_keys: CookieKeys::new(&secrets.cookie, 0),
+            overtakers: Overtakers::new(),
             secrets,
             wall_clock_offset: 0,
             pending_fast_opens: Vec::new(),

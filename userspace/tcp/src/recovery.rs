@@ -104,7 +104,8 @@ impl Recovery {
             .ranges()
             .iter()
             .flat_map(|range| self.board.sacked.gaps(*range));
-        missing.map(|range| range.len()).sum()
+        let in_flight = missing.flat_map(|range| self.board.lost.gaps(range));
+        in_flight.map(|range| range.len()).sum()
     }
 
     /// When the SYN at `iss` was first sent.

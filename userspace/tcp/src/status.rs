@@ -107,7 +107,7 @@ pub struct Status {
     /// The parts of `in_flight` that have arrived, and that wait to be sent again.
     pub sacked: u32,
     pub lost: u32,
-    /// The part that has been sent again and has not arrived.
+    /// The part that has been sent again, and has since neither arrived nor been lost.
     pub resent: u32,
     pub unread: u32,
     /// Segments sent again over the connection's life.

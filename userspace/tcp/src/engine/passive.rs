@@ -333,7 +333,7 @@ impl Engine {
         let Some(offer) = self.cookie_keys().open(&ack.flow, handshake.irs, cookie) else {
             // A later segment of a cookie's connection that overtook the first: the first will
             // come again, so a reset would only do harm.
-            if echo == Some(cookie.0) && ack.sequence_len() > 0 {
+            if echo == Some(cookie.0) && self.overtakers.may_wait(hash, cookie.0, self.cx.now) {
                 return Err(Discard::BadCookie);
             }
             self.cx.reset_sender_of(ack);

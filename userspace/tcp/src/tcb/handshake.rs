@@ -328,7 +328,12 @@ impl Tcb {
                 Seq(0)
             },
             flags: Reply::syn_flags(is_syn_ack, &self.terms),
-            window: syn_window(&self.options, &cx.config),
+            // Data on the peer's SYN has used some of the window.
+            window: if is_syn_ack {
+                self.receiver.window() as u16
+            } else {
+                syn_window(&self.options, &cx.config)
+            },
             ..Header::default()
         };
         let options = OptionList::for_syn(&offer, self.clock.stamp(&self.terms, cx));

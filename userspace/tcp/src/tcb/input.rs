@@ -74,6 +74,10 @@ impl Tcb {
         if segment.header.ack >= self.sender.una {
             self.on_ack(segment, cx);
             self.advance_if_fin_acked();
+        } else if segment.sack_blocks().next().is_some() {
+            // An ACK that was overtaken may still report what no other has.
+            let nothing = SeqRange::new(self.sender.una, self.sender.una);
+            self.on_eventful_ack(segment, nothing, false, cx);
         }
         let text = self.trim_to_window(segment, cx);
         if self.receiver.fin_received {

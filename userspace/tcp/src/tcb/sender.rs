@@ -251,7 +251,7 @@ impl Tcb {
     }
 
     #[inline(never)]
-    fn on_eventful_ack(
+    pub(super) fn on_eventful_ack(
         &mut self,
         segment: &Segment<'_>,
         acked: SeqRange,
@@ -266,7 +266,7 @@ impl Tcb {
         // RFC 2883 §5: the first block reports a duplicate if it is old or inside the second.
         let history = SeqRange::new(outstanding.start - self.sender.max_window, outstanding.end);
         let dsack = sacks.first().copied().filter(|first| {
-            let is_repeat = first.start < outstanding.start
+            let is_repeat = first.start < segment.header.ack
                 || sacks.get(1).is_some_and(|second| second.encloses(*first));
             is_repeat && !first.is_empty() && history.encloses(*first)
         });
