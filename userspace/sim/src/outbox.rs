@@ -1,0 +1,66 @@
+//! Where an engine's frames go when there is no NIC.
+
+use shunt_tcp::{Application, Egress, Engine, Instant};
+use shunt_wire::{FlowKey, MAX_LINK_HEADER};
+
+pub(crate) struct Outbox {
+    pub frames: Vec<Vec<u8>>,
+    /// How many more frames the transmit ring takes.
+    pub allowance: usize,
+    next_hop: [u8; 6],
+    room: Vec<u8>,
+}
+
+impl Outbox {
+    pub(crate) fn new(next_hop: [u8; 6], mtu: u16) -> Self {
+        let mut outbox = Self {
+            frames: Vec::new(),
+            allowance: usize::MAX,
+            next_hop,
+            room: Vec::new(),
+        };
+        outbox.set_mtu(mtu);
+        outbox
+    }
+
+    /// The room is no more than was promised, so that an overrun panics.
+    pub(crate) fn set_mtu(&mut self, mtu: u16) {
+        self.room.resize(usize::from(mtu) + MAX_LINK_HEADER, 0);
+    }
+
+    /// Polls until the engine has nothing to do at `now`, or the ring is full.
+    pub(crate) fn settle(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        application: &mut impl Application,
+    ) -> Result<(), &'static str> {
+        const MOST_POLLS: usize = 10_000;
+        for _ in 0..MOST_POLLS {
+            engine.poll(now, application, self);
+            if self.allowance == 0 || engine.next_deadline().is_none_or(|at| at > now) {
+                return Ok(());
+            }
+        }
+        Err("the engine spins: its deadline stays in the past")
+    }
+}
+
+impl Egress for Outbox {
+    fn routing_epoch(&self) -> u16 {
+        1
+    }
+
+    fn next_hop(&mut self, _: &FlowKey) -> Option<[u8; 6]> {
+        Some(self.next_hop)
+    }
+
+    fn frame(&mut self) -> Option<&mut [u8]> {
+        (self.allowance > 0).then_some(&mut self.room[..])
+    }
+
+    fn commit(&mut self, len: usize) {
+        self.allowance -= 1;
+        self.frames.push(self.room[..len].to_vec());
+    }
+}

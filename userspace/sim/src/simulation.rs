@@ -1,0 +1,61 @@
+//! Two engines and the network between them, all chosen by one seed.
+//!
+//! A run passes if every byte arrives exactly, nothing stalls, every frame is well formed, and both
+//! engines hold nothing at the end.
+
+mod endpoint;
+mod host;
+mod link;
+mod scenario;
+mod world;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use crate::Capture;
+use scenario::Scenario;
+use world::World;
+
+/// How often each thing happened: the engines' counters, and what the network did.
+pub type Tally = BTreeMap<&'static str, u64>;
+
+/// A run that went wrong.
+#[derive(Debug)]
+pub struct Failure {
+    /// Replays the run.
+    pub seed: u64,
+    /// Microseconds of virtual time.
+    pub at: u64,
+    pub fault: String,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { seed, at, fault } = self;
+        let seconds = *at as f64 / 1e6;
+        write!(
+            f,
+            "seed {seed}, at {seconds} s: {fault}; replay with `sim --seed {seed} --pcap FILE`"
+        )
+    }
+}
+
+/// Runs one seed, and adds what happened to `tally`. Frames are captured as they are sent.
+pub fn run(seed: u64, tally: &mut Tally, capture: Option<&mut Capture>) -> Result<(), Failure> {
+    let scenario = Scenario::new(seed);
+    let mut world = World::new(&scenario, capture);
+    let outcome = catch_unwind(AssertUnwindSafe(|| world.run()));
+    world.add_to(tally);
+    let outcome = outcome.unwrap_or_else(|_| Err("a panic".into()));
+    outcome.map_err(|fault| Failure {
+        seed,
+        at: world.now,
+        fault,
+    })
+}
+
+/// The settings, impairments and transfers that `seed` stands for.
+pub fn describe(seed: u64) -> String {
+    format!("{:#?}", Scenario::new(seed))
+}

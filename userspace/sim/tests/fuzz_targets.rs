@@ -1,0 +1,70 @@
+//! The fuzz targets on seeded input.
+
+use fastrand::Rng;
+use shunt_sim::simulation::{self, Tally};
+use shunt_sim::{Capture, fuzz};
+
+const REQUEST_PIECES: &[&str] = &[
+    "GET /plaintext HTTP/1.1\r\nHost: a\r\n\r\n",
+    "POST /echo HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n3;x\r\nabc\r\n0\r\nA: b\r\n\r\n",
+    "PUT /echo HTTP/1.1\r\nHost: a\r\nExpect: 100-continue\r\nContent-Length: 4\r\n\r\nabcd",
+    "GET /bytes/3000 HTTP/1.0\r\nConnection: keep-alive\r\n\r\n",
+    "HEAD http://a/ HTTP/1.1\r\nHost: a\r\n\r\n",
+    "\r\n",
+];
+
+/// Runs `target` on `count` inputs, and names the seed of one that makes it panic.
+fn check(target: fn(&[u8]), count: u64, input: impl Fn(&mut Rng) -> Vec<u8>) {
+    for seed in 0..count {
+        let input = input(&mut Rng::with_seed(seed));
+        let outcome = std::panic::catch_unwind(|| target(&input));
+        assert!(outcome.is_ok(), "seed {seed}: {input:02x?}");
+    }
+}
+
+fn noise(rng: &mut Rng, len: usize) -> Vec<u8> {
+    (0..len).map(|_| rng.u8(..)).collect()
+}
+
+/// Changes, adds or removes a few of the first `reach` bytes.
+fn mutate(rng: &mut Rng, mut bytes: Vec<u8>, reach: usize) -> Vec<u8> {
+    for _ in 0..rng.u8(..4) {
+        let at = rng.usize(..bytes.len().min(reach));
+        match rng.u8(..8) {
+            0 => bytes.insert(at, rng.u8(..)),
+            1 => bytes.truncate(at + 1),
+            2..=4 => bytes[at] = rng.u8(..),
+            _ => bytes[at] ^= 1 << rng.u8(..8),
+        }
+    }
+    bytes
+}
+
+#[test]
+fn the_frame_parser_takes_damaged_frames() {
+    let mut capture = Capture::default();
+    for seed in 0..40 {
+        simulation::run(seed, &mut Tally::new(), Some(&mut capture)).unwrap();
+    }
+    let frames: Vec<_> = capture.frames().filter(|frame| frame.len() < 200).collect();
+    check(fuzz::frame, 50_000, |rng| {
+        let frame = frames[rng.usize(..frames.len())].to_vec();
+        mutate(rng, frame, 100)
+    });
+}
+
+#[test]
+fn the_responder_takes_damaged_requests() {
+    check(fuzz::http, 5000, |rng| {
+        let mut input = noise(rng, 4);
+        for _ in 0..rng.u8(1..6) {
+            input.extend(REQUEST_PIECES[rng.usize(..REQUEST_PIECES.len())].bytes());
+        }
+        mutate(rng, input, usize::MAX)
+    });
+}
+
+#[test]
+fn the_engine_takes_any_steps() {
+    check(fuzz::engine, 5000, |rng| noise(rng, 1000));
+}
