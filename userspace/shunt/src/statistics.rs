@@ -6,7 +6,7 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Metric {
-    /// The layer that it describes: `xdp`, `ring`, `worker`, `tcp`, or one of the handler's.
+    /// The layer that it describes: `xdp`, `kernel`, `ring`, `worker`, `tcp`, or one of the handler's.
     pub group: &'static str,
     /// Its name within the group, in snake case.
     pub name: &'static str,

@@ -154,7 +154,9 @@ impl<H: Handler> Hosted for Dispatcher<H> {
 
     fn draining(&mut self, core: &mut Core) {
         for id in core.engine.ids(0).collect::<Vec<_>>() {
-            if let Some(mut conn) = core.engine.connection(id, core.clock.engine_now) {
+            if let Some(mut conn) = core.engine.connection(id, core.clock.engine_now)
+                && !conn.is_released()
+            {
                 self.call(&mut conn, H::stopping);
             }
         }

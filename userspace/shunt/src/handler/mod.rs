@@ -13,7 +13,7 @@ use crate::{Connection, Metrics, Worker};
 /// Each worker has a handler of its own and calls it from one thread, so it needs neither locks
 /// nor `Send`. The worker serves no packets while a method runs, so none may block.
 ///
-/// Only [`data`](Self::data) is required. This handler answers each line with its number:
+/// Only [`data`](Self::data) is required. This handler answers each line with its number, in eight bytes:
 ///
 /// ```
 /// use shunt::{Connection, Handler};
@@ -63,7 +63,8 @@ pub trait Handler: Sized + 'static {
 
     /// The peer has finished sending. It may still be reading.
     ///
-    /// By default this closes the connection, which delivers what has been sent so far.
+    /// By default this closes the connection, which delivers what has been sent so far unless
+    /// bytes are left unconsumed. Such bytes also keep the connection open until it is closed.
     fn end_of_stream(&mut self, connection: &mut Connection<'_>, _state: &mut Self::State) {
         connection.close();
     }

@@ -40,6 +40,7 @@ impl<H: Handler> Worker<'_, H> {
     /// - `NetworkUnreachable`: no route to `remote` goes through the interface.
     /// - `AddrNotAvailable`: every source address and port is in use for `remote`.
     /// - `QuotaExceeded`: the worker is at its limit of connections.
+    /// - `ResourceBusy`: the [quiet time](crate::Builder::quiet_time) has not passed.
     pub fn connect(&mut self, remote: SocketAddr, state: H::State) -> io::Result<ConnectionId> {
         let options = self.core.shared.settings.socket;
         let id = self.core.connect(remote, &options)?;
@@ -47,14 +48,16 @@ impl<H: Handler> Worker<'_, H> {
         Ok(ConnectionId(id))
     }
 
-    /// One of this worker's connections with its state, unless it is over.
+    /// One of this worker's connections with its state, unless it is over or was given up.
     pub fn connection(&mut self, id: ConnectionId) -> Option<(Connection<'_>, &mut H::State)> {
         let clock = &self.core.clock;
         let conn = self.core.engine.connection(id.0, clock.engine_now)?;
-        Some((Connection::new(conn, clock.now), self.states.of(id.0)))
+        (!conn.is_released()).then(|| (Connection::new(conn, clock.now), self.states.of(id.0)))
     }
 
     /// This worker's connections in a fixed order: all of them, or those that follow `after`.
+    ///
+    /// Those that were given up but are still closing are among them.
     ///
     /// To visit very many without holding up packets, take some and go on later from the last.
     pub fn connections(&self, after: Option<ConnectionId>) -> impl Iterator<Item = ConnectionId> {

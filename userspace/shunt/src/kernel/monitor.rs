@@ -195,3 +195,6 @@ fn find_link(requests: &mut Netlink, name: &str) -> io::Result<Link> {
     };
     Err(io::Error::new(kind, message))
 }
+
+#[cfg(test)]
+mod tests;

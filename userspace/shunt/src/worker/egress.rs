@@ -13,15 +13,16 @@ use crate::kernel::resolver::{REPEAT_AFTER, Wanted};
 use crate::kernel::routes::{Mac, Network};
 use crate::sharing::published::Snapshot;
 
-const REPORT_SLOTS: usize = 256;
+/// A scan of the subnet must not cost a wake-up of the supervisor per packet.
+const REPORTS_PER_PERIOD: usize = 1024;
 
 pub(super) struct Exit {
     pub(super) transmitter: Transmitter,
     pub(super) network: Snapshot<Network>,
     shared: Arc<Shared>,
     epoch: u16,
-    /// The neighbours that the supervisor has lately been told we use, by a hash of the address.
-    reported: Box<[Option<IpAddr>; REPORT_SLOTS]>,
+    /// The neighbours that the supervisor has lately been told we use, sorted.
+    reported: Vec<IpAddr>,
     reported_since: Instant,
 }
 
@@ -32,7 +33,7 @@ impl Exit {
             network: shared.network.snapshot(),
             shared,
             epoch: 0,
-            reported: Box::new([None; REPORT_SLOTS]),
+            reported: Vec::with_capacity(REPORTS_PER_PERIOD),
             reported_since: now,
         }
     }
@@ -42,23 +43,21 @@ impl Exit {
     pub(super) fn new_epoch(&mut self, now: Instant) {
         self.epoch = self.epoch.wrapping_add(1);
         if now - self.reported_since >= REPEAT_AFTER {
-            self.reported.fill(None);
+            self.reported.clear();
             self.reported_since = now;
         }
     }
 
     /// Tells the supervisor that we use a neighbour, unless it has just been told.
     pub(super) fn report(&mut self, wanted: Wanted) {
-        let low_bits = match wanted.address {
-            IpAddr::V4(v4) => v4.to_bits() as usize,
-            IpAddr::V6(v6) => v6.to_bits() as usize,
+        let Err(position) = self.reported.binary_search(&wanted.address) else {
+            return;
         };
-        let slot = &mut self.reported[low_bits % REPORT_SLOTS];
-        // A scan of the subnet must not cost a wake-up of the supervisor per packet, so a slot
-        // that is taken yields only to a neighbour that we cannot do without.
-        let due = slot.is_none_or(|known| wanted.essential && known != wanted.address);
-        if due && self.shared.wanted_neighbours.push(wanted).is_ok() {
-            *slot = Some(wanted.address);
+        if self.reported.len() >= REPORTS_PER_PERIOD && !wanted.essential {
+            return;
+        }
+        if self.shared.wanted_neighbours.push(wanted).is_ok() {
+            self.reported.insert(position, wanted.address);
             self.shared.supervisor.ring();
         }
     }
