@@ -22,6 +22,7 @@ demo  curl            curl            curl
 test  ip              iproute2        iproute
 test  curl            curl            curl
 test  ethtool         ethtool         ethtool
+test  openssl         openssl         openssl
 test  ping            iputils-ping    iputils
 test  setpriv         util-linux      util-linux
 test  tshark          tshark          wireshark-cli

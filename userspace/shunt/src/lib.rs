@@ -66,3 +66,8 @@ pub use ports::address::ListenAddr;
 pub use stack::Stack;
 pub use statistics::{Metric, Metrics, Statistics};
 pub use status::{Status, TcpState};
+
+/// Keeps the guide's programs compiling.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/library.md")]
+struct Guide;

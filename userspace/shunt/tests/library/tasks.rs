@@ -1,0 +1,203 @@
+//! What is particular to the tokio API: workers, threads, panics and stopping.
+
+use std::io::{self, ErrorKind, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use shunt::Stack;
+use shunt::tokio::{TcpListener, TcpStream};
+use shunt_testbed::Testbed;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::Notify;
+
+use crate::support::*;
+
+fn start_tasks<F: Future<Output = io::Result<()>> + 'static>(
+    bed: &Testbed,
+    main: impl Fn(usize) -> F + Send + Sync + 'static,
+) -> io::Result<Stack> {
+    bed.server.enter(|| builder(bed).start_tokio(main))
+}
+
+async fn echo_until_told_to_panic(mut stream: TcpStream) -> io::Result<()> {
+    let mut word = [0; 4];
+    loop {
+        stream.read_exact(&mut word).await?;
+        assert_ne!(&word, b"boom", "this panic is part of the test");
+        stream.write_all(&word).await?;
+    }
+}
+
+async fn echo_server() -> io::Result<()> {
+    let listener = TcpListener::bind(("::", PORT)).await?;
+    loop {
+        tokio::spawn(echo_until_told_to_panic(listener.accept().await?.0));
+    }
+}
+
+#[test]
+fn a_panicking_task_resets_only_its_connection() {
+    let bed = testbed(1);
+    let stack = start_tasks(&bed, |_| echo_server()).unwrap();
+    let (bystander, mut victim) = (connect(&bed), connect(&bed));
+    victim.write_all(b"boom").unwrap();
+    assert_eq!(
+        read_all(&victim).unwrap_err().kind(),
+        ErrorKind::ConnectionReset
+    );
+    assert_echoes(&bystander);
+    assert_eq!(total(&stack, "worker", "panics"), 1);
+}
+
+#[test]
+fn a_listener_on_one_worker_gets_the_connections_of_both_queues() {
+    let bed = testbed(2);
+    let main = async |worker| {
+        if worker == 1 {
+            echo_server().await
+        } else {
+            Ok(())
+        }
+    };
+    let stack = start_tasks(&bed, main).unwrap();
+    let streams: Vec<_> = (0..64).map(|_| connect(&bed)).collect();
+    streams.iter().for_each(assert_echoes);
+    let statistics = stack.statistics().unwrap();
+    assert_eq!(statistics.workers()[1].get("tcp", "connections"), Some(64));
+    assert!(statistics.workers()[0].get("worker", "handoffs_sent") > Some(0));
+}
+
+#[test]
+fn a_task_woken_from_outside_wakes_the_sleeping_worker() {
+    let (bed, signal) = (testbed(1), Arc::new(Notify::new()));
+    let for_worker = Arc::clone(&signal);
+    let stack = start_tasks(&bed, move |_| {
+        let signal = Arc::clone(&for_worker);
+        async move {
+            let (mut stream, _) = TcpListener::bind(("::", PORT)).await?.accept().await?;
+            signal.notified().await;
+            stream.write_all(b"awake").await
+        }
+    })
+    .unwrap();
+    let client = connect(&bed);
+    let sleeps = total(&stack, "worker", "sleeps");
+    eventually("the worker slept", || {
+        total(&stack, "worker", "sleeps") > sleeps
+    });
+    signal.notify_one();
+    assert_eq!(read_all(&client).unwrap(), b"awake");
+    drop(client);
+    stack.wait().unwrap();
+}
+
+#[test]
+fn a_stream_on_another_thread_fails_cleanly_and_still_closes() {
+    let bed = testbed(1);
+    let listener = bed
+        .client
+        .enter(|| std::net::TcpListener::bind(address(&bed.client)))
+        .unwrap();
+    let peer = address(&bed.client);
+    let (kind, end) = on_shunt(&bed, async move || {
+        let stream = TcpStream::connect(peer).await.unwrap();
+        let elsewhere = tokio::task::spawn_blocking(move || {
+            let kind = stream.set_nodelay(true).unwrap_err().kind();
+            drop(stream);
+            (kind, read_all(&listener.accept().unwrap().0).unwrap())
+        });
+        elsewhere.await.unwrap()
+    });
+    assert_eq!((kind, end), (ErrorKind::Unsupported, vec![]));
+}
+
+#[test]
+fn a_port_can_be_bound_again_only_after_its_listener_is_dropped() {
+    let bed = testbed(1);
+    let (ours, client) = (bed.server.ipv4(), bed.client.clone());
+    on_shunt(&bed, async move || {
+        let listener = TcpListener::bind((ours, 0)).await.unwrap();
+        let address = listener.local_addr().unwrap();
+        assert_ne!(address.port(), 0);
+        let again = TcpListener::bind(address).await;
+        assert_eq!(again.unwrap_err().kind(), ErrorKind::AddrInUse);
+
+        let dial = || {
+            client
+                .enter(tokio::net::TcpSocket::new_v4)
+                .unwrap()
+                .connect(address)
+        };
+        let mut unaccepted = dial().await.unwrap();
+        drop(listener);
+        // If the handshake's last ACK is still on its way, it is this byte that brings the reset.
+        let reset = unaccepted.write_u8(0).await.and(unaccepted.read_u8().await);
+        assert!(reset.is_err());
+        assert_eq!(
+            dial().await.unwrap_err().kind(),
+            ErrorKind::ConnectionRefused
+        );
+
+        let listener = TcpListener::bind(("::", address.port())).await.unwrap();
+        let (accepted, dialled) = tokio::join!(listener.accept(), dial());
+        assert_eq!(accepted.unwrap().1, dialled.unwrap().local_addr().unwrap());
+    });
+}
+
+#[test]
+fn a_cancelled_connect_leaves_nothing_behind() {
+    let bed = testbed(1);
+    let stack = start_tasks(&bed, async |_| {
+        let nobody = TcpStream::connect(("198.18.0.99", PORT));
+        let cancelled = tokio::time::timeout(Duration::from_millis(20), nobody).await;
+        assert!(cancelled.is_err());
+        echo_server().await
+    })
+    .unwrap();
+    eventually("the server listened", || !stack.local_addrs().is_empty());
+    eventually("the attempt ended", || {
+        total(&stack, "tcp", "connections") == 0
+    });
+}
+
+#[test]
+fn tasks_hear_of_a_shutdown_and_can_finish() {
+    let bed = testbed(1);
+    let stack = start_tasks(&bed, async |_| {
+        let (mut stream, _) = TcpListener::bind(("::", PORT)).await?.accept().await?;
+        stream.write_all(b"ping").await?;
+        shunt::tokio::stopping().await;
+        stream.write_all(b"goodbye").await
+    })
+    .unwrap();
+    let mut client = connect(&bed);
+    io::Read::read_exact(&mut client, &mut [0; 4]).unwrap();
+    stack.shutdown(PATIENCE);
+    assert_eq!(read_all(&client).unwrap(), b"goodbye");
+    drop(client);
+    stack.wait().unwrap();
+}
+
+#[test]
+fn a_main_future_that_fails_ends_the_stack_with_its_error() {
+    let bed = testbed(2);
+    let at_once = start_tasks(&bed, async |_| {
+        TcpListener::bind("192.0.2.1:80").await.map(drop)
+    });
+    assert_eq!(at_once.unwrap_err().kind(), ErrorKind::AddrNotAvailable);
+
+    let later = start_tasks(&bed, async |_| {
+        TcpListener::bind(("::", PORT)).await?.accept().await?;
+        panic!("this panic is part of the test");
+    })
+    .unwrap();
+    let _ = try_connect(&bed, address(&bed.server));
+    assert!(
+        later
+            .wait()
+            .unwrap_err()
+            .to_string()
+            .contains("died: this panic")
+    );
+    assert!(!bed.server.has_xdp_program().unwrap());
+}
