@@ -1,6 +1,7 @@
 //! The `shunt` command.
 
 mod config;
+mod demo;
 mod logging;
 mod serve;
 
@@ -21,12 +22,15 @@ struct Cli {
 enum Command {
     /// Serve HTTP on an interface, bypassing the kernel's TCP
     Serve(serve::Args),
+    /// Serve, fetch and measure on a throwaway network of two namespaces
+    Demo(demo::Args),
 }
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome: Result<(), Box<dyn Error>> = match cli.command {
         Command::Serve(args) => serve::run(args),
+        Command::Demo(args) => demo::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
