@@ -1,0 +1,18 @@
+//! The `shunt` binary in network namespaces, with Linux, curl, wrk and tshark at the other end.
+//! These tests need root and two CPUs.
+
+mod changes;
+mod clients;
+mod cookies;
+mod demo;
+mod lifecycle;
+mod queues;
+mod rings;
+mod start_errors;
+mod transfers;
+
+mod support {
+    pub mod http;
+    pub mod peer;
+    pub mod server;
+}
