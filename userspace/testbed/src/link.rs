@@ -75,6 +75,12 @@ impl Link {
         lock(&self.shared.to_client).impairment = impairment;
     }
 
+    /// Makes the losses from now on repeatable: the same seed loses the same frames, by count.
+    pub fn reseed(&self, seed: u64) {
+        lock(&self.shared.to_server).reseed(seed, "to server");
+        lock(&self.shared.to_client).reseed(seed, "to client");
+    }
+
     pub fn to_server(&self) -> LinkCounts {
         lock(&self.shared.to_server).counts
     }

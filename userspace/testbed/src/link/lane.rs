@@ -1,7 +1,7 @@
 //! One direction of a link: random loss, then a tail-drop bottleneck, then a fixed delay.
 
 use std::collections::VecDeque;
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, RandomState};
 use std::time::{Duration, Instant};
 
 /// Bounds the memory of a link that has a delay but no rate limit.
@@ -54,6 +54,10 @@ impl Lane {
             in_flight: VecDeque::new(),
             bytes_in_flight: 0,
         }
+    }
+
+    pub fn reseed(&mut self, seed: u64, direction: &str) {
+        self.random = BuildHasherDefault::<DefaultHasher>::new().hash_one((seed, direction));
     }
 
     pub fn admit(&mut self, frame: &[u8], now: Instant) {

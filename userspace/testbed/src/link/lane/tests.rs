@@ -65,3 +65,18 @@ fn loss_has_the_rate_asked_for_and_spares_arp() {
     lane.admit(&arp, now);
     assert_eq!(lane.counts.lost, lost);
 }
+
+#[test]
+fn the_same_seed_loses_the_same_frames() {
+    let losses = |seed| {
+        let mut lane = Lane::new(Impairment::default());
+        lane.impairment.loss = 0.5;
+        lane.reseed(seed, "one way");
+        [(); 64].map(|()| {
+            lane.admit(&[0; 14], Instant::now());
+            lane.counts.lost
+        })
+    };
+    assert_eq!(losses(1), losses(1));
+    assert_ne!(losses(1), losses(2));
+}
