@@ -1,0 +1,19 @@
+//! The engine against a scripted peer. Each test reads as a packet trace; see `notation`.
+
+mod acceptance;
+mod closing;
+mod conformance;
+mod congestion;
+mod cookies;
+mod fast_open;
+mod figures;
+mod harness;
+mod limits;
+mod notation;
+mod opening;
+mod path;
+mod receiving;
+mod recovery;
+mod resets;
+mod sending;
+mod timers;
