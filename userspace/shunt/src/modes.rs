@@ -26,12 +26,13 @@ pub enum CopyMode {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SynCookies {
-    /// While the table of half-open connections is full.
+    /// In a worker, while its table of half-open connections is full. In the XDP program, during
+    /// a flood.
     #[default]
     Auto,
     /// For every SYN.
     Always,
-    /// Never. SYNs are dropped while that table is full.
+    /// Never. A worker then drops SYNs while that table is full.
     Never,
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use shunt_tcp::{Config, ListenOptions, SocketOptions};
 
+use crate::defence::Defences;
 use crate::{AttachMode, CopyMode, ListenAddr};
 
 /// Of each kind of entry in one worker's flow table.
@@ -26,6 +27,7 @@ pub(crate) struct Settings {
     pub(crate) source_ports: Option<RangeInclusive<u16>>,
     pub(crate) max_neighbours: usize,
     pub(crate) backlog: u32,
+    pub(crate) defences: Defences,
     pub(crate) engine: Config,
     /// What every connection starts with.
     pub(crate) socket: SocketOptions,
@@ -44,6 +46,7 @@ impl Settings {
             source_ports: None,
             max_neighbours: 512,
             backlog: ListenOptions::default().backlog,
+            defences: Defences::default(),
             engine: Config::default(),
             socket: SocketOptions::default(),
         }
@@ -78,7 +81,7 @@ impl Settings {
                 return invalid(format!("{address} is listed twice: give each address once"));
             }
         }
-        Ok(())
+        self.defences.validate(self.engine.syn_cookies)
     }
 
     pub(crate) fn flows_per_worker(&self) -> usize {

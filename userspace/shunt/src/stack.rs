@@ -97,6 +97,8 @@ impl Stack {
         for (name, value) in self.shared.steering.counters().map_err(from_xdp)?.iter() {
             shared.counter("xdp", name, value);
         }
+        let cookies_on = self.shared.xdp_cookies_on.load(Ordering::Relaxed);
+        shared.gauge("xdp", "cookies_on", cookies_on.into());
         let source_ports = lock(&self.shared.source_ports).all().len();
         shared.gauge("kernel", "source_ports", source_ports as u64);
         let neighbours = self.shared.network.snapshot().neighbours.len();

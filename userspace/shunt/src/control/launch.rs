@@ -1,7 +1,7 @@
 //! Starting the stack: check, reserve, attach, and bring up the workers.
 
 use std::io;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
@@ -13,6 +13,8 @@ use super::lifecycle::Lifecycle;
 use super::placement::{self, Placement};
 use super::shared::{Mailbox, Shared};
 use super::supervisor::Supervisor;
+use crate::defence::cookies::CookieSwitch;
+use crate::defence::user::User;
 use crate::errors::{catch_panic, from_xdp};
 use crate::kernel::ethtool;
 use crate::kernel::monitor::Monitor;
@@ -37,6 +39,12 @@ type Body = dyn Fn(Core, &dyn Fn()) -> io::Result<()> + Send + Sync;
 pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stack> {
     // Attaching can take the link down for a while, so whatever can fail without it comes first.
     settings.validate()?;
+    let user = settings
+        .defences
+        .user
+        .as_deref()
+        .map(User::find)
+        .transpose()?;
     let cpus = placement::choose_cpus(settings.cpus.as_deref())?;
     let monitor = Monitor::open(&settings.interface)?;
     let network = monitor.network();
@@ -47,6 +55,8 @@ pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stac
         *address = listening_ports.reserve(*address, network)?;
     }
     steering.set_addresses(&network.ips()).map_err(from_xdp)?;
+    let (allow, deny) = (&settings.defences.allow, &settings.defences.deny);
+    steering.set_filter(allow, deny).map_err(from_xdp)?;
     let attachment = attach(&steering, &settings, network.link.index)?;
     let attach_mode = match attachment.mode() {
         Mode::Native => AttachMode::Native,
@@ -73,11 +83,18 @@ pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stac
         placements.len(),
     )?;
 
+    let mut cookies = CookieSwitch::new(plan, &network.link, attach_mode);
     let (workers, started) = start_workers(&shared, plan, &placements, &body);
+    let started = started.filter(|_| {
+        let changed = user.map_or(Ok(()), |user| user.take_over(&shared));
+        let defended = changed.and_then(|()| cookies.apply(&shared, false));
+        defended.inspect_err(|error| shared.fail(error)).is_ok()
+    });
     let supervisor = Supervisor {
         shared: Arc::clone(&shared),
         monitor,
         attachment,
+        cookies,
         workers,
         queues,
     };
@@ -153,6 +170,7 @@ fn share(
         )),
         wanted_neighbours: ArrayQueue::new(WANTED_NEIGHBOURS),
         neighbours_refused: AtomicU64::new(0),
+        xdp_cookies_on: AtomicBool::new(false),
         supervisor: Doorbell::new()?,
         settings,
     }))

@@ -37,6 +37,7 @@ pub(crate) struct Shared {
     pub(crate) source_ports: Mutex<SourcePorts>,
     pub(crate) wanted_neighbours: ArrayQueue<Wanted>,
     pub(crate) neighbours_refused: AtomicU64,
+    pub(crate) xdp_cookies_on: AtomicBool,
     pub(crate) supervisor: Doorbell,
 }
 

@@ -11,6 +11,8 @@ use shunt_xdp::Attachment;
 
 use super::lifecycle::Phase;
 use super::shared::{Shared, lock};
+use crate::defence::cookies::CookieSwitch;
+use crate::defence::pulse::Pulse;
 use crate::errors::{catch_panic, from_xdp};
 use crate::kernel::ethtool;
 use crate::kernel::monitor::Monitor;
@@ -25,6 +27,7 @@ pub(super) struct Supervisor {
     pub(super) shared: Arc<Shared>,
     pub(super) monitor: Monitor,
     pub(super) attachment: Attachment,
+    pub(super) cookies: CookieSwitch,
     pub(super) workers: Vec<JoinHandle<()>>,
     pub(super) queues: u32,
 }
@@ -52,6 +55,7 @@ impl Supervisor {
         let shared = Arc::clone(&self.shared);
         let mut wait_set = WaitSet::new(&shared.supervisor, [self.monitor.as_fd().as_raw_fd()]);
         let mut resolver = Resolver::new(shared.settings.max_neighbours);
+        let mut pulse = Pulse::new(&shared);
         let mut next_check = Instant::now() + CHECK_INTERVAL;
         loop {
             shared.supervisor.arm();
@@ -62,7 +66,9 @@ impl Supervisor {
                 next_check = now + CHECK_INTERVAL;
                 resolver.forget_unused(now);
                 self.check_queues()?;
+                pulse.check(&shared)?;
             }
+            let next_sample = self.cookies.attend(&shared, &mut pulse, now)?;
             let deadline = shared.lifecycle.drain_deadline();
             let mut mailboxes = shared.mailboxes.iter();
             if shared.lifecycle.phase() >= Phase::Exiting
@@ -71,7 +77,10 @@ impl Supervisor {
             {
                 return Ok(());
             }
-            let wake_at = deadline.unwrap_or(next_check).min(next_check);
+            let wake_at = deadline
+                .unwrap_or(next_check)
+                .min(next_check)
+                .min(next_sample);
             shared.supervisor.disarm(wait_set.wait(wake_at - now));
         }
     }

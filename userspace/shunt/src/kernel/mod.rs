@@ -6,3 +6,4 @@ pub(crate) mod monitor;
 mod netlink;
 pub(crate) mod resolver;
 pub(crate) mod routes;
+pub(crate) mod way_back;

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
 use netlink_packet_core::NLM_F_CREATE;
+use socket2::{Domain, Socket, Type};
 
 use super::messages::{self, Link, Neighbour};
 use super::netlink::{Netlink, Notifications};
@@ -97,9 +99,15 @@ impl Monitor {
     /// Has the kernel resolve or confirm a neighbour. It never sees our packets, so it would not.
     pub(crate) fn solicit(&mut self, address: IpAddr) -> io::Result<()> {
         let payload = messages::use_neighbour_request(address, self.network.link.index);
-        self.requests
-            .request(libc::RTM_NEWNEIGH, NLM_F_CREATE, &payload, |_| Some(()))
-            .map(drop)
+        let asked = self
+            .requests
+            .request(libc::RTM_NEWNEIGH, NLM_F_CREATE, &payload, |_| Some(()));
+        match asked {
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                send_empty_datagram(address, self.network.link.index)
+            }
+            asked => asked.map(drop),
+        }
     }
 
     fn read_configuration(&mut self) -> io::Result<()> {
@@ -155,6 +163,16 @@ impl AsFd for Monitor {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.notifications.as_fd()
     }
+}
+
+/// Without CAP_NET_ADMIN, the way to have a neighbour resolved is to give the kernel a packet for it.
+fn send_empty_datagram(neighbour: IpAddr, interface: u32) -> io::Result<()> {
+    const DISCARD_PORT: u16 = 9;
+    let target = SocketAddr::new(neighbour, DISCARD_PORT);
+    let socket = Socket::new(Domain::for_address(target), Type::DGRAM.nonblocking(), None)?;
+    // On Linux this is the same option for both families.
+    socket.bind_device_by_index_v4(NonZeroU32::new(interface))?;
+    socket.send_to(&[], &target.into()).map(drop)
 }
 
 pub(crate) fn interface_gone(name: &str) -> io::Error {

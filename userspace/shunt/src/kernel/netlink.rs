@@ -1,11 +1,11 @@
-//! A route netlink socket: requests, dumps and notifications.
+//! A netlink socket: requests, dumps and notifications.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST};
 use netlink_packet_core::{NetlinkBuffer, NlasIterator};
-use netlink_sys::{Socket, SocketAddr, protocols::NETLINK_ROUTE};
+use netlink_sys::{Socket, SocketAddr};
 
 const HEADER_LEN: usize = 16;
 const DATAGRAM_LEN: usize = 64 << 10;
@@ -30,7 +30,11 @@ pub(super) enum Notifications {
 impl Netlink {
     /// `groups` is a mask of the notifications to receive.
     pub(super) fn open(groups: u32) -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        Self::open_protocol(libc::NETLINK_ROUTE, groups)
+    }
+
+    pub(super) fn open_protocol(protocol: libc::c_int, groups: u32) -> io::Result<Self> {
+        let mut socket = Socket::new(protocol as isize)?;
         socket.bind(&SocketAddr::new(0, groups))?;
         Ok(Self {
             socket,

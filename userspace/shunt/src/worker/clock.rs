@@ -33,6 +33,6 @@ impl Clock {
     }
 }
 
-pub(super) fn unix_time() -> Duration {
+pub(crate) fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

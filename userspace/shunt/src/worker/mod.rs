@@ -20,14 +20,14 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use shunt_tcp::{Application, Engine, LinkProperties, ListenerId, Secrets};
-use shunt_wire::Checksums;
 use shunt_xsk::{BATCH, Flush, Receiver};
 
 use self::clock::Clock;
+pub(crate) use self::clock::unix_time;
 use self::dial::Dialer;
 use self::egress::Exit;
 use self::ownership::{Courier, Ownership};
-use self::queues::{LINK_OVERHEAD, Queues};
+use self::queues::Queues;
 pub(crate) use self::queues::{Plan, random_key};
 use crate::control::lifecycle::Phase;
 use crate::control::shared::{Mailbox, Shared};
@@ -55,8 +55,7 @@ pub(crate) struct Core {
     courier: Courier,
     dialer: Dialer,
     listeners: Vec<(ListenAddr, ListenerId)>,
-    checksums: Checksums,
-    largest_mtu: usize,
+    plan: Plan,
     draining: bool,
     last_flush: Flush,
     last_traffic: Instant,
@@ -89,8 +88,7 @@ impl Core {
             courier: Courier::default(),
             dialer: Dialer::new(clock.now),
             listeners: Vec::new(),
-            checksums: plan.checksums,
-            largest_mtu: plan.frame_capacity() - LINK_OVERHEAD,
+            plan: *plan,
             draining: false,
             last_flush: Flush::Idle,
             last_traffic: clock.now,
@@ -211,9 +209,8 @@ impl Core {
         let link = &self.exit.network.link;
         self.engine.set_link(LinkProperties {
             mac: link.mac.unwrap_or_default(),
-            // Our MSS follows from this, so peers send nothing that a frame cannot hold.
-            mtu: (link.mtu as usize).min(self.largest_mtu) as u16,
-            checksums: self.checksums,
+            mtu: self.plan.mtu(link),
+            checksums: self.plan.checksums,
         });
         self.exit.new_epoch(self.clock.now);
     }
@@ -222,7 +219,7 @@ impl Core {
     fn keep_house(&mut self) {
         self.next_housekeeping = self.clock.now + HOUSEKEEPING_INTERVAL;
         self.engine
-            .set_wall_clock(clock::unix_time(), self.clock.engine_now);
+            .set_wall_clock(unix_time(), self.clock.engine_now);
         self.exit.new_epoch(self.clock.now);
     }
 

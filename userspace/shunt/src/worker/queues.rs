@@ -15,7 +15,7 @@ use crate::settings::Settings;
 use crate::{AttachMode, CopyMode};
 
 /// An Ethernet header with a VLAN tag.
-pub(super) const LINK_OVERHEAD: usize = 18;
+const LINK_OVERHEAD: usize = 18;
 /// A worker's receive frames are split between its queues, but none gets fewer than this.
 const FEWEST_RECEIVE_FRAMES: u32 = 1024;
 /// Drivers whose zero-copy is good enough to use without being asked.
@@ -26,10 +26,10 @@ const DEPENDABLE_ZERO_COPY: [&str; 1] = ["mlx5_core"];
 pub(crate) struct Plan {
     options: Options,
     may_fall_back: bool,
-    pub(super) checksums: Checksums,
-    pub(super) cookie_key: [u8; 16],
+    pub(crate) checksums: Checksums,
+    pub(crate) cookie_key: [u8; 16],
     pub(super) isn_key: [u8; 16],
-    pub(super) origin: Instant,
+    pub(crate) origin: Instant,
 }
 
 pub(crate) struct Queues {
@@ -64,7 +64,8 @@ impl Plan {
                 "veth" => Checksums::AcceptUnfinished,
                 _ => Checksums::Verify,
             },
-            cookie_key: random_key()?,
+            cookie_key: (settings.defences.cookie_key)
+                .map_or_else(random_key, |given| Ok(given.key))?,
             isn_key: random_key()?,
             origin: Instant::now(),
         })
@@ -72,6 +73,11 @@ impl Plan {
 
     pub(crate) fn frame_capacity(&self) -> usize {
         self.options.frame_capacity()
+    }
+
+    /// Our MSS follows from this, so peers send nothing that a frame cannot hold.
+    pub(crate) fn mtu(&self, link: &Link) -> u16 {
+        (link.mtu as usize).min(self.frame_capacity() - LINK_OVERHEAD) as u16
     }
 
     /// Opens the queues, of which there is at least one, and has the program redirect to them.

@@ -1,0 +1,141 @@
+//! Switches the XDP program's SYN cookies on and off, and keeps their key and MTU current.
+
+use std::io;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use shunt_tcp::cookie::{EPOCH_SECONDS, epoch_key};
+use shunt_wire::Checksums;
+use shunt_xdp::{CookieSettings, Counter, Steering};
+
+use super::flood::{FloodDetector, Sample};
+use super::pulse::Pulse;
+use crate::control::lifecycle::Phase;
+use crate::control::shared::Shared;
+use crate::errors::from_xdp;
+use crate::kernel::messages::Link;
+use crate::kernel::way_back::WayBack;
+use crate::worker::{Plan, unix_time};
+use crate::{AttachMode, SynCookies};
+
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(100);
+
+pub(crate) struct CookieSwitch {
+    plan: Plan,
+    way_back: WayBack,
+    detector: FloodDetector,
+    /// Read when the workers were last asked, so that it matches their answers.
+    last_reading: (Instant, u64),
+    program: Program,
+    /// Whether cookies were wanted, and whether they were possible, when that was last logged.
+    announced: (bool, bool),
+}
+
+impl CookieSwitch {
+    pub(crate) fn new(plan: Plan, link: &Link, attached: AttachMode) -> Self {
+        let now = Instant::now();
+        Self {
+            way_back: WayBack::new(link.index, attached),
+            detector: FloodDetector::new(plan.origin),
+            last_reading: (now, 0),
+            program: Program {
+                master_key: plan.cookie_key,
+                checksums: plan.checksums,
+                answering: None,
+            },
+            announced: (false, false),
+            plan,
+        }
+    }
+
+    /// Returns when to call again.
+    pub(crate) fn attend(
+        &mut self,
+        shared: &Shared,
+        pulse: &mut Pulse,
+        now: Instant,
+    ) -> io::Result<Instant> {
+        let due = self.last_reading.0 + SAMPLE_INTERVAL;
+        if now < due && shared.lifecycle.phase() == Phase::Running {
+            return Ok(due);
+        }
+        let syns = (shared.steering.counters().map_err(from_xdp)?).get(Counter::Syns);
+        let (at, earlier_syns) = std::mem::replace(&mut self.last_reading, (now, syns));
+        let flooded = self.detector.observe(Sample {
+            at,
+            syns: earlier_syns,
+            handshakes: pulse.handshakes(),
+        });
+        // Without SYNs there is nothing to learn, and the workers may sleep on.
+        if syns != earlier_syns {
+            pulse.ask(shared);
+        }
+        self.apply(shared, flooded)?;
+        Ok(now + SAMPLE_INTERVAL)
+    }
+
+    pub(crate) fn apply(&mut self, shared: &Shared, flooded: bool) -> io::Result<()> {
+        let engine = &shared.settings.engine;
+        // The program must not promise a connection that the workers would refuse.
+        let accepting = engine.syn_cookies != shunt_tcp::SynCookies::Never
+            && shared.lifecycle.phase() == Phase::Running
+            && self.plan.origin.elapsed() >= engine.quiet_time;
+        let wanted = accepting
+            && match shared.settings.defences.xdp_cookies {
+                SynCookies::Auto => flooded,
+                SynCookies::Always => true,
+                SynCookies::Never => false,
+            };
+        let on = wanted && self.way_back.is_open();
+        let mtu = self.plan.mtu(&shared.network.snapshot().link);
+        self.program
+            .set(&shared.steering, on.then(|| (unix_time(), mtu)))?;
+        shared.xdp_cookies_on.store(on, Ordering::Relaxed);
+        self.announce(&shared.settings.interface, wanted, on);
+        Ok(())
+    }
+
+    fn announce(&mut self, interface: &str, wanted: bool, on: bool) {
+        match (
+            std::mem::replace(&mut self.announced, (wanted, on)),
+            wanted,
+            on,
+        ) {
+            ((_, false), _, true) => tracing::info!("the XDP program now answers SYNs"),
+            ((false, _) | (_, true), true, false) => tracing::warn!(
+                "the workers answer SYNs, since the peer of {interface} may not receive XDP_TX: run \
+                 `ethtool -K PEER gro on`, on Linux 6.3 or later"
+            ),
+            ((_, true), false, _) => tracing::info!("the workers answer SYNs again"),
+            _ => {}
+        }
+    }
+}
+
+/// What the program has been told.
+struct Program {
+    master_key: [u8; 16],
+    checksums: Checksums,
+    /// The epoch and the MTU.
+    answering: Option<(u64, u16)>,
+}
+
+impl Program {
+    /// Takes the time since 1970 and the MTU, or `None` for off.
+    fn set(&mut self, steering: &Steering, state: Option<(Duration, u16)>) -> io::Result<()> {
+        let answering = state.map(|(time, mtu)| (time.as_secs() / EPOCH_SECONDS, mtu));
+        if std::mem::replace(&mut self.answering, answering) == answering {
+            return Ok(());
+        }
+        let settings = answering.map(|(epoch, mtu)| CookieSettings {
+            epoch,
+            key: epoch_key(&self.master_key, epoch),
+            mtu,
+            accept_unfinished_checksums: self.checksums == Checksums::AcceptUnfinished,
+        });
+        steering.set_cookies(settings).map_err(from_xdp)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,82 @@
+//! The supervisor's questions to the workers. It never waits for an answer, and a worker that gives
+//! none has left its queues unserved.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use shunt_tcp::Counter;
+
+use crate::control::shared::Shared;
+
+/// Checks are counted instead of time, since none is made while the whole process is stopped.
+const MOST_MISSED_CHECKS: u32 = 10;
+
+#[derive(Default)]
+struct Answer {
+    awaited: AtomicBool,
+    handshakes: AtomicU64,
+}
+
+#[derive(Default)]
+struct Watched {
+    answer: Arc<Answer>,
+    missed_checks: u32,
+}
+
+pub(crate) struct Pulse(Vec<Watched>);
+
+impl Pulse {
+    pub(crate) fn new(shared: &Shared) -> Self {
+        Self(
+            shared
+                .mailboxes
+                .iter()
+                .map(|_| Watched::default())
+                .collect(),
+        )
+    }
+
+    /// Asks each worker that has answered the last question.
+    pub(super) fn ask(&mut self, shared: &Shared) {
+        for (worker, mailbox) in self.0.iter_mut().zip(&shared.mailboxes) {
+            if worker.answer.awaited.swap(true, Ordering::AcqRel) {
+                continue;
+            }
+            worker.missed_checks = 0;
+            let answer = Arc::clone(&worker.answer);
+            mailbox.submit(Box::new(move |core, _| {
+                let handshakes = core.engine.counters().get(Counter::PassiveOpens);
+                answer.handshakes.store(handshakes, Ordering::Relaxed);
+                answer.awaited.store(false, Ordering::Release);
+            }));
+        }
+    }
+
+    /// The connections accepted since the start, as of each worker's last answer.
+    pub(super) fn handshakes(&self) -> u64 {
+        let answers = self.0.iter().map(|worker| &worker.answer.handshakes);
+        answers.map(|count| count.load(Ordering::Relaxed)).sum()
+    }
+
+    /// Call once a second.
+    ///
+    /// # Errors
+    /// A worker is stuck.
+    pub(crate) fn check(&mut self, shared: &Shared) -> io::Result<()> {
+        self.ask(shared);
+        for (index, worker) in self.0.iter_mut().enumerate() {
+            if worker.missed_checks == MOST_MISSED_CHECKS {
+                return Err(io::Error::new(
+                    io::ErrorKind::TimedOut,
+                    format!(
+                        "worker {index} has served no packet for {MOST_MISSED_CHECKS} seconds: \
+                         its code must not block"
+                    ),
+                ));
+            }
+            worker.missed_checks += 1;
+        }
+        Ok(())
+    }
+}

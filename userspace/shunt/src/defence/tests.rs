@@ -1,0 +1,32 @@
+use super::*;
+
+#[test]
+fn every_byte_of_the_secret_counts() {
+    let secret = [7; 100];
+    for position in 0..secret.len() {
+        let mut other = secret;
+        other[position] ^= 1;
+        assert_ne!(
+            CookieKey::derive(&secret).key,
+            CookieKey::derive(&other).key
+        );
+    }
+}
+
+#[test]
+fn a_builder_does_not_print_its_key() {
+    let printed = |secret| format!("{:?}", Builder::new("eth0").cookie_key([secret; 16]));
+    assert_eq!(printed(1), printed(2));
+}
+
+#[test]
+fn settings_that_cannot_work_are_refused() {
+    let check = |builder: Builder| builder.settings.validate().map_err(|error| error.kind());
+    let builder = || Builder::new("eth0");
+    let refused = Err(io::ErrorKind::InvalidInput);
+    assert_eq!(check(builder().cookie_key([1; 16])), Ok(()));
+    assert_eq!(check(builder().cookie_key([1; 15])), refused);
+    let forced = builder().xdp_cookies(SynCookies::Always);
+    assert_eq!(check(forced.clone()), Ok(()));
+    assert_eq!(check(forced.syn_cookies(SynCookies::Never)), refused);
+}
