@@ -2,6 +2,7 @@
 
 mod file;
 mod flags;
+mod key_file;
 mod table;
 pub mod values;
 

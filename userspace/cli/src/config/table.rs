@@ -7,7 +7,7 @@ use shunt::{AttachMode, Builder, CongestionControl, CopyMode, CpuList, ListenAdd
 use tracing::level_filters::LevelFilter;
 
 use super::values::{choice, count, duration, size, switch, timeout};
-use super::{Applied, Config};
+use super::{Applied, Config, key_file};
 use crate::logging::LogFormat;
 
 pub(super) struct Setting {
@@ -74,6 +74,7 @@ pub(super) const GROUPS: &[(&str, &[Setting])] = &[
     ("Serving", SERVING),
     ("Interface", INTERFACE),
     ("TCP", TCP),
+    ("Security", SECURITY),
     ("Limits, for each worker", LIMITS),
     ("HTTP", HTTP),
     ("Observing", OBSERVING),
@@ -146,16 +147,18 @@ const INTERFACE: &[Setting] = &[
     ),
 ];
 
+const WHEN: [(&str, SynCookies); 3] = [
+    ("auto", SynCookies::Auto),
+    ("always", SynCookies::Always),
+    ("never", SynCookies::Never),
+];
+
 const TCP: &[Setting] = &[
     one(
         "syn-cookies",
         "WHEN",
         "When to answer SYNs with cookies: auto, always or never [default: auto]",
-        |config, text| {
-            use SynCookies::{Always, Auto, Never};
-            let choices = [("auto", Auto), ("always", Always), ("never", Never)];
-            config.stack(Builder::syn_cookies, choice(text, &choices)?)
-        },
+        |config, text| config.stack(Builder::syn_cookies, choice(text, &WHEN)?),
     ),
     one(
         "congestion-control",
@@ -182,6 +185,39 @@ const TCP: &[Setting] = &[
         "TIME",
         "Stay silent for this long after the start [default: 0s]",
         |config, text| config.stack(Builder::quiet_time, duration(text)?),
+    ),
+];
+
+const SECURITY: &[Setting] = &[
+    many(
+        "allow",
+        "PREFIX",
+        "Serve only these sources, as in 10.0.0.0/8; may repeat. The host's firewall does not apply",
+        |config, text| config.stack(Builder::allow, text.parse()?),
+    ),
+    many(
+        "deny",
+        "PREFIX",
+        "Drop these sources; may repeat. The longest prefix of the two lists decides",
+        |config, text| config.stack(Builder::deny, text.parse()?),
+    ),
+    one(
+        "xdp-cookies",
+        "WHEN",
+        "When the XDP program answers SYNs: auto (in a flood), always or never [default: auto]",
+        |config, text| config.stack(Builder::xdp_cookies, choice(text, &WHEN)?),
+    ),
+    one(
+        "cookie-key-file",
+        "FILE",
+        "A secret of 16 bytes or more. Hosts that share it accept each other's SYN cookies",
+        |config, path| config.stack(Builder::cookie_key, key_file::read(path)?),
+    ),
+    one(
+        "user",
+        "USER",
+        "Become this user, with no capabilities, after set-up",
+        |config, name| config.stack(Builder::user, name),
     ),
 ];
 

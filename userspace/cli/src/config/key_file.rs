@@ -1,0 +1,37 @@
+//! Reads the secret that `cookie-key-file` names.
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
+
+use super::Problem;
+
+const LONGEST: u64 = 4096;
+const GROUP_AND_OTHERS: u32 = 0o077;
+const MAKE_ONE: &str = "make one with `(umask 077; head -c 32 /dev/urandom | base64 > FILE)`";
+
+pub(super) fn read(path: &str) -> Result<Vec<u8>, Problem> {
+    let unreadable = |error| format!("cannot read it ({error}): check its owner, or {MAKE_ONE}");
+    // Opening a pipe would wait for a writer, and a device would give each host another key.
+    if !fs::metadata(path).map_err(unreadable)?.is_file() {
+        return Err(format!("that is not a plain file: {MAKE_ONE}").into());
+    }
+    let file = File::open(path).map_err(unreadable)?;
+    let mode = file.metadata().map_err(unreadable)?.permissions().mode() & 0o777;
+    if mode & GROUP_AND_OTHERS != 0 {
+        let problem =
+            format!("others can read or change it (mode {mode:o}): run `chmod 600` on it");
+        return Err(problem.into());
+    }
+    let mut secret = Vec::new();
+    let length = file.take(LONGEST + 1).read_to_end(&mut secret);
+    if length.map_err(unreadable)? as u64 > LONGEST {
+        return Err(format!("that is too long for a key: {MAKE_ONE}").into());
+    }
+    // Copies of a key in text often differ in their line ending.
+    let text = secret.trim_ascii();
+    if text.iter().all(u8::is_ascii_graphic) {
+        return Ok(text.to_vec());
+    }
+    Ok(secret)
+}
