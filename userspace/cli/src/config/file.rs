@@ -48,6 +48,8 @@ fn decode(bytes: &[u8]) -> Result<String, Mistake> {
     };
     let text = text.trim_start_matches('\u{feff}');
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    // Text that was copied from a web page brings no-break spaces and Markdown's fences with it.
+    let text = text.replace('\u{a0}', " ").replace("```", "#");
     match text.find('\0') {
         Some(at) => Err((
             line_of(&text, at),
@@ -102,9 +104,9 @@ fn explain_syntax(source: &str, message: &str) -> String {
     if message.contains("duplicate key") {
         return format!("{code:?} sets a key again: keep one, with a [list] for several values");
     }
-    if code.contains(['“', '”', '‘', '’', '\u{a0}']) {
+    if code.contains(['“', '”', '‘', '’']) {
         return format!(
-            "{code:?} has a curly quote or a no-break space: retype it with plain ones"
+            "{code:?} has a curly quote: retype it with plain ones"
         );
     }
     let plain = |text: &str| !text.is_empty() && !text.contains(['"', '\'', '[', '{', '\\']);

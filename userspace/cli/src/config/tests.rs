@@ -41,6 +41,8 @@ fn every_encoding_and_line_ending_reads_the_same() {
             }
         }
     }
+    let pasted = format!("```toml\n{}```\n", FILE.replace(' ', "\u{a0}"));
+    assert_eq!(load(pasted.as_bytes(), "").unwrap().1, expected);
     let latin1: Vec<_> = FILE.chars().map(|c| c as u8).collect();
     assert_eq!(load(&latin1, "").unwrap().1, expected);
 }
