@@ -94,6 +94,26 @@ impl Builder {
         self
     }
 
+    /// The size of a frame's buffer: 2048 or 4096 bytes. The default follows the MTU. A frame
+    /// that is too long for one buffer spans several, which needs Linux 6.6.
+    pub fn frame_size(mut self, bytes: u32) -> Self {
+        self.settings.frame_size = Some(bytes);
+        self
+    }
+
+    /// Keeps frames in huge pages, which `vm.nr_hugepages` must provide. This is off by default.
+    pub fn huge_pages(mut self, on: bool) -> Self {
+        self.settings.huge_pages = on;
+        self
+    }
+
+    /// Preferred busy polling: a spinning worker runs its queue's driver itself, in place of
+    /// interrupts. It is for real NICs, and is off by default.
+    pub fn busy_poll(mut self, on: bool) -> Self {
+        self.settings.busy_poll = on;
+        self
+    }
+
     /// How long a worker spins after the last packet before it sleeps. The default is 500 µs.
     /// `Duration::MAX` never sleeps, for the lowest latency at the price of a whole CPU.
     pub fn spin(mut self, time: Duration) -> Self {

@@ -23,8 +23,10 @@ pub(crate) fn from_xdp(error: shunt_xdp::Error) -> Error {
 pub(crate) fn from_xsk(error: &OpenError, interface: &str, queue: u32) -> Error {
     let kind = match error {
         OpenError::Privilege => ErrorKind::PermissionDenied,
-        OpenError::NoKernelSupport | OpenError::NoZeroCopy => ErrorKind::Unsupported,
-        OpenError::Memlock(_) => ErrorKind::OutOfMemory,
+        OpenError::NoKernelSupport | OpenError::NoZeroCopy | OpenError::NoBusyPoll(_) => {
+            ErrorKind::Unsupported
+        }
+        OpenError::Memlock(_) | OpenError::NoHugePages(_) => ErrorKind::OutOfMemory,
         OpenError::Busy => ErrorKind::ResourceBusy,
         OpenError::Settings(_) => ErrorKind::InvalidInput,
         OpenError::Other(error) => error.kind(),

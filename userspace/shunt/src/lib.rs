@@ -49,6 +49,7 @@ mod sharing;
 mod stack;
 mod statistics;
 mod status;
+mod tap;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 mod worker;
@@ -68,6 +69,7 @@ pub use ports::address::ListenAddr;
 pub use stack::Stack;
 pub use statistics::{Metric, Metrics, Statistics};
 pub use status::{Status, TcpState};
+pub use tap::{Direction, Tap};
 
 /// Keeps the guide's programs compiling.
 #[cfg(doctest)]

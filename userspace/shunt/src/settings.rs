@@ -22,6 +22,9 @@ pub(crate) struct Settings {
     pub(crate) cpus: Option<Vec<usize>>,
     pub(crate) attach_mode: Option<AttachMode>,
     pub(crate) copy_mode: Option<CopyMode>,
+    pub(crate) frame_size: Option<u32>,
+    pub(crate) huge_pages: bool,
+    pub(crate) busy_poll: bool,
     pub(crate) spin: Duration,
     pub(crate) source_addresses: Vec<IpAddr>,
     pub(crate) source_ports: Option<RangeInclusive<u16>>,
@@ -41,6 +44,9 @@ impl Settings {
             cpus: None,
             attach_mode: None,
             copy_mode: None,
+            frame_size: None,
+            huge_pages: false,
+            busy_poll: false,
             spin: Duration::from_micros(500),
             source_addresses: Vec::new(),
             source_ports: None,
@@ -68,6 +74,9 @@ impl Settings {
         }
         if self.engine.buffer_budget < FEWEST_BUFFER_BYTES {
             return invalid("the limit on buffers is too low: allow at least 1 MiB".to_owned());
+        }
+        if let Some(size) = self.frame_size.filter(|size| ![2048, 4096].contains(size)) {
+            return invalid(format!("{size} bytes is no frame size: use 2048 or 4096"));
         }
         if let Some(ports) = &self.source_ports
             && (ports.is_empty() || ports.contains(&0))

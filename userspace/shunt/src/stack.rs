@@ -13,7 +13,7 @@ use crate::control::shared::{Shared, lock};
 use crate::errors::from_xdp;
 use crate::handler::dispatch::Dispatcher;
 use crate::worker::{Core, Hosted};
-use crate::{AttachMode, CopyMode, Handler, Metrics, Statistics, Worker};
+use crate::{AttachMode, CopyMode, Direction, Handler, Metrics, Statistics, Tap, Worker};
 
 /// A worker that takes longer to answer is stuck in the application's code.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
@@ -141,6 +141,15 @@ impl Stack {
         });
         self.answer(worker, &answer)?
             .ok_or_else(|| invalid(format!("the handler is not a {}", type_name::<H>())))
+    }
+
+    /// Shows `observer` each Ethernet frame that a worker receives or sends, until the result is
+    /// dropped. Frames that the XDP program drops or answers itself never reach a worker.
+    ///
+    /// The observer runs on the workers, so it must neither block nor panic. Every worker has it
+    /// by the time that a later [`statistics`](Self::statistics) returns.
+    pub fn tap(&self, observer: impl Fn(Direction, &[u8]) + Send + Sync + 'static) -> Tap {
+        Tap::new(Arc::clone(&self.shared), Arc::new(observer))
     }
 
     /// Stops accepting, and ends the stack when its connections have closed or `grace` has passed.

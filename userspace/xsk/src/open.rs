@@ -10,54 +10,14 @@ use xsk_rs::config::{BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize};
 use xsk_rs::config::{SocketConfig, UmemConfig};
 use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
 
-use crate::{Receiver, Transmitter, sys};
+use crate::{BATCH, CopyMode, Options, Receiver, Transmitter, sys};
 
-/// The kernel keeps this much of every frame for XDP programs.
-const HEADROOM: u32 = 256;
 /// The kernel releases a queue, and its locked memory, some time after the last owner exits.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(5);
+const HUGE_PAGE: u32 = 2 << 20;
 const MAX_FRAMES: u32 = 1 << 20;
-
-/// Whether the kernel copies frames or the NIC reaches them directly.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum CopyMode {
-    Copy,
-    ZeroCopy,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Options {
-    pub mode: CopyMode,
-    /// 2048 or 4096.
-    pub frame_size: u32,
-    pub receive_frames: u32,
-    pub transmit_frames: u32,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            mode: CopyMode::Copy,
-            frame_size: 2048,
-            receive_frames: 4096,
-            transmit_frames: 2048,
-        }
-    }
-}
-
-impl Options {
-    /// The longest Ethernet frame that fits.
-    pub fn frame_capacity(&self) -> usize {
-        self.frame_size.saturating_sub(HEADROOM) as usize
-    }
-
-    /// The memory that one queue locks.
-    pub fn locked_bytes(&self) -> u64 {
-        (u64::from(self.receive_frames) + u64::from(self.transmit_frames))
-            * u64::from(self.frame_size)
-    }
-}
+const BUSY_POLL_MICROSECONDS: u32 = 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -74,6 +34,13 @@ pub enum OpenError {
     Busy,
     #[error("the driver cannot do zero-copy here: use copy mode")]
     NoZeroCopy,
+    #[error(
+        "there are not {} MiB of free huge pages for the frames: raise `sysctl vm.nr_hugepages`, \
+         or do without huge pages", .0.div_ceil(1 << 20)
+    )]
+    NoHugePages(u64),
+    #[error("busy polling was refused ({0}): it needs Linux 5.11 and CAP_NET_ADMIN")]
+    NoBusyPoll(io::Error),
     #[error("invalid queue settings: {0}")]
     Settings(String),
     #[error("cannot set up an AF_XDP socket: {0}")]
@@ -90,6 +57,7 @@ impl OpenError {
             Some(libc::EPERM | libc::EACCES) => Self::Privilege,
             Some(libc::EAFNOSUPPORT) => Self::NoKernelSupport,
             Some(libc::ENOBUFS) => Self::Memlock(options.locked_bytes()),
+            Some(libc::ENOMEM) if options.huge_pages => Self::NoHugePages(options.locked_bytes()),
             Some(libc::EBUSY) => Self::Busy,
             Some(libc::EOPNOTSUPP) if options.mode == CopyMode::ZeroCopy => Self::NoZeroCopy,
             Some(code) => Self::Other(io::Error::from_raw_os_error(code)),
@@ -113,10 +81,11 @@ pub fn open(
     let (tx, rx, fill, completion) = until_released(|| bind(&umem, &interface, queue, options))?;
     tune(rx.fd().as_raw_fd(), options)?;
 
+    receive_frames.truncate((options.receive_frames + options.transmit_frames) as usize);
     let transmit_frames = receive_frames.split_off(options.receive_frames as usize);
     Ok((
-        Receiver::new(umem.clone(), rx, fill, &receive_frames),
-        Transmitter::new(umem, tx, completion, transmit_frames, options.mode),
+        Receiver::new(umem.clone(), rx, fill, &receive_frames, options),
+        Transmitter::new(umem, tx, completion, transmit_frames, options),
     ))
 }
 
@@ -150,9 +119,14 @@ fn create_umem(options: &Options) -> Result<(Umem, Vec<FrameDesc>), OpenError> {
         .comp_queue_size(ring_size(options.transmit_frames)?)
         .build()
         .map_err(OpenError::settings)?;
-    let frames = NonZeroU32::new(options.receive_frames + options.transmit_frames)
-        .ok_or_else(|| OpenError::settings("no frames"))?;
-    Umem::new(config, frames, false).map_err(|error| OpenError::classify(&error, options))
+    let mut frames = options.receive_frames + options.transmit_frames;
+    if options.huge_pages {
+        // Only whole huge pages can be unmapped.
+        frames = frames.next_multiple_of(HUGE_PAGE / options.frame_size);
+    }
+    let frames = NonZeroU32::new(frames).ok_or_else(|| OpenError::settings("no frames"))?;
+    Umem::new(config, frames, options.huge_pages)
+        .map_err(|error| OpenError::classify(&error, options))
 }
 
 fn bind(
@@ -161,10 +135,11 @@ fn bind(
     queue: u32,
     options: &Options,
 ) -> Result<(TxQueue, RxQueue, FillQueue, CompQueue), OpenError> {
-    let mode = match options.mode {
+    let mut mode = match options.mode {
         CopyMode::Copy => BindFlags::XDP_COPY,
         CopyMode::ZeroCopy => BindFlags::XDP_ZEROCOPY,
     };
+    mode.set(BindFlags::XDP_USE_SG, options.jumbo.is_some());
     let config = SocketConfig::builder()
         .rx_queue_size(ring_size(options.receive_frames)?)
         .tx_queue_size(ring_size(options.transmit_frames)?)
@@ -180,6 +155,15 @@ fn bind(
 
 fn tune(fd: RawFd, options: &Options) -> Result<(), OpenError> {
     sys::close_on_exec(fd)?;
+    if options.busy_poll {
+        for (name, value) in [
+            (libc::SO_PREFER_BUSY_POLL, 1),
+            (libc::SO_BUSY_POLL, BUSY_POLL_MICROSECONDS),
+            (libc::SO_BUSY_POLL_BUDGET, BATCH as u32),
+        ] {
+            sys::set_option(fd, libc::SOL_SOCKET, name, value).map_err(OpenError::NoBusyPoll)?;
+        }
+    }
     if options.mode == CopyMode::ZeroCopy {
         // Some drivers accept the bind and only refuse the first kick.
         return match sys::kick_transmit(fd).map_err(|error| error.raw_os_error()) {

@@ -1,7 +1,7 @@
 //! The system calls that xsk-rs lacks, or whose errors it hides.
 
 use std::io;
-use std::os::fd::RawFd;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::ptr;
 
 /// Raises copy mode's limit of 32 frames per kick. Older kernels refuse it.
@@ -41,4 +41,24 @@ pub(crate) fn set_option(
 pub(crate) fn close_on_exec(fd: RawFd) -> io::Result<()> {
     // SAFETY: F_SETFD takes an integer and touches no memory.
     checked(unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) } as isize)
+}
+
+/// The kernel's objection to binding a new AF_XDP socket, with `flags`, to no interface.
+pub(crate) fn bind_to_nothing(flags: u16) -> io::Result<io::Error> {
+    // SAFETY: takes no pointers.
+    let fd = unsafe { libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) };
+    checked(fd as isize)?;
+    // SAFETY: the descriptor is new, and nothing else owns it.
+    let socket = unsafe { OwnedFd::from_raw_fd(fd) };
+    let address = libc::sockaddr_xdp {
+        sxdp_family: libc::AF_XDP as _,
+        sxdp_flags: flags,
+        sxdp_ifindex: 0,
+        sxdp_queue_id: 0,
+        sxdp_shared_umem_fd: 0,
+    };
+    let len = size_of_val(&address) as libc::socklen_t;
+    // SAFETY: the kernel reads `len` bytes from `address`, which outlives the call.
+    unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), len) };
+    Ok(io::Error::last_os_error())
 }

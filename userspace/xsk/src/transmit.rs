@@ -1,11 +1,14 @@
 //! The TX and completion rings.
 
+mod jumbo;
+
 use std::io;
 use std::os::fd::AsRawFd;
 
 use xsk_rs::{CompQueue, FrameDesc, TxQueue, Umem};
 
-use crate::{BATCH, CopyMode, sys};
+use self::jumbo::Jumbo;
+use crate::{BATCH, CopyMode, Options, sys};
 
 /// What copy mode sends per kick on kernels without a settable budget.
 const FRAMES_PER_KICK: usize = 32;
@@ -18,6 +21,8 @@ pub struct Transmitter {
     tx: TxQueue,
     completion: CompQueue,
     mode: CopyMode,
+    busy_poll: bool,
+    jumbo: Option<Jumbo>,
     /// A stack, so that the frames in use stay in the cache.
     free: Vec<FrameDesc>,
     staged: Vec<FrameDesc>,
@@ -64,14 +69,16 @@ impl Transmitter {
         mut tx: TxQueue,
         completion: CompQueue,
         free: Vec<FrameDesc>,
-        mode: CopyMode,
+        options: &Options,
     ) -> Self {
         Self {
             umem,
             ring_size: tx.nb_free_exact(),
             tx,
             completion,
-            mode,
+            mode: options.mode,
+            busy_poll: options.busy_poll,
+            jumbo: Jumbo::new(options),
             staged: Vec::with_capacity(free.len()),
             free,
             completed: Box::new([FrameDesc::default(); BATCH]),
@@ -85,6 +92,9 @@ impl Transmitter {
     /// same room until [`commit`](Self::commit) or [`flush`](Self::flush).
     #[inline]
     pub fn frame(&mut self) -> Option<&mut [u8]> {
+        if self.jumbo.is_some() {
+            return self.jumbo_frame();
+        }
         if self.free.is_empty() {
             self.reclaim();
             self.counters.starved += u64::from(self.free.is_empty());
@@ -102,6 +112,9 @@ impl Transmitter {
     /// Queues the first `len` bytes of the room that [`frame`](Self::frame) gave.
     #[inline]
     pub fn commit(&mut self, len: usize) {
+        if self.jumbo.is_some() {
+            return self.commit_jumbo(len);
+        }
         let Some(mut descriptor) = self.free.pop() else {
             return;
         };
@@ -144,7 +157,7 @@ impl Transmitter {
     }
 
     fn kick(&mut self) -> io::Result<()> {
-        if self.mode == CopyMode::ZeroCopy && !self.tx.needs_wakeup() {
+        if self.mode == CopyMode::ZeroCopy && !self.busy_poll && !self.tx.needs_wakeup() {
             return Ok(());
         }
         // EAGAIN means either a spent budget or a full device. Only the first is worth another

@@ -137,6 +137,25 @@ const INTERFACE: &[Setting] = &[
         },
     ),
     one(
+        "frame-size",
+        "SIZE",
+        "The size of a frame's buffer: auto, 2048 or 4096 [default: auto]",
+        |config, text| match text {
+            "auto" => Ok(()),
+            _ => config.stack(Builder::frame_size, size(text)?),
+        },
+    ),
+    on_off(
+        "huge-pages",
+        "Keep frames in huge pages [default: false]",
+        |config, text| config.stack(Builder::huge_pages, switch(text)?),
+    ),
+    on_off(
+        "busy-poll",
+        "Have spinning workers run the driver, in place of interrupts [default: false]",
+        |config, text| config.stack(Builder::busy_poll, switch(text)?),
+    ),
+    one(
         "spin",
         "TIME",
         "How long a worker spins after the last packet, or `forever` [default: 500us]",

@@ -8,6 +8,7 @@ use std::thread::{self, JoinHandle};
 
 use crossbeam_queue::ArrayQueue;
 use shunt_xdp::{Attachment, LoadOptions, Mode, ModeRequest, Steering};
+use shunt_xsk::Nic;
 
 use super::lifecycle::Lifecycle;
 use super::placement::{self, Placement};
@@ -16,7 +17,6 @@ use super::supervisor::Supervisor;
 use crate::defence::cookies::CookieSwitch;
 use crate::defence::user::User;
 use crate::errors::{catch_panic, from_xdp};
-use crate::kernel::ethtool;
 use crate::kernel::monitor::Monitor;
 use crate::kernel::routes::Network;
 use crate::ports::listening::ListeningPorts;
@@ -45,11 +45,16 @@ pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stac
         .as_deref()
         .map(User::find)
         .transpose()?;
-    let cpus = placement::choose_cpus(settings.cpus.as_deref())?;
+    let mut cpus = placement::choose_cpus(settings.cpus.as_deref())?;
     let monitor = Monitor::open(&settings.interface)?;
     let network = monitor.network();
     check_source_addresses(&settings, network)?;
-    let steering = Steering::load(LoadOptions::default()).map_err(from_xdp)?;
+    let nic = Nic(network.link.index);
+    if settings.cpus.is_none() {
+        placement::prefer(&mut cpus, &nic.local_cpus().unwrap_or_default());
+    }
+    let multi_buffer = Plan::needs_multi_buffer(&settings, &network.link)?;
+    let steering = Steering::load(LoadOptions { multi_buffer }).map_err(from_xdp)?;
     let mut listening_ports = ListeningPorts::new(&settings.interface);
     for address in &mut settings.listen {
         *address = listening_ports.reserve(*address, network)?;
@@ -64,7 +69,7 @@ pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stac
     };
 
     // Some drivers change their number of queues when a program is attached.
-    let queues = ethtool::receive_queues(network.link.index)?;
+    let queues = nic.channels()?.receive;
     let placements = placement::place(&cpus, queues);
     if settings.cpus.is_some() && placements.len() < cpus.len() {
         tracing::warn!(

@@ -2,6 +2,8 @@
 
 use std::io;
 
+use crate::CpuList;
+
 /// The directory names a worker in one byte.
 const MAX_WORKERS: usize = 256;
 
@@ -35,6 +37,12 @@ pub(crate) fn choose_cpus(wanted: Option<&[usize]>) -> io::Result<Vec<usize>> {
             .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
     }
     Ok(cpus)
+}
+
+/// Moves the CPUs of the NIC's NUMA node, given as a list, to the front.
+pub(crate) fn prefer(cpus: &mut [usize], local: &str) {
+    let local: Vec<_> = local.parse::<CpuList>().into_iter().flatten().collect();
+    cpus.sort_by_key(|cpu| !local.contains(cpu));
 }
 
 pub(crate) fn pin_to(cpu: usize) -> io::Result<()> {

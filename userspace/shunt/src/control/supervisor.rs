@@ -8,13 +8,13 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use shunt_xdp::Attachment;
+use shunt_xsk::Nic;
 
 use super::lifecycle::Phase;
 use super::shared::{Shared, lock};
 use crate::defence::cookies::CookieSwitch;
 use crate::defence::pulse::Pulse;
 use crate::errors::{catch_panic, from_xdp};
-use crate::kernel::ethtool;
 use crate::kernel::monitor::Monitor;
 use crate::kernel::resolver::{Resolver, Verdict};
 use crate::sharing::doorbell::WaitSet;
@@ -129,7 +129,8 @@ impl Supervisor {
 
     /// The kernel does not announce new queues, and flows that hash to one would hang.
     fn check_queues(&self) -> io::Result<()> {
-        match ethtool::receive_queues(self.monitor.network().link.index) {
+        let channels = Nic(self.monitor.network().link.index).channels();
+        match channels.map(|channels| channels.receive) {
             Ok(queues) if queues > self.queues => Err(io::Error::other(format!(
                 "{} went from {} to {queues} queues: start again to serve them all",
                 self.shared.settings.interface, self.queues

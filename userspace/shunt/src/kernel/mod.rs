@@ -1,6 +1,5 @@
 //! What the kernel knows about our interface: its link, addresses, routes and neighbours.
 
-pub(crate) mod ethtool;
 pub(crate) mod messages;
 pub(crate) mod monitor;
 mod netlink;

@@ -6,7 +6,8 @@
 
 use std::io;
 
-use super::ethtool;
+use shunt_xsk::Nic;
+
 use super::netlink::{Netlink, attribute, push_attribute, u16_at};
 use crate::AttachMode;
 
@@ -26,8 +27,7 @@ pub(crate) enum WayBack {
 impl WayBack {
     pub(crate) fn new(interface: u32, attached: AttachMode) -> Self {
         // In generic mode the kernel sends the frame as it would any other.
-        if attached == AttachMode::Generic || ethtool::driver(interface).as_deref() != Some("veth")
-        {
+        if attached == AttachMode::Generic || Nic(interface).driver().as_deref() != Some("veth") {
             return Self::Always;
         }
         Features::open(interface).map_or(Self::Unknown, Self::UpToThePeer)

@@ -32,6 +32,7 @@ pub(crate) use self::queues::{Plan, random_key};
 use crate::control::lifecycle::Phase;
 use crate::control::shared::{Mailbox, Shared};
 use crate::kernel::monitor::interface_gone;
+use crate::tap::{self, Direction, Observer};
 use crate::{ListenAddr, Metrics};
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
@@ -50,6 +51,7 @@ pub(crate) struct Core {
     pub(crate) clock: Clock,
     pub(crate) shared: Arc<Shared>,
     pub(crate) index: usize,
+    pub(crate) observers: Vec<Observer>,
     receivers: Vec<Receiver>,
     exit: Exit,
     courier: Courier,
@@ -83,6 +85,7 @@ impl Core {
         let mut core = Self {
             engine,
             index,
+            observers: Vec::new(),
             receivers: queues.receivers,
             exit: Exit::new(Arc::clone(&shared), queues.transmitter, clock.now),
             courier: Courier::default(),
@@ -148,6 +151,10 @@ impl Core {
             let Some(batch) = receiver.receive() else {
                 continue;
             };
+            if !self.observers.is_empty() {
+                let show = |frame| tap::show(&self.observers, Direction::Received, frame);
+                batch.frames().for_each(show);
+            }
             let stray = |owner, frame: &[u8]| self.courier.post(shared, owner, frame);
             self.engine.receive(batch.frames(), now, application, stray);
             self.courier.wake_owners(shared);
@@ -160,6 +167,10 @@ impl Core {
     pub(crate) fn transmit(&mut self, application: &mut impl Application) -> io::Result<()> {
         self.engine
             .poll(self.clock.engine_now, application, &mut self.exit);
+        if !self.observers.is_empty() {
+            let show = |frame: &[u8]| tap::show(&self.observers, Direction::Sent, frame);
+            self.exit.transmitter.show_staged(show);
+        }
         self.last_flush = self
             .exit
             .transmitter

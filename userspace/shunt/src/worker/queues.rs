@@ -5,17 +5,16 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::time::Instant;
 
 use shunt_wire::Checksums;
-use shunt_xsk::{OpenError, Options, Receiver, Transmitter};
+use shunt_xsk::{
+    LARGEST_SINGLE_BUFFER_MTU, LINK_OVERHEAD, Nic, OpenError, Options, Receiver, Transmitter,
+};
 
 use crate::control::shared::Shared;
 use crate::errors::{from_xdp, from_xsk};
-use crate::kernel::ethtool;
 use crate::kernel::messages::Link;
 use crate::settings::Settings;
 use crate::{AttachMode, CopyMode};
 
-/// An Ethernet header with a VLAN tag.
-const LINK_OVERHEAD: usize = 18;
 /// A worker's receive frames are split between its queues, but none gets fewer than this.
 const FEWEST_RECEIVE_FRAMES: u32 = 1024;
 /// Drivers whose zero-copy is good enough to use without being asked.
@@ -41,20 +40,18 @@ pub(crate) struct Queues {
 
 impl Plan {
     pub(crate) fn new(settings: &Settings, link: &Link, attached: AttachMode) -> io::Result<Self> {
-        let driver = ethtool::driver(link.index).unwrap_or_default();
+        let driver = Nic(link.index).driver().unwrap_or_default();
         let zero_copy = match settings.copy_mode {
             Some(mode) => mode == CopyMode::ZeroCopy,
             None => attached == AttachMode::Native && DEPENDABLE_ZERO_COPY.contains(&&*driver),
         };
-        let mut options = Options::default();
+        // ENA takes only whole pages for zero-copy.
+        let required = (zero_copy && driver == "ena").then_some(4096);
+        let mut options = Options::for_mtu(link.mtu, settings.frame_size.or(required));
+        options.huge_pages = settings.huge_pages;
+        options.busy_poll = settings.busy_poll;
         if zero_copy {
             options.mode = shunt_xsk::CopyMode::ZeroCopy;
-        }
-        // ENA takes only whole pages for zero-copy.
-        if link.mtu as usize + LINK_OVERHEAD > options.frame_capacity()
-            || zero_copy && driver == "ena"
-        {
-            options.frame_size = 4096;
         }
         Ok(Self {
             options,
@@ -69,6 +66,28 @@ impl Plan {
             isn_key: random_key()?,
             origin: Instant::now(),
         })
+    }
+
+    /// Whether frames will span several buffers, which is an error on a kernel without the means.
+    pub(crate) fn needs_multi_buffer(settings: &Settings, link: &Link) -> io::Result<bool> {
+        let options = Options::for_mtu(link.mtu, settings.frame_size);
+        // Where we may not ask, opening the queue says what is missing.
+        if options.jumbo.is_none() || shunt_xsk::kernel_has_multi_buffer().unwrap_or(true) {
+            return Ok(options.jumbo.is_some());
+        }
+        let (interface, mtu) = (&settings.interface, link.mtu);
+        let remedy = if mtu > LARGEST_SINGLE_BUFFER_MTU {
+            format!("run `ip link set {interface} mtu {LARGEST_SINGLE_BUFFER_MTU}`")
+        } else {
+            "set the frame size to 4096".to_owned()
+        };
+        Err(io::Error::new(
+            io::ErrorKind::Unsupported,
+            format!(
+                "the MTU of {mtu} on {interface} needs multi-buffer AF_XDP, which came in Linux \
+                 6.6: use a newer kernel, or {remedy}"
+            ),
+        ))
     }
 
     pub(crate) fn frame_capacity(&self) -> usize {

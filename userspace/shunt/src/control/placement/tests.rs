@@ -21,3 +21,12 @@ fn unusable_lists_of_cpus_are_refused() {
     assert!(refusal(&[cpu, cpu]).contains("twice"));
     assert!(refusal(&[1 << 20]).contains("absent"));
 }
+
+#[test]
+fn the_cpus_beside_the_nic_come_first() {
+    let mut cpus = [0, 1, 2, 3, 4];
+    prefer(&mut cpus, "");
+    assert_eq!(cpus, [0, 1, 2, 3, 4]);
+    prefer(&mut cpus, "2-3,9");
+    assert_eq!(cpus, [2, 3, 0, 1, 4]);
+}

@@ -1,0 +1,77 @@
+//! How a queue is set up, and what follows from that.
+
+/// The kernel keeps this much of every buffer for XDP programs.
+const HEADROOM: u32 = 256;
+/// An Ethernet header with a VLAN tag.
+pub const LINK_OVERHEAD: usize = 18;
+/// Drivers fit little more than this in a page, beside their own data.
+pub const LARGEST_SINGLE_BUFFER_MTU: u32 = 3000;
+/// The kernel allows a frame 18 buffers, of which a sender may fill one fewer.
+pub(crate) const MOST_BUFFERS: usize = 17;
+
+/// Whether the kernel copies frames or the NIC reaches them directly.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CopyMode {
+    Copy,
+    ZeroCopy,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub mode: CopyMode,
+    /// The size of a buffer: 2048 or 4096.
+    pub frame_size: u32,
+    pub receive_frames: u32,
+    pub transmit_frames: u32,
+    /// The longest frame, if frames may span several buffers. That takes an `xdp.frags` program.
+    pub jumbo: Option<usize>,
+    pub huge_pages: bool,
+    /// The worker runs the driver itself, in place of interrupts.
+    pub busy_poll: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            mode: CopyMode::Copy,
+            frame_size: 2048,
+            receive_frames: 4096,
+            transmit_frames: 2048,
+            jumbo: None,
+            huge_pages: false,
+            busy_poll: false,
+        }
+    }
+}
+
+impl Options {
+    /// The defaults, with buffers of `frame_size` or of the size that suits the MTU.
+    pub fn for_mtu(mtu: u32, frame_size: Option<u32>) -> Self {
+        let (mut options, longest) = (Self::default(), mtu as usize + LINK_OVERHEAD);
+        let suitable = if longest > options.buffer_capacity() {
+            4096
+        } else {
+            2048
+        };
+        options.frame_size = frame_size.unwrap_or(suitable);
+        if longest > options.buffer_capacity() || mtu > LARGEST_SINGLE_BUFFER_MTU {
+            options.jumbo = Some(longest.min(MOST_BUFFERS * options.buffer_capacity()));
+        }
+        options
+    }
+
+    pub(crate) fn buffer_capacity(&self) -> usize {
+        self.frame_size.saturating_sub(HEADROOM) as usize
+    }
+
+    /// The longest Ethernet frame that fits.
+    pub fn frame_capacity(&self) -> usize {
+        self.jumbo.unwrap_or(self.buffer_capacity())
+    }
+
+    /// The memory that one queue locks.
+    pub fn locked_bytes(&self) -> u64 {
+        (u64::from(self.receive_frames) + u64::from(self.transmit_frames))
+            * u64::from(self.frame_size)
+    }
+}
