@@ -126,7 +126,7 @@ impl<'a> Conn<'a> {
         self.send(bytes).inspect(|_| self.tcb.mark_urgent(self.cx))
     }
 
-    #[inline]
+    #[inline(always)]
     fn enqueue(
         &mut self,
         len: usize,
@@ -139,7 +139,7 @@ impl<'a> Conn<'a> {
                 .filter(|reason| *reason != CloseReason::Finished);
             return Err(failure.map_or(SendError::Shutdown, SendError::Closed));
         }
-        let allowed = len.min(tcb.send_space(cx));
+        let allowed = tcb.send_allowance(len, cx);
         let taken = push(
             &mut tcb.sender.busy(&tcb.options, cx).queue,
             allowed,
@@ -250,7 +250,7 @@ impl<'a> Conn<'a> {
     #[inline]
     pub fn set_timer(&mut self, at: Option<Instant>) {
         if !self.tcb.user.released {
-            self.tcb.user.set_timer(at);
+            self.tcb.user.timer = at.unwrap_or(Instant::NEVER);
             self.tcb.user.due &= !UserState::TIMER;
         }
     }

@@ -8,7 +8,6 @@ mod replies;
 mod service;
 mod time_wait;
 
-use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,6 +18,7 @@ pub(crate) use self::listeners::Listeners;
 use self::overtakers::Overtakers;
 use self::passive::HalfOpen;
 pub(crate) use self::replies::{Replies, Reply};
+use self::service::Ready;
 use self::time_wait::TimeWait;
 use crate::context::Context;
 use crate::cookie::CookieKeys;
@@ -71,8 +71,8 @@ pub struct Engine {
     connections: Timed<Tcb>,
     half_open: Timed<HalfOpen>,
     time_wait: Timed<TimeWait>,
-    /// Connections that something happened to, in the order they will be served.
-    ready: VecDeque<u32>,
+
+    ready: Ready,
     directory: Option<Box<dyn Directory>>,
     secrets: Secrets,
     cookie_keys: CookieKeys,
@@ -92,7 +92,7 @@ impl Engine {
             connections: Timed::new(config.max_connections, now),
             half_open: Timed::new(config.max_half_open, now),
             time_wait: Timed::new(config.max_time_wait, now),
-            ready: VecDeque::with_capacity(1024),
+            ready: Ready::default(),
             directory: None,
             cookie_keys: CookieKeys::new(&secrets.cookie, 0),
             overtakers: Overtakers::new(),
@@ -330,9 +330,7 @@ impl Engine {
 
     #[inline]
     fn make_ready(&mut self, index: u32) {
-        if !std::mem::replace(&mut self.connections.slab[index].bookkeeping.queued, true) {
-            self.ready.push_back(index);
-        }
+        self.ready.add(&mut self.connections.slab[index]);
     }
 }
 

@@ -10,7 +10,7 @@ pub(crate) const MIN_MSS: u16 = 88;
 /// RFC 7323 §2.3.
 pub(crate) const MAX_WINDOW_SCALE: u8 = 14;
 
-const MIN_BUFFER: u32 = 1024;
+pub(crate) const MIN_BUFFER: u32 = 1024;
 const MAX_BUFFER: u32 = 1 << 29;
 const INITIAL_RECEIVE_BUFFER: u32 = 128 << 10;
 

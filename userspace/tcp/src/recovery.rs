@@ -14,6 +14,7 @@ use self::rack::Rack;
 use self::scoreboard::Scoreboard;
 use self::send_log::SendLog;
 use self::tail_probe::TailProbe;
+pub(crate) use self::tail_probe::probe_delay;
 use self::undo::Undo;
 use crate::congestion::{Controller, Delivery, Path, Prr};
 use crate::context::Context;
@@ -68,15 +69,6 @@ pub(crate) struct Recovery {
 }
 
 impl Recovery {
-    /// Forgets everything, but keeps the log's memory.
-    pub fn reset(&mut self) {
-        self.log.reset();
-        *self = Self {
-            log: std::mem::take(&mut self.log),
-            ..Self::default()
-        };
-    }
-
     pub fn choose(&mut self, congestion: Congestion) {
         self.controller = Controller::new(congestion);
     }
@@ -111,11 +103,6 @@ impl Recovery {
     /// When the SYN at `iss` was first sent.
     pub fn take_syn_time(&mut self, iss: Seq) -> Option<Instant> {
         self.log.acknowledge(iss + 1)
-    }
-
-    #[inline]
-    pub fn prefetch(&self) {
-        self.log.prefetch();
     }
 
     /// Outstanding bytes that have left the network: they arrived, or are lost.
@@ -159,7 +146,7 @@ impl Recovery {
         {
             return None;
         }
-        TailProbe::delay(outstanding, path)
+        probe_delay(outstanding, path)
     }
 
     /// New data left. `outstanding` includes it.
@@ -173,6 +160,13 @@ impl Recovery {
         if self.troubled {
             self.prr.on_sent(len);
         }
+    }
+
+    /// [`Self::on_sent`] when nothing was in flight and nothing is amiss.
+    #[inline(always)]
+    pub fn on_first_sent(&mut self, range: SeqRange, now: Instant) {
+        self.log.record(range.end, now);
+        (self.peak_pipe, self.peak_until) = (range.end - range.start, range.end);
     }
 
     pub fn on_resent(&mut self, range: SeqRange, outstanding: SeqRange, cx: &Context) {
@@ -199,16 +193,39 @@ impl Recovery {
         path: &mut Path,
         now: Instant,
     ) {
-        let rtt = self
-            .log
-            .acknowledge(outstanding.start)
-            .map(|sent_at| now.since(sent_at));
+        let sent_at = self.log.acknowledge(outstanding.start);
+        self.on_delivered(acked, sent_at, outstanding, path, now);
+    }
+
+    /// The same for an ACK of all that was in flight.
+    #[inline(always)]
+    pub fn on_all_acked(&mut self, acked: SeqRange, path: &mut Path, now: Instant) {
+        let sent_at = self.log.acknowledge_all();
+        self.on_delivered(
+            acked.end - acked.start,
+            sent_at,
+            SeqRange::new(acked.end, acked.end),
+            path,
+            now,
+        );
+    }
+
+    #[inline(always)]
+    fn on_delivered(
+        &mut self,
+        acked: u32,
+        sent_at: Option<Instant>,
+        outstanding: SeqRange,
+        path: &mut Path,
+        now: Instant,
+    ) {
+        let rtt = sent_at.map(|sent_at| now.since(sent_at));
         if let Some(rtt) = rtt {
             path.rtt.on_sample(rtt);
         }
         self.grow(
             path,
-            &Delivery {
+            Delivery {
                 bytes: acked,
                 rtt,
                 outstanding,
@@ -271,7 +288,7 @@ impl Recovery {
         {
             self.grow(
                 path,
-                &Delivery {
+                Delivery {
                     bytes: delivered,
                     rtt,
                     outstanding,
@@ -405,15 +422,15 @@ impl Recovery {
     }
 
     /// A window that is not in use says nothing about the path, and must not grow.
-    #[inline]
-    fn grow(&mut self, path: &mut Path, delivery: &Delivery) {
+    #[inline(always)]
+    fn grow(&mut self, path: &mut Path, delivery: Delivery) {
         let headroom = if path.in_slow_start() {
             self.peak_pipe
         } else {
             2 * path.mss
         };
         if self.peak_pipe + headroom > path.cwnd {
-            self.controller.algorithm().on_delivery(path, delivery);
+            self.controller.algorithm().on_delivery(path, &{ delivery });
         }
     }
 }

@@ -5,6 +5,7 @@ mod handshake;
 mod input;
 mod output;
 mod path_mtu;
+mod predicted;
 mod receiver;
 mod sender;
 mod timeouts;
@@ -91,10 +92,9 @@ impl TimestampClock {
 }
 
 /// What the application has asked for and been told.
-#[derive(Default)]
 pub(crate) struct UserState {
     /// The application's timer; once released, the limit on FIN-WAIT-2.
-    pub timer: Option<std::num::NonZeroU64>,
+    pub timer: Instant,
     /// Callbacks that are due, as bits.
     pub due: u8,
     pub wants_writable: bool,
@@ -109,17 +109,6 @@ impl UserState {
     pub const END_OF_STREAM: u8 = 4;
     pub const TIMER: u8 = 8;
     pub const URGENT: u8 = 16;
-
-    #[inline]
-    pub fn set_timer(&mut self, at: Option<Instant>) {
-        self.timer = at.and_then(|at| at.as_micros().max(1).try_into().ok());
-    }
-
-    #[inline]
-    fn timer_at(&self) -> Instant {
-        self.timer
-            .map_or(Instant::NEVER, |at| Instant::from_micros(at.get()))
-    }
 }
 
 /// Where the engine has put this TCB.
@@ -158,7 +147,14 @@ impl Tcb {
             hop: Hop::UNKNOWN,
             routed_in: None,
             clock: TimestampClock::default(),
-            user: UserState::default(),
+            user: UserState {
+                timer: Instant::NEVER,
+                due: 0,
+                wants_writable: false,
+                in_backlog: false,
+                released: false,
+                told_closed: false,
+            },
             bookkeeping: Bookkeeping {
                 wakes_at: Instant::NEVER,
                 in_table: true,
@@ -194,10 +190,9 @@ impl Tcb {
     }
 
     #[inline]
-    pub fn prefetch_buffers(&self) {
+    pub fn prefetch_buffer(&self) {
         if let Some(flight) = &self.sender.flight {
             flight.queue.prefetch();
-            flight.recovery.prefetch();
         }
     }
 }

@@ -33,9 +33,10 @@ impl Instant {
         (self.0 / MILLISECOND) as u32
     }
 
+    /// For the engine's own spans, which are far too short to overflow.
     #[inline]
     pub(crate) fn after(self, span: Micros) -> Self {
-        Self(self.0.saturating_add(span))
+        Self(self.0 + span)
     }
 
     #[inline]
@@ -49,7 +50,11 @@ impl Add<Duration> for Instant {
     #[inline]
     fn add(self, span: Duration) -> Self {
         let whole = span.as_secs().saturating_mul(SECOND);
-        self.after(whole.saturating_add(span.subsec_micros().into()))
+        Self(
+            self.0
+                .saturating_add(whole)
+                .saturating_add(span.subsec_micros().into()),
+        )
     }
 }
 

@@ -22,7 +22,7 @@ impl Address {
     }
 
     #[inline]
-    pub(crate) fn v4_octets(&self) -> [u8; 4] {
+    pub fn v4_octets(&self) -> [u8; 4] {
         [self.0[12], self.0[13], self.0[14], self.0[15]]
     }
 

@@ -14,13 +14,18 @@ mod vector;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
+use std::sync::atomic::{AtomicU8, Ordering};
+
+/// The fastest detected [`Path`], once it is known.
+static BEST: AtomicU8 = AtomicU8::new(u8::MAX);
+
 /// Below this length an inlined scalar loop beats a call into vector code.
 const VECTOR_THRESHOLD: usize = 64;
 
 /// The unfolded sum of the 16-bit words of `bytes`, an odd tail padded with zero.
 ///
 /// The result is below 2^48. `bytes` must be shorter than 16 GiB.
-#[inline]
+#[inline(always)]
 pub fn sum(bytes: &[u8]) -> u64 {
     if bytes.len() < VECTOR_THRESHOLD {
         portable::sum(bytes)
@@ -34,7 +39,7 @@ pub fn sum(bytes: &[u8]) -> u64 {
 /// # Panics
 ///
 /// If the lengths differ.
-#[inline]
+#[inline(always)]
 pub fn copy_and_sum(dst: &mut [u8], src: &[u8]) -> u64 {
     if src.len() < VECTOR_THRESHOLD {
         portable::copy_and_sum(dst, src)
@@ -103,7 +108,19 @@ impl Kernel {
     /// The kernel that [`sum`] and [`copy_and_sum`] use for all but short inputs.
     #[inline]
     pub fn best() -> Kernel {
-        Self::available().next().unwrap_or(Kernel(Path::Portable))
+        let known = BEST.load(Ordering::Relaxed);
+        let paths = Path::FASTEST_FIRST.iter();
+        paths
+            .copied()
+            .find(|path| *path as u8 == known)
+            .map_or_else(Self::detect, Kernel)
+    }
+
+    #[cold]
+    fn detect() -> Kernel {
+        let best = Self::available().next().unwrap_or(Kernel(Path::Portable));
+        BEST.store(best.0 as u8, Ordering::Relaxed);
+        best
     }
 
     /// The name of the instruction set.
@@ -120,7 +137,7 @@ impl Kernel {
     }
 
     /// [`sum`] by this kernel. Kernels agree once their sums are folded.
-    #[inline]
+    #[inline(always)]
     pub fn sum(self, bytes: &[u8]) -> u64 {
         match self.0 {
             // SAFETY: this kernel exists only if AVX-512F was detected.
@@ -141,7 +158,7 @@ impl Kernel {
     /// # Panics
     ///
     /// If the lengths differ.
-    #[inline]
+    #[inline(always)]
     pub fn copy_and_sum(self, dst: &mut [u8], src: &[u8]) -> u64 {
         match self.0 {
             // SAFETY: this kernel exists only if AVX-512F was detected.

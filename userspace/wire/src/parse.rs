@@ -16,6 +16,8 @@ pub enum Checksums {
     /// Also a field that holds only the pseudo-header's sum, as a veth's peer leaves it
     /// for hardware that does not exist.
     AcceptUnfinished,
+    /// Any, for a frame that has been read before.
+    AlreadyVerified,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -90,10 +92,7 @@ fn parse_tcp(
         .split_at_checked(options_len)
         .ok_or(ParseError::Malformed)?;
 
-    let pseudo_header = datagram.address_sum + ip::protocol_sum(ip::TCP, bytes.len());
-    let unfinished = checksums == Checksums::AcceptUnfinished
-        && checksum::fold(pseudo_header) == u16::from_ne_bytes(field(fixed, 16));
-    if !unfinished && checksum::fold(pseudo_header + checksum::sum(bytes)) != 0xffff {
+    if !is_checksum_good(datagram.address_sum, fixed, bytes, checksums) {
         return Err(ParseError::Checksum);
     }
 
@@ -124,4 +123,19 @@ fn parse_tcp(
         raw_options,
         payload,
     })
+}
+
+/// `fixed` is the start of `segment`.
+#[inline(always)]
+pub(crate) fn is_checksum_good(
+    address_sum: u64,
+    fixed: &[u8; TCP_HEADER],
+    segment: &[u8],
+    checksums: Checksums,
+) -> bool {
+    let pseudo_header = address_sum + ip::protocol_sum(ip::TCP, segment.len());
+    let is_trusted = checksums != Checksums::Verify
+        && (checksums == Checksums::AlreadyVerified
+            || checksum::fold(pseudo_header) == u16::from_ne_bytes(field(fixed, 16)));
+    is_trusted || checksum::fold(pseudo_header + checksum::sum(segment)) == 0xffff
 }

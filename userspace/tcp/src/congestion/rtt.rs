@@ -71,8 +71,14 @@ impl Rtt {
     #[inline]
     pub fn timeout(&self) -> Micros {
         let margin = Micros::from(self.variation_x4);
-        self.smoothed().map_or(margin.max(INITIAL_RTO), |smoothed| {
-            smoothed + margin.max(MIN_RTO)
-        })
+        let Some(smoothed) = self.smoothed() else {
+            return self.first_timeout();
+        };
+        smoothed + margin.max(MIN_RTO)
+    }
+
+    #[cold]
+    fn first_timeout(&self) -> Micros {
+        INITIAL_RTO.max(self.variation_x4.into())
     }
 }

@@ -1,23 +1,22 @@
 //! From a batch of frames to the entries that they belong to.
 
 use arrayvec::ArrayVec;
-use shunt_wire::{IcmpError, Packet, Segment, parse};
+use shunt_wire::{Checksums, IcmpError, Packet, PlainSegment, Segment, parse};
 
 use super::Engine;
 use crate::store::Entry;
 use crate::tcb::Tcb;
 use crate::{Application, Counter, Discard, Instant};
 
-/// Frames that are parsed and prefetched together.
-const BATCH: usize = 32;
-/// With fewer connections than this, they stay in the cache and prefetching only costs.
-const PREFETCH_FROM: usize = 512;
+/// Frames that are verified and prefetched together.
+pub(super) const BATCH: usize = 32;
+/// With fewer connections than this, they stay in the cache and staging a batch only costs.
+const PREFETCH_FROM: usize = 2048;
 
-struct Arrival<'a> {
-    frame: &'a [u8],
-    packet: Packet<'a>,
-    hash: u32,
-}
+type Stray<'a> = &'a mut dyn FnMut(u8, &[u8]);
+
+/// A plain segment and its flow's hash.
+type Hashed<'a> = (PlainSegment<'a>, u32);
 
 impl Engine {
     /// Takes a batch of Ethernet frames. One that belongs to another worker goes to `stray`.
@@ -30,96 +29,131 @@ impl Engine {
         app: &mut impl Application,
         mut stray: impl FnMut(u8, &[u8]),
     ) {
-        self.receive_all(frames.into_iter(), now, app, Some(&mut stray));
+        self.cx.advance(now);
+        if self.connections.slab.slots().len() >= PREFETCH_FROM {
+            return self.receive_in_stages(frames.into_iter(), app, &mut stray);
+        }
+        for frame in frames {
+            self.dispatch(frame, self.read_plain(frame), app, &mut stray);
+        }
     }
 
     /// Takes a frame from another worker. It is never handed on, so it cannot circle.
     pub fn receive_handed_over(&mut self, frame: &[u8], now: Instant, app: &mut impl Application) {
-        self.receive_all([frame].into_iter(), now, app, None);
+        self.cx.advance(now);
+        self.dispatch_any(frame, self.cx.link.checksums, app, None);
     }
 
-    #[inline]
-    fn receive_all<'f>(
-        &mut self,
-        mut frames: impl Iterator<Item = &'f [u8]>,
-        now: Instant,
-        app: &mut impl Application,
-        mut stray: Option<Stray<'_>>,
-    ) {
-        self.cx.advance(now);
-        let mut batch = ArrayVec::<Arrival<'f>, BATCH>::new();
-        loop {
-            for frame in frames.by_ref() {
-                match parse(frame, self.cx.link.checksums) {
-                    Ok(packet) => batch.push(Arrival {
-                        frame,
-                        hash: self.table.hash(packet.flow()),
-                        packet,
-                    }),
-                    Err(error) => self.cx.counters.discard(error.into()),
-                }
-                if batch.is_full() {
-                    break;
-                }
-            }
-            if batch.len() > 1 && self.connections.slab.len() >= PREFETCH_FROM {
-                self.prefetch(&batch);
-            }
-            for arrival in &batch {
-                if let Err(reason) = self.dispatch(arrival, app, &mut stray) {
-                    self.cx.counters.discard(reason);
-                }
-            }
-            if !batch.is_full() {
-                return;
-            }
-            batch.clear();
-        }
+    #[inline(always)]
+    fn read_plain<'f>(&self, frame: &'f [u8]) -> Option<Hashed<'f>> {
+        let segment = PlainSegment::read(frame, self.cx.link.checksums)?;
+        Some((
+            segment,
+            segment.with_flow(
+                #[inline(always)]
+                |flow| self.table.hash(flow),
+            ),
+        ))
     }
 
     /// Follows each pointer for the whole batch before the next, so that the misses overlap.
     #[inline(never)]
-    fn prefetch(&self, batch: &[Arrival<'_>]) {
-        batch
-            .iter()
-            .for_each(|arrival| self.table.prefetch(arrival.hash));
-        let mut tcbs = ArrayVec::<&Tcb, BATCH>::new();
-        for arrival in batch {
-            if let Some(Entry::Connection(index)) = self.table.find(arrival.hash, |_| true) {
-                tcbs.push(&self.connections.slab[index]);
-                shunt_wire::prefetch(&self.connections.slab[index]);
+    fn receive_in_stages<'f>(
+        &mut self,
+        mut frames: impl Iterator<Item = &'f [u8]>,
+        app: &mut impl Application,
+        stray: Stray<'_>,
+    ) {
+        loop {
+            let mut batch = ArrayVec::<_, BATCH>::new();
+            for frame in frames.by_ref().take(BATCH) {
+                let plain = self
+                    .read_plain(frame)
+                    .inspect(|(_, hash)| self.table.prefetch(*hash));
+                batch.push((frame, plain));
+            }
+            self.prefetch(
+                batch.iter().filter_map(|(_, plain)| {
+                    self.table.find_connection(plain.as_ref()?.1, |_| true)
+                }),
+            );
+            for &(frame, plain) in &batch {
+                self.dispatch(frame, plain, app, stray);
+            }
+            if !batch.is_full() {
+                return;
             }
         }
+    }
+
+    /// Starts loading up to a batch of connections, with what they borrow.
+    #[inline]
+    pub(super) fn prefetch(&self, connections: impl Iterator<Item = u32>) {
+        let mut tcbs = ArrayVec::<&Tcb, BATCH>::new();
+        for index in connections.take(BATCH) {
+            tcbs.push(&self.connections.slab[index]);
+            shunt_wire::prefetch(&self.connections.slab[index]);
+        }
         tcbs.iter().for_each(|tcb| tcb.prefetch_flight());
-        tcbs.iter().for_each(|tcb| tcb.prefetch_buffers());
+        tcbs.iter().for_each(|tcb| tcb.prefetch_buffer());
     }
 
     #[inline(always)]
     fn dispatch(
         &mut self,
-        arrival: &Arrival<'_>,
+        frame: &[u8],
+        plain: Option<Hashed<'_>>,
         app: &mut impl Application,
-        stray: &mut Option<Stray<'_>>,
-    ) -> Result<(), Discard> {
-        if let Packet::Tcp(segment) = &arrival.packet
-            && let Some(Entry::Connection(index)) = self.find(arrival.hash, &segment.flow)
-            && !self.connections.slab[index].state.is_over()
+        stray: Stray<'_>,
+    ) {
+        let Some((segment, hash)) = plain else {
+            return self.dispatch_any(frame, self.cx.link.checksums, app, Some(stray));
+        };
+        let slab = &mut self.connections.slab;
+        let found = segment.with_flow(
+            #[inline(always)]
+            |flow| {
+                self.table.find_connection(
+                    hash,
+                    #[inline(always)]
+                    |index| slab[index].flow == *flow,
+                )
+            },
+        );
+        if let Some(index) = found
+            && let tcb = &mut slab[index]
+            && let Some(outcome) = tcb.on_predicted(&segment, &mut self.cx, app)
         {
+            self.ready.add(tcb);
             self.cx.counters.count(Counter::SegmentsIn);
-            self.make_ready(index);
-            return self.connections.slab[index].on_segment(segment, &mut self.cx, app);
+            return outcome.unwrap_or_else(|reason| self.cx.counters.discard(reason));
         }
-        self.dispatch_other(arrival, app, stray)
+        self.dispatch_any(frame, Checksums::AlreadyVerified, app, Some(stray));
     }
 
     #[inline(never)]
-    fn dispatch_other(
+    fn dispatch_any(
         &mut self,
-        arrival: &Arrival<'_>,
+        frame: &[u8],
+        checksums: Checksums,
         app: &mut impl Application,
-        stray: &mut Option<Stray<'_>>,
+        stray: Option<Stray<'_>>,
+    ) {
+        let outcome = match &parse(frame, checksums) {
+            Ok(packet) => self.on_packet(frame, packet, app, stray),
+            Err(error) => Err((*error).into()),
+        };
+        outcome.unwrap_or_else(|reason| self.cx.counters.discard(reason));
+    }
+
+    fn on_packet(
+        &mut self,
+        frame: &[u8],
+        packet: &Packet<'_>,
+        app: &mut impl Application,
+        stray: Option<Stray<'_>>,
     ) -> Result<(), Discard> {
-        let (flow, hash) = (arrival.packet.flow(), arrival.hash);
+        let (flow, hash) = (packet.flow(), self.table.hash(packet.flow()));
         let mut entry = self.find(hash, flow);
         if let Some(Entry::Connection(index)) = entry
             && self.connections.slab[index].state.is_over()
@@ -132,10 +166,10 @@ impl Engine {
             && let Some(owner) = directory.owner(flow)
         {
             self.cx.counters.count(Counter::HandedOver);
-            stray(owner, arrival.frame);
+            stray(owner, frame);
             return Ok(());
         }
-        let segment = match &arrival.packet {
+        let segment = match packet {
             Packet::Tcp(segment) => segment,
             Packet::Icmp(error) => return self.on_icmp(entry, error),
         };
@@ -148,8 +182,6 @@ impl Engine {
         }
     }
 
-    /// One copy of the state machine for all the paths that are not the fast one.
-    #[inline(never)]
     pub(super) fn deliver(
         &mut self,
         index: u32,
@@ -168,5 +200,3 @@ impl Engine {
         self.connections.slab[index].on_icmp(error, &mut self.cx)
     }
 }
-
-type Stray<'a> = &'a mut dyn FnMut(u8, &[u8]);

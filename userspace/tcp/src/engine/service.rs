@@ -1,12 +1,33 @@
 //! The turn after a batch: timers, callbacks, sending, and the end of a TCB's life.
 
+use arrayvec::ArrayVec;
+
 use super::Engine;
-use crate::store::Entry;
-use crate::tcb::Progress;
+use super::dispatch::BATCH;
+use crate::store::{Entry, Wheel};
+use crate::tcb::{Progress, Tcb};
 use crate::{Application, Egress, Instant, State};
 
 /// Timer steps in one poll, so that packets are not kept waiting.
 const TIMER_BUDGET: u32 = 512;
+
+/// Connections that something happened to, in the order they will be served.
+#[derive(Default)]
+pub(super) struct Ready(Vec<u32>);
+
+impl Ready {
+    #[inline(always)]
+    pub fn add(&mut self, tcb: &mut Tcb) {
+        if !std::mem::replace(&mut tcb.bookkeeping.queued, true) {
+            self.0.push(tcb.id.index);
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
 
 impl Engine {
     /// Runs timers and callbacks, and sends. Each connection gets one bounded turn, so call
@@ -17,13 +38,23 @@ impl Engine {
         if self.first_timer() <= now {
             self.expire_timers();
         }
-        for _ in 0..self.ready.len() {
-            let Some(index) = self.ready.pop_front() else {
-                break;
-            };
-            if self.serve(index, app, egress) == Progress::Dry {
+        // Those that want another turn join the end, and wait for the next poll.
+        let (waiting, mut served) = (self.ready.0.len(), 0);
+        while served < waiting {
+            let index = self.ready.0[served];
+            served += 1;
+            let tcb = &mut self.connections.slab[index];
+            tcb.bookkeeping.queued = false;
+            if let Some(deadline) = tcb.send_predicted(&mut self.cx, egress) {
+                wake_by(deadline, tcb, &mut self.connections.timers);
+            } else if self.serve(index, app, egress) == Progress::Dry {
                 break;
             }
+        }
+        if served == self.ready.0.len() {
+            self.ready.0.clear();
+        } else {
+            self.ready.0.drain(..served);
         }
         if !self.cx.replies.is_empty() {
             self.cx.flush_replies(egress);
@@ -34,11 +65,19 @@ impl Engine {
     fn expire_timers(&mut self) {
         let now = self.cx.now;
         let mut budget = TIMER_BUDGET;
-        while let Some(index) = self.connections.timers.pop(now, &mut budget) {
-            let tcb = &mut self.connections.slab[index];
-            tcb.bookkeeping.wakes_at = Instant::NEVER;
-            tcb.on_wake(&mut self.cx);
-            self.make_ready(index);
+        loop {
+            let expired = std::iter::from_fn(|| self.connections.timers.pop(now, &mut budget));
+            let batch: ArrayVec<u32, BATCH> = expired.take(BATCH).collect();
+            self.prefetch(batch.iter().copied());
+            for &index in &batch {
+                let tcb = &mut self.connections.slab[index];
+                tcb.bookkeeping.wakes_at = Instant::NEVER;
+                tcb.on_wake(&mut self.cx);
+                self.ready.add(tcb);
+            }
+            if !batch.is_full() {
+                break;
+            }
         }
         budget = TIMER_BUDGET;
         while let Some(index) = self.half_open.timers.pop(now, &mut budget) {
@@ -50,7 +89,7 @@ impl Engine {
         }
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn serve(
         &mut self,
         index: u32,
@@ -58,7 +97,6 @@ impl Engine {
         egress: &mut impl Egress,
     ) -> Progress {
         let (tcb, cx) = (&mut self.connections.slab[index], &mut self.cx);
-        tcb.bookkeeping.queued = false;
         let had_callbacks = tcb.has_callbacks();
         if had_callbacks {
             tcb.call_back(cx, app);
@@ -72,11 +110,7 @@ impl Engine {
             self.wind_up(index, app);
             return progress;
         }
-        let deadline = tcb.deadline(cx);
-        if deadline < tcb.bookkeeping.wakes_at {
-            tcb.bookkeeping.wakes_at = deadline;
-            self.connections.timers.set(index, deadline);
-        }
+        wake_by(tcb.deadline(cx), tcb, &mut self.connections.timers);
         if progress != Progress::Done || had_callbacks && tcb.has_callbacks_now(cx) {
             self.make_ready(index);
         }
@@ -97,11 +131,8 @@ impl Engine {
         // An application that still has bytes to read may be waiting for its timer.
         tcb.receiver.tidy(cx);
         self.connections.timers.cancel(index);
-        if let Some(at) = tcb.user.timer {
-            self.connections
-                .timers
-                .set(index, Instant::from_micros(at.get()));
-        }
+        tcb.bookkeeping.wakes_at = Instant::NEVER;
+        wake_by(tcb.user.timer, tcb, &mut self.connections.timers);
         if !tcb.user.told_closed && tcb.has_callbacks_now(cx) {
             self.make_ready(index);
         }
@@ -123,5 +154,14 @@ impl Engine {
             }
         }
         self.forget(&flow, Entry::Connection(index));
+    }
+}
+
+/// Moves a connection's timer forward if it must; one that is early finds nothing to do.
+#[inline(always)]
+fn wake_by(deadline: Instant, tcb: &mut Tcb, timers: &mut Wheel) {
+    if deadline < tcb.bookkeeping.wakes_at {
+        tcb.bookkeeping.wakes_at = deadline;
+        timers.set(tcb.id.index, deadline);
     }
 }

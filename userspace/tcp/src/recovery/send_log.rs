@@ -18,48 +18,46 @@ pub(super) struct Burst {
 
 /// In order of both sequence and time.
 #[derive(Default)]
-pub(super) struct SendLog(VecDeque<Burst>);
+pub(super) struct SendLog {
+    /// Apart from the rest, so that a single reply needs no memory of its own.
+    newest: Option<Burst>,
+    older: VecDeque<Burst>,
+}
 
 impl SendLog {
     #[inline]
     pub fn record(&mut self, end: Seq, at: Instant) {
-        let full = self.0.len() == MAX_BURSTS;
-        match self.0.back_mut() {
-            Some(last) if last.at == at || full => *last = Burst { end, at },
-            _ => self.0.push_back(Burst { end, at }),
+        if let Some(last) = self.newest.replace(Burst { end, at })
+            && last.at != at
+            && self.older.len() < MAX_BURSTS
+        {
+            self.older.push_back(last);
         }
     }
 
     /// Forgets what lies before `una`, and returns when the last of it was sent.
-    #[inline]
     pub fn acknowledge(&mut self, una: Seq) -> Option<Instant> {
-        while let Some(&Burst { end, at }) = self.0.front() {
-            if end <= una {
-                self.0.pop_front();
-            }
-            if end >= una {
-                return Some(at);
-            }
-        }
-        None
+        let last = self.burst_of(una - 1);
+        self.older
+            .drain(..self.older.partition_point(|burst| burst.end <= una));
+        self.newest.take_if(|burst| burst.end <= una);
+        last.map(|burst| burst.at)
+    }
+
+    /// Forgets everything, and returns when the last of it was sent.
+    #[inline]
+    pub fn acknowledge_all(&mut self) -> Option<Instant> {
+        self.older.clear();
+        self.newest.take().map(|burst| burst.at)
     }
 
     /// The burst that holds `seq`.
     pub fn burst_of(&self, seq: Seq) -> Option<Burst> {
-        self.0
-            .get(self.0.partition_point(|burst| burst.end <= seq))
+        let older = self
+            .older
+            .get(self.older.partition_point(|burst| burst.end <= seq));
+        older
             .copied()
-    }
-
-    #[inline]
-    pub fn prefetch(&self) {
-        if let Some(first) = self.0.front() {
-            shunt_wire::prefetch(first);
-        }
-    }
-
-    pub fn reset(&mut self) {
-        self.0.clear();
-        self.0.shrink_to(16);
+            .or(self.newest.filter(|burst| burst.end > seq))
     }
 }

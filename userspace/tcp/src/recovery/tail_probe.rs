@@ -19,20 +19,20 @@ pub(super) struct TailProbe {
     awaits_rtt_sample: bool,
 }
 
-impl TailProbe {
-    /// §7.2.
-    #[inline]
-    pub fn delay(outstanding: u32, path: &Path) -> Option<Micros> {
-        Some(
-            2 * path.rtt.smoothed()?
-                + if outstanding <= path.mss {
-                    MAX_ACK_DELAY
-                } else {
-                    SLACK
-                },
-        )
-    }
+/// §7.2.
+#[inline]
+pub(crate) fn probe_delay(outstanding: u32, path: &Path) -> Option<Micros> {
+    Some(
+        2 * path.rtt.smoothed()?
+            + if outstanding <= path.mss {
+                MAX_ACK_DELAY
+            } else {
+                SLACK
+            },
+    )
+}
 
+impl TailProbe {
     /// §7.3.
     pub fn is_ready(&self) -> bool {
         self.end.is_none() && !self.awaits_rtt_sample

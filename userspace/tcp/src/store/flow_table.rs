@@ -68,7 +68,7 @@ impl FlowTable {
 
     /// Every word is masked with a secret before it is multiplied, so a remote host cannot
     /// choose flows that collide.
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, flow: &FlowKey) -> u32 {
         let mix = |address: [u8; 16], key: usize| {
             let bits = u128::from_le_bytes(address);
@@ -77,15 +77,23 @@ impl FlowTable {
                 (bits >> 64) as u64 ^ self.keys[key + 1],
             )
         };
+        let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
+        let addresses = if flow.is_v4() {
+            pair(
+                u32::from_le_bytes(flow.remote.v4_octets()),
+                u32::from_le_bytes(flow.local.v4_octets()),
+            )
+        } else {
+            mix(flow.local.0, 0).wrapping_add(mix(flow.remote.0, 2))
+        };
         let ports = u64::from(flow.local_port) | u64::from(flow.remote_port) << 16;
-        let addresses = mix(flow.local.0, 0).wrapping_add(mix(flow.remote.0, 2));
         let mixed = folded_product(addresses ^ self.keys[4], ports ^ self.keys[5]);
         (mixed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
     }
 
     #[inline]
     fn wrap(&self, position: usize) -> usize {
-        position & (self.slots.len() - 1)
+        position & self.slots.len().wrapping_sub(1)
     }
 
     #[inline]
@@ -103,6 +111,20 @@ impl FlowTable {
             if slot.hash == hash && is_match(entry) {
                 return Some(entry);
             }
+            position += 1;
+        }
+    }
+
+    /// [`Self::find`] for connections alone, which spares the fast path a branch.
+    #[inline(always)]
+    pub fn find_connection(&self, hash: u32, mut is_match: impl FnMut(u32) -> bool) -> Option<u32> {
+        let mut position = hash as usize;
+        loop {
+            let slot = self.slots.get(self.wrap(position))?;
+            if slot.hash == hash && slot.packed & 3 == 1 && is_match(slot.packed >> 2) {
+                return Some(slot.packed >> 2);
+            }
+            slot.entry()?;
             position += 1;
         }
     }

@@ -49,8 +49,21 @@ impl SendQueue {
     }
 
     /// Copies as much of `bytes` as the budget allows, and returns how much.
-    #[inline]
-    pub fn push(&mut self, mut bytes: &[u8], pool: &mut BufferPool) -> usize {
+    #[inline(always)]
+    pub fn push(&mut self, bytes: &[u8], pool: &mut BufferPool) -> usize {
+        // Until the ring first wraps, positions are indices.
+        let tail = self.ring_head + self.copied;
+        let Some(room) = self.ring.get_mut(tail..tail + bytes.len()) else {
+            return self.push_around(bytes, pool);
+        };
+        self.copied += bytes.len();
+        self.len += bytes.len();
+        room.copy_from_slice(bytes);
+        bytes.len()
+    }
+
+    #[inline(never)]
+    fn push_around(&mut self, mut bytes: &[u8], pool: &mut BufferPool) -> usize {
         if self.copied + bytes.len() > self.ring.len() {
             self.grow(self.copied + bytes.len(), pool);
             bytes = &bytes[..bytes.len().min(self.ring.len() - self.copied)];
@@ -77,8 +90,13 @@ impl SendQueue {
     }
 
     /// Drops bytes from the front until `len` are left.
-    #[inline]
+    #[inline(always)]
     pub fn keep_last(&mut self, len: usize) {
+        if len == 0 && self.shared.is_empty() {
+            // Starting over keeps a request-and-reply connection on the same cache lines.
+            (self.ring_head, self.copied, self.len) = (0, 0, 0);
+            return;
+        }
         let mut dropped = self.len - len;
         self.head += dropped as u64;
         self.len = len;
@@ -86,16 +104,11 @@ impl SendQueue {
             dropped -= self.drop_shared();
         }
         self.copied -= dropped;
-        // Starting over keeps a request-and-reply connection on the same cache lines.
-        self.ring_head = if len == 0 {
-            0
-        } else {
-            self.ring_head + dropped
-        };
+        self.ring_head += dropped;
     }
 
     /// Fills `out` with the bytes at `offset`, and returns their checksum's sum.
-    #[inline]
+    #[inline(always)]
     pub fn copy_out(&self, offset: usize, out: &mut [u8]) -> u64 {
         let start = (self.ring_head + offset) & self.ring.len().wrapping_sub(1);
         match self.ring.get(start..start + out.len()) {

@@ -7,9 +7,11 @@ use super::{Tcb, UserState};
 use crate::context::Context;
 use crate::{Application, CloseReason, Conn, Counter, Discard};
 
+/// Less than any usual MSS.
+const BULK_SEGMENT: usize = 500;
+
 impl Tcb {
-    /// Takes text that lies in the window. Text in order goes straight from the frame.
-    #[inline(always)]
+    /// Takes text that lies in the window.
     pub(super) fn on_text(
         &mut self,
         seq: Seq,
@@ -25,35 +27,59 @@ impl Tcb {
             self.abort(cx);
             return Err(Discard::AfterClose);
         }
-        cx.counters.add(Counter::BytesIn, text.len() as u32);
-        self.receiver.owe_ack(AckOwed::Soon);
-        if seq == self.receiver.nxt
+        let nxt = self.receiver.nxt;
+        if seq == nxt
             && self
                 .receiver
                 .inbox
                 .as_ref()
                 .is_none_or(|inbox| inbox.is_drained())
         {
-            let consumed = app
-                .data(&mut Conn::offering(self, cx), text)
-                .min(text.len());
-            self.receiver.nxt += consumed as u32;
-            if consumed < text.len() {
-                self.receiver
-                    .store(self.receiver.nxt, &text[consumed..], self.terms.sack, cx)?;
-            }
-        } else {
-            let nxt = self.receiver.nxt;
-            self.receiver.store(seq, text, self.terms.sack, cx)?;
-            if self.receiver.nxt != nxt {
-                self.offer_unread(cx, app);
-            }
+            return self.on_next_text(text, cx, app);
         }
+        self.note_text(text, cx);
+        self.receiver.store(seq, text, self.terms.sack, cx)?;
+        if self.receiver.nxt != nxt {
+            self.offer_unread(cx, app);
+        }
+        Ok(())
+    }
+
+    /// Text at RCV.NXT, with nothing held before or after it, goes straight from the frame.
+    #[inline(always)]
+    pub(super) fn on_next_text(
+        &mut self,
+        text: &[u8],
+        cx: &mut Context,
+        app: &mut impl Application,
+    ) -> Result<(), Discard> {
+        self.note_text(text, cx);
+        let consumed = app
+            .data(&mut Conn::offering(self, cx), text)
+            .min(text.len());
+        self.receiver.nxt += consumed as u32;
+        if consumed == text.len() {
+            return Ok(());
+        }
+        self.receiver
+            .store(self.receiver.nxt, &text[consumed..], self.terms.sack, cx)
+    }
+
+    #[inline(always)]
+    fn note_text(&mut self, text: &[u8], cx: &mut Context) {
+        cx.counters.add(Counter::BytesIn, text.len() as u32);
+        self.receiver.owe_ack(AckOwed::Soon);
+        // A peer that waits for each ACK is not held back by the window.
+        if self.receiver.nxt != self.receiver.acked || text.len() >= BULK_SEGMENT {
+            self.grow_receive_buffer(cx);
+        }
+    }
+
+    fn grow_receive_buffer(&mut self, cx: &Context) {
         if self.receiver.has_measurement() && self.options.receive_buffer.is_none() {
             self.receiver
                 .grow_with_path(self.sender.path.rtt.smoothed_or_guess(), cx);
         }
-        Ok(())
     }
 
     #[inline]

@@ -190,7 +190,7 @@ impl Tcb {
             syn_window(&self.options, &cx.config),
             cx.now,
         );
-        self.note_arrival(syn, cx);
+        self.note_segment(syn, cx);
         self.state = State::SynReceived;
         if let Some(cookie) = offer
             .fast_open
@@ -337,14 +337,7 @@ impl Tcb {
             ..Header::default()
         };
         let options = OptionList::for_syn(&offer, self.clock.stamp(&self.terms, cx));
-        self.emit(
-            &header,
-            options.as_bytes(),
-            SeqRange::new(iss + 1, iss + 1 + len),
-            false,
-            cx,
-            egress,
-        )?;
+        self.emit(&header, options.as_bytes(), (0, len), false, cx, egress)?;
         if is_syn_ack {
             self.receiver.on_ack_sent(0, false);
         }

@@ -19,41 +19,7 @@ pub(super) struct Text<'a> {
 }
 
 impl Tcb {
-    #[inline(always)]
     pub fn on_segment(
-        &mut self,
-        segment: &Segment<'_>,
-        cx: &mut Context,
-        app: &mut impl Application,
-    ) -> Result<(), Discard> {
-        if !self.is_predicted(segment) {
-            return self.on_any_segment(segment, cx, app);
-        }
-        cx.counters.count(Counter::Predicted);
-        self.note_arrival(segment, cx);
-        self.on_ack(segment, cx);
-        if segment.payload.is_empty() {
-            return Ok(());
-        }
-        self.on_text(segment.header.seq, segment.payload, cx, app)
-    }
-
-    /// Header prediction: the next segment in order, which no check below would refuse.
-    #[inline(always)]
-    fn is_predicted(&self, segment: &Segment<'_>) -> bool {
-        let header = &segment.header;
-        self.state == State::Established
-            && header.flags.without(Flags::PSH) == Flags::ACK
-            && header.seq == self.receiver.nxt
-            && header.ack.within(self.sender.una, self.sender.nxt)
-            && segment.payload.len() as u32 <= self.receiver.window()
-            && segment.ecn() != Ecn::CongestionExperienced
-            && self.receiver.inbox.is_none()
-            && !self.has_old_timestamp(segment)
-    }
-
-    #[inline(never)]
-    fn on_any_segment(
         &mut self,
         segment: &Segment<'_>,
         cx: &mut Context,
@@ -69,7 +35,7 @@ impl Tcb {
         }
         self.check_syn(segment, cx)?;
         self.check_ack(segment, cx)?;
-        self.note_arrival(segment, cx);
+        self.note_segment(segment, cx);
         self.note_congestion(segment);
         if segment.header.ack >= self.sender.una {
             self.on_ack(segment, cx);
@@ -215,16 +181,22 @@ impl Tcb {
         Err(Discard::BadAck)
     }
 
+    pub(super) fn note_segment(&mut self, segment: &Segment<'_>, cx: &Context) {
+        self.note_arrival(
+            segment.header.seq,
+            segment.header.timestamps.map(|stamps| stamps.value),
+            cx,
+        );
+    }
+
     /// Only for a segment that passed every check, so that a blind one cannot poison PAWS.
-    #[inline]
-    pub(super) fn note_arrival(&mut self, segment: &Segment<'_>, cx: &Context) {
+    #[inline(always)]
+    pub(super) fn note_arrival(&mut self, seq: Seq, timestamp: Option<u32>, cx: &Context) {
         self.last_heard = cx.now;
         self.keepalive_probes = 0;
         // RFC 7323 §4.3.
-        if let Some(stamps) = segment.header.timestamps
-            && segment.header.seq <= self.receiver.acked
-        {
-            self.clock.recent = stamps.value;
+        if let Some(timestamp) = timestamp.filter(|_| seq <= self.receiver.acked) {
+            self.clock.recent = timestamp;
         }
     }
 

@@ -185,7 +185,15 @@ impl Tcb {
                 header.urgent = (mark - range.start).try_into().unwrap_or(u16::MAX);
             }
         }
-        self.emit(&header, options, text, is_markable, cx, egress)?;
+        let offset = self.sender.queued() - (end - text.start);
+        self.emit(
+            &header,
+            options,
+            (offset, text.len()),
+            is_markable,
+            cx,
+            egress,
+        )?;
         self.receiver.on_ack_sent(window, true);
 
         let sender = &mut self.sender;
@@ -256,7 +264,7 @@ impl Tcb {
         self.emit(
             &header,
             self.sack_option().as_bytes(),
-            SeqRange::default(),
+            (0, 0),
             false,
             cx,
             egress,
@@ -317,13 +325,13 @@ impl Tcb {
         }
     }
 
-    /// Builds one frame, summing `text` while it is copied from the queue.
+    /// Builds one frame, summing its text while that is copied from `offset` in the queue.
     #[inline(always)]
     pub(super) fn emit(
         &self,
         header: &Header,
         options: &[u8],
-        text: SeqRange,
+        (offset, text_len): (u32, u32),
         is_markable: bool,
         cx: &mut Context,
         egress: &mut impl Egress,
@@ -346,7 +354,7 @@ impl Tcb {
             &envelope,
             header,
             options,
-            text.len() as usize,
+            text_len as usize,
             |room| {
                 let queue = &self
                     .sender
@@ -354,12 +362,12 @@ impl Tcb {
                     .as_ref()
                     .expect("text comes from a flight's queue")
                     .queue;
-                queue.copy_out(queue.len() - (self.sender.end - text.start) as usize, room)
+                queue.copy_out(offset as usize, room)
             },
         );
         egress.commit(len);
         cx.counters.count(Counter::SegmentsOut);
-        cx.counters.add(Counter::BytesOut, text.len());
+        cx.counters.add(Counter::BytesOut, text_len);
         Ok(())
     }
 }

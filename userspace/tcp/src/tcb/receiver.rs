@@ -101,6 +101,11 @@ impl Inbox {
     }
 }
 
+#[inline(always)]
+fn representable(window: u32, scale: u8) -> u32 {
+    (window >> scale).min(u16::MAX.into()) << scale
+}
+
 impl Receiver {
     #[inline]
     pub fn new(capacity: u32) -> Self {
@@ -144,16 +149,17 @@ impl Receiver {
         self.inbox.get_or_insert_with(|| cx.inboxes.take())
     }
 
+    /// The window while nothing is unread.
+    #[inline(always)]
+    pub fn full_window(&self, scale: u8) -> u32 {
+        representable(self.capacity, scale)
+    }
+
     /// The window to offer. It opens only in useful steps (RFC 9293 §3.8.6.2.2).
     #[inline]
     pub fn offer(&self, scale: u8, mss: u32) -> u32 {
         let unread = self.unread();
-        let free = self
-            .capacity
-            .saturating_sub(unread)
-            .min(u32::from(u16::MAX) << scale)
-            >> scale
-            << scale;
+        let free = representable(self.capacity.saturating_sub(unread), scale);
         let promised = self.window();
         if free >= promised && (unread == 0 || free - promised >= mss.min(self.capacity / 2)) {
             free
@@ -173,6 +179,14 @@ impl Receiver {
     /// Notes that a segment with this window and the current SACK blocks is leaving.
     #[inline]
     pub(super) fn on_ack_sent(&mut self, window: u32, with_data: bool) {
+        self.note_ack_sent(self.edge.max(self.nxt + window), with_data);
+        if let Some(inbox) = &mut self.inbox {
+            inbox.duplicate = None;
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn note_ack_sent(&mut self, edge: Seq, with_data: bool) {
         if self.ack_owed != AckOwed::No {
             // A reply that carries the ACK shows a dialogue, in which waiting pays.
             self.quick_acks = if with_data {
@@ -181,12 +195,9 @@ impl Receiver {
                 self.quick_acks.saturating_sub(1)
             };
         }
-        self.edge = self.edge.max(self.nxt + window);
+        self.edge = edge;
         self.acked = self.nxt;
         (self.ack_owed, self.ack_at) = (AckOwed::No, Instant::NEVER);
-        if let Some(inbox) = &mut self.inbox {
-            inbox.duplicate = None;
-        }
     }
 
     #[inline]

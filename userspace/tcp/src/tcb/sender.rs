@@ -92,6 +92,13 @@ impl Default for Flight {
 }
 
 impl Flight {
+    #[inline(never)]
+    fn borrow(options: &SocketOptions, cx: &mut Context) -> Box<Self> {
+        let mut flight = cx.flights.take();
+        flight.recovery.choose(options.congestion);
+        flight
+    }
+
     #[inline]
     pub(super) fn set_alarm(&mut self, alarm: Alarm, at: Instant) {
         (self.alarm, self.alarm_at, self.probe_at) = (alarm, at, Instant::NEVER);
@@ -109,7 +116,7 @@ impl Flight {
         self.on_progress(Instant::ZERO);
         (self.paced_until, self.pacer, self.backoff) = (Instant::NEVER, Pacer::default(), 0);
         (self.short_end, self.urgent_end) = (None, None);
-        self.recovery.reset();
+        self.recovery = Recovery::default();
     }
 }
 
@@ -172,13 +179,12 @@ impl Sender {
     }
 
     /// The flight, ready for more to send.
-    #[inline]
+    #[inline(always)]
     pub fn busy(&mut self, options: &SocketOptions, cx: &mut Context) -> &mut Flight {
-        let flight = self.flight.get_or_insert_with(|| {
-            let mut flight = cx.flights.take();
-            flight.recovery.choose(options.congestion);
-            flight
-        });
+        let flight = match &mut self.flight {
+            Some(flight) => flight,
+            none => none.insert(Flight::borrow(options, cx)),
+        };
         if flight.queue.len() == 0 && self.una == self.nxt {
             flight.waiting_since = cx.now;
         }
@@ -196,7 +202,6 @@ impl Sender {
 
 impl Tcb {
     /// RFC 9293 §3.10.7.4, fifth step, for an ACK from SND.UNA to SND.NXT.
-    #[inline(always)]
     pub(super) fn on_ack(&mut self, segment: &Segment<'_>, cx: &mut Context) {
         let (sender, header) = (&mut self.sender, &segment.header);
         let acked = SeqRange::new(sender.una, header.ack);

@@ -47,7 +47,7 @@ impl Tcb {
     /// The first of the connection's deadlines.
     #[inline(always)]
     pub fn deadline(&mut self, cx: &Context) -> Instant {
-        let mut first = self.user.timer_at().min(self.receiver.ack_at);
+        let mut first = self.user.timer.min(self.receiver.ack_at);
         let mut is_backed_off = false;
         if let Some(flight) = &self.sender.flight {
             is_backed_off = flight.backoff > 0;
@@ -70,9 +70,9 @@ impl Tcb {
     }
 
     fn rare_deadline(&mut self, cx: &Context) -> Instant {
-        if self.user.released && self.state == State::FinWait2 && self.user.timer.is_none() {
-            self.user
-                .set_timer(Some(cx.now + cx.config.fin_wait_2_timeout));
+        if self.user.released && self.state == State::FinWait2 && self.user.timer == Instant::NEVER
+        {
+            self.user.timer = cx.now + cx.config.fin_wait_2_timeout;
         }
         let is_starved = self.user.wants_writable && self.sender.queued() == 0;
         let retry = if is_starved {
@@ -81,7 +81,7 @@ impl Tcb {
             Instant::NEVER
         };
         self.user
-            .timer_at()
+            .timer
             .min(retry)
             .min(self.keepalive_deadline())
             .min(self.patience_deadline(cx))
@@ -89,8 +89,8 @@ impl Tcb {
 
     /// Acts on every deadline that has passed. The engine then lets the connection send.
     pub fn on_wake(&mut self, cx: &mut Context) {
-        if self.user.timer_at() <= cx.now {
-            self.user.timer = None;
+        if self.user.timer <= cx.now {
+            self.user.timer = Instant::NEVER;
             self.user.due |= UserState::TIMER;
             if self.user.released && self.state == State::FinWait2 {
                 return self.give_up(cx);

@@ -7,8 +7,8 @@ use shunt_wire::Flags;
 use super::Tcb;
 use crate::congestion::backed_off;
 use crate::context::Context;
-use crate::negotiation::usable_buffer;
-use crate::{CloseReason, State, Status};
+use crate::negotiation::{MIN_BUFFER, usable_buffer};
+use crate::{CloseReason, Instant, State, Status};
 
 const MIN_SEND_BUFFER: u32 = 64 << 10;
 /// `writable` promises at least this much room.
@@ -34,8 +34,18 @@ impl Tcb {
 
     /// Room in the send buffer, whatever the budget says.
     #[inline]
-    pub fn send_space(&self, cx: &Context) -> usize {
+    fn send_space(&self, cx: &Context) -> usize {
         self.send_capacity(cx).saturating_sub(self.sender.queued()) as usize
+    }
+
+    /// How many of `len` bytes the send buffer has room for. A short reply always fits.
+    #[inline(always)]
+    pub fn send_allowance(&self, len: usize, cx: &Context) -> usize {
+        if self.sender.queued() as usize + len <= MIN_BUFFER as usize {
+            len
+        } else {
+            len.min(self.send_space(cx))
+        }
     }
 
     #[inline]
@@ -88,7 +98,7 @@ impl Tcb {
         if std::mem::replace(&mut self.user.released, true) {
             return;
         }
-        self.user.timer = None;
+        self.user.timer = Instant::NEVER;
         self.leave_backlog(cx);
         if self.state == State::SynSent && self.sender.queued() == 0 {
             self.end(CloseReason::Aborted);

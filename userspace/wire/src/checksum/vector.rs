@@ -83,7 +83,7 @@ pub(super) unsafe fn copy_and_sum<const N: usize, V: Lanes<N>>(dst: &mut [u8], s
         return portable::copy_and_sum(dst, src);
     };
     *dst_last = *src_last;
-    let (targets, _) = dst.as_chunks_mut::<N>();
+    let (targets, _) = dst[..src.len()].as_chunks_mut::<N>();
     // SAFETY: the caller guarantees the instruction set.
     unsafe { sum_visiting::<N, V>(src, |index, vector| targets[index] = *vector) }
 }

@@ -1,0 +1,114 @@
+//! Header prediction, in both directions: a segment in order that acknowledges everything, and
+//! a reply that fits in one segment. Each does what the general path would, with fewer questions.
+
+use shunt_wire::{Flags, Header, PlainSegment, SeqRange};
+
+use super::Tcb;
+use super::sender::Alarm;
+use crate::context::Context;
+use crate::recovery::probe_delay;
+use crate::time::is_before;
+use crate::{Application, Counter, Discard, Egress, Instant, State};
+
+impl Tcb {
+    /// `None`, with nothing changed, if the segment needs the general path.
+    #[inline(always)]
+    pub fn on_predicted(
+        &mut self,
+        segment: &PlainSegment<'_>,
+        cx: &mut Context,
+        app: &mut impl Application,
+    ) -> Option<Result<(), Discard>> {
+        let (sender, receiver) = (&mut self.sender, &self.receiver);
+        let (seq, ack, text) = (segment.seq(), segment.ack(), segment.payload);
+        let timestamp = segment.timestamp().unwrap_or(self.clock.recent);
+        let is_predicted = self.state == State::Established
+            && self.user.due == 0
+            && receiver.inbox.is_none()
+            && seq == receiver.nxt
+            && receiver.edge - seq >= text.len() as u32
+            && ack == sender.nxt
+            && ack == sender.end
+            && seq >= sender.window_seq
+            && !is_before(timestamp, self.clock.recent);
+        if !is_predicted {
+            return None;
+        }
+        if ack != sender.una {
+            let flight = sender
+                .flight
+                .as_mut()
+                .filter(|flight| !flight.recovery.is_troubled())?;
+            flight.queue.keep_last(0);
+            flight
+                .recovery
+                .on_all_acked(SeqRange::new(sender.una, ack), &mut sender.path, cx.now);
+            flight.on_progress(cx.now);
+            flight.backoff = 0;
+            sender.una = ack;
+            self.soft_error = None;
+        }
+        sender.set_window(u32::from(segment.window()) << self.terms.send_scale, seq);
+        self.note_arrival(seq, Some(timestamp), cx);
+        cx.counters.count(Counter::Predicted);
+        Some(if text.is_empty() {
+            Ok(())
+        } else {
+            self.on_next_text(text, cx, app)
+        })
+    }
+
+    /// Sends a reply that is all there is to do, and returns the connection's first deadline.
+    /// `None`, with nothing changed, if it needs the general path.
+    #[inline(always)]
+    pub fn send_predicted(
+        &mut self,
+        cx: &mut Context,
+        egress: &mut impl Egress,
+    ) -> Option<Instant> {
+        let (sender, receiver) = (&self.sender, &self.receiver);
+        let flight = sender.flight.as_ref()?;
+        let (text, len) = (
+            SeqRange::new(sender.nxt, sender.end),
+            sender.end - sender.nxt,
+        );
+        let window = receiver.full_window(self.terms.receive_scale);
+        let is_predicted = self.state == State::Established
+            && sender.una == sender.nxt
+            && (1..sender.path.mss).contains(&len)
+            && len <= sender.window
+            && (self.user.due | flight.backoff) == 0
+            && !(self.user.wants_writable | self.terms.ecn | flight.recovery.is_troubled())
+            && flight.urgent_end.is_none()
+            && receiver.inbox.is_none()
+            && receiver.edge - receiver.nxt <= window
+            && self.routed_in == Some(egress.routing_epoch())
+            && self.options.user_timeout.is_none();
+        if !is_predicted {
+            return None;
+        }
+        let header = Header {
+            seq: text.start,
+            ack: receiver.nxt,
+            flags: Flags::ACK | Flags::PSH,
+            window: (window >> self.terms.receive_scale) as u16,
+            urgent: 0,
+            timestamps: self.clock.stamp(&self.terms, cx),
+        };
+        self.emit(&header, &[], (0, len), false, cx, egress).ok()?;
+        self.receiver
+            .note_ack_sent(self.receiver.nxt + window, true);
+
+        let sender = &mut self.sender;
+        let flight = sender.flight.as_mut()?;
+        sender.nxt = text.end;
+        flight.recovery.on_first_sent(text, cx.now);
+        (flight.short_end, flight.forced) = (Some(text.end), None);
+        let timeout = sender.path.rtt.timeout();
+        flight.set_alarm(Alarm::Retransmit, cx.now.after(timeout));
+        if let Some(delay) = probe_delay(len, &sender.path).filter(|_| self.terms.sack) {
+            flight.probe_at = cx.now.after(delay.min(timeout));
+        }
+        Some(flight.alarm_at.min(flight.probe_at).min(self.user.timer))
+    }
+}

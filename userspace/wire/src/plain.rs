@@ -1,0 +1,134 @@
+//! The shape that nearly every segment of an open connection has, read at fixed offsets.
+
+use crate::ip::{self, field, sum_words};
+use crate::options::PADDED_TIMESTAMPS;
+use crate::parse::{TCP_HEADER, is_checksum_good};
+use crate::{Address, Checksums, Flags, FlowKey, Seq, checksum};
+
+const ETHERNET: usize = 14;
+
+/// A verified segment with no flag but ACK and PSH, no option but timestamps, no VLAN tag and
+/// no congestion mark. [`parse`](crate::parse) reads the same from it, only more slowly.
+#[derive(Clone, Copy, Debug)]
+pub struct PlainSegment<'a> {
+    addresses: Addresses<'a>,
+    fixed: &'a [u8; TCP_HEADER],
+    timestamps: Option<&'a [u8; 12]>,
+    pub payload: &'a [u8],
+}
+
+/// The source, then the destination.
+#[derive(Clone, Copy, Debug)]
+enum Addresses<'a> {
+    V4(&'a [u8; 8]),
+    V6(&'a [u8; 32]),
+}
+
+impl<'a> PlainSegment<'a> {
+    /// `None` for any other frame, good or bad.
+    #[inline(always)]
+    pub fn read(frame: &'a [u8], checksums: Checksums) -> Option<Self> {
+        const V4_START: [u8; 3] = [0x08, 0x00, 0x45];
+        let start: &[u8; ETHERNET + ip::V4_HEADER + TCP_HEADER] = frame.first_chunk()?;
+        let packet = &frame[ETHERNET..];
+        if field(start, 12) == V4_START {
+            let header: &[u8; ip::V4_HEADER] = packet.first_chunk()?;
+            // The fragment fields but for "don't fragment", and the protocol.
+            let is_whole_tcp = u32::from_be_bytes(field(header, 6)) & 0x3fff_00ff == ip::TCP.into();
+            if !is_whole_tcp || header[1] & 3 == 3 || checksum::fold(sum_words(header)) != 0xffff {
+                return None;
+            }
+            let tcp = packet.get(ip::V4_HEADER..u16::from_be_bytes(field(header, 2)).into())?;
+            let addresses = header.last_chunk()?;
+            return Self::read_tcp(
+                Addresses::V4(addresses),
+                sum_words(addresses),
+                tcp,
+                checksums,
+            );
+        }
+        let (header, rest) = packet.split_first_chunk::<{ ip::V6_HEADER }>()?;
+        let is_tcp = field(start, 12) == ip::ETHERTYPE_IPV6.to_be_bytes()
+            && header[0] >> 4 == 6
+            && header[6] == ip::TCP;
+        let is_mapped = Address(field(header, 8)).is_v4() || Address(field(header, 24)).is_v4();
+        if !is_tcp || is_mapped || header[1] & 0x30 == 0x30 {
+            return None;
+        }
+        let tcp = rest.get(..u16::from_be_bytes(field(header, 4)).into())?;
+        let addresses = header.last_chunk()?;
+        Self::read_tcp(
+            Addresses::V6(addresses),
+            sum_words(addresses),
+            tcp,
+            checksums,
+        )
+    }
+
+    #[inline(always)]
+    fn read_tcp(
+        addresses: Addresses<'a>,
+        address_sum: u64,
+        tcp: &'a [u8],
+        checksums: Checksums,
+    ) -> Option<Self> {
+        let (fixed, rest) = tcp.split_first_chunk::<TCP_HEADER>()?;
+        let (timestamps, payload) = match [fixed[12], Flags(fixed[13]).without(Flags::PSH).0] {
+            [0x80, 0x10] => {
+                let (option, payload) = rest.split_first_chunk()?;
+                (
+                    Some(Some(option).filter(|option| field(option, 0) == PADDED_TIMESTAMPS)?),
+                    payload,
+                )
+            }
+            [0x50, 0x10] => (None, rest),
+            _ => return None,
+        };
+        is_checksum_good(address_sum, fixed, tcp, checksums).then_some(Self {
+            addresses,
+            fixed,
+            timestamps,
+            payload,
+        })
+    }
+
+    /// Calls `with` on the flow. Inlined once per family, it works on plain IPv4 numbers.
+    #[inline(always)]
+    pub fn with_flow<R>(&self, with: impl FnOnce(&FlowKey) -> R) -> R {
+        let flow = |local, remote| FlowKey {
+            local,
+            remote,
+            local_port: u16::from_be_bytes(field(self.fixed, 2)),
+            remote_port: u16::from_be_bytes(field(self.fixed, 0)),
+        };
+        match self.addresses {
+            Addresses::V4(both) => with(&flow(
+                Address::from_v4(field(both, 4)),
+                Address::from_v4(field(both, 0)),
+            )),
+            Addresses::V6(both) => with(&flow(Address(field(both, 16)), Address(field(both, 0)))),
+        }
+    }
+
+    #[inline(always)]
+    pub fn seq(&self) -> Seq {
+        Seq(u32::from_be_bytes(field(self.fixed, 4)))
+    }
+
+    #[inline(always)]
+    pub fn ack(&self) -> Seq {
+        Seq(u32::from_be_bytes(field(self.fixed, 8)))
+    }
+
+    #[inline(always)]
+    pub fn window(&self) -> u16 {
+        u16::from_be_bytes(field(self.fixed, 14))
+    }
+
+    /// TSval.
+    #[inline(always)]
+    pub fn timestamp(&self) -> Option<u32> {
+        self.timestamps
+            .map(|option| u32::from_be_bytes(field(option, 4)))
+    }
+}
