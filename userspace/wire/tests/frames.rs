@@ -237,3 +237,28 @@ fn icmp_errors_parse_back_and_must_quote_their_own_destination() {
         }
     }
 }
+
+proptest! {
+    #[test]
+    fn the_plain_reader_agrees_with_the_parser(v6: bool, stamped: bool, len in 0usize..40, at in 0usize..70, value: u8) {
+        let timestamps = stamped.then_some(Timestamps { value: 5, echo: 6 });
+        let header = Header { seq: Seq(1), ack: Seq(2), flags: Flags::ACK, window: 3, urgent: 0, timestamps };
+        let mut frame = frame(&flow(if v6 { V6 } else { V4 }), Hop::UNKNOWN, &header, &[], &vec![7; len]);
+        prop_assert!(PlainSegment::read(&frame, Checksums::Verify).is_some());
+        let at = 12 + at % (frame.len() - 12);
+        frame[at] = value;
+        prop_assert!(PlainSegment::read(&frame, Checksums::Verify).is_none() || error(&frame).is_none());
+        if !v6 {
+            frame = edit_v4(frame, &[], |_| ());
+        }
+        if let Some(plain) = PlainSegment::read(&frame, Checksums::AlreadyVerified) {
+            let Ok(Packet::Tcp(full)) = parse(&frame, Checksums::AlreadyVerified) else {
+                panic!("only the plain reader takes this frame");
+            };
+            let (header, stamp) = (full.header, full.header.timestamps.map(|stamps| stamps.value));
+            prop_assert_eq!((plain.with_flow(|flow| *flow), plain.payload), (full.flow, full.payload));
+            prop_assert_eq!((plain.seq(), plain.ack(), plain.window(), plain.timestamp()), (header.seq, header.ack, header.window, stamp));
+            prop_assert!(header.flags.without(Flags::PSH) == Flags::ACK && full.ecn() != Ecn::CongestionExperienced);
+        }
+    }
+}
