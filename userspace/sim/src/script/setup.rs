@@ -23,12 +23,11 @@ pub(super) struct Setup {
 
 impl Setup {
     /// The defaults are those of the Linux host that packetdrill's scripts are written for: it
-    /// does not pace, does not use ECN, and has a window scale of 8.
+    /// does not pace, and has a window scale of 8.
     pub(super) fn of(script: &Script) -> Result<Self, Located> {
         let mut setup = Self {
             config: Config {
                 pacing: false,
-                ecn: EcnMode::Off,
                 max_receive_buffer: 15 << 20,
                 ..Config::default()
             },
@@ -60,7 +59,7 @@ impl Setup {
             // Echoes are always scaled, and no packet line shows an address.
             ("tcp_ts_ecr_scaled" | "local_ip" | "remote_ip" | "gateway_ip" | "netmask_ip", _) => {}
             // Shunt's own, in place of the sysctl commands that are not run.
-            ("ecn", "accept") => self.config.ecn = EcnMode::Accept,
+            ("ecn", "off") => self.config.ecn = EcnMode::Off,
             ("ecn", "request") => self.config.ecn = EcnMode::Request,
             ("syn_cookies", "always") => self.config.syn_cookies = SynCookies::Always,
             ("pacing", "") => self.config.pacing = true,

@@ -81,8 +81,8 @@ fn set_number(socket: &mut Socket, name: &str, number: u32) -> Option<()> {
         // The engine always allows what this asks for.
         "SO_REUSEADDR" => {}
         "TCP_NODELAY" => options.nodelay = on,
-        // Linux doubles both, to cover its own bookkeeping, and gets about this much payload in.
-        "SO_SNDBUF" => options.send_buffer = Some(number),
+        // Linux doubles both, and keeps half of the receive buffer for its bookkeeping.
+        "SO_SNDBUF" => options.send_buffer = Some(number.saturating_mul(2)),
         "SO_RCVBUF" => options.receive_buffer = Some(number),
         "TCP_MAXSEG" => options.max_segment = on.then_some(number.try_into().ok()?),
         "TCP_USER_TIMEOUT" => {
