@@ -2,10 +2,11 @@
 
 CARGO ?= cargo
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
+BENCH_DIR := $(TARGET_DIR)/bench
 AS_ROOT := $(CURDIR)/deploy/as-root.sh
 TEST_RUNNER := --config 'target."cfg(all())".runner = ["$(AS_ROOT)", "--if-testbed"]'
 
-.PHONY: build demo test lint
+.PHONY: bench bench-docs build demo test lint
 
 build:
 	deploy/setup.sh build
@@ -20,6 +21,22 @@ demo: build
 test: lint
 	deploy/setup.sh test
 	$(CARGO) test --locked --workspace --all-features --no-fail-fast $(TEST_RUNNER) $(ARGS)
+
+# `make bench ARGS='--quick --only keepalive'` runs one scenario briefly.
+bench:
+	deploy/setup.sh build bench
+	$(CARGO) build --locked --release -p shunt -p shunt-cli -p shunt-bench --bins --bench engine \
+		--example axum --example echo --example async_echo
+	mkdir -p '$(BENCH_DIR)'
+	'$(AS_ROOT)' '$(TARGET_DIR)/release/shunt-bench' compare --out '$(BENCH_DIR)' $(ARGS)
+
+# Puts the table and charts of the last `make bench` into the manual.
+bench-docs:
+	cd '$(BENCH_DIR)' && cp results.json throughput.svg latency.svg '$(CURDIR)/docs/performance/'
+	for part in results budget; do \
+		sed -i -e "/<!-- $$part -->/r $(BENCH_DIR)/$$part.md" \
+			-e "/<!-- $$part -->/,/<!-- end of $$part -->/{/<!--/!d}" docs/performance.md; \
+	done
 
 lint:
 	deploy/setup.sh build lint

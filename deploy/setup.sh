@@ -1,12 +1,18 @@
 #!/bin/sh
 # Installs the system packages that are missing, and does nothing if none is.
-# Usage: deploy/setup.sh [build] [demo] [lint] [test]     (all four by default)
+# Usage: deploy/setup.sh [bench] [build] [demo] [lint] [test]     (all but bench by default)
 set -eu
 PATH=$PATH:/usr/sbin:/sbin
 as_root=$(dirname "$0")/as-root.sh
 
 # Purpose, a command or header that shows the package is there, and its name for apt and for dnf.
 needs='
+bench ethtool         ethtool         ethtool
+bench ip              iproute2        iproute
+bench nginx           nginx           nginx
+bench taskset         util-linux      util-linux
+bench valgrind        valgrind        valgrind
+bench wrk             wrk             wrk
 build cc              build-essential gcc
 build make            make            make
 build clang           clang           clang
@@ -22,6 +28,7 @@ demo  curl            curl            curl
 test  ip              iproute2        iproute
 test  curl            curl            curl
 test  ethtool         ethtool         ethtool
+test  nginx           nginx           nginx
 test  openssl         openssl         openssl
 test  ping            iputils-ping    iputils
 test  setpriv         util-linux      util-linux
@@ -67,6 +74,10 @@ install_packages() {
         "$as_root" env DEBIAN_FRONTEND=noninteractive \
             apt-get install -y -qq --no-install-recommends $packages
     fi
+    # Debian starts a newly installed nginx on port 80. Only its program is wanted.
+    case " $packages " in
+    *" nginx "*) "$as_root" systemctl disable --now nginx 2>/dev/null || true ;;
+    esac
 }
 
 install_linters() {
@@ -79,9 +90,9 @@ install_linters() {
 [ $# -gt 0 ] || set -- build demo lint test
 for purpose; do
     case $purpose in
-    build | demo | test) ;;
+    bench | build | demo | test) ;;
     lint) install_linters ;;
-    *) fail "there is no set-up for '$purpose': choose from build, demo, lint and test" ;;
+    *) fail "there is no set-up for '$purpose': choose from bench, build, demo, lint and test" ;;
     esac
 done
 install_packages "$*"

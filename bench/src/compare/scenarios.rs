@@ -1,0 +1,51 @@
+//! The list of scenarios.
+//!
+//! To add one, write a function that takes samples in interleaved rounds and then states its
+//! targets, as those in [`throughput`] do, and give it a line here.
+
+mod bulk;
+pub mod engine;
+mod impaired;
+pub mod latency;
+mod memory;
+pub mod throughput;
+
+use std::io;
+
+use super::lab::Lab;
+use super::results::Findings;
+
+type Run = fn(&Lab, &mut Findings) -> io::Result<()>;
+
+pub struct Scenario {
+    pub name: &'static str,
+    pub title: &'static str,
+    pub run: Run,
+    /// False for one so long that it runs only when `--only` names it.
+    pub by_default: bool,
+}
+
+const fn scenario(name: &'static str, title: &'static str, run: Run) -> Scenario {
+    Scenario {
+        name,
+        title,
+        run,
+        by_default: true,
+    }
+}
+
+#[rustfmt::skip]
+pub const SCENARIOS: &[Scenario] = &[
+    scenario("keepalive", "Keep-alive, 200 connections", throughput::keep_alive),
+    scenario("connections", "A new connection for each request", throughput::new_connections),
+    scenario("pipelined", "Pipelined 16 deep", throughput::pipelined),
+    scenario("round-trip", "One connection, with wrk as the client", latency::round_trip),
+    scenario("latency", "Latency at shares of nginx's peak rate", latency::under_load),
+    scenario("bulk", "Bulk transfer with a Linux peer", bulk::on_veth),
+    scenario("engine", "The engine in memory", engine::run),
+    scenario("memory", "Memory", memory::run),
+    scenario("impaired", "Goodput on a 100 Mbit/s link, in Mbit/s", impaired::goodput),
+    scenario("fairness", "Sharing 100 Mbit/s with Linux CUBIC", impaired::fairness),
+    scenario("axum", "The same axum application", throughput::axum),
+    scenario("echo", "Echo on the two APIs", throughput::echo),
+];

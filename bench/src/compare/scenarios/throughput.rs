@@ -1,0 +1,115 @@
+//! Requests a second in a closed loop.
+
+use std::io;
+
+use shunt_testbed::Host;
+
+use crate::compare::lab::{CONNECTIONS, Lab, http_address, plaintext};
+use crate::compare::results::{Findings, Goal};
+use crate::compare::servers::{Program, Server};
+use crate::load::{Plan, Url, request};
+use crate::peers::plain_reply;
+
+pub const RATE: &str = "requests/s";
+
+const SHUNT: &str = Server::SHUNT.name;
+const ALL: [Server; 5] = [
+    Server::SHUNT,
+    Server::FLOOR,
+    Server::IO_URING,
+    Server::EPOLL,
+    Server::NGINX,
+];
+
+fn race(
+    lab: &Lab,
+    findings: &mut Findings,
+    servers: &[Server],
+    plan: fn(&Host) -> Plan,
+) -> io::Result<()> {
+    let mut failure = Ok(());
+    for _ in lab.rounds(5) {
+        for server in servers {
+            // A peer that cannot run here, as io_uring in many containers, leaves the others' figures.
+            let trial = match lab.trial(server, plan) {
+                Ok(trial) => trial,
+                Err(error) => {
+                    failure = Err(error);
+                    continue;
+                }
+            };
+            let (report, name) = (&trial.report, server.name);
+            let packets = report.sent.packets_per_second + report.received.packets_per_second;
+            let cpu = trial.cpu_micros_per_request;
+            findings.sample(name, RATE, report.requests_per_second);
+            findings.sample(name, "µs of CPU a request, both cores", cpu);
+            findings.sample(
+                name,
+                "packets a request",
+                packets / report.requests_per_second,
+            );
+        }
+    }
+    failure
+}
+
+/// Shunt must reach these multiples of these servers' rates.
+fn require(findings: &mut Findings, measure: &str, goals: [(Server, f64); 2]) -> io::Result<()> {
+    goals.into_iter().try_for_each(|(peer, least)| {
+        findings.compare(measure, [SHUNT, peer.name], RATE, Goal::AtLeast(least))
+    })
+}
+
+pub fn keep_alive(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+    let raced = race(lab, findings, &ALL, plaintext);
+    let goals = [(Server::FLOOR, 0.85), (Server::NGINX, 2.2)];
+    raced.and(require(findings, "Keep-alive requests a second", goals))
+}
+
+pub fn new_connections(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+    let raced = race(lab, findings, &ALL, |server| Plan {
+        request: request(&Url::new(http_address(server), "/plaintext"), &[], true),
+        close: true,
+        ..plaintext(server)
+    });
+    let goals = [(Server::FLOOR, 0.8), (Server::NGINX, 3.0)];
+    raced.and(require(findings, "New connections a second", goals))
+}
+
+pub fn pipelined(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+    let raced = race(lab, findings, &ALL, |server| Plan {
+        pipeline: 16,
+        ..plaintext(server)
+    });
+    let best_minimal = match findings.ratio([Server::IO_URING.name, Server::EPOLL.name], RATE) {
+        Ok(1.0..) => Server::IO_URING,
+        _ => Server::EPOLL,
+    };
+    let goals = [(Server::NGINX, 4.0), (best_minimal, 1.0)];
+    raced.and(require(findings, "Pipelined 16 deep", goals))
+}
+
+pub fn axum(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+    let servers = [
+        Server::new(SHUNT, Program::Built("examples/axum", &[])),
+        Server::new(
+            "tokio's sockets",
+            Program::Built("examples/axum", &["--kernel"]),
+        ),
+    ];
+    race(lab, findings, &servers, plaintext)?;
+    let names = servers.map(|server| server.name);
+    findings.compare("axum requests a second", names, RATE, Goal::AtLeast(1.7))
+}
+
+pub fn echo(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+    let servers = [
+        Server::new("the tokio API", Program::Built("examples/async_echo", &[])),
+        Server::new("the Handler API", Program::Built("examples/echo", &[])),
+    ];
+    // The message is an HTTP reply, so the generator can check what comes back.
+    let plan = |server: &Host| Plan::new(http_address(server), plain_reply(), CONNECTIONS);
+    race(lab, findings, &servers, plan)?;
+    let names = servers.map(|server| server.name);
+    findings.compare("Async echo", names, RATE, Goal::AtLeast(0.85))
+}

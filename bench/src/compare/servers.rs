@@ -1,0 +1,116 @@
+//! The programs that are measured, and how each is started.
+
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::time::Duration;
+use std::{env, fs, io};
+
+use shunt_testbed::{Host, Process, wait_until};
+use tempfile::TempDir;
+
+use super::lab::http_address;
+use crate::peers::HTTP_PORT;
+
+const START_PATIENCE: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy)]
+pub struct Server {
+    pub name: &'static str,
+    pub program: Program,
+}
+
+#[derive(Clone, Copy)]
+pub enum Program {
+    /// A path from this program's directory, and the arguments that precede `--iface` and `--listen`.
+    Built(&'static str, &'static [&'static str]),
+    /// A kind that `shunt-bench peer` knows.
+    Peer(&'static str),
+    Nginx,
+}
+
+/// A server that is ready. Dropping it kills it.
+pub struct Running {
+    pub process: Process,
+    _files: Option<TempDir>,
+}
+
+impl Server {
+    pub const SHUNT: Self = Self::new("Shunt", Program::Built("shunt", &["serve"]));
+    pub const FLOOR: Self = Self::new("the floor", Program::Peer("floor"));
+    pub const NGINX: Self = Self::new("nginx", Program::Nginx);
+    pub const EPOLL: Self = Self::new("epoll", Program::Peer("epoll"));
+    pub const IO_URING: Self = Self::new("io_uring", Program::Peer("io-uring"));
+
+    pub const fn new(name: &'static str, program: Program) -> Self {
+        Self { name, program }
+    }
+
+    pub fn start(&self, host: &Host, cpu: Option<usize>) -> io::Result<Running> {
+        let mut command = host.command(if cpu.is_some() { "taskset" } else { "env" });
+        if let Some(cpu) = cpu {
+            command.args(["--cpu-list", &cpu.to_string()]);
+        }
+        let interface = ["--iface", host.interface()];
+        let mut files = None;
+        match self.program {
+            Program::Built(path, arguments) => {
+                command.arg(built(path)?).args(arguments).args(interface);
+                command.args(["--listen", &HTTP_PORT.to_string()]);
+            }
+            Program::Peer(kind) => {
+                command.arg(env::current_exe()?);
+                command.args(["peer", kind]).args(interface);
+                command.args(["--address", &host.ipv4().to_string()]);
+            }
+            Program::Nginx => {
+                let directory = files.insert(TempDir::new()?).path();
+                fs::write(directory.join("nginx.conf"), include_str!("nginx.conf"))?;
+                command
+                    .args(["nginx", "-c", "nginx.conf", "-p"])
+                    .arg(directory);
+            }
+        }
+        host.set_sysctl("core/somaxconn", "65535")?;
+        let mut process = Process::spawn(command)?;
+        let ready = match self.program {
+            Program::Nginx => wait_for_port(host, &mut process),
+            _ => process.wait_for_line("ready: ", START_PATIENCE).map(drop),
+        };
+        ready.map_err(|_| {
+            let output = process.output();
+            io::Error::other(format!("{} did not start: {}", self.name, output.trim()))
+        })?;
+        Ok(Running {
+            process,
+            _files: files,
+        })
+    }
+}
+
+fn wait_for_port(host: &Host, process: &mut Process) -> io::Result<()> {
+    let outcome = wait_until(START_PATIENCE, || {
+        let attempt = host.enter(|| TcpStream::connect(http_address(host)));
+        (attempt.is_ok() || !process.is_running()).then_some(attempt)
+    });
+    outcome.ok_or(io::ErrorKind::TimedOut)?.map(drop)
+}
+
+/// Something that cargo has put beside this program.
+pub fn built(path: &str) -> io::Result<PathBuf> {
+    let path = env::current_exe()?.with_file_name(path);
+    if !path.exists() {
+        let message = format!("{} is not built: run `make bench`", path.display());
+        return Err(io::Error::new(io::ErrorKind::NotFound, message));
+    }
+    Ok(path)
+}
+
+impl Running {
+    pub fn resident_bytes(&self) -> io::Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+        let kibibytes = line.and_then(|line| line.trim_end_matches("kB").trim().parse().ok());
+        let kibibytes: f64 = kibibytes.ok_or(io::Error::other("the server has exited"))?;
+        Ok(kibibytes * 1024.0)
+    }
+}

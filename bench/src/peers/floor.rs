@@ -1,0 +1,75 @@
+//! The floor: a stateless AF_XDP reflector. It has no connections, timers, retransmission or
+//! timestamps, and never sleeps, so what it costs is what the kernel's part of AF_XDP costs.
+
+use std::net::IpAddr;
+use std::os::fd::{AsFd, AsRawFd};
+use std::{fs, io};
+
+use shunt_wire::{Checksums, Envelope, Flags, Header, Packet, Segment, parse, write_segment};
+use shunt_xdp::{LoadOptions, ModeRequest, Role, Steering};
+use shunt_xsk::{Options, Transmitter};
+
+use super::{HTTP_PORT, announce_ready, answer};
+
+const MSS: usize = 1460;
+const MSS_OPTION: [u8; 4] = [2, 4, (MSS >> 8) as u8, MSS as u8];
+
+pub fn serve(interface: &str, address: IpAddr) -> io::Result<()> {
+    let index = fs::read_to_string(format!("/sys/class/net/{interface}/ifindex"))?;
+    let index = index.trim().parse().map_err(io::Error::other)?;
+    let (mut receiver, mut transmitter) =
+        shunt_xsk::open(interface, 0, &Options::default()).map_err(io::Error::other)?;
+    let steer = || {
+        let steering = Steering::load(LoadOptions::default())?;
+        let attachment = steering.attach(index, ModeRequest::Native)?;
+        steering.set_socket(0, receiver.as_fd().as_raw_fd())?;
+        steering.steer(Some(address), HTTP_PORT, Role::Listener)?;
+        Ok::<_, shunt_xdp::Error>((steering, attachment))
+    };
+    let _attached = steer().map_err(io::Error::other)?;
+    announce_ready();
+    loop {
+        if let Some(batch) = receiver.receive() {
+            for frame in batch.frames() {
+                if let Ok(Packet::Tcp(segment)) = parse(frame, Checksums::AcceptUnfinished)
+                    && let Some(own_mac) = frame.first_chunk()
+                {
+                    reflect(&segment, *own_mac, &mut transmitter);
+                }
+            }
+        }
+        transmitter.flush()?;
+    }
+}
+
+/// The client's acknowledgement number says where our side of the stream stands.
+#[inline]
+fn reflect(segment: &Segment<'_>, own_mac: [u8; 6], transmitter: &mut Transmitter) {
+    let envelope = Envelope::new(own_mac, segment.hop, &segment.flow);
+    let mut header = Header {
+        seq: segment.header.ack,
+        ack: segment.header.seq + segment.sequence_len(),
+        flags: Flags::ACK,
+        window: u16::MAX,
+        ..Header::default()
+    };
+    let mut send = |header: &Header, options: &[u8], payload: &[u8]| {
+        if let Some(room) = transmitter.frame() {
+            let len = write_segment(room, &envelope, header, options, payload);
+            transmitter.commit(len);
+        }
+    };
+    if segment.has(Flags::SYN) {
+        header.flags |= Flags::SYN;
+        send(&header, &MSS_OPTION, &[]);
+    } else if !segment.payload.is_empty() {
+        let answer = answer(segment.payload);
+        header.flags |= Flags::PSH | Flags::FIN.when(answer.then_close);
+        for payload in answer.bytes.chunks(MSS) {
+            send(&header, &[], payload);
+            header.seq += payload.len() as u32;
+        }
+    } else if segment.has(Flags::FIN) {
+        send(&header, &[], &[]);
+    }
+}

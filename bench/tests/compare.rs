@@ -1,0 +1,38 @@
+//! `shunt-bench compare` as a whole. The figures themselves are not judged here.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+#[test]
+fn a_scenario_that_fails_leaves_the_others_results() {
+    // With the two programs alone in a directory, the engine's benchmark cannot be found.
+    let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let in_directory = |name| directory.path().join(name);
+    for name in ["shunt", "shunt-bench"] {
+        let built = Path::new(env!("CARGO_BIN_EXE_shunt-bench")).with_file_name(name);
+        fs::hard_link(built, in_directory(name)).expect("first run `cargo build -p shunt-cli`");
+    }
+    let mut command = Command::new(in_directory("shunt-bench"));
+    command.args(["compare", "--quick", "--only", "engine,keepalive", "--out"]);
+    let output = command.arg(directory.path()).output().unwrap();
+    let log = String::from_utf8_lossy(&output.stderr);
+    assert!(!output.status.success(), "{log}");
+
+    let read = |name| fs::read_to_string(in_directory(name)).expect(&log);
+    let results: Value = serde_json::from_str(&read("results.json")).unwrap();
+    assert_eq!(results["format_version"], 1);
+    let [keep_alive, engine] = [0, 1].map(|index| &results["scenarios"][index]);
+    assert_eq!(keep_alive["targets"][1]["unit"], "x nginx", "{log}");
+    assert!(engine["error"].as_str().unwrap().contains("make bench"));
+    assert!(read("results.md").contains("**failed**"));
+    for server in ["Shunt", "the floor", "epoll", "nginx"] {
+        assert!(
+            read("throughput.svg").contains(&format!(">{server}<")),
+            "{log}"
+        );
+    }
+}
