@@ -32,6 +32,7 @@ bench:
 
 # Puts the table and charts of the last `make bench` into the manual.
 bench-docs:
+	mkdir -p docs/performance
 	cd '$(BENCH_DIR)' && cp results.json throughput.svg latency.svg '$(CURDIR)/docs/performance/'
 	for part in results budget; do \
 		sed -i -e "/<!-- $$part -->/r $(BENCH_DIR)/$$part.md" \
