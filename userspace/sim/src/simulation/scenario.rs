@@ -168,8 +168,18 @@ impl Scenario {
         incidents.any(|(_, incident)| matches!(incident, Incident::Restart { .. }))
     }
 
-    /// Finding one can take six timeouts in a row, which is minutes.
-    pub(super) fn has_black_hole(&self) -> bool {
+    /// Finding a black hole can take six timeouts in a row.
+    pub(super) fn may_pause_for_minutes(&self) -> bool {
+        self.has_black_hole() || self.may_revive_a_connection()
+    }
+
+    /// After a restart, a late segment with a cookie can open the old connection in place of the
+    /// new one. The two ends then disagree until they time out.
+    pub(super) fn may_revive_a_connection(&self) -> bool {
+        self.has_restart() && self.may_use_cookies()
+    }
+
+    fn has_black_hole(&self) -> bool {
         let mut incidents = self.incidents.iter();
         incidents.any(|(_, incident)| matches!(incident, Incident::PathMtu { icmp: false, .. }))
     }

@@ -91,7 +91,7 @@ impl<'a> World<'a> {
     pub(super) fn run(&mut self) -> Result<(), String> {
         while let Some(now) = self.next_time() {
             let is_over = self.progress.iter().all(|progress| progress.is_over);
-            let is_slow = is_over || self.scenario.has_black_hole();
+            let is_slow = is_over || self.scenario.may_pause_for_minutes();
             if now > self.progressed_at + if is_slow { LONG_LIMIT } else { STALL_LIMIT } {
                 break;
             }
@@ -269,7 +269,8 @@ impl<'a> World<'a> {
             .restarts
             .last()
             .is_some_and(|&at| at >= progress.opened_at);
-        if !(is_complete || progress.is_over || restarted) {
+        let displaced = reason == CloseReason::TimedOut && self.scenario.may_revive_a_connection();
+        if !(is_complete || progress.is_over || restarted || displaced) {
             return Err(format!("transfer {transfer} was cut short: {reason:?}"));
         }
         if !progress.is_over {
