@@ -269,7 +269,8 @@ impl<'a> World<'a> {
             .restarts
             .last()
             .is_some_and(|&at| at >= progress.opened_at);
-        let displaced = reason == CloseReason::TimedOut && self.scenario.may_revive_a_connection();
+        let displaced =
+            self.scenario.may_revive_a_connection() && self.now > progress.opened_at + 100 * SECOND;
         if !(is_complete || progress.is_over || restarted || displaced) {
             return Err(format!("transfer {transfer} was cut short: {reason:?}"));
         }
