@@ -10,6 +10,8 @@
 #define FLAG_RST 0x04
 #define FLAG_ACK 0x10
 #define COOKIE_MAC_BITS 23
+// Odd, so that it can be undone. It spreads one client's cookies over all sequence numbers.
+#define COOKIE_SPREAD 0x9e3779b1u
 #define OUR_WINDOW 65535
 #define OUR_WINDOW_SCALE 7
 #define HOP_LIMIT 64
@@ -68,13 +70,26 @@ static __always_inline __u32 make_cookie(const struct packet *packet, const stru
 		.options = little_endian(options),
 	};
 	__u32 mac = siphash(key, (const __u64 *)&input, sizeof(input) / 8);
+	__u32 word = slot << 31 | options << COOKIE_MAC_BITS | (mac & ((1 << COOKIE_MAC_BITS) - 1));
 
-	return slot << 31 | options << COOKIE_MAC_BITS | (mac & ((1 << COOKIE_MAC_BITS) - 1));
+	return word * COOKIE_SPREAD;
+}
+
+// A millisecond behind, so that it is never ahead of a worker's, which rounds twice.
+__noinline __u32 make_timestamp(const struct packet *packet, const struct cookie_epoch *epoch)
+{
+	if (!packet || !epoch)
+		return 0;
+	struct address pair[2] __attribute__((aligned(8))) = { packet->datagram.destination,
+							       packet->datagram.source };
+	__u64 unix_millis = (bpf_ktime_get_ns() + epoch->unix_time_at_boot) / 1000000;
+
+	return unix_millis - 1 + siphash(epoch->timestamp_key, (const __u64 *)pair, sizeof(pair) / 8);
 }
 
 // Answers only what was offered, and returns the number of words written.
 static __always_inline __u32 write_options(struct reply *reply, const struct offer *offer,
-					   __u16 mss)
+					   __u16 mss, __u32 timestamp)
 {
 	const __u32 two_nops = OPTION_NOP << 8 | OPTION_NOP;
 	const __u32 sack_permitted = OPTION_SACK_PERMITTED << 8 | 2;
@@ -85,7 +100,7 @@ static __always_inline __u32 write_options(struct reply *reply, const struct off
 		__u32 before = offer->sack_permitted ? sack_permitted : two_nops;
 
 		*next++ = bpf_htonl(before << 16 | OPTION_TIMESTAMPS << 8 | 10);
-		*next++ = reply->header.sequence;
+		*next++ = bpf_htonl(timestamp);
 		*next++ = offer->timestamp;
 	} else if (offer->sack_permitted) {
 		*next++ = bpf_htonl(two_nops << 16 | sack_permitted);
@@ -244,7 +259,8 @@ __noinline int answer_syn(struct xdp_md *ctx, const struct packet *packet, __u32
 		},
 	};
 	__u16 mss = epoch->mtu - ip_header_length(packet) - sizeof(*syn);
-	__u32 words = sizeof(*syn) / 4 + write_options(&reply, &offer, mss);
+	__u32 timestamp = offer.has_timestamp ? make_timestamp(packet, epoch) : 0;
+	__u32 words = sizeof(*syn) / 4 + write_options(&reply, &offer, mss, timestamp);
 
 	reply.header.data_offset = words << 4;
 	reply.header.checksum =

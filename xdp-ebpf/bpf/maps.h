@@ -67,6 +67,8 @@ struct settings {
 
 struct cookie_epoch {
 	__u64 key[2];
+	__u64 timestamp_key[2];
+	__u64 unix_time_at_boot; // nanoseconds, to be added to the monotonic clock
 	__u32 mtu;
 	__u32 accept_unfinished_checksums;
 };

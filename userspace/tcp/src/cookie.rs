@@ -7,6 +7,9 @@
 //! | 29-26 | the window scale, 15 for none |
 //! | 25-23 | an index into [`MSS_TABLE`] |
 //! | 22-0 | SipHash-2-4 of the flow, the client's ISN and bits 30-23, under the epoch's key |
+//!
+//! That word is then multiplied by an odd constant. Otherwise one client's cookies would all lie
+//! within 8 MiB, and a late segment of one connection could land in the window of the next.
 
 use shunt_wire::{FlowKey, Seq, SynOptions};
 use siphasher::sip::SipHasher24;
@@ -24,9 +27,24 @@ pub const WINDOW: u16 = u16::MAX;
 
 const NO_SCALE: u8 = 15;
 const MAC_BITS: u32 = 23;
+const SPREAD: u32 = 0x9e37_79b1;
+const UNSPREAD: u32 = 0x0e8b_2f51;
+const _: () = assert!(SPREAD.wrapping_mul(UNSPREAD) == 1);
 
 pub fn epoch_key(master: &[u8; 16], epoch: u64) -> [u64; 2] {
     [0, 1].map(|half| keyed_hash(master, &(u128::from(epoch) << 64 | half).to_le_bytes()))
+}
+
+/// The key of [`timestamp_offset`]. It does not rotate: timestamps must keep rising.
+pub fn timestamp_key(master: &[u8; 16]) -> [u64; 2] {
+    [0, 1].map(|half| keyed_hash(master, &[half]))
+}
+
+/// What is added to Unix time in milliseconds to make a TSval (RFC 7323 §7.1), with or without
+/// a cookie. The ports are left out, so timestamps rise from one connection to the next. A
+/// cookie's ISN does not, and PAWS is what then keeps a late segment out of the next stream.
+pub fn timestamp_offset(key: [u64; 2], flow: &FlowKey) -> u32 {
+    SipHasher24::new_with_keys(key[0], key[1]).hash(&flow.to_bytes()[..32]) as u32
 }
 
 /// The ISN that answers a SYN.
@@ -49,7 +67,8 @@ fn seal(key: [u64; 2], epoch: u64, flow: &FlowKey, client_isn: Seq, options: u8)
     input[36..40].copy_from_slice(&client_isn.0.to_be_bytes());
     input[40] = options;
     let mac = SipHasher24::new_with_keys(key[0], key[1]).hash(&input) as u32;
-    Seq((epoch as u32) << 31 | u32::from(options) << MAC_BITS | mac & ((1 << MAC_BITS) - 1))
+    let word = (epoch as u32) << 31 | u32::from(options) << MAC_BITS | mac & ((1 << MAC_BITS) - 1);
+    Seq(word.wrapping_mul(SPREAD))
 }
 
 /// The keys of the epochs around the present.
@@ -88,13 +107,13 @@ impl CookieKeys {
 
     /// The options of the SYN that `cookie` answered, if it is genuine and fresh.
     pub fn open(&self, flow: &FlowKey, client_isn: Seq, cookie: Seq) -> Option<SynOptions> {
-        let options = (cookie.0 >> MAC_BITS) as u8;
+        let word = cookie.0.wrapping_mul(UNSPREAD);
+        let options = (word >> MAC_BITS) as u8;
         let mut epochs = (0..)
             .map(|step| self.epoch.wrapping_add(step).wrapping_sub(1))
             .zip(self.previous_current_next);
         let genuine = epochs.any(|(epoch, key)| {
-            epoch as u32 & 1 == cookie.0 >> 31
-                && seal(key, epoch, flow, client_isn, options) == cookie
+            epoch as u32 & 1 == word >> 31 && seal(key, epoch, flow, client_isn, options) == cookie
         });
         let scale = options >> 3 & 0xf;
         genuine.then(|| SynOptions {

@@ -2,10 +2,11 @@
 
 mod dispatch;
 mod listeners;
-mod overtakers;
+
 mod passive;
 mod replies;
 mod service;
+mod stateless;
 mod time_wait;
 
 use std::net::IpAddr;
@@ -15,13 +16,13 @@ use std::time::Duration;
 use shunt_wire::{FlowKey, Seq};
 
 pub(crate) use self::listeners::Listeners;
-use self::overtakers::Overtakers;
+
 use self::passive::HalfOpen;
 pub(crate) use self::replies::{Replies, Reply};
 use self::service::Ready;
 use self::time_wait::TimeWait;
 use crate::context::Context;
-use crate::cookie::CookieKeys;
+use crate::cookie::{self, CookieKeys};
 use crate::negotiation::Terms;
 use crate::store::{Entry, FlowTable, Slab, Wheel};
 use crate::tcb::Tcb;
@@ -76,7 +77,9 @@ pub struct Engine {
     directory: Option<Box<dyn Directory>>,
     secrets: Secrets,
     cookie_keys: CookieKeys,
-    overtakers: Overtakers,
+    timestamp_key: [u64; 2],
+/// When this engine last sent or accepted a cookie.
+last_cookie: Option<Instant>,
     /// Unix time less engine time, in wrapping microseconds.
     wall_clock_offset: u64,
     /// Passive opens that were let in by a Fast Open cookie and are still in SYN-RECEIVED.
@@ -94,8 +97,9 @@ impl Engine {
             time_wait: Timed::new(config.max_time_wait, now),
             ready: Ready::default(),
             directory: None,
-            cookie_keys: CookieKeys::new(&secrets.cookie, 0),
-            overtakers: Overtakers::new(),
+            timestamp_key: cookie::timestamp_key(&secrets.cookie),
+cookie_keys: CookieKeys::new(&secrets.cookie, 0),
+            last_cookie: None,
             secrets,
             wall_clock_offset: 0,
             pending_fast_opens: Vec::new(),
@@ -187,8 +191,8 @@ impl Engine {
         let index = self.add_connection(flow, iss, terms, options);
         self.table.insert(hash, Entry::Connection(index));
         self.cx.counters.count(Counter::ActiveOpens);
-        let tcb = &mut self.connections.slab[index];
-        tcb.open(self.secrets.timestamp_offset(&flow), &mut self.cx);
+        let offset = self.timestamp_offset(&flow);
+let tcb = &mut self.connections.slab[index]; tcb.open(offset, &mut self.cx);
         Ok(tcb.id)
     }
 
@@ -288,6 +292,12 @@ impl Engine {
     fn initial_sequence(&self, flow: &FlowKey) -> Seq {
         self.pinned_isn
             .unwrap_or_else(|| self.secrets.initial_sequence(flow, self.cx.now))
+    }
+
+    /// From the engine's clock to this flow's timestamps.
+    fn timestamp_offset(&self, flow: &FlowKey) -> u32 {
+        let to_unix = self.wall_clock_offset.cast_signed().div_euclid(1000) as u32;
+        to_unix.wrapping_add(cookie::timestamp_offset(self.timestamp_key, flow))
     }
 
     fn claim(&mut self, flow: &FlowKey) -> bool {

@@ -8,9 +8,9 @@ use crate::Instant;
 /// Keys from the operating system. All workers share `cookie` and `isn`.
 #[derive(Clone)]
 pub struct Secrets {
-    /// For SYN cookies and Fast Open cookies.
+    /// For SYN cookies, Fast Open cookies and timestamp offsets.
     pub cookie: [u8; 16],
-    /// For initial sequence numbers and timestamp offsets.
+    /// For initial sequence numbers.
     pub isn: [u8; 16],
     /// For the flow table's hash.
     pub table: [u8; 16],
@@ -35,12 +35,6 @@ impl Secrets {
     /// RFC 6528 §3: a clock that ticks every 4 µs, plus a keyed hash of the flow.
     pub(crate) fn initial_sequence(&self, flow: &FlowKey, now: Instant) -> Seq {
         Seq(keyed_hash(&self.isn, &flow.to_bytes()) as u32) + (now.as_micros() / 4) as u32
-    }
-
-    /// RFC 7323 §7.1. The ports are left out so that timestamps keep rising from one
-    /// connection to the next, which the peer's TIME-WAIT relies on.
-    pub(crate) fn timestamp_offset(&self, flow: &FlowKey) -> u32 {
-        keyed_hash(&self.isn, &flow.to_bytes()[..32]) as u32
     }
 
     /// RFC 7413 §4.1.2.

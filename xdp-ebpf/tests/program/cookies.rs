@@ -17,6 +17,7 @@ use crate::frames::*;
 pub const SETTINGS: CookieSettings = CookieSettings {
     epoch: 7,
     key: [1, 2],
+timestamp_key: [3, 4],
     mtu: 1500,
     accept_unfinished_checksums: false,
 };
@@ -27,8 +28,27 @@ fn answering() -> Program {
     program
 }
 
+/// The answer's TSval, which must be a worker's at some time in the last minute.
+fn checked_timestamp(answer: &[u8], settings: &CookieSettings) -> Option<u32> {
+    let Ok(Packet::Tcp(answer)) = parse(answer, Checksums::Verify) else {
+        panic!("not a valid segment: {answer:02x?}");
+    };
+    let value = answer.header.timestamps?.value;
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as u32;
+    let offset = cookie::timestamp_offset(settings.timestamp_key, &answer.flow.reversed());
+    assert!(now.wrapping_add(offset).wrapping_sub(value) < 60_000);
+    Some(value)
+}
+
+#[track_caller]
+fn assert_answered(program: &Program, syn: &[u8], settings: &CookieSettings) {
+    let answer = program.expect(syn, CookiesSent);
+    let timestamp = checked_timestamp(&answer, settings).unwrap_or(0);
+    assert_eq!(answer, expected_answer(syn, settings, timestamp));
+}
+
 /// The whole frame that a worker would send in answer.
-fn expected_answer(frame: &[u8], settings: &CookieSettings) -> Vec<u8> {
+fn expected_answer(frame: &[u8], settings: &CookieSettings, timestamp: u32) -> Vec<u8> {
     let Ok(Packet::Tcp(syn)) = parse(frame, Checksums::Verify) else {
         panic!("not a valid segment: {frame:02x?}");
     };
@@ -54,7 +74,7 @@ fn expected_answer(frame: &[u8], settings: &CookieSettings) -> Vec<u8> {
         fast_open: None,
     };
     let timestamps = syn.header.timestamps.map(|t| Timestamps {
-        value: seq.0,
+        value: timestamp,
         echo: t.value,
     });
     let options = OptionList::for_syn(&agreed, timestamps);
@@ -130,10 +150,7 @@ fn the_answer_to_any_syn_is_the_workers_answer() {
             ..SETTINGS
         };
         program.set_cookies(Some(settings)).unwrap();
-        prop_assert_eq!(
-            program.expect(&syn, CookiesSent),
-            expected_answer(&syn, &settings)
-        );
+        assert_answered(&program, &syn, &settings);
         Ok(())
     };
     TestRunner::new(crate::seeded(3000))

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use shunt_tcp::cookie::{EPOCH_SECONDS, epoch_key};
+use shunt_tcp::cookie::{EPOCH_SECONDS, epoch_key, timestamp_key};
 use shunt_wire::Checksums;
 use shunt_xdp::{CookieSettings, Counter, Steering};
 
@@ -130,6 +130,7 @@ impl Program {
         let settings = answering.map(|(epoch, mtu)| CookieSettings {
             epoch,
             key: epoch_key(&self.master_key, epoch),
+timestamp_key: timestamp_key(&self.master_key),
             mtu,
             accept_unfinished_checksums: self.checksums == Checksums::AcceptUnfinished,
         });

@@ -1,4 +1,4 @@
-//! Passive opens: CLOSED, LISTEN, half-open entries and cookies (RFC 9293 §3.10.7.1 and §3.10.7.2).
+//! Passive opens: CLOSED, LISTEN and half-open entries (RFC 9293 §3.10.7.1 and §3.10.7.2).
 
 use std::sync::Arc;
 
@@ -7,11 +7,10 @@ use shunt_wire::{Flags, Header, OptionList, Segment, Seq, SynOptions};
 use super::{Engine, Reply, is_addressable};
 use crate::congestion::{Rtt, backed_off};
 use crate::context::Context;
-use crate::cookie::{self, CookieKeys};
 use crate::negotiation::{Terms, syn_window};
 use crate::store::Entry;
 use crate::tcb::{Handshake, TimestampClock};
-use crate::time::{Micros, SECOND, is_before};
+use crate::time::{Micros, is_before};
 use crate::{Application, Counter, Discard, Instant, SocketOptions, State, SynCookies};
 
 /// RFC 7413 §5.1: beyond this, a SYN's data waits for the handshake.
@@ -94,7 +93,7 @@ impl Engine {
         Ok(())
     }
 
-    fn check_room(&self, listener_has_room: bool) -> Result<(), Discard> {
+    pub(super) fn check_room(&self, listener_has_room: bool) -> Result<(), Discard> {
         if self.connections.slab.is_full() {
             return Err(Discard::ConnectionsFull);
         }
@@ -119,7 +118,7 @@ impl Engine {
             return Err(Discard::Unclaimed);
         }
         if handshake.terms.timestamps {
-            handshake.clock.offset = self.secrets.timestamp_offset(&syn.flow);
+            handshake.clock.offset = self.timestamp_offset(&syn.flow);
         }
         let offered = offer.fast_open.as_ref().filter(|_| options.fast_open);
         let is_known =
@@ -272,96 +271,12 @@ impl Engine {
         self.half_open.free(index);
     }
 
-    fn adopt(&mut self, handshake: &Handshake, options: Arc<SocketOptions>) -> u32 {
+    pub(super) fn adopt(&mut self, handshake: &Handshake, options: Arc<SocketOptions>) -> u32 {
         let index = self.add_connection(handshake.flow, handshake.iss, handshake.terms, options);
         self.connections.slab[index].adopt(handshake, self.cx.now);
         self.cx.listeners.on_connected(handshake.listener);
         self.cx.counters.count(Counter::PassiveOpens);
         index
-    }
-
-    pub(super) fn cookie_keys(&mut self) -> &CookieKeys {
-        let unix_micros = self.cx.now.as_micros().wrapping_add(self.wall_clock_offset);
-        self.cookie_keys
-            .rotate(&self.secrets.cookie, unix_micros / SECOND)
-    }
-
-    fn send_cookie(
-        &mut self,
-        mut handshake: Handshake,
-        offer: &SynOptions,
-        options: &SocketOptions,
-    ) {
-        let terms = handshake.terms;
-        let kept = SynOptions {
-            mss: offer.mss,
-            window_scale: offer.window_scale.filter(|_| terms.scaling),
-            sack_permitted: terms.sack,
-            fast_open: None,
-        };
-        let cookie = self
-            .cookie_keys()
-            .make(&handshake.flow, handshake.irs, &kept);
-        make_stateless(&mut handshake, cookie, cookie.0, &self.cx);
-        self.cx.counters.count(Counter::CookiesSent);
-        let offer = handshake
-            .terms
-            .syn_options(&handshake.flow, options, &self.cx);
-        self.cx
-            .reply(syn_ack(&handshake, &offer, &self.cx).with_options_of(options));
-    }
-
-    /// Cookies are checked in every mode but `Never`: the XDP program or another host may
-    /// have sent this one.
-    fn on_cookie_ack(
-        &mut self,
-        ack: &Segment<'_>,
-        hash: u32,
-        mut handshake: Handshake,
-        options: Arc<SocketOptions>,
-        app: &mut impl Application,
-    ) -> Result<(), Discard> {
-        let (cookie, echo) = (
-            ack.header.ack - 1,
-            ack.header.timestamps.map(|stamps| stamps.echo),
-        );
-        handshake.irs = ack.header.seq - 1;
-        if self.cx.config.syn_cookies == SynCookies::Never || ack.has(Flags::SYN) {
-            self.cx.reset_sender_of(ack);
-            return Err(Discard::NoConnection);
-        }
-        let Some(offer) = self.cookie_keys().open(&ack.flow, handshake.irs, cookie) else {
-            // A later segment of a cookie's connection that overtook the first: the first will
-            // come again, so a reset would only do harm.
-            if echo == Some(cookie.0) && self.overtakers.may_wait(hash, cookie.0, self.cx.now) {
-                return Err(Discard::BadCookie);
-            }
-            self.cx.reset_sender_of(ack);
-            return Err(Discard::NoConnection);
-        };
-        self.check_room(
-            self.cx
-                .listeners
-                .get(handshake.listener)
-                .is_some_and(|listener| listener.has_room()),
-        )?;
-        if !self.claim(&ack.flow) {
-            return Err(Discard::Unclaimed);
-        }
-        // What the SYN-ACK promised holds, whoever sent it.
-        let promised = Terms {
-            scaling: true,
-            sack: true,
-            timestamps: true,
-            ..handshake.terms
-        };
-        handshake.terms = promised.agree(ack, &offer, &options);
-        make_stateless(&mut handshake, cookie, echo.unwrap_or(0), &self.cx);
-        self.cx.counters.count(Counter::CookiesAccepted);
-        let index = self.adopt(&handshake, options);
-        self.table.insert(hash, Entry::Connection(index));
-        self.connections.slab[index].complete(ack, None, false);
-        self.deliver(index, ack, app)
     }
 }
 
@@ -375,19 +290,7 @@ impl HalfOpen {
     }
 }
 
-/// Fixes all that a cookie has no room to remember, and sets our clock to `timestamp`.
-fn make_stateless(handshake: &mut Handshake, cookie: Seq, timestamp: u32, cx: &Context) {
-    (handshake.iss, handshake.window) = (cookie, cookie::WINDOW);
-    handshake.clock.offset = timestamp.wrapping_sub(cx.now_millis);
-    handshake.terms.receive_scale = if handshake.terms.scaling {
-        cookie::WINDOW_SCALE
-    } else {
-        0
-    };
-    handshake.terms.ecn = false;
-}
-
-fn syn_ack(handshake: &Handshake, offer: &SynOptions, cx: &Context) -> Reply {
+pub(super) fn syn_ack(handshake: &Handshake, offer: &SynOptions, cx: &Context) -> Reply {
     let flags = Reply::syn_flags(true, &handshake.terms);
     let header = Header {
         seq: handshake.iss,

@@ -57,7 +57,17 @@ fn timestamps_go_on_from_a_cookie_s_syn_ack() {
 }
 
 #[test]
-fn a_stream_never_starts_without_its_first_bytes() {
+fn a_cookie_s_timestamp_follows_the_same_clock_as_any_other() {
+    let mut stateful = Test::new();
+    stateful.listen();
+    let first: u32 = get_cookie(&mut stateful, "S 0 ts=7").parse().unwrap();
+    let mut t = stateless();
+    t.flow.remote_port += 1;
+    t.wait(SECOND);
+    assert_eq!(get_cookie(&mut t, "S 0 ts=7"), (first + 1000).to_string());
+}
+
+#[test] fn a_stream_never_starts_without_its_first_bytes() {
     for lost in 1..=3 {
         let mut t = stateless();
         get_cookie(&mut t, "S 0 mss=1460");
