@@ -52,8 +52,8 @@ pub(crate) struct Settings {
 #[derive(Clone, Copy)]
 pub(crate) struct CookieEpoch {
     pub key: [u64; 2],
-pub timestamp_key: [u64; 2],
-pub unix_time_at_boot: u64,
+    pub timestamp_key: [u64; 2],
+    pub unix_time_at_boot: u64,
     pub mtu: u32,
     pub accept_unfinished_checksums: u32,
 }

@@ -31,8 +31,8 @@ pub struct CookieSettings {
     pub epoch: u64,
     /// The SipHash key of `epoch`.
     pub key: [u64; 2],
-/// The SipHash key of the offset that is added to Unix time to make a timestamp.
-pub timestamp_key: [u64; 2],
+    /// The SipHash key of the offset that is added to Unix time to make a timestamp.
+    pub timestamp_key: [u64; 2],
     /// The link's MTU, from which the announced MSS follows.
     pub mtu: u16,
     /// Accept a checksum field that holds only the pseudo-header's sum, as a veth peer sends.
@@ -172,8 +172,8 @@ impl Steering {
             let slot = (cookies.epoch & 1) as u8;
             let epoch = CookieEpoch {
                 key: cookies.key,
-timestamp_key: cookies.timestamp_key,
-unix_time_at_boot: unix_time_at_boot(),
+                timestamp_key: cookies.timestamp_key,
+                unix_time_at_boot: unix_time_at_boot(),
                 mtu: cookies.mtu.into(),
                 accept_unfinished_checksums: cookies.accept_unfinished_checksums.into(),
             };
@@ -235,7 +235,10 @@ unix_time_at_boot: unix_time_at_boot(),
 /// The program can read only the monotonic clock. In wrapping nanoseconds.
 fn unix_time_at_boot() -> u64 {
     let [unix, monotonic] = [libc::CLOCK_REALTIME, libc::CLOCK_MONOTONIC].map(|clock| {
-        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        let mut time = libc::timespec {
+            tv_sec: 0,
+            tv_nsec: 0,
+        };
         // SAFETY: `time` is valid for writing, and both clocks always exist.
         unsafe { libc::clock_gettime(clock, &raw mut time) };
         time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64

@@ -78,8 +78,8 @@ pub struct Engine {
     secrets: Secrets,
     cookie_keys: CookieKeys,
     timestamp_key: [u64; 2],
-/// When this engine last sent or accepted a cookie.
-last_cookie: Option<Instant>,
+    /// When this engine last sent or accepted a cookie.
+    last_cookie: Option<Instant>,
     /// Unix time less engine time, in wrapping microseconds.
     wall_clock_offset: u64,
     /// Passive opens that were let in by a Fast Open cookie and are still in SYN-RECEIVED.
@@ -98,7 +98,7 @@ impl Engine {
             ready: Ready::default(),
             directory: None,
             timestamp_key: cookie::timestamp_key(&secrets.cookie),
-cookie_keys: CookieKeys::new(&secrets.cookie, 0),
+            cookie_keys: CookieKeys::new(&secrets.cookie, 0),
             last_cookie: None,
             secrets,
             wall_clock_offset: 0,
@@ -192,7 +192,8 @@ cookie_keys: CookieKeys::new(&secrets.cookie, 0),
         self.table.insert(hash, Entry::Connection(index));
         self.cx.counters.count(Counter::ActiveOpens);
         let offset = self.timestamp_offset(&flow);
-let tcb = &mut self.connections.slab[index]; tcb.open(offset, &mut self.cx);
+        let tcb = &mut self.connections.slab[index];
+        tcb.open(offset, &mut self.cx);
         Ok(tcb.id)
     }
 

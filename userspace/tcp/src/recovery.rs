@@ -165,7 +165,7 @@ impl Recovery {
     /// [`Self::on_sent`] when nothing was in flight and nothing is amiss.
     #[inline(always)]
     pub fn on_first_sent(&mut self, range: SeqRange, now: Instant) {
-        self.log.record(range.end, now);
+        self.log.begin(range.end, now);
         (self.peak_pipe, self.peak_until) = (range.end - range.start, range.end);
     }
 

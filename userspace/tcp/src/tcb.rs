@@ -17,8 +17,8 @@ use shunt_wire::{FlowKey, Hop, Segment, Seq, Timestamps};
 
 pub(crate) use self::handshake::Handshake;
 pub(crate) use self::output::Progress;
-pub(crate) use self::receiver::Inbox;
 use self::receiver::Receiver;
+pub(crate) use self::receiver::{Inbox, window_field};
 pub(crate) use self::sender::Flight;
 use self::sender::Sender;
 use crate::congestion::Path;
@@ -26,6 +26,9 @@ use crate::context::Context;
 use crate::negotiation::{Terms, initial_receive_buffer};
 use crate::time::{MILLISECOND, Micros};
 use crate::{CloseReason, ConnId, Instant, ListenerId, SocketOptions, SoftError, State};
+
+/// No routing epoch.
+const UNROUTED: u32 = u32::MAX;
 
 /// Four cache lines. Buffers and recovery state are borrowed from pools while in use.
 #[repr(align(64))]
@@ -41,7 +44,7 @@ pub(crate) struct Tcb {
     pub listener: Option<ListenerId>,
     pub hop: Hop,
     /// The routing epoch in which `hop` was looked up.
-    routed_in: Option<u16>,
+    routed_in: u32,
     pub clock: TimestampClock,
     pub user: UserState,
     pub bookkeeping: Bookkeeping,
@@ -145,7 +148,7 @@ impl Tcb {
             options,
             listener: None,
             hop: Hop::UNKNOWN,
-            routed_in: None,
+            routed_in: UNROUTED,
             clock: TimestampClock::default(),
             user: UserState {
                 timer: Instant::NEVER,

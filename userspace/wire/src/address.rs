@@ -18,7 +18,7 @@ impl Address {
 
     #[inline]
     pub fn is_v4(&self) -> bool {
-        u128::from_le_bytes(self.0) << 32 == Self::V4_PREFIX << 32
+        self.0[8..12] == [0, 0, 0xff, 0xff] && self.0[..8] == [0; 8]
     }
 
     #[inline]

@@ -14,17 +14,14 @@ mod vector;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
-use std::sync::atomic::{AtomicU8, Ordering};
-
-/// The fastest detected [`Path`], once it is known.
-static BEST: AtomicU8 = AtomicU8::new(u8::MAX);
+use std::sync::OnceLock;
 
 /// Below this length an inlined scalar loop beats a call into vector code.
 const VECTOR_THRESHOLD: usize = 64;
 
 /// The unfolded sum of the 16-bit words of `bytes`, an odd tail padded with zero.
 ///
-/// The result is below 2^48. `bytes` must be shorter than 16 GiB.
+/// The result is below 2^48 for any packet. `bytes` must be shorter than 16 GiB.
 #[inline(always)]
 pub fn sum(bytes: &[u8]) -> u64 {
     if bytes.len() < VECTOR_THRESHOLD {
@@ -56,101 +53,73 @@ pub fn fold(sum: u64) -> u16 {
     (half.wrapping_add(half.rotate_left(16)) >> 16) as u16
 }
 
-/// An implementation of the sum that this CPU can run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Kernel(Path);
-
-/// Private, so that holding a [`Kernel`] proves that its instructions were detected.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Path {
-    #[cfg(target_arch = "x86_64")]
-    Avx512,
-    #[cfg(target_arch = "x86_64")]
-    Avx2,
-    #[cfg(target_arch = "aarch64")]
-    Neon,
-    Portable,
+/// Whether a sum that includes its checksum field, and is not of zeros alone, is right. The
+/// compiler makes this one multiplication, which is less than a [`fold`].
+#[inline(always)]
+pub fn is_good(sum: u64) -> bool {
+    sum.is_multiple_of(0xffff)
 }
 
-impl Path {
-    const FASTEST_FIRST: &[Path] = &[
-        #[cfg(target_arch = "x86_64")]
-        Path::Avx512,
-        #[cfg(target_arch = "x86_64")]
-        Path::Avx2,
-        #[cfg(target_arch = "aarch64")]
-        Path::Neon,
-        Path::Portable,
-    ];
-
-    #[inline]
-    fn is_detected(self) -> bool {
-        match self {
-            #[cfg(target_arch = "x86_64")]
-            Path::Avx512 => is_x86_feature_detected!("avx512f"),
-            #[cfg(target_arch = "x86_64")]
-            Path::Avx2 => is_x86_feature_detected!("avx2"),
-            #[cfg(target_arch = "aarch64")]
-            Path::Neon => std::arch::is_aarch64_feature_detected!("neon"),
-            Path::Portable => true,
-        }
-    }
+/// An implementation of the sum that this CPU can run. Only [`Kernel::available`] makes one,
+/// so holding it proves that its instructions were detected.
+#[derive(Clone, Copy, Debug)]
+pub struct Kernel {
+    name: &'static str,
+    sum: unsafe fn(&[u8]) -> u64,
+    copy_and_sum: unsafe fn(&mut [u8], &[u8]) -> u64,
 }
 
 impl Kernel {
+    const PORTABLE: Self = Self {
+        name: "portable",
+        sum: portable::sum_out_of_line,
+        copy_and_sum: portable::copy_and_sum_out_of_line,
+    };
+
     /// Every kernel that this CPU can run, fastest first.
-    #[inline]
     pub fn available() -> impl Iterator<Item = Kernel> {
-        let paths = Path::FASTEST_FIRST.iter().copied();
-        paths.filter(|path| path.is_detected()).map(Kernel)
+        [
+            #[cfg(target_arch = "x86_64")]
+            is_x86_feature_detected!("avx512f").then_some(Self {
+                name: "avx512",
+                sum: x86::sum_avx512,
+                copy_and_sum: x86::copy_and_sum_avx512,
+            }),
+            #[cfg(target_arch = "x86_64")]
+            is_x86_feature_detected!("avx2").then_some(Self {
+                name: "avx2",
+                sum: x86::sum_avx2,
+                copy_and_sum: x86::copy_and_sum_avx2,
+            }),
+            #[cfg(target_arch = "aarch64")]
+            std::arch::is_aarch64_feature_detected!("neon").then_some(Self {
+                name: "neon",
+                sum: neon::sum,
+                copy_and_sum: neon::copy_and_sum,
+            }),
+            Some(Self::PORTABLE),
+        ]
+        .into_iter()
+        .flatten()
     }
 
     /// The kernel that [`sum`] and [`copy_and_sum`] use for all but short inputs.
-    #[inline]
+    #[inline(always)]
     pub fn best() -> Kernel {
-        let known = BEST.load(Ordering::Relaxed);
-        let paths = Path::FASTEST_FIRST.iter();
-        paths
-            .copied()
-            .find(|path| *path as u8 == known)
-            .map_or_else(Self::detect, Kernel)
-    }
-
-    #[cold]
-    fn detect() -> Kernel {
-        let best = Self::available().next().unwrap_or(Kernel(Path::Portable));
-        BEST.store(best.0 as u8, Ordering::Relaxed);
-        best
+        static BEST: OnceLock<Kernel> = OnceLock::new();
+        *BEST.get_or_init(|| Self::available().next().unwrap_or(Self::PORTABLE))
     }
 
     /// The name of the instruction set.
     pub fn name(self) -> &'static str {
-        match self.0 {
-            #[cfg(target_arch = "x86_64")]
-            Path::Avx512 => "avx512",
-            #[cfg(target_arch = "x86_64")]
-            Path::Avx2 => "avx2",
-            #[cfg(target_arch = "aarch64")]
-            Path::Neon => "neon",
-            Path::Portable => "portable",
-        }
+        self.name
     }
 
     /// [`sum`] by this kernel. Kernels agree once their sums are folded.
     #[inline(always)]
     pub fn sum(self, bytes: &[u8]) -> u64 {
-        match self.0 {
-            // SAFETY: this kernel exists only if AVX-512F was detected.
-            #[cfg(target_arch = "x86_64")]
-            Path::Avx512 => unsafe { x86::sum_avx512(bytes) },
-            // SAFETY: this kernel exists only if AVX2 was detected.
-            #[cfg(target_arch = "x86_64")]
-            Path::Avx2 => unsafe { x86::sum_avx2(bytes) },
-            // SAFETY: this kernel exists only if NEON was detected.
-            #[cfg(target_arch = "aarch64")]
-            Path::Neon => unsafe { neon::sum(bytes) },
-            Path::Portable => portable::sum_out_of_line(bytes),
-        }
+        // SAFETY: the function needs only its instruction set, which was detected.
+        unsafe { (self.sum)(bytes) }
     }
 
     /// [`copy_and_sum`] by this kernel.
@@ -160,20 +129,7 @@ impl Kernel {
     /// If the lengths differ.
     #[inline(always)]
     pub fn copy_and_sum(self, dst: &mut [u8], src: &[u8]) -> u64 {
-        match self.0 {
-            // SAFETY: this kernel exists only if AVX-512F was detected.
-            #[cfg(target_arch = "x86_64")]
-            Path::Avx512 => unsafe { x86::copy_and_sum_avx512(dst, src) },
-            // SAFETY: this kernel exists only if AVX2 was detected.
-            #[cfg(target_arch = "x86_64")]
-            Path::Avx2 => unsafe { x86::copy_and_sum_avx2(dst, src) },
-            // SAFETY: this kernel exists only if NEON was detected.
-            #[cfg(target_arch = "aarch64")]
-            Path::Neon => unsafe { neon::copy_and_sum(dst, src) },
-            Path::Portable => {
-                dst.copy_from_slice(src);
-                portable::sum_out_of_line(src)
-            }
-        }
+        // SAFETY: the function needs only its instruction set, which was detected.
+        unsafe { (self.copy_and_sum)(dst, src) }
     }
 }

@@ -66,7 +66,7 @@ pub(crate) fn parse_v4(packet: &[u8]) -> Result<Datagram<'_>, ParseError> {
         (options, payload) = split_v4_options(header[0], payload)?;
         sum += checksum::sum(options);
     }
-    if checksum::fold(sum) != 0xffff {
+    if !checksum::is_good(sum) {
         return Err(ParseError::Checksum);
     }
     if u16::from_be_bytes(field(header, 6)) & 0x3fff != 0 {

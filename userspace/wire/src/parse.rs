@@ -137,5 +137,5 @@ pub(crate) fn is_checksum_good(
     let is_trusted = checksums != Checksums::Verify
         && (checksums == Checksums::AlreadyVerified
             || checksum::fold(pseudo_header) == u16::from_ne_bytes(field(fixed, 16)));
-    is_trusted || checksum::fold(pseudo_header + checksum::sum(segment)) == 0xffff
+    is_trusted || checksum::is_good(pseudo_header + checksum::sum(segment))
 }

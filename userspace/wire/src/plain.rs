@@ -28,14 +28,13 @@ impl<'a> PlainSegment<'a> {
     /// `None` for any other frame, good or bad.
     #[inline(always)]
     pub fn read(frame: &'a [u8], checksums: Checksums) -> Option<Self> {
-        const V4_START: [u8; 3] = [0x08, 0x00, 0x45];
         let start: &[u8; ETHERNET + ip::V4_HEADER + TCP_HEADER] = frame.first_chunk()?;
         let packet = &frame[ETHERNET..];
-        if field(start, 12) == V4_START {
+        if field(start, 12) == ip::ETHERTYPE_IPV4.to_be_bytes() && start[ETHERNET] == 0x45 {
             let header: &[u8; ip::V4_HEADER] = packet.first_chunk()?;
             // The fragment fields but for "don't fragment", and the protocol.
             let is_whole_tcp = u32::from_be_bytes(field(header, 6)) & 0x3fff_00ff == ip::TCP.into();
-            if !is_whole_tcp || header[1] & 3 == 3 || checksum::fold(sum_words(header)) != 0xffff {
+            if !is_whole_tcp || header[1] & 3 == 3 || !checksum::is_good(sum_words(header)) {
                 return None;
             }
             let tcp = packet.get(ip::V4_HEADER..u16::from_be_bytes(field(header, 2)).into())?;
@@ -73,17 +72,19 @@ impl<'a> PlainSegment<'a> {
         checksums: Checksums,
     ) -> Option<Self> {
         let (fixed, rest) = tcp.split_first_chunk::<TCP_HEADER>()?;
-        let (timestamps, payload) = match [fixed[12], Flags(fixed[13]).without(Flags::PSH).0] {
-            [0x80, 0x10] => {
-                let (option, payload) = rest.split_first_chunk()?;
-                (
-                    Some(Some(option).filter(|option| field(option, 0) == PADDED_TIMESTAMPS)?),
-                    payload,
-                )
-            }
-            [0x50, 0x10] => (None, rest),
-            _ => return None,
-        };
+        // The header's length and its flags.
+        let (timestamps, payload) =
+            match u16::from_le_bytes(field(fixed, 12)) & !(u16::from(Flags::PSH.0) << 8) {
+                0x1080 => {
+                    let (option, payload) = rest.split_first_chunk()?;
+                    (
+                        Some(Some(option).filter(|option| field(option, 0) == PADDED_TIMESTAMPS)?),
+                        payload,
+                    )
+                }
+                0x1050 => (None, rest),
+                _ => return None,
+            };
         is_checksum_good(address_sum, fixed, tcp, checksums).then_some(Self {
             addresses,
             fixed,

@@ -17,7 +17,7 @@ use crate::frames::*;
 pub const SETTINGS: CookieSettings = CookieSettings {
     epoch: 7,
     key: [1, 2],
-timestamp_key: [3, 4],
+    timestamp_key: [3, 4],
     mtu: 1500,
     accept_unfinished_checksums: false,
 };
@@ -267,7 +267,7 @@ fn unfinished_checksums_are_accepted_only_when_asked() {
         program.set_cookies(Some(lenient)).unwrap();
         assert_eq!(
             program.expect(&unfinished, CookiesSent),
-            expected_answer(&syn, &lenient)
+            expected_answer(&syn, &lenient, 0)
         );
         program.expect(&syn, CookiesSent);
         program.expect(

@@ -105,9 +105,7 @@ fn explain_syntax(source: &str, message: &str) -> String {
         return format!("{code:?} sets a key again: keep one, with a [list] for several values");
     }
     if code.contains(['“', '”', '‘', '’']) {
-        return format!(
-            "{code:?} has a curly quote: retype it with plain ones"
-        );
+        return format!("{code:?} has a curly quote: retype it with plain ones");
     }
     let plain = |text: &str| !text.is_empty() && !text.contains(['"', '\'', '[', '{', '\\']);
     match code.split_once(['=', ':', ' ']) {

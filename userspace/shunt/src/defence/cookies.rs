@@ -130,7 +130,7 @@ impl Program {
         let settings = answering.map(|(epoch, mtu)| CookieSettings {
             epoch,
             key: epoch_key(&self.master_key, epoch),
-timestamp_key: timestamp_key(&self.master_key),
+            timestamp_key: timestamp_key(&self.master_key),
             mtu,
             accept_unfinished_checksums: self.checksums == Checksums::AcceptUnfinished,
         });

@@ -28,8 +28,9 @@ pub(crate) struct Rtt {
 impl Rtt {
     #[inline]
     pub fn on_sample(&mut self, sample: Micros) {
-        let sample = sample.clamp(1, MAX_RTO) as u32;
+        let sample = sample.min(MAX_RTO) as u32;
         if self.smoothed_x8 == 0 {
+            let sample = sample.max(1);
             *self = Self {
                 smoothed_x8: sample * 8,
                 variation_x4: sample * 2,
@@ -40,7 +41,9 @@ impl Rtt {
         let smoothed = self.smoothed_x8 / 8;
         self.variation_x4 = self.variation_x4 - self.variation_x4 / 4 + smoothed.abs_diff(sample);
         self.smoothed_x8 = self.smoothed_x8 - smoothed + sample;
-        self.min = self.min.min(sample);
+        if sample < self.min {
+            self.min = sample;
+        }
     }
 
     /// §5.7: after a lost SYN, the timeout starts at three seconds.

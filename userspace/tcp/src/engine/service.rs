@@ -35,7 +35,10 @@ impl Engine {
     #[inline]
     pub fn poll(&mut self, now: Instant, app: &mut impl Application, egress: &mut impl Egress) {
         self.cx.advance(now);
-        if self.first_timer() <= now {
+        if self.connections.timers.due() <= now
+            || self.half_open.timers.due() <= now
+            || self.time_wait.timers.due() <= now
+        {
             self.expire_timers();
         }
         // Those that want another turn join the end, and wait for the next poll.

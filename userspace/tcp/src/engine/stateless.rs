@@ -40,8 +40,10 @@ impl Engine {
             .cookie_keys()
             .make(&handshake.flow, handshake.irs, &kept);
         make_stateless(&mut handshake, cookie);
-if terms.timestamps { handshake.clock.offset = self.timestamp_offset(&handshake.flow); }
-self.last_cookie = Some(self.cx.now);
+        if terms.timestamps {
+            handshake.clock.offset = self.timestamp_offset(&handshake.flow);
+        }
+        self.last_cookie = Some(self.cx.now);
         self.cx.counters.count(Counter::CookiesSent);
         let offer = handshake
             .terms
@@ -70,7 +72,7 @@ self.last_cookie = Some(self.cx.now);
             return Err(Discard::NoConnection);
         }
         let Some(offer) = self.cookie_keys().open(&ack.flow, handshake.irs, cookie) else {
-if self.may_have_overtaken(ack) {
+            if self.may_have_overtaken(ack) {
                 return Err(Discard::BadCookie);
             }
             self.cx.reset_sender_of(ack);
@@ -94,9 +96,9 @@ if self.may_have_overtaken(ack) {
         };
         handshake.terms = promised.agree(ack, &offer, &options);
         make_stateless(&mut handshake, cookie);
-// Our timestamps go on from the SYN-ACK's, which another host's clock may have made.
-handshake.clock.offset = echo.unwrap_or(0).wrapping_sub(self.cx.now_millis);
-self.last_cookie = Some(self.cx.now);
+        // Our timestamps go on from the SYN-ACK's, which another host's clock may have made.
+        handshake.clock.offset = echo.unwrap_or(0).wrapping_sub(self.cx.now_millis);
+        self.last_cookie = Some(self.cx.now);
         self.cx.counters.count(Counter::CookiesAccepted);
         let index = self.adopt(&handshake, options);
         self.table.insert(hash, Entry::Connection(index));
@@ -107,16 +109,27 @@ self.last_cookie = Some(self.cx.now);
     /// Whether data without a valid cookie may be a later segment of a cookie's connection.
     /// The first will come again, so a reset would only do harm.
     fn may_have_overtaken(&self, segment: &Segment<'_>) -> bool {
-        let clock = || TimestampClock { offset: self.timestamp_offset(&segment.flow), recent: 0 };
+        let clock = || TimestampClock {
+            offset: self.timestamp_offset(&segment.flow),
+            recent: 0,
+        };
         segment.sequence_len() > 0
-            && self.last_cookie.is_some_and(|at| self.cx.now.since(at) < OVERTAKING_GRACE)
-            && clock().age_of_echo(segment, OVERTAKING_GRACE, &self.cx).is_some()
+            && self
+                .last_cookie
+                .is_some_and(|at| self.cx.now.since(at) < OVERTAKING_GRACE)
+            && clock()
+                .age_of_echo(segment, OVERTAKING_GRACE, &self.cx)
+                .is_some()
     }
 }
 
 /// Fixes all that a cookie has no room to remember.
 fn make_stateless(handshake: &mut Handshake, cookie: Seq) {
     (handshake.iss, handshake.window) = (cookie, cookie::WINDOW);
-    handshake.terms.receive_scale = if handshake.terms.scaling { cookie::WINDOW_SCALE } else { 0 };
+    handshake.terms.receive_scale = if handshake.terms.scaling {
+        cookie::WINDOW_SCALE
+    } else {
+        0
+    };
     handshake.terms.ecn = false;
 }

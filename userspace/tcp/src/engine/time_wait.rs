@@ -4,7 +4,7 @@ use shunt_wire::{Flags, FlowKey, Header, Segment, Seq, Timestamps};
 
 use super::{Engine, Reply};
 use crate::store::Entry;
-use crate::tcb::TimestampClock;
+use crate::tcb::{TimestampClock, window_field};
 use crate::time::is_before;
 use crate::{Application, Counter, Discard};
 
@@ -54,9 +54,7 @@ impl Engine {
             rcv_nxt: tcb.receiver.nxt,
             clock: tcb.clock,
             has_timestamps: tcb.terms.timestamps,
-            window: (tcb.receiver.window() >> tcb.terms.receive_scale)
-                .try_into()
-                .unwrap_or(u16::MAX),
+            window: window_field(tcb.receiver.window(), tcb.terms.receive_scale),
             began: self.cx.now_millis,
             challenged: None,
         });

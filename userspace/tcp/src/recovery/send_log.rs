@@ -25,6 +25,12 @@ pub(super) struct SendLog {
 }
 
 impl SendLog {
+    /// [`Self::record`] on an empty log.
+    #[inline]
+    pub fn begin(&mut self, end: Seq, at: Instant) {
+        self.newest = Some(Burst { end, at });
+    }
+
     #[inline]
     pub fn record(&mut self, end: Seq, at: Instant) {
         if let Some(last) = self.newest.replace(Burst { end, at })

@@ -111,7 +111,11 @@ impl SendQueue {
     #[inline(always)]
     pub fn copy_out(&self, offset: usize, out: &mut [u8]) -> u64 {
         let start = (self.ring_head + offset) & self.ring.len().wrapping_sub(1);
-        match self.ring.get(start..start + out.len()) {
+        match self
+            .ring
+            .get(start..)
+            .and_then(|rest| rest.get(..out.len()))
+        {
             Some(bytes) if self.shared.is_empty() => checksum::copy_and_sum(out, bytes),
             _ => self.gather(offset, out),
         }
@@ -130,6 +134,7 @@ impl SendQueue {
         pool.give(std::mem::take(&mut self.ring));
     }
 
+    #[inline(never)]
     fn gather(&self, offset: usize, out: &mut [u8]) -> u64 {
         let (mut done, mut sum) = (0, 0);
         while done < out.len() {

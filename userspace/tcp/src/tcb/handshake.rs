@@ -6,7 +6,7 @@ use super::input::Text;
 use super::output::Dry;
 use super::receiver::AckOwed;
 use super::sender::{Alarm, Forced};
-use super::{Tcb, TimestampClock, UserState, path_mtu};
+use super::{Tcb, TimestampClock, UNROUTED, UserState, path_mtu};
 use crate::congestion::backed_off;
 use crate::context::Context;
 use crate::engine::Reply;
@@ -307,7 +307,7 @@ impl Tcb {
                 Alarm::Route,
                 cx.now.after((waited / 4).max(MILLISECOND / 4)),
             );
-            self.routed_in = None;
+            self.routed_in = UNROUTED;
             if waited >= ROUTE_TIMEOUT {
                 self.end(CloseReason::Unreachable);
             }

@@ -3,7 +3,7 @@
 use shunt_wire::{Ecn, Envelope, Flags, Header, OptionList, Seq, SeqRange, write_segment_with};
 
 use super::Tcb;
-use super::receiver::AckOwed;
+use super::receiver::{AckOwed, window_field};
 use super::sender::{Alarm, Forced};
 use crate::context::Context;
 use crate::engine::Reply;
@@ -34,7 +34,7 @@ impl Tcb {
     /// Sends what is due and allowed, and sets the timers to match.
     #[inline(always)]
     pub fn transmit(&mut self, cx: &mut Context, egress: &mut impl Egress) -> Progress {
-        let epoch = Some(egress.routing_epoch());
+        let epoch = u32::from(egress.routing_epoch());
         if self.routed_in != epoch {
             self.routed_in = epoch;
             self.hop.mac = egress.next_hop(&self.flow).unwrap_or(self.hop.mac);
@@ -306,9 +306,7 @@ impl Tcb {
             seq,
             ack: self.receiver.nxt,
             flags: Flags::ACK | Flags::ECE.when(self.receiver.echo_congestion),
-            window: (window >> self.terms.receive_scale)
-                .try_into()
-                .unwrap_or(u16::MAX),
+            window: window_field(window, self.terms.receive_scale),
             urgent: 0,
             timestamps: self.clock.stamp(&self.terms, cx),
         };
@@ -355,6 +353,7 @@ impl Tcb {
             header,
             options,
             text_len as usize,
+            #[inline(always)]
             |room| {
                 let queue = &self
                     .sender

@@ -37,7 +37,7 @@ impl Tcb {
         if ack != sender.una {
             let flight = sender
                 .flight
-                .as_mut()
+                .as_deref_mut()
                 .filter(|flight| !flight.recovery.is_troubled())?;
             flight.queue.keep_last(0);
             flight
@@ -67,12 +67,13 @@ impl Tcb {
         egress: &mut impl Egress,
     ) -> Option<Instant> {
         let (sender, receiver) = (&self.sender, &self.receiver);
-        let flight = sender.flight.as_ref()?;
+        let flight = sender.flight.as_deref()?;
         let (text, len) = (
             SeqRange::new(sender.nxt, sender.end),
             sender.end - sender.nxt,
         );
-        let window = receiver.full_window(self.terms.receive_scale);
+        let scale = self.terms.receive_scale;
+        let window = receiver.full_window(scale);
         let is_predicted = self.state == State::Established
             && sender.una == sender.nxt
             && (1..sender.path.mss).contains(&len)
@@ -81,8 +82,8 @@ impl Tcb {
             && !(self.user.wants_writable | self.terms.ecn | flight.recovery.is_troubled())
             && flight.urgent_end.is_none()
             && receiver.inbox.is_none()
-            && receiver.edge - receiver.nxt <= window
-            && self.routed_in == Some(egress.routing_epoch())
+            && receiver.edge - receiver.nxt <= u32::from(window) << scale
+            && self.routed_in == u32::from(egress.routing_epoch())
             && self.options.user_timeout.is_none();
         if !is_predicted {
             return None;
@@ -91,24 +92,28 @@ impl Tcb {
             seq: text.start,
             ack: receiver.nxt,
             flags: Flags::ACK | Flags::PSH,
-            window: (window >> self.terms.receive_scale) as u16,
+            window,
             urgent: 0,
             timestamps: self.clock.stamp(&self.terms, cx),
         };
         self.emit(&header, &[], (0, len), false, cx, egress).ok()?;
         self.receiver
-            .note_ack_sent(self.receiver.nxt + window, true);
+            .note_ack_sent(self.receiver.nxt + (u32::from(window) << scale), true);
 
         let sender = &mut self.sender;
-        let flight = sender.flight.as_mut()?;
+        let flight = sender.flight.as_deref_mut()?;
         sender.nxt = text.end;
         flight.recovery.on_first_sent(text, cx.now);
         (flight.short_end, flight.forced) = (Some(text.end), None);
-        let timeout = sender.path.rtt.timeout();
-        flight.set_alarm(Alarm::Retransmit, cx.now.after(timeout));
-        if let Some(delay) = probe_delay(len, &sender.path).filter(|_| self.terms.sack) {
-            flight.probe_at = cx.now.after(delay.min(timeout));
+        let path = &sender.path;
+        let mut first = cx.now.after(path.rtt.timeout());
+        flight.set_alarm(Alarm::Retransmit, first);
+        if self.terms.sack
+            && let Some(delay) = probe_delay(path.mss, path)
+        {
+            first = first.min(cx.now.after(delay));
+            flight.probe_at = first;
         }
-        Some(flight.alarm_at.min(flight.probe_at).min(self.user.timer))
+        Some(first.min(self.user.timer))
     }
 }

@@ -102,8 +102,8 @@ impl Inbox {
 }
 
 #[inline(always)]
-fn representable(window: u32, scale: u8) -> u32 {
-    (window >> scale).min(u16::MAX.into()) << scale
+pub fn window_field(window: u32, scale: u8) -> u16 {
+    (window >> scale).min(u16::MAX.into()) as u16
 }
 
 impl Receiver {
@@ -149,17 +149,17 @@ impl Receiver {
         self.inbox.get_or_insert_with(|| cx.inboxes.take())
     }
 
-    /// The window while nothing is unread.
+    /// The window field while nothing is unread.
     #[inline(always)]
-    pub fn full_window(&self, scale: u8) -> u32 {
-        representable(self.capacity, scale)
+    pub fn full_window(&self, scale: u8) -> u16 {
+        window_field(self.capacity, scale)
     }
 
     /// The window to offer. It opens only in useful steps (RFC 9293 §3.8.6.2.2).
     #[inline]
     pub fn offer(&self, scale: u8, mss: u32) -> u32 {
         let unread = self.unread();
-        let free = representable(self.capacity.saturating_sub(unread), scale);
+        let free = u32::from(window_field(self.capacity.saturating_sub(unread), scale)) << scale;
         let promised = self.window();
         if free >= promised && (unread == 0 || free - promised >= mss.min(self.capacity / 2)) {
             free

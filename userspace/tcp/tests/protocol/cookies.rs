@@ -67,7 +67,8 @@ fn a_cookie_s_timestamp_follows_the_same_clock_as_any_other() {
     assert_eq!(get_cookie(&mut t, "S 0 ts=7"), (first + 1000).to_string());
 }
 
-#[test] fn a_stream_never_starts_without_its_first_bytes() {
+#[test]
+fn a_stream_never_starts_without_its_first_bytes() {
     for lost in 1..=3 {
         let mut t = stateless();
         get_cookie(&mut t, "S 0 mss=1460");

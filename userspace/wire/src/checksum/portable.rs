@@ -22,6 +22,11 @@ pub(super) fn sum_out_of_line(bytes: &[u8]) -> u64 {
     sum(bytes)
 }
 
+#[inline(never)]
+pub(super) fn copy_and_sum_out_of_line(dst: &mut [u8], src: &[u8]) -> u64 {
+    copy_and_sum(dst, src)
+}
+
 #[inline]
 pub(super) fn copy_and_sum(dst: &mut [u8], src: &[u8]) -> u64 {
     dst.copy_from_slice(src);

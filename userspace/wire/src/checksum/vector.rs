@@ -30,34 +30,48 @@ fn mask_keeping_last<const N: usize>(count: usize) -> &'static [u8; N] {
     window.first_chunk().expect("count is at most N")
 }
 
-/// Sums `bytes`, showing `visit` each whole vector and its index.
+/// Sums `bytes`, and copies its whole vectors to `copy`, which is as long or empty.
+///
+/// The steps of four, two and one leave a short input no loop to set up, and keep the compiler
+/// from turning the copy into a second pass.
 ///
 /// # Safety
 ///
 /// The CPU must have the instruction set of `V`.
 #[inline(always)]
-unsafe fn sum_visiting<const N: usize, V: Lanes<N>>(
-    bytes: &[u8],
-    mut visit: impl FnMut(usize, &[u8; N]),
-) -> u64 {
+unsafe fn sum_vectors<const N: usize, V: Lanes<N>>(bytes: &[u8], copy: &mut [u8]) -> u64 {
     // With the odd byte set aside, the overlapping last vector starts on a word boundary.
-    let even = &bytes[..bytes.len() & !1];
+    let even = &bytes[..bytes.len() - bytes.len() % 2];
     let last = even.last_chunk::<N>().expect("callers check the length");
-    let (vectors, _) = bytes.as_chunks::<N>();
     // SAFETY: the caller guarantees the instruction set, which is all that `Lanes` requires.
     let (whole, upper) = unsafe {
         let mut whole = V::load(last).and(V::load(mask_keeping_last(even.len() % N)));
         let mut upper = whole.upper_halves();
-        for (index, bytes) in vectors.iter().enumerate() {
-            let vector = V::load(bytes);
-            visit(index, bytes);
-            whole = whole.wrapping_add(vector);
-            upper = upper.wrapping_add(vector.upper_halves());
+        let (mut sources, mut targets) = (bytes.as_chunks::<N>().0, copy.as_chunks_mut::<N>().0);
+        macro_rules! step {
+            ($branch:tt, $count:literal) => {
+                $branch let Some((group, rest)) = sources.split_first_chunk::<$count>() {
+                    sources = rest;
+                    let mut target = targets.split_off_mut(..$count);
+                    for (index, source) in group.iter().enumerate() {
+                        let vector = V::load(source);
+                        if let Some(target) = &mut target {
+                            target[index] = *source;
+                        }
+                        whole = whole.wrapping_add(vector);
+                        upper = upper.wrapping_add(vector.upper_halves());
+                    }
+                }
+            };
         }
+        step!(while, 4);
+        step!(if, 2);
+        step!(if, 1);
+        debug_assert!(sources.is_empty());
         (whole.wrapping_total(), upper.wrapping_total())
     };
     let lower = whole.wrapping_sub(upper << 32);
-    portable::narrow(lower + upper) + portable::odd_byte(bytes)
+    lower + upper + portable::odd_byte(bytes)
 }
 
 /// # Safety
@@ -69,7 +83,7 @@ pub(super) unsafe fn sum<const N: usize, V: Lanes<N>>(bytes: &[u8]) -> u64 {
         return portable::sum_out_of_line(bytes);
     }
     // SAFETY: the caller guarantees the instruction set.
-    unsafe { sum_visiting::<N, V>(bytes, |_, _| ()) }
+    unsafe { sum_vectors::<N, V>(bytes, &mut []) }
 }
 
 /// # Safety
@@ -80,10 +94,9 @@ pub(super) unsafe fn copy_and_sum<const N: usize, V: Lanes<N>>(dst: &mut [u8], s
     assert!(dst.len() == src.len(), "lengths differ");
     let (Some(dst_last), Some(src_last)) = (dst.last_chunk_mut::<N>(), src.last_chunk::<N>())
     else {
-        return portable::copy_and_sum(dst, src);
+        return portable::copy_and_sum_out_of_line(dst, src);
     };
     *dst_last = *src_last;
-    let (targets, _) = dst[..src.len()].as_chunks_mut::<N>();
     // SAFETY: the caller guarantees the instruction set.
-    unsafe { sum_visiting::<N, V>(src, |index, vector| targets[index] = *vector) }
+    unsafe { sum_vectors::<N, V>(src, dst) }
 }
