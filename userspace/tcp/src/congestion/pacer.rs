@@ -12,13 +12,17 @@ const FRACTION_BITS: u32 = 8;
 pub(crate) struct Pacer {
     /// When what has been sent so far would have left at the pacing rate.
     drained_at: u64,
+    /// Sending was held back, and has not yet made up for waking late.
+    is_catching_up: bool,
 }
 
 impl Pacer {
     /// When to try again, if sending now would be too early.
-    pub fn hold_until(&self, now: Instant) -> Option<Instant> {
+    pub fn hold_until(&mut self, now: Instant) -> Option<Instant> {
         let drained_at = self.drained_at >> FRACTION_BITS;
-        (drained_at > now.as_micros() + BURST).then(|| Instant::from_micros(drained_at - BURST / 2))
+        let is_early = drained_at > now.as_micros() + BURST;
+        self.is_catching_up = is_early || self.is_catching_up && drained_at < now.as_micros();
+        is_early.then(|| Instant::from_micros(drained_at - BURST / 2))
     }
 
     /// The rate is above one window per round trip, to leave the window room to grow.
@@ -31,6 +35,10 @@ impl Pacer {
         let rtt = path.rtt.smoothed().unwrap_or(0) << FRACTION_BITS;
         let cost =
             rtt * u64::from(bytes) * 100 / (u64::from(path.cwnd.max(path.mss)) * gain_percent);
-        self.drained_at = self.drained_at.max(now.as_micros() << FRACTION_BITS) + cost;
+        let credit = if self.is_catching_up { rtt / 4 } else { 0 };
+        self.drained_at = self
+            .drained_at
+            .max((now.as_micros() << FRACTION_BITS).saturating_sub(credit))
+            + cost;
     }
 }

@@ -106,17 +106,15 @@ impl Engine {
         self.deliver(index, ack, app)
     }
 
-    /// Whether data without a valid cookie may be a later segment of a cookie's connection.
+    /// Whether a segment without a valid cookie may be a later segment of a cookie's connection.
     /// The first will come again, so a reset would only do harm.
     fn may_have_overtaken(&self, segment: &Segment<'_>) -> bool {
         let clock = || TimestampClock {
             offset: self.timestamp_offset(&segment.flow),
             recent: 0,
         };
-        segment.sequence_len() > 0
-            && self
-                .last_cookie
-                .is_some_and(|at| self.cx.now.since(at) < OVERTAKING_GRACE)
+        self.last_cookie
+            .is_some_and(|at| self.cx.now.since(at) < OVERTAKING_GRACE)
             && clock()
                 .age_of_echo(segment, OVERTAKING_GRACE, &self.cx)
                 .is_some()

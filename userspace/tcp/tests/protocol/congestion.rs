@@ -130,6 +130,9 @@ fn pacing_spreads_a_window_over_the_round_trip() {
     t.expect_after(2, &[". 21001 len=1000"]);
     t.wait(11 * MS);
     assert_eq!(t.sent().len(), 4);
+    // A worker that wakes late makes up for it.
+    t.now = t.now + 10 * MS;
+    assert_eq!(t.sent().len(), 4);
 }
 
 fn with_ecn() -> Test {

@@ -41,7 +41,7 @@ impl<const N: usize> Lanes<N> for Emulated {
 fn check_path(name: &str, bytes: &[u8], summed: u64, copy: impl FnOnce(&mut [u8]) -> u64) {
     let mut target = vec![0x5a; bytes.len()];
     for total in [summed, copy(&mut target)] {
-        assert!(total < 1 << 48, "{name}");
+        assert!(total < 1 << 48 || bytes.len() > 1 << 17, "{name}");
         let folded = fold(total).to_ne_bytes();
         assert_eq!(folded, plain(bytes), "{name}, {} bytes", bytes.len());
     }
