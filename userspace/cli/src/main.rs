@@ -1,14 +1,21 @@
 //! The `shunt` command.
 
+mod capture;
 mod config;
+mod conns;
+mod control;
 mod demo;
+mod doctor;
 mod logging;
 mod serve;
+mod stats;
+mod top;
 
 use std::error::Error;
+use std::io;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// A kernel-bypass TCP stack on XDP and AF_XDP
 #[derive(Parser)]
@@ -22,6 +29,19 @@ struct Cli {
 enum Command {
     /// Serve HTTP on an interface, bypassing the kernel's TCP
     Serve(serve::Args),
+    /// Check whether this machine is ready to serve on an interface, changing nothing
+    Doctor(doctor::Args),
+    /// Print a running server's counters, and its drops by reason
+    Stats(stats::Args),
+    /// List a running server's connections, as `ss -ti` does the kernel's
+    Conns(conns::Args),
+    /// Watch a running server's rates, round-trip times, workers and drops
+    Top(top::Args),
+    /// Record a running server's frames as pcapng, for tcpdump or Wireshark
+    Capture(capture::Args),
+    /// Write the man pages and shell completions
+    #[command(hide = true)]
+    Manual(shunt_manual::Args),
     /// Serve, fetch and measure on a throwaway network of two namespaces
     Demo(demo::Args),
 }
@@ -30,13 +50,27 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome: Result<(), Box<dyn Error>> = match cli.command {
         Command::Serve(args) => serve::run(args),
+        Command::Doctor(args) => doctor::run(&args),
+        Command::Stats(args) => stats::run(&args),
+        Command::Conns(args) => conns::run(args),
+        Command::Top(args) => top::run(&args),
+        Command::Capture(args) => capture::run(&args),
+        Command::Manual(args) => shunt_manual::run(&args, Cli::command()),
         Command::Demo(args) => demo::run(&args),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if reader_left(&*error) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error}");
+            logging::report(&*error);
             ExitCode::FAILURE
         }
     }
+}
+
+/// As `head` does when it has seen enough.
+fn reader_left(error: &(dyn Error + 'static)) -> bool {
+    error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }

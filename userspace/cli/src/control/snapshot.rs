@@ -1,0 +1,95 @@
+//! Every counter at one moment. As JSON, this is the output of `shunt stats --json`.
+
+use std::collections::BTreeMap;
+use std::io;
+
+use serde::{Deserialize, Serialize};
+use shunt::Metrics;
+
+use crate::serve::Running;
+
+/// Values by group and name.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Figures(BTreeMap<String, BTreeMap<String, u64>>);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct WorkerFigures {
+    pub cpu: usize,
+    pub counters: Figures,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub format_version: u32,
+    pub interface: String,
+    pub attach_mode: String,
+    pub copy_mode: String,
+    pub uptime_seconds: f64,
+    /// The sums over the workers, and what belongs to none of them.
+    pub total: Figures,
+    pub workers: Vec<WorkerFigures>,
+}
+
+/// Whether a figure counts lost frames. Its name is then the reason.
+pub fn is_drop(name: &str) -> bool {
+    name.starts_with("drop") || name.ends_with("_dropped") || name == "rx_ring_full"
+}
+
+impl Figures {
+    fn sum<'a>(all: impl IntoIterator<Item = &'a Metrics>) -> Self {
+        let mut figures = Self::default();
+        for metric in all.into_iter().flat_map(Metrics::iter) {
+            let group = figures.0.entry(metric.group.to_owned()).or_default();
+            *group.entry(metric.name.to_owned()).or_default() += metric.value;
+        }
+        figures
+    }
+
+    pub fn get(&self, group: &str, name: &str) -> Option<u64> {
+        self.0.get(group)?.get(name).copied()
+    }
+
+    /// Each group, name and value, in the order in which a frame meets the groups.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str, u64)> {
+        let layers = ["xdp", "ring", "worker", "tcp", "http"];
+        let mut groups: Vec<_> = self.0.iter().collect();
+        groups.sort_by_key(|(group, _)| layers.iter().take_while(|layer| layer != group).count());
+        groups.into_iter().flat_map(|(group, figures)| {
+            figures
+                .iter()
+                .map(|(name, value)| (group.as_str(), name.as_str(), *value))
+        })
+    }
+}
+
+impl Snapshot {
+    pub(super) fn take(running: &Running) -> io::Result<Self> {
+        let stack = &running.stack;
+        let statistics = stack.statistics()?;
+        let workers = stack.cpus().iter().zip(statistics.workers());
+        let worker = |(cpu, metrics): (&usize, _)| WorkerFigures {
+            cpu: *cpu,
+            counters: Figures::sum([metrics]),
+        };
+        Ok(Self {
+            format_version: 1,
+            interface: running.interface.clone(),
+            attach_mode: stack.attach_mode().to_string(),
+            copy_mode: stack.copy_mode().to_string(),
+            uptime_seconds: running.started.elapsed().as_secs_f64(),
+            total: Figures::sum(statistics.workers().iter().chain([statistics.shared()])),
+            workers: workers.map(worker).collect(),
+        })
+    }
+
+    pub fn headline(&self) -> String {
+        let uptime = std::time::Duration::from_secs(self.uptime_seconds as u64);
+        format!(
+            "{}: {} XDP, {} mode, up {}",
+            self.interface,
+            self.attach_mode,
+            self.copy_mode,
+            humantime::format_duration(uptime)
+        )
+    }
+}

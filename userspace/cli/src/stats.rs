@@ -1,0 +1,60 @@
+//! `shunt stats`: a running server's counters.
+
+use std::error::Error;
+use std::io::{self, Write};
+
+use crate::control::{Snapshot, Target, is_drop, printable};
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+
+    /// Print every counter as JSON
+    #[arg(long)]
+    json: bool,
+
+    /// Also list the counters that are zero
+    #[arg(long)]
+    all: bool,
+}
+
+pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
+    let snapshot = args.target.snapshot()?;
+    let text = match args.json {
+        true => serde_json::to_string_pretty(&snapshot)?,
+        false => printable(&table(&snapshot, args.all)),
+    };
+    Ok(writeln!(io::stdout(), "{text}")?)
+}
+
+fn table(snapshot: &Snapshot, with_zeros: bool) -> String {
+    let row = |label: &str, cells: Vec<String>| {
+        let cells: String = cells.iter().map(|cell| format!(" {cell:>15}")).collect();
+        format!("{label:<34}{cells}").trim_end().to_owned()
+    };
+    let mut lines = vec![snapshot.headline()];
+    for (heading, drops) in [("COUNTER", false), ("DROPS", true)] {
+        let workers = (0..snapshot.workers.len()).map(|index| format!("WORKER {index}"));
+        let columns = ["TOTAL".to_owned()].into_iter().chain(workers);
+        lines.extend([String::new(), row(heading, columns.collect())]);
+        let before = lines.len();
+        for (group, name, total) in snapshot.total.iter() {
+            if is_drop(name) == drops && (with_zeros || total > 0) {
+                let workers = snapshot
+                    .workers
+                    .iter()
+                    .filter_map(|worker| worker.counters.get(group, name));
+                let cells = [total]
+                    .into_iter()
+                    .chain(workers)
+                    .map(|value| value.to_string());
+                lines.push(row(&format!("{group}.{name}"), cells.collect()));
+            }
+        }
+        if lines.len() == before {
+            lines.push("none".to_owned());
+        }
+    }
+    lines.join("\n")
+}

@@ -1,0 +1,205 @@
+//! What `shunt top` draws. It fits 80 by 24, and uses more room where there is some.
+
+use std::time::Duration;
+
+use ratatui::Frame;
+use ratatui::layout::Constraint::{Fill, Length, Min};
+use ratatui::layout::Layout;
+use ratatui::style::{Color, Stylize};
+use ratatui::text::{Line, Span};
+use ratatui::widgets::{
+    Block, BorderType, Padding, Paragraph, RenderDirection, Row, Sparkline, Table,
+};
+
+use super::history::{History, Interval};
+use crate::control::is_drop;
+
+const BAR_WIDTH: usize = 12;
+
+pub fn draw(frame: &mut Frame<'_>, history: &History) {
+    let workers_height = history.latest.workers.len() as u16 + 3;
+    let rows = [
+        Length(1),
+        Length(6),
+        Fill(1),
+        Length(workers_height),
+        Length(7),
+    ];
+    let [title, panels, chart, workers, drops] = Layout::vertical(rows).areas(frame.area());
+    let [traffic, connections, latency] = Layout::horizontal([Fill(1); 3]).areas(panels);
+
+    let status = match &history.problem {
+        Some(problem) => problem.clone().red().bold(),
+        None => history.latest.headline().into(),
+    };
+    let heading = Line::from(vec![" shunt top ".bold().reversed(), " ".into(), status]);
+    frame.render_widget(Line::from("q quits ".dim()).right_aligned(), title);
+    frame.render_widget(heading, title);
+    frame.render_widget(traffic_panel(history.total()), traffic);
+    frame.render_widget(connections_panel(history.total()), connections);
+    frame.render_widget(latency_panel(history), latency);
+    frame.render_widget(requests_chart(history, chart.width), chart);
+    frame.render_widget(workers_table(history), workers);
+    frame.render_widget(drops_table(history), drops);
+}
+
+/// Three significant digits, with k, M or G.
+fn short(value: f64) -> String {
+    let units = [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")];
+    match units.into_iter().find(|(scale, _)| value >= scale * 0.9995) {
+        Some((scale, unit)) if value < scale * 9.995 => format!("{:.2}{unit}", value / scale),
+        Some((scale, unit)) if value < scale * 99.95 => format!("{:.1}{unit}", value / scale),
+        Some((scale, unit)) => format!("{:.0}{unit}", value / scale),
+        None => format!("{value:.0}"),
+    }
+}
+
+fn boxed(title: &str) -> Block<'static> {
+    Block::bordered()
+        .border_type(BorderType::Rounded)
+        .border_style(Color::DarkGray)
+        .padding(Padding::horizontal(1))
+        .title(format!(" {title} ").cyan().bold())
+}
+
+fn right<'a>(text: impl Into<Span<'a>>) -> Line<'a> {
+    Line::from(text.into()).right_aligned()
+}
+
+fn panel(title: &str, figures: [(&'static str, String); 4]) -> Table<'static> {
+    let rows = figures.map(|(label, value)| Row::new([Line::from(label), right(value.bold())]));
+    Table::new(rows, [Fill(1), Length(8)]).block(boxed(title))
+}
+
+fn traffic_panel(total: Interval<'_>) -> Table<'static> {
+    let frames = total.rate("ring", "rx_frames") + total.rate("ring", "tx_frames");
+    let figures = [
+        ("requests/s", total.rate("http", "requests")),
+        ("frames/s", frames),
+        ("bit/s in", 8.0 * total.rate("ring", "rx_bytes")),
+        ("bit/s out", 8.0 * total.rate("ring", "tx_bytes")),
+    ];
+    panel(
+        "Traffic",
+        figures.map(|(label, value)| (label, short(value))),
+    )
+}
+
+fn connections_panel(total: Interval<'_>) -> Table<'static> {
+    let figures = [
+        ("open", total.value("tcp", "connections")),
+        ("new/s", total.rate("tcp", "passive_opens")),
+        ("half-open", total.value("tcp", "half_open")),
+        ("retransmits/s", total.rate("tcp", "retransmits")),
+    ];
+    panel(
+        "Connections",
+        figures.map(|(label, value)| (label, short(value))),
+    )
+}
+
+fn latency_panel(history: &History) -> Table<'static> {
+    let times = history.round_trips;
+    let show = |time: Option<Duration>| match time.map(|time| time.as_micros()) {
+        None => "-".to_owned(),
+        Some(micros @ ..1000) => format!("{micros} µs"),
+        Some(micros @ ..100_000) => format!("{:.1} ms", micros as f64 / 1e3),
+        Some(micros) => format!("{} ms", micros / 1000),
+    };
+    let figures = [
+        ("median", show(times.map(|times| times.median))),
+        ("p99", show(times.map(|times| times.p99))),
+        ("longest", show(times.map(|times| times.longest))),
+        (
+            "sampled",
+            times.map_or(0, |times| times.connections).to_string(),
+        ),
+    ];
+    panel("Round-trip time", figures)
+}
+
+fn requests_chart(history: &History, width: u16) -> Sparkline<'static> {
+    let shown = history
+        .requests
+        .iter()
+        .copied()
+        .take(width.saturating_sub(4).into());
+    let peak = shown.clone().max().unwrap_or(0);
+    Sparkline::default()
+        .data(shown)
+        .direction(RenderDirection::RightToLeft)
+        .style(Color::Green)
+        .block(boxed(&format!(
+            "Requests a second, peak {}",
+            short(peak as f64)
+        )))
+}
+
+fn workers_table(history: &History) -> Table<'static> {
+    let rows = history.workers().enumerate().map(|(index, (cpu, worker))| {
+        let filled = (worker.load() * BAR_WIDTH as f64).round() as usize;
+        let load = vec![
+            "■".repeat(filled).green(),
+            "·".repeat(BAR_WIDTH - filled).dark_gray(),
+            format!(" {:>3.0}%", 100.0 * worker.load()).into(),
+        ];
+        let figures = [
+            worker.rate("http", "requests"),
+            worker.rate("ring", "rx_frames"),
+            worker.rate("ring", "tx_frames"),
+            worker.rate("worker", "handoffs_sent"),
+            worker.value("tcp", "connections"),
+        ];
+        let names = [
+            index.to_string().into(),
+            cpu.to_string().into(),
+            Line::from(load),
+        ];
+        Row::new(
+            names
+                .into_iter()
+                .chain(figures.map(|value| right(short(value)))),
+        )
+    });
+    let figures = ["req/s", "rx/s", "tx/s", "handed/s", "conns"].map(right);
+    let header = ["#", "CPU", "awake"]
+        .map(Line::from)
+        .into_iter()
+        .chain(figures);
+    let widths = [Length(3), Length(4), Length(BAR_WIDTH as u16 + 5)]
+        .into_iter()
+        .chain([Min(8); 5]);
+    Table::new(rows, widths)
+        .header(Row::new(header).dim())
+        .block(boxed("Workers"))
+}
+
+/// What is being dropped now comes first.
+fn drops_table(history: &History) -> Paragraph<'static> {
+    let total = history.total();
+    let figures = history.latest.total.iter();
+    let mut drops: Vec<_> = figures
+        .filter(|(_, name, count)| is_drop(name) && *count > 0)
+        .map(|(group, name, count)| (total.rate(group, name), count, format!("{group}.{name}")))
+        .collect();
+    drops.sort_by(|a, b| b.0.total_cmp(&a.0).then(b.1.cmp(&a.1)));
+    let mut lines: Vec<_> = drops
+        .into_iter()
+        .map(|(rate, count, reason)| {
+            let text = format!(
+                "{reason:<34} {:>7}/s {:>9} in all",
+                short(rate),
+                short(count as f64)
+            );
+            if rate > 0.0 {
+                Line::from(text).yellow()
+            } else {
+                Line::from(text)
+            }
+        })
+        .collect();
+    if lines.is_empty() {
+        lines.push(Line::from("none").dim());
+    }
+    Paragraph::new(lines).block(boxed("Drops"))
+}

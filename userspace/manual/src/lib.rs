@@ -1,0 +1,32 @@
+//! Internal to Shunt: the hidden `manual` subcommand, which writes man pages and shell completions.
+
+use std::error::Error;
+use std::fs;
+use std::path::PathBuf;
+
+use clap_complete::Shell;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The directory to write them to
+    directory: PathBuf,
+}
+
+pub fn run(args: &Args, mut command: clap::Command) -> Result<(), Box<dyn Error>> {
+    let directory = &args.directory;
+    let written = fs::create_dir_all(directory).and_then(|()| {
+        clap_mangen::generate_to(command.clone(), directory)?;
+        let name = command.get_name().to_owned();
+        [Shell::Bash, Shell::Zsh, Shell::Fish]
+            .into_iter()
+            .try_for_each(|shell| {
+                clap_complete::generate_to(shell, &mut command, &name, directory).map(drop)
+            })
+    });
+    Ok(written.map_err(|error| {
+        format!(
+            "cannot write to {} ({error}): name another directory",
+            directory.display()
+        )
+    })?)
+}
