@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs the system packages that are missing, and does nothing if none is.
-# Usage: deploy/setup.sh [bench] [build] [demo] [lint] [test]     (all but bench by default)
+# Usage: deploy/setup.sh [build] [demo] [lint] [test] [bench] [deb] [vm]     (the first four by default)
 set -eu
 PATH=$PATH:/usr/sbin:/sbin
 as_root=$(dirname "$0")/as-root.sh
@@ -32,8 +32,18 @@ test  nginx           nginx           nginx
 test  openssl         openssl         openssl
 test  ping            iputils-ping    iputils
 test  setpriv         util-linux      util-linux
+test  systemd-analyze systemd         systemd
+test  tcpdump         tcpdump         tcpdump
+test  tmux            tmux            tmux
 test  tshark          tshark          wireshark-cli
 test  wrk             wrk             wrk
+deb   dpkg-shlibdeps  dpkg-dev        dpkg-dev
+vm    busybox         busybox-static  busybox
+vm    cpio            cpio            cpio
+vm    curl            curl            curl
+vm    ip              iproute2        iproute
+vm    xz              xz-utils        xz
+vm    qemu-system-x86_64 qemu-system-x86 qemu-system-x86-core
 '
 
 fail() {
@@ -80,6 +90,23 @@ install_packages() {
     esac
 }
 
+# Debian 12 has promtool only in the package of the Prometheus server, which would start running.
+install_promtool() {
+    is_present promtool && return
+    if ! is_present apt-get; then
+        is_present dnf || fail "promtool is missing: install it from Prometheus"
+        "$as_root" dnf install -y golang-github-prometheus
+        return
+    fi
+    echo "Installing promtool in /usr/local/bin"
+    "$as_root" apt-get update -qq || echo "warning: the package lists may be out of date" >&2
+    unpacked=$(mktemp -d)
+    (cd "$unpacked" && { apt-get -qq download promtool 2>/dev/null || apt-get -qq download prometheus; })
+    dpkg-deb --extract "$unpacked"/*.deb "$unpacked"
+    "$as_root" install "$unpacked/usr/bin/promtool" /usr/local/bin/promtool
+    rm -rf "$unpacked"
+}
+
 install_linters() {
     cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 && return
     is_present rustup || fail "rustfmt or clippy is missing: install them from where you got Rust"
@@ -90,9 +117,10 @@ install_linters() {
 [ $# -gt 0 ] || set -- build demo lint test
 for purpose; do
     case $purpose in
-    bench | build | demo | test) ;;
+    bench | build | deb | demo | vm) ;;
+    test) install_promtool ;;
     lint) install_linters ;;
-    *) fail "there is no set-up for '$purpose': choose from bench, build, demo, lint and test" ;;
+    *) fail "there is no set-up for '$purpose': choose from bench, build, deb, demo, lint, test and vm" ;;
     esac
 done
 install_packages "$*"

@@ -52,7 +52,7 @@ fn a_mistake_names_its_line_and_the_remedy() {
     for (line, remedy) in [
         ("max_conections = 5", "did you mean `max-connections`?"),
         ("interface = \"eth0\"", "did you mean `iface`?"),
-        ("cookies = \"auto\"", "did you mean `syn-cookies`?"),
+        ("congestion = 1", "did you mean `congestion-control`?"),
         ("zzz = 1", "shunt serve --help"),
         ("syn-cookies = \"allways\"", "did you mean `always`?"),
         ("stall-timeout = 30", "write \"30s\""),

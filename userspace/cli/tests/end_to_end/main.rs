@@ -6,6 +6,7 @@ mod clients;
 mod cookies;
 mod demo;
 mod lifecycle;
+mod operations;
 mod queues;
 mod rings;
 mod start_errors;

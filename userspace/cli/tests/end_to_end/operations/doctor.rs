@@ -1,0 +1,71 @@
+use serde_json::Value;
+use shunt_testbed::{Testbed, output_of};
+
+use super::{json, shunt};
+use crate::start_errors::WITHOUT_CAPABILITIES;
+use crate::support::server::*;
+
+/// The finding of one check, with the doctor run through the words of `wrapper`.
+fn finding(bed: &Testbed, wrapper: &str, check: &str) -> Outcome<Value> {
+    let mut command = bed.server.command_line(&format!("env {wrapper}"));
+    let output = command
+        .args([SHUNT, "doctor", "--iface", "server0", "--json"])
+        .output()?;
+    let report: Value = serde_json::from_slice(&output.stdout)?;
+    assert_eq!(report["ready"], output.status.success());
+    let mut findings = report["findings"].as_array().into_iter().flatten();
+    Ok(findings
+        .find(|finding| finding["check"] == check)
+        .ok_or("no such check")?
+        .clone())
+}
+
+/// Checks that there is trouble, runs the command that the doctor gives, and checks that it helped.
+fn mend(bed: &Testbed, wrapper: &str, check: &str) -> Outcome {
+    let before = finding(bed, wrapper, check)?;
+    assert_ne!(before["level"], "ok", "{before}");
+    bed.server.run(
+        before["fix"]
+            .as_str()
+            .ok_or("no fix")?
+            .trim_start_matches("sudo "),
+    )?;
+    eventually(check, || Ok(finding(bed, wrapper, check)?["level"] == "ok"))
+}
+
+#[test]
+fn a_veth_is_ready_and_is_left_as_it_was() -> Outcome {
+    let bed = Testbed::new()?;
+    let state =
+        || Outcome::Ok(bed.server.describe_link()? + &bed.server.run("ethtool -k server0")?);
+    let before = state()?;
+    assert_eq!(json(&bed.server, "doctor")?["ready"], true);
+    assert!(output_of(&mut shunt(&bed.server, "doctor"))?.contains("veth runs XDP natively"));
+    assert_eq!(state()?, before);
+    Ok(())
+}
+
+#[test]
+fn its_commands_mend_what_it_finds() -> Outcome {
+    let bed = Testbed::builder().queues(4).build()?;
+    mend(&bed, "", "vlan-offload")?;
+    mend(&bed, &format!("taskset -c {}", two_cpus()[0]), "queues")?;
+    bed.server.set_link("down")?;
+    mend(&bed, "", "link")?;
+    let _server = Server::start(&bed, "")?;
+    mend(&bed, "", "xdp-program")
+}
+
+#[test]
+fn it_names_missing_privileges_and_a_low_memlock_limit() -> Outcome {
+    let bed = Testbed::new()?;
+    let wrapper = format!("prlimit --memlock=65536 {WITHOUT_CAPABILITIES}");
+    for (check, cause) in [("privileges", "CAP_BPF"), ("memlock", "64 KiB")] {
+        let found = finding(&bed, &wrapper, check)?;
+        assert!(
+            found["level"] == "fail" && found["message"].to_string().contains(cause),
+            "{found}"
+        );
+    }
+    Ok(())
+}
