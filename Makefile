@@ -6,7 +6,7 @@ BENCH_DIR := $(TARGET_DIR)/bench
 AS_ROOT := $(CURDIR)/deploy/as-root.sh
 TEST_RUNNER := --config 'target."cfg(all())".runner = ["$(AS_ROOT)", "--if-testbed"]'
 
-.PHONY: bench bench-docs build demo test lint
+.PHONY: bench bench-docs build demo test lint deb test-vm
 
 build:
 	deploy/setup.sh build
@@ -43,3 +43,15 @@ lint:
 	deploy/setup.sh build lint
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets --all-features -- -D warnings
+
+# Boots Debian's 6.1 and 6.12 kernels in QEMU, and serves over virtio-net.
+test-vm:
+	deploy/setup.sh build vm
+	$(CARGO) build --locked -p shunt-cli
+	deploy/vm/fetch-kernels.sh '$(TARGET_DIR)/vm'
+	'$(AS_ROOT)' deploy/vm/run.sh '$(TARGET_DIR)/debug/shunt' '$(TARGET_DIR)/vm'
+
+deb:
+	deploy/setup.sh build deb
+	$(CARGO) build --locked --release -p shunt-cli -p shunt-bench
+	deploy/deb/build.sh '$(TARGET_DIR)/release' '$(TARGET_DIR)/deb'
