@@ -12,8 +12,8 @@ const FINISH_PATIENCE: Duration = Duration::from_millis(500);
 pub struct Clients {
     name: &'static str,
     most: usize,
-    /// Each client's thread holds a reference.
-    seats: Arc<Arc<()>>,
+    /// Each client's thread holds a weak reference.
+    seats: Arc<()>,
 }
 
 impl Clients {
@@ -26,7 +26,7 @@ impl Clients {
     }
 
     fn count(&self) -> usize {
-        Arc::strong_count(&*self.seats) - 1
+        Arc::weak_count(&self.seats)
     }
 
     pub fn is_full(&self) -> bool {
@@ -54,7 +54,7 @@ impl Clients {
         &self,
         client: impl FnOnce() -> io::Result<()> + Send + 'static,
     ) -> io::Result<()> {
-        let seat = Arc::clone(&*self.seats);
+        let seat = Arc::downgrade(&self.seats);
         self.spawn(move || {
             if let Err(error) = client() {
                 tracing::debug!(%error, "a client was not served to the end");
