@@ -7,7 +7,7 @@ mod units;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// An HTTP load generator on Shunt's TCP, and Shunt's benchmarks
 #[derive(Parser)]
@@ -26,6 +26,9 @@ enum Command {
     /// One of the servers that `compare` starts
     #[command(hide = true)]
     Peer(peers::Args),
+    /// Write the man pages and shell completions
+    #[command(hide = true)]
+    Manual(shunt_manual::Args),
 }
 
 fn main() -> ExitCode {
@@ -33,6 +36,7 @@ fn main() -> ExitCode {
         Command::Load(args) => load::run(&args),
         Command::Compare(args) => compare::run(&args),
         Command::Peer(args) => peers::run(&args),
+        Command::Manual(args) => shunt_manual::run(&args, Cli::command()),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -55,7 +55,7 @@ fn main() -> ExitCode {
         Command::Conns(args) => conns::run(args),
         Command::Top(args) => top::run(&args),
         Command::Capture(args) => capture::run(&args),
-        Command::Manual(args) => shunt_manual::run(&args, Cli::command()),
+        Command::Manual(args) => shunt_manual::run(&args, Cli::command()).map_err(Into::into),
         Command::Demo(args) => demo::run(&args),
     };
     match outcome {

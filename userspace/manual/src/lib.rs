@@ -1,8 +1,7 @@
 //! Internal to Shunt: the hidden `manual` subcommand, which writes man pages and shell completions.
 
-use std::error::Error;
-use std::fs;
 use std::path::PathBuf;
+use std::{fs, io};
 
 use clap_complete::Shell;
 
@@ -12,7 +11,7 @@ pub struct Args {
     directory: PathBuf,
 }
 
-pub fn run(args: &Args, mut command: clap::Command) -> Result<(), Box<dyn Error>> {
+pub fn run(args: &Args, mut command: clap::Command) -> io::Result<()> {
     let directory = &args.directory;
     let written = fs::create_dir_all(directory).and_then(|()| {
         clap_mangen::generate_to(command.clone(), directory)?;
@@ -23,10 +22,10 @@ pub fn run(args: &Args, mut command: clap::Command) -> Result<(), Box<dyn Error>
                 clap_complete::generate_to(shell, &mut command, &name, directory).map(drop)
             })
     });
-    Ok(written.map_err(|error| {
-        format!(
-            "cannot write to {} ({error}): name another directory",
-            directory.display()
-        )
-    })?)
+    written.map_err(|error| {
+        let directory = directory.display();
+        io::Error::other(format!(
+            "cannot write to {directory} ({error}): name another directory"
+        ))
+    })
 }
