@@ -153,7 +153,8 @@ impl Stack {
     }
 
     /// Stops accepting, and ends the stack when its connections have closed or `grace` has passed.
-    /// Those that are still open then are reset.
+    /// Those that are still open then are reset. Once our close is acknowledged, the peer's own is
+    /// not waited for.
     ///
     /// This returns at once; [`wait`](Self::wait) waits. A second call can shorten the grace.
     pub fn shutdown(&self, grace: Duration) {

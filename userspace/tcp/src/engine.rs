@@ -213,6 +213,12 @@ impl Engine {
         self.tcb(id).map(Tcb::status)
     }
 
+    /// Whether a connection is released, and its peer has acknowledged everything up to our FIN.
+    pub fn is_delivered(&self, id: ConnId) -> bool {
+        self.tcb(id)
+            .is_some_and(|tcb| tcb.user.released && tcb.state == State::FinWait2)
+    }
+
     /// The state of any flow, also one that has no TCB.
     pub fn state(&self, flow: &FlowKey) -> State {
         match self.find(self.table.hash(flow), flow) {

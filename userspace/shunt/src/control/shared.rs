@@ -47,7 +47,7 @@ pub(crate) struct Mailbox {
     pub(crate) doorbell: Doorbell,
     pub(crate) inbox: Inbox,
     pub(crate) requests: SegQueue<Request>,
-    /// The stack is draining, and this worker has no connection left.
+    /// The stack is draining, and this worker has nothing left to deliver.
     pub(crate) drained: AtomicBool,
     /// Set when the worker has left its loop.
     pub(crate) last_metrics: OnceLock<Metrics>,

@@ -96,11 +96,7 @@ impl Events {
 impl Backlog {
     /// Resets the connections that nobody accepted, as closing a kernel listener does.
     pub(super) fn abandon(self, core: &mut Core) {
-        for id in self.ready {
-            if let Some(mut conn) = core.engine.connection(id, core.clock.engine_now) {
-                conn.abort();
-            }
-        }
+        core.abort_all(self.ready);
     }
 }
 

@@ -54,6 +54,7 @@ impl Core {
     ) -> io::Result<ConnId> {
         let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
         self.route(remote.ip())?;
+        self.undrained.get_or_insert(0);
         let (dialer, clock) = (&mut self.dialer, &self.clock);
         let paused = |(exhausted, until)| exhausted == remote && clock.now < until;
         if !dialer.exhausted_until.is_some_and(paused) {

@@ -11,12 +11,12 @@ mod metrics;
 mod ownership;
 mod queues;
 mod rest;
+mod stop;
 
 use std::any::Any;
 use std::io;
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use shunt_tcp::{Application, Engine, LinkProperties, ListenerId, Secrets};
@@ -36,8 +36,6 @@ use crate::tap::{self, Direction, Observer};
 use crate::{ListenAddr, Metrics};
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
-/// How long the last resets may take to leave.
-const FINAL_FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
 /// What the worker needs from an API besides the engine's callbacks.
 pub(crate) trait Hosted: Any {
@@ -59,6 +57,8 @@ pub(crate) struct Core {
     listeners: Vec<(ListenAddr, ListenerId)>,
     plan: Plan,
     draining: bool,
+    /// The index of a connection that holds up the drain, or `None` if none does.
+    undrained: Option<usize>,
     last_flush: Flush,
     last_traffic: Instant,
     next_housekeeping: Instant,
@@ -93,6 +93,7 @@ impl Core {
             listeners: Vec::new(),
             plan: *plan,
             draining: false,
+            undrained: Some(0),
             last_flush: Flush::Idle,
             last_traffic: clock.now,
             next_housekeeping: clock.now,
@@ -185,36 +186,6 @@ impl Core {
         Ok(())
     }
 
-    /// Resets the connections that are left, and leaves the last figures behind.
-    pub(crate) fn finish(
-        &mut self,
-        application: &mut (impl Application + Hosted),
-    ) -> io::Result<()> {
-        self.clock.read();
-        let deadline = self.clock.now + FINAL_FLUSH_PATIENCE;
-        for id in self.engine.ids(0).collect::<Vec<_>>() {
-            if let Some(mut conn) = self.engine.connection(id, self.clock.engine_now) {
-                conn.abort();
-            }
-        }
-        let outcome = loop {
-            let outcome = self.transmit(application);
-            let pending = self.last_flush == Flush::Backlog
-                || self
-                    .engine
-                    .next_deadline()
-                    .is_some_and(|at| at <= self.clock.engine_now);
-            self.clock.read();
-            let hopeless = self.last_flush == Flush::LinkDown || self.clock.now >= deadline;
-            if outcome.is_err() || !pending || hopeless {
-                break outcome;
-            }
-        };
-        let metrics = self.metrics(application);
-        self.mailbox().last_metrics.get_or_init(|| metrics);
-        outcome
-    }
-
     #[cold]
     fn apply_network(&mut self) {
         let link = &self.exit.network.link;
@@ -232,24 +203,6 @@ impl Core {
         self.engine
             .set_wall_clock(unix_time(), self.clock.engine_now);
         self.exit.new_epoch(self.clock.now);
-    }
-
-    #[cold]
-    fn begin_draining(&mut self, application: &mut impl Hosted) {
-        self.draining = true;
-        while let Some((address, _)) = self.listeners.last() {
-            self.unlisten(*address);
-        }
-        application.draining(self);
-    }
-
-    fn report_drained(&self) {
-        let drained = self.engine.usage().connections == 0;
-        let flag = &self.mailbox().drained;
-        if flag.load(Ordering::Relaxed) != drained {
-            flag.store(drained, Ordering::Release);
-            self.shared.supervisor.ring();
-        }
     }
 
     #[cold]

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::time::Duration;
 
-use shunt::{AttachMode, Builder, CopyMode};
+use shunt::{AttachMode, Builder, CopyMode, Worker};
 
 use crate::support::*;
 
@@ -120,6 +120,29 @@ fn shutdown_refuses_new_connections_and_waits_for_open_ones() {
     stack.wait().unwrap();
     assert!(!bed.server.has_xdp_program().unwrap());
     assert!(total(&stack, "ring", "rx_frames") > 0);
+}
+
+#[test]
+fn shutdown_neither_waits_for_nor_resets_a_peer_that_keeps_its_end_open() {
+    let bed = testbed(2);
+    let stack = start_echo(&bed);
+    let clients: Vec<_> = (0..8).map(|_| connect(&bed)).collect();
+    clients.iter().for_each(assert_echoes);
+    stack.shutdown(Duration::MAX);
+    let close_all = |_: &mut Echo, worker: &mut Worker<'_, Echo>| {
+        for id in worker.connections(None).collect::<Vec<_>>() {
+            worker.connection(id).unwrap().0.close();
+        }
+    };
+    // The stack may be gone before the second call, if the first worker had every connection.
+    stack.call(0, close_all).unwrap();
+    let _ = stack.call(1, close_all);
+
+    eventually("it detached", || !bed.server.has_xdp_program().unwrap());
+    for client in clients {
+        assert_eq!(read_all(&client).unwrap(), b"");
+    }
+    assert_eq!(bed.client.kernel_counter("TcpEstabResets").unwrap(), 0);
 }
 
 #[test]

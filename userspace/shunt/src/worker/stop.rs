@@ -1,0 +1,96 @@
+//! How a worker drains, and how it ends.
+
+use std::io;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use shunt_tcp::{Application, ConnId};
+use shunt_xsk::Flush;
+
+use super::{Core, Hosted};
+
+/// How long the last resets may take to leave.
+const FINAL_FLUSH_PATIENCE: Duration = Duration::from_secs(2);
+/// The engine queues only so many resets, and drops the rest.
+const RESETS_AT_ONCE: usize = 4096;
+
+impl Core {
+    #[cold]
+    pub(super) fn begin_draining(&mut self, application: &mut impl Hosted) {
+        self.draining = true;
+        while let Some((address, _)) = self.listeners.last() {
+            self.unlisten(*address);
+        }
+        application.draining(self);
+    }
+
+    /// A peer that has all our bytes and our FIN is not waited for: a connection pool may not
+    /// notice the close until it next needs the connection.
+    pub(super) fn report_drained(&mut self) {
+        let engine = &self.engine;
+        let first_from = |index| engine.ids(index).find(|id| !engine.is_delivered(*id));
+        // Going on from the last one found keeps a turn short among a million connections.
+        self.undrained = self
+            .undrained
+            .and_then(|index| first_from(index).or_else(|| first_from(0)))
+            .map(ConnId::index);
+        let (drained, flag) = (self.undrained.is_none(), &self.mailbox().drained);
+        if flag.load(Ordering::Relaxed) != drained {
+            flag.store(drained, Ordering::Release);
+            self.shared.supervisor.ring();
+        }
+    }
+
+    /// Resets the connections that are still open, and leaves the last figures behind.
+    pub(crate) fn finish(
+        &mut self,
+        application: &mut (impl Application + Hosted),
+    ) -> io::Result<()> {
+        self.clock.read();
+        let ids = self.engine.ids(0);
+        let (delivered, open): (Vec<_>, Vec<_>) = ids.partition(|id| self.engine.is_delivered(*id));
+        let deadline = self.clock.now + FINAL_FLUSH_PATIENCE;
+        let mut outcome = Ok(());
+        for ids in open.chunks(RESETS_AT_ONCE) {
+            self.abort_all(ids.iter().copied());
+            outcome = outcome.and(self.transmit_what_is_due(application, deadline));
+        }
+        outcome = outcome.and(self.transmit_what_is_due(application, deadline));
+        let metrics = self.metrics(application);
+        self.mailbox().last_metrics.get_or_init(|| metrics);
+
+        // The application must hear of these too. Their resets are never flushed, since one could
+        // make the peer discard a reply that it has yet to read.
+        self.abort_all(delivered);
+        self.engine
+            .poll(self.clock.engine_now, application, &mut self.exit);
+        outcome
+    }
+
+    pub(crate) fn abort_all(&mut self, ids: impl IntoIterator<Item = ConnId>) {
+        for id in ids {
+            if let Some(mut conn) = self.engine.connection(id, self.clock.engine_now) {
+                conn.abort();
+            }
+        }
+    }
+
+    fn transmit_what_is_due(
+        &mut self,
+        application: &mut impl Application,
+        deadline: Instant,
+    ) -> io::Result<()> {
+        loop {
+            self.transmit(application)?;
+            let due = self
+                .engine
+                .next_deadline()
+                .is_some_and(|at| at <= self.clock.engine_now);
+            self.clock.read();
+            let hopeless = self.last_flush == Flush::LinkDown || self.clock.now >= deadline;
+            if hopeless || !due && self.last_flush != Flush::Backlog {
+                return Ok(());
+            }
+        }
+    }
+}
