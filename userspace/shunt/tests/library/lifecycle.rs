@@ -59,7 +59,7 @@ fn each_refusal_to_start_has_its_kind_and_leaves_the_interface_alone() {
         let error = bed.server.enter(|| builder.start(|_| Echo)).unwrap_err();
         assert_eq!(error.kind(), kind, "{error}");
         assert!(error.to_string().contains(words), "{error}");
-        assert!(!bed.server.has_xdp_program().unwrap());
+        assert_detaches(&bed);
     }
 }
 
@@ -118,7 +118,7 @@ fn shutdown_refuses_new_connections_and_waits_for_open_ones() {
 
     assert_eq!(exchange(&client, b"last"), b"last");
     stack.wait().unwrap();
-    assert!(!bed.server.has_xdp_program().unwrap());
+    assert_detaches(&bed);
     assert!(total(&stack, "ring", "rx_frames") > 0);
 }
 
@@ -138,7 +138,7 @@ fn shutdown_neither_waits_for_nor_resets_a_peer_that_keeps_its_end_open() {
     stack.call(0, close_all).unwrap();
     let _ = stack.call(1, close_all);
 
-    eventually("it detached", || !bed.server.has_xdp_program().unwrap());
+    assert_detaches(&bed);
     for client in clients {
         assert_eq!(read_all(&client).unwrap(), b"");
     }
@@ -173,7 +173,7 @@ fn a_dead_worker_ends_the_stack() {
         error.to_string(),
         "worker 1 died: this panic is part of the test"
     );
-    assert!(!bed.server.has_xdp_program().unwrap());
+    assert_detaches(&bed);
 }
 
 #[test]

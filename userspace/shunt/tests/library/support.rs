@@ -134,3 +134,8 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let held = wait_until(PATIENCE, || condition().then_some(()));
     assert!(held.is_some(), "it never happened that {what}");
 }
+
+#[track_caller]
+pub fn assert_detaches(bed: &Testbed) {
+    eventually("it detached", || !bed.server.has_xdp_program().unwrap());
+}

@@ -199,5 +199,5 @@ fn a_main_future_that_fails_ends_the_stack_with_its_error() {
             .to_string()
             .contains("died: this panic")
     );
-    assert!(!bed.server.has_xdp_program().unwrap());
+    assert_detaches(&bed);
 }
