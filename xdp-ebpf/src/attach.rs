@@ -10,6 +10,7 @@ use std::{fmt, io, thread};
 use crate::Error;
 
 const BPF_LINK_CREATE: libc::c_int = 28;
+const BPF_LINK_DETACH: libc::c_int = 34;
 const BPF_XDP: u32 = 37;
 const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
 const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
@@ -50,7 +51,7 @@ impl fmt::Display for Mode {
 #[derive(Debug)]
 #[must_use = "dropping the attachment detaches the program"]
 pub struct Attachment {
-    _link: OwnedFd,
+    link: OwnedFd,
     mode: Mode,
     native_refusal: Option<io::Error>,
 }
@@ -63,7 +64,7 @@ impl Attachment {
     ) -> Result<Self, Error> {
         let attach = |mode, native_refusal| {
             link_patiently(program, ifindex, mode).map(|link| Self {
-                _link: link,
+                link,
                 mode,
                 native_refusal,
             })
@@ -95,6 +96,22 @@ impl Attachment {
     /// Why [`ModeRequest::Auto`] fell back to generic mode, if it did.
     pub fn native_refusal(&self) -> Option<&io::Error> {
         self.native_refusal.as_ref()
+    }
+}
+
+/// Closing the descriptor is not enough while a forked child still has a copy of it.
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        let link = self.link.as_raw_fd() as u32;
+        // SAFETY: the kernel only reads `link`, for the length given.
+        unsafe {
+            libc::syscall(
+                libc::SYS_bpf,
+                BPF_LINK_DETACH,
+                &raw const link,
+                size_of_val(&link),
+            )
+        };
     }
 }
 

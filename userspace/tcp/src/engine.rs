@@ -60,6 +60,12 @@ impl<T> Timed<T> {
         }
     }
 
+    #[inline]
+    fn prefetch(&self, index: u32) {
+        shunt_wire::prefetch(&self.slab[index]);
+        self.timers.prefetch(index);
+    }
+
     fn free(&mut self, index: u32) {
         self.timers.cancel(index);
         self.slab.free(index);

@@ -5,11 +5,13 @@ use shunt_wire::{Checksums, IcmpError, Packet, PlainSegment, Segment, parse};
 
 use super::Engine;
 use crate::store::Entry;
-use crate::tcb::Tcb;
+
 use crate::{Application, Counter, Discard, Instant};
 
 /// Frames that are verified and prefetched together.
-pub(super) const BATCH: usize = 32;
+const BATCH: usize = 64;
+/// Frames between one stage of prefetching and the next.
+const LEAD: usize = 4;
 /// With fewer connections than this, they stay in the cache and staging a batch only costs.
 const PREFETCH_FROM: usize = 2048;
 
@@ -56,7 +58,8 @@ impl Engine {
         ))
     }
 
-    /// Follows each pointer for the whole batch before the next, so that the misses overlap.
+    /// A pipeline: while one frame is served, later ones have their slot, TCB, flight and
+    /// buffer on the way from memory.
     #[inline(never)]
     fn receive_in_stages<'f>(
         &mut self,
@@ -64,38 +67,35 @@ impl Engine {
         app: &mut impl Application,
         stray: Stray<'_>,
     ) {
+        let mut batch = ArrayVec::<(&[u8], Option<Hashed<'_>>, Option<u32>), BATCH>::new();
         loop {
-            let mut batch = ArrayVec::<_, BATCH>::new();
             for frame in frames.by_ref().take(BATCH) {
                 let plain = self
                     .read_plain(frame)
                     .inspect(|(_, hash)| self.table.prefetch(*hash));
-                batch.push((frame, plain));
+                batch.push((frame, plain, None));
             }
-            self.prefetch(
-                batch.iter().filter_map(|(_, plain)| {
-                    self.table.find_connection(plain.as_ref()?.1, |_| true)
-                }),
-            );
-            for &(frame, plain) in &batch {
-                self.dispatch(frame, plain, app, stray);
+            for step in 0..batch.len() + 3 * LEAD {
+                let behind = |stages: usize| step.wrapping_sub(stages * LEAD);
+                if let Some((_, Some((_, hash)), guess)) = batch.get_mut(step) {
+                    *guess = self.table.find_connection(*hash, |_| true);
+                    guess.inspect(|&index| self.connections.prefetch(index));
+                }
+                if let Some(&(_, _, Some(index))) = batch.get(behind(1)) {
+                    self.connections.slab[index].prefetch_flight();
+                }
+                if let Some(&(_, _, Some(index))) = batch.get(behind(2)) {
+                    self.connections.slab[index].prefetch_buffer();
+                }
+                if let Some(&(frame, plain, _)) = batch.get(behind(3)) {
+                    self.dispatch(frame, plain, app, stray);
+                }
             }
             if !batch.is_full() {
                 return;
             }
+            batch.clear();
         }
-    }
-
-    /// Starts loading up to a batch of connections, with what they borrow.
-    #[inline]
-    pub(super) fn prefetch(&self, connections: impl Iterator<Item = u32>) {
-        let mut tcbs = ArrayVec::<&Tcb, BATCH>::new();
-        for index in connections.take(BATCH) {
-            tcbs.push(&self.connections.slab[index]);
-            shunt_wire::prefetch(&self.connections.slab[index]);
-        }
-        tcbs.iter().for_each(|tcb| tcb.prefetch_flight());
-        tcbs.iter().for_each(|tcb| tcb.prefetch_buffer());
     }
 
     #[inline(always)]

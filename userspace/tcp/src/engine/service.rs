@@ -3,13 +3,15 @@
 use arrayvec::ArrayVec;
 
 use super::Engine;
-use super::dispatch::BATCH;
+
 use crate::store::{Entry, Wheel};
 use crate::tcb::{Progress, Tcb};
 use crate::{Application, Egress, Instant, State};
 
 /// Timer steps in one poll, so that packets are not kept waiting.
 const TIMER_BUDGET: u32 = 512;
+/// Expired connections that are prefetched together.
+const BATCH: usize = 16;
 
 /// Connections that something happened to, in the order they will be served.
 #[derive(Default)]
@@ -49,6 +51,11 @@ impl Engine {
             let tcb = &mut self.connections.slab[index];
             tcb.bookkeeping.queued = false;
             if let Some(deadline) = tcb.send_predicted(&mut self.cx, egress) {
+                // A timer that is half spent would expire for nothing, when the TCB is cold again.
+                let halfway = (now.as_micros() + deadline.as_micros()) / 2;
+                if tcb.bookkeeping.wakes_at.as_micros() < halfway {
+                    tcb.bookkeeping.wakes_at = Instant::NEVER;
+                }
                 wake_by(deadline, tcb, &mut self.connections.timers);
             } else if self.serve(index, app, egress) == Progress::Dry {
                 break;
@@ -71,7 +78,12 @@ impl Engine {
         loop {
             let expired = std::iter::from_fn(|| self.connections.timers.pop(now, &mut budget));
             let batch: ArrayVec<u32, BATCH> = expired.take(BATCH).collect();
-            self.prefetch(batch.iter().copied());
+            batch
+                .iter()
+                .for_each(|&index| self.connections.prefetch(index));
+            batch
+                .iter()
+                .for_each(|&index| self.connections.slab[index].prefetch_flight());
             for &index in &batch {
                 let tcb = &mut self.connections.slab[index];
                 tcb.bookkeeping.wakes_at = Instant::NEVER;

@@ -53,6 +53,13 @@ impl Wheel {
         self.due
     }
 
+    #[inline]
+    pub fn prefetch(&self, id: u32) {
+        if let Some(node) = self.nodes.get(id as usize) {
+            shunt_wire::prefetch(node);
+        }
+    }
+
     pub fn set(&mut self, id: u32, at: Instant) {
         if self.nodes.len() <= id as usize {
             self.nodes.resize(

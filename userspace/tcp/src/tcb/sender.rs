@@ -50,7 +50,7 @@ pub(super) enum Forced {
 }
 
 /// The state of a sender that is busy, or was within the last RTO. Hot fields come first.
-#[repr(C)]
+#[repr(C, align(64))]
 pub(crate) struct Flight {
     pub queue: SendQueue,
     pub(super) alarm_at: Instant,
@@ -67,8 +67,8 @@ pub(crate) struct Flight {
     pub(super) short_end: Option<Seq>,
     /// SND.UP.
     pub(super) urgent_end: Option<Seq>,
-    pub(super) pacer: Pacer,
     pub recovery: Recovery,
+    pub(super) pacer: Pacer,
 }
 
 impl Default for Flight {
