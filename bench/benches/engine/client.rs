@@ -212,8 +212,7 @@ impl<S: Server> Client<S> {
     fn check(&mut self, segment: &Segment<'_>) {
         assert!(!segment.has(Flags::RST), "the server sent {segment:?}");
         let peer = &mut self.peers[index_of(&segment.flow)];
-        let timestamps = segment.header.timestamps;
-        peer.server_clock = timestamps.expect("both stacks use timestamps").value;
+
         if segment.has(Flags::SYN) {
             peer.received = segment.header.seq;
         }
@@ -221,6 +220,9 @@ impl<S: Server> Client<S> {
             self.needless_frames += 1;
             return;
         }
+        // The next request stands in the queue from now on, so it echoes this segment and not a copy.
+        let timestamps = segment.header.timestamps;
+        peer.server_clock = timestamps.expect("both stacks use timestamps").value;
         peer.received += segment.sequence_len();
         if segment.payload.is_empty() {
             peer.will_acknowledge = peer.received;
