@@ -54,9 +54,10 @@ struct Timed<T> {
 
 impl<T> Timed<T> {
     fn new(limit: u32, now: Instant) -> Self {
+        let slab = Slab::new(limit);
         Self {
-            slab: Slab::new(limit),
-            timers: Wheel::new(now),
+            timers: Wheel::new(slab.limit(), now),
+            slab,
         }
     }
 

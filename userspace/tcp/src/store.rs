@@ -17,3 +17,10 @@ pub(crate) use receive_buffer::ReceiveBuffer;
 pub(crate) use send_queue::SendQueue;
 pub(crate) use slab::Slab;
 pub(crate) use wheel::Wheel;
+
+/// Address space for `capacity` entries. Pages become resident only as they are used.
+fn reserve<T>(capacity: usize) -> Vec<T> {
+    let mut table = Vec::with_capacity(capacity);
+    shunt_wire::prefer_huge_pages(table.spare_capacity_mut());
+    table
+}

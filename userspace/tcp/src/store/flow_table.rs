@@ -132,7 +132,8 @@ impl FlowTable {
     pub fn insert(&mut self, hash: u32, entry: Entry) {
         self.len += 1;
         if self.len * 8 > self.slots.len() * 5 {
-            let larger = vec![Slot::default(); self.slots.len() * 2];
+            let mut larger = super::reserve(self.slots.len() * 2);
+            larger.resize(self.slots.len() * 2, Slot::default());
             let old = std::mem::replace(&mut self.slots, larger);
             old.into_iter()
                 .filter(|slot| slot.packed != 0)

@@ -13,11 +13,11 @@ impl<T> Slab<T> {
     /// Indices share a word with a two-bit kind in the flow table.
     const MAX_LIMIT: u32 = 1 << 26;
 
-    /// Reserves address space only: pages become resident as slots are used, and never move.
+    /// Slots never move, so growing never pauses.
     pub fn new(limit: u32) -> Self {
         let limit = limit.min(Self::MAX_LIMIT) as usize;
         Self {
-            slots: Vec::with_capacity(limit),
+            slots: super::reserve(limit),
             free: Vec::new(),
             limit,
         }
@@ -26,6 +26,10 @@ impl<T> Slab<T> {
     #[inline]
     pub fn len(&self) -> usize {
         self.slots.len() - self.free.len()
+    }
+
+    pub fn limit(&self) -> usize {
+        self.limit
     }
 
     pub fn is_full(&self) -> bool {

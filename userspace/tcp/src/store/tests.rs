@@ -54,7 +54,7 @@ proptest! {
     #[test]
     fn timers_fire_once_and_on_time(steps in vec((0u8..4, 0u32..12, 0u32..34, any::<u64>()), 0..200)) {
         let mut now = 0;
-        let (mut wheel, mut model) = (Wheel::new(Instant::ZERO), BTreeMap::new());
+        let (mut wheel, mut model) = (Wheel::new(12, Instant::ZERO), BTreeMap::new());
         for (action, id, bits, random) in steps {
             let span = random % (1 << bits);
             match action {

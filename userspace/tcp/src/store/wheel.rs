@@ -33,9 +33,9 @@ pub(crate) struct Wheel {
 }
 
 impl Wheel {
-    pub fn new(now: Instant) -> Self {
+    pub fn new(capacity: usize, now: Instant) -> Self {
         Self {
-            nodes: Vec::new(),
+            nodes: super::reserve(capacity),
             heads: Box::new([NONE; _]),
             occupied: [0; _],
             elapsed: now.as_micros() >> TICK_BITS,
