@@ -52,8 +52,12 @@ __noinline int sum_bytes(struct xdp_md *ctx, __u32 offset, __u32 length)
 
 	if (!byte || length > MAX_SYN_LENGTH)
 		return -1;
-	for (__u32 words = length / 4; words > 0; words--, byte += 4) {
+	// Linux 6.1's verifier cannot see the end of a loop that counts an unknown number down.
+	for (__u64 word = 0; word < MAX_SYN_LENGTH / 4; word++, byte += 4) {
+		opaque(word);
 		opaque(byte);
+		if (word >= length / 4)
+			break;
 		if (byte + 4 > frame_end)
 			return -1;
 		sum += *(const __u32 *)byte;

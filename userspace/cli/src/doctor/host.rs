@@ -6,8 +6,7 @@ use shunt_xsk::Options;
 
 use super::{Facts, Verdict, fail, ok, warn};
 
-/// The first with XDP links, which detach when their process ends.
-const OLDEST_KERNEL: (u32, u32) = (5, 9);
+const OLDEST_KERNEL: (u32, u32) = (5, 15);
 const OLDEST_TESTED_KERNEL: (u32, u32) = (6, 1);
 const NEW_KERNEL: &str = "sudo apt-get install linux-image-generic && sudo reboot";
 
