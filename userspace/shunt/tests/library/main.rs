@@ -2,6 +2,7 @@
 
 mod behaviour;
 mod examples;
+mod faults;
 mod handler;
 mod lifecycle;
 mod network;
