@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use shunt_wire::checksum;
 
 use crate::client::Client;
+use crate::patterns::PATTERNS;
 use crate::server::{Server, Shunt};
 use crate::smol::Smoltcp;
 use crate::{CONNECTIONS_AT_ONCE, on_threads, parts};
@@ -70,6 +71,12 @@ pub fn report(only: Option<&str>, json_path: Option<&str>) {
         checksums("scalar", parts::scalar_checksum),
         checksums("shunt", |bytes| checksum::fold(checksum::sum(bytes))),
     ];
+    for (name, usual, pattern) in PATTERNS {
+        for (label, size) in [("usual", usual), ("tenfold", 10 * usual)] {
+            let name = format!("pattern/{name}/{label}");
+            samplers.push((name, Box::new(move || pattern(size))));
+        }
+    }
     let is_wanted = |name: &str| {
         let is_part = |part| format!("/{name}/").contains(&format!("/{part}/"));
         only.is_none_or(|parts| parts.split(',').any(is_part))
@@ -84,7 +91,7 @@ pub fn report(only: Option<&str>, json_path: Option<&str>) {
     for (name, values) in &mut samples {
         values.sort_by(f64::total_cmp);
         let [low, median, high] = [0, ROUNDS / 2, ROUNDS - 1].map(|rank| values[rank]);
-        println!("{name:<28}{median:>8.1} ns  ({low:.1} to {high:.1})");
+        println!("{name:<32}{median:>8.1} ns  ({low:.1} to {high:.1})");
     }
     if let Some(path) = json_path {
         samples.extend(instructions().map(|(name, count)| (name, vec![count])));

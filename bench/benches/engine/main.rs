@@ -11,6 +11,7 @@
 mod client;
 mod figures;
 mod parts;
+mod patterns;
 mod server;
 mod smol;
 
