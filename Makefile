@@ -6,7 +6,7 @@ BENCH_DIR := $(TARGET_DIR)/bench
 AS_ROOT := $(CURDIR)/deploy/as-root.sh
 TEST_RUNNER := --config 'target."cfg(all())".runner = ["$(AS_ROOT)", "--if-testbed"]'
 
-.PHONY: bench bench-docs build demo test lint deb test-vm
+.PHONY: bench bench-docs build demo soak test lint deb test-vm
 
 build:
 	deploy/setup.sh build
@@ -29,6 +29,10 @@ bench:
 		--example axum --example echo --example async_echo
 	mkdir -p '$(BENCH_DIR)'
 	'$(AS_ROOT)' '$(TARGET_DIR)/release/shunt-bench' compare --out '$(BENCH_DIR)' $(ARGS)
+
+# Takes 16 minutes, and little CPU.
+soak:
+	$(MAKE) bench BENCH_DIR='$(TARGET_DIR)/soak' ARGS='--only soak $(ARGS)'
 
 # Puts the table and charts of the last `make bench` into the manual.
 bench-docs:

@@ -12,7 +12,7 @@ use crate::load::{Plan, Report, Session, Url, request};
 use crate::peers::HTTP_PORT;
 
 pub const CONNECTIONS: u32 = 200;
-const WARM_UP: Duration = Duration::from_millis(400);
+pub const WARM_UP: Duration = Duration::from_millis(400);
 
 pub struct Lab {
     pub quick: bool,

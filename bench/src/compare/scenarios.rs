@@ -5,10 +5,14 @@
 
 mod bulk;
 pub mod engine;
+mod flood;
 mod impaired;
 pub mod latency;
 mod memory;
+mod overload;
+mod soak;
 pub mod throughput;
+mod visitor;
 
 use std::io;
 
@@ -48,4 +52,8 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("fairness", "Sharing 100 Mbit/s with Linux CUBIC", impaired::fairness),
     scenario("axum", "The same axum application", throughput::axum),
     scenario("echo", "Echo on the two APIs", throughput::echo),
+    scenario("flood", "A SYN flood", flood::run),
+    scenario("overload", "Twice the peak load", overload::twice_the_peak),
+    scenario("stalled", "Stalled connections", overload::stalled),
+    Scenario { by_default: false, ..scenario("soak", "A soak with churn and 1% loss", soak::run) },
 ];

@@ -11,6 +11,7 @@ use tempfile::TempDir;
 use super::lab::http_address;
 use crate::peers::HTTP_PORT;
 
+pub const MIB: f64 = (1 << 20) as f64;
 const START_PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy)]

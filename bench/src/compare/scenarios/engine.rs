@@ -50,6 +50,16 @@ pub fn run(_: &Lab, findings: &mut Findings) -> io::Result<()> {
     for (measure, subjects, unit, goal) in RATIOS {
         findings.target(measure, findings.ratio(subjects, TIME)?, unit, goal);
     }
+    // A cost that grew in step with the size would give ten.
+    for pattern in figures
+        .keys()
+        .filter_map(|name| name.strip_suffix("/usual"))
+    {
+        let [tenfold, usual] = ["tenfold", "usual"].map(|size| format!("{pattern}/{size}"));
+        let ratio = findings.ratio([&tenfold, &usual], TIME)?;
+        let measure = format!("Time a packet at ten times the size, {pattern}");
+        findings.target(&measure, ratio, "x the usual", Goal::AtMost(3.0));
+    }
     let count = findings.median("request/shunt/1", INSTRUCTIONS)?;
     let measure = "Engine's instructions for a request and its reply";
     findings.target(measure, count, "", Goal::AtMost(1000.0));

@@ -10,7 +10,7 @@ use shunt_testbed::{Testbed, wait_until};
 
 use crate::compare::lab::{Lab, plaintext};
 use crate::compare::results::{Findings, Goal};
-use crate::compare::servers::Server;
+use crate::compare::servers::{MIB, Server};
 use crate::load::Plan;
 use crate::load::response::{LastHead, Reader};
 
@@ -21,7 +21,6 @@ const OPENING_AT_ONCE: u32 = 512;
 const PATIENCE: Duration = Duration::from_secs(55);
 /// Time for the last acknowledgements to arrive and their buffers to be released.
 const SETTLE: Duration = Duration::from_secs(1);
-const MIB: f64 = (1 << 20) as f64;
 
 /// Opens connections, makes one request on each, and leaves them idle.
 struct Holder {

@@ -35,7 +35,10 @@ fn assert_every_thread_is_only(user: u32, server: &Server) -> Outcome {
     let ids = format!("{user} {user} {user} {user}");
     let mut threads = 0;
     for task in fs::read_dir(format!("/proc/{}/task", server.process.id()))? {
-        let status = fs::read_to_string(task?.path().join("status"))?;
+        // The thread that printed the ready line may have just ended.
+        let Ok(status) = fs::read_to_string(task?.path().join("status")) else {
+            continue;
+        };
         let field = |name| {
             let line = status.lines().find_map(|line| line.strip_prefix(name));
             let words: Vec<_> = line.unwrap().split_whitespace().collect();

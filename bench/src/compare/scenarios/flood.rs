@@ -1,0 +1,235 @@
+//! A SYN flood, as fast as one CPU can send it. It exists only between the two hosts of a testbed,
+//! and its sources are spare addresses of their own prefix.
+
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use shunt_testbed::Testbed;
+use shunt_wire::{
+    Envelope, Flags, FlowKey, Header, Hop, OptionList, Seq, SynOptions, Timestamps, write_segment,
+};
+use shunt_xdp::{Action, CookieSettings, LoadOptions, Role, Steering};
+use shunt_xsk::{BATCH, Options};
+
+use super::visitor::Visitor;
+use crate::compare::lab::{Lab, http_address};
+use crate::compare::results::{Findings, Goal};
+use crate::compare::servers::{MIB, Program, Server};
+
+const SOURCES: u32 = 64;
+/// Frames to this address are dropped by whichever host gets them.
+const NOBODY: [u8; 6] = [2, 0, 0, 0, 1, 0];
+const VISITORS: usize = 8;
+/// Less than the second after which Linux sends its SYN again.
+const FIRST_TRY: Duration = Duration::from_millis(900);
+
+const RATE: &str = "SYNs/s";
+const CPU: &str = "ns of CPU a SYN, both cores";
+const NET_CPU: &str = "ns beyond the flood's own";
+const SUCCEEDED: &str = "% of connections at the first try";
+const GROWTH: &str = "MiB of growth";
+
+const IN_XDP: &str = "XDP cookies";
+const IN_WORKER: &str = "the worker's cookies";
+const IN_TWO_WORKERS: &str = "two workers' cookies";
+const DEFENCES: [&str; 3] = [IN_XDP, IN_WORKER, IN_TWO_WORKERS];
+const LINUX: &str = "Linux with syncookies";
+
+fn source(bed: &Testbed, number: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(bed.client.ipv4().to_bits() & !0xffff | 0x200 | (number % SOURCES))
+}
+
+/// Writes SYN number `number`, with the options that Linux sends.
+fn write_syn(room: &mut [u8], bed: &Testbed, to: [u8; 6], number: u32) -> usize {
+    let port = 1024 + (number / SOURCES % 64_000) as u16;
+    let flow = FlowKey::new(
+        (source(bed, number), port).into(),
+        http_address(&bed.server),
+    );
+    let header = Header {
+        seq: Seq(number.reverse_bits()),
+        flags: Flags::SYN,
+        window: u16::MAX,
+        ..Header::default()
+    };
+    let offer = SynOptions {
+        mss: Some(1460),
+        window_scale: Some(7),
+        sack_permitted: true,
+        fast_open: None,
+    };
+    let options = OptionList::for_syn(&offer, Some(Timestamps { value: 1, echo: 0 }));
+    let envelope = Envelope::new(NOBODY, Hop::untagged(to), &flow);
+    write_segment(room, &envelope, &header, options.as_bytes(), &[])
+}
+
+/// Every server gets a next hop for the flood's sources, so that it sends each answer.
+fn prepare(bed: Testbed, takes_xdp_tx: bool) -> io::Result<Testbed> {
+    if takes_xdp_tx {
+        bed.client.set_offloads("gro on")?;
+    }
+    let (first, interface) = (source(&bed, 0), bed.server.interface());
+    let mac = NOBODY.map(|byte| format!("{byte:02x}")).join(":");
+    (bed.server).run(&format!(
+        "ip neighbour add {first} lladdr {mac} dev {interface}"
+    ))?;
+    (bed.server).run(&format!("ip route add {first}/24 via {first}"))?;
+    bed.server.set_sysctl("ipv4/tcp_syncookies", "2")?;
+    Ok(bed)
+}
+
+/// Floods the MAC address `to`. Returns the SYNs a second and the nanoseconds of CPU for each.
+fn flood(lab: &Lab, bed: &Testbed, to: [u8; 6], time: Duration) -> io::Result<(f64, f64)> {
+    lab.as_client(bed, || {
+        let opened = shunt_xsk::open(bed.client.interface(), 0, &Options::default());
+        let (_receiver, mut transmitter) = opened.map_err(io::Error::other)?;
+        let (start, busy_before, mut number) = (Instant::now(), lab.busy_time()?, 0);
+        while start.elapsed() < time {
+            for _ in 0..BATCH {
+                let Some(room) = transmitter.frame() else {
+                    break;
+                };
+                let len = write_syn(room, bed, to, number);
+                transmitter.commit(len);
+                number += 1;
+            }
+            transmitter.flush()?;
+        }
+        let (busy, counters) = (lab.busy_time()? - busy_before, transmitter.counters());
+        let syns = (counters.frames - counters.dropped - counters.frames_in_flight) as f64;
+        Ok((syns / time.as_secs_f64(), busy.as_nanos() as f64 / syns))
+    })
+}
+
+fn visit(server: SocketAddr) -> io::Result<()> {
+    let mut visitor = Visitor::new(TcpStream::connect_timeout(&server, FIRST_TRY)?, FIRST_TRY)?;
+    visitor.greet("Connection: close\r\n")?;
+    visitor.await_close()
+}
+
+/// Clients on the Linux stack keep connecting from before the first SYN of the flood to its last.
+fn real_clients(lab: &Lab, findings: &mut Findings, subject: &str) -> io::Result<()> {
+    let (bed, cpu) = match subject {
+        IN_TWO_WORKERS => (Testbed::builder().queues(2).build()?, None),
+        _ => (lab.testbed()?, Some(lab.server_cpu)),
+    };
+    let bed = prepare(bed, subject == IN_XDP)?;
+    let running = Server::SHUNT.start(&bed.server, cpu)?;
+    let (before, address) = (running.resident_bytes()?, http_address(&bed.server));
+    let (over, tried, failed) = (AtomicBool::new(false), AtomicU64::new(0), AtomicU64::new(0));
+    let keep_visiting = || {
+        while !over.load(Ordering::Relaxed) {
+            tried.fetch_add(1, Ordering::Relaxed);
+            if let Err(error) = visit(address) {
+                eprintln!("  a connection failed: {error}");
+                failed.fetch_add(1, Ordering::Relaxed);
+            }
+            thread::sleep(Duration::from_millis(2));
+        }
+    };
+    let (rate, _) = thread::scope(|scope| {
+        for _ in 0..VISITORS {
+            scope.spawn(|| bed.client.enter(keep_visiting));
+        }
+        let outcome = flood(lab, &bed, bed.server.mac(), lab.seconds(2.5));
+        over.store(true, Ordering::Relaxed);
+        outcome
+    })?;
+    if running.process.output().contains("now answers SYNs") != (subject == IN_XDP) {
+        return Err(io::Error::other(format!(
+            "{subject} did not meet the flood"
+        )));
+    }
+    let (tried, failed) = (tried.into_inner() as f64, failed.into_inner() as f64);
+    let subject = format!("Real clients, {subject}");
+    findings.sample(&subject, RATE, rate);
+    findings.sample(&subject, "connections", tried);
+    findings.sample(&subject, "of them failed", failed);
+    findings.sample(&subject, SUCCEEDED, 100.0 * (1.0 - failed / tried));
+    let growth = (running.resident_bytes()? - before) / MIB;
+    findings.sample(&subject, GROWTH, growth);
+    Ok(())
+}
+
+/// On a veth one CPU both sends the flood and answers it, so a flood that nobody answers is
+/// measured too, and taken off.
+fn cost(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+    const FORCED: Program = Program::Built("shunt", &["serve", "--xdp-cookies", "always"]);
+    let time = lab.seconds(1.5);
+    let (rate, own) = flood(lab, &prepare(lab.testbed()?, true)?, NOBODY, time)?;
+    findings.sample("Nobody answers", RATE, rate);
+    findings.sample("Nobody answers", CPU, own);
+    for (name, program) in [(IN_XDP, FORCED), (LINUX, Server::EPOLL.program)] {
+        let bed = prepare(lab.testbed()?, true)?;
+        let _running = lab.start(&Server::new(name, program), &bed)?;
+        let (rate, cpu) = flood(lab, &bed, bed.server.mac(), time)?;
+        if answers_received(&bed)? < 0.99 * rate * time.as_secs_f64() {
+            return Err(io::Error::other(format!("{name} left SYNs unanswered")));
+        }
+        findings.sample(name, RATE, rate);
+        findings.sample(name, CPU, cpu);
+        findings.sample(name, NET_CPU, cpu - own);
+    }
+    Ok(())
+}
+
+fn answers_received(bed: &Testbed) -> io::Result<f64> {
+    let show = format!("ip -json -stats link show dev {}", bed.client.interface());
+    let links: serde_json::Value = serde_json::from_str(&bed.client.run(&show)?)?;
+    let packets = links[0]["stats64"]["rx"]["packets"].as_f64();
+    packets.ok_or(io::Error::other("`ip` gave no count of packets"))
+}
+
+/// The program turns its input into the answer, so each run needs a call of its own, and its time
+/// includes reading the clock.
+fn program_alone(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+    let (bed, mut frame) = (lab.testbed()?, [0; 128]);
+    let mut run = || -> Result<Vec<_>, shunt_xdp::Error> {
+        let steering = Steering::load(LoadOptions::default())?;
+        let server = http_address(&bed.server);
+        steering.set_addresses(&[server.ip()])?;
+        steering.steer(None, server.port(), Role::Listener)?;
+        steering.set_cookies(Some(CookieSettings {
+            epoch: 0,
+            key: [1, 2],
+            mtu: 1500,
+            accept_unfinished_checksums: false,
+        }))?;
+        let one = |number| {
+            let len = write_syn(&mut frame, &bed, bed.server.mac(), number);
+            steering.test_run(&frame[..len], 1)
+        };
+        (0..20_000).map(one).collect()
+    };
+    let mut runs = run().map_err(io::Error::other)?;
+    if runs.iter().any(|run| run.action != Action::Transmit) {
+        return Err(io::Error::other("the program did not answer"));
+    }
+    runs.sort_by_key(|run| run.duration);
+    let median = runs[runs.len() / 2].duration.as_nanos() as f64;
+    findings.sample(IN_XDP, "ns in BPF_PROG_TEST_RUN", median);
+    Ok(())
+}
+
+pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+    for _ in lab.rounds(3) {
+        for defence in DEFENCES {
+            real_clients(lab, findings, defence)?;
+        }
+        cost(lab, findings)?;
+        program_alone(lab, findings)?;
+    }
+    for defence in DEFENCES {
+        let subject = format!("Real clients, {defence}");
+        let measure = format!("Connections at the first try in a SYN flood, {defence}");
+        let share = findings.median(&subject, SUCCEEDED)?;
+        findings.target(&measure, share, "%", Goal::AtLeast(99.9));
+        let measure = format!("Growth of resident memory in a SYN flood, {defence}");
+        let growth = findings.median(&subject, GROWTH)?;
+        findings.target(&measure, growth, " MiB", Goal::Below(8.0));
+    }
+    let measure = "CPU for each flood SYN, XDP cookies";
+    findings.compare(measure, [IN_XDP, LINUX], NET_CPU, Goal::AtMost(0.5))
+}
