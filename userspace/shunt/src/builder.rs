@@ -184,7 +184,8 @@ impl Builder {
         self
     }
 
-    /// The most connections. The default is 1,048,576. Memory is taken only as they open.
+    /// The most connections. The default is 1,048,576. Memory is taken as they open, apart from
+    /// about 16 bytes each where there are several workers.
     pub fn max_connections(mut self, connections: u32) -> Self {
         self.settings.engine.max_connections = connections;
         self

@@ -10,10 +10,11 @@ use shunt_wire::FlowKey;
 use siphasher::sip::SipHasher13;
 
 const BUCKET_SLOTS: usize = 16;
+const SLOTS_PER_PAGE: usize = 4096 / size_of::<AtomicU32>();
 const VACANT: u32 = 0;
 
 pub(crate) struct FlowDirectory {
-    /// Zeroed pages, which take memory only once flows land in them.
+    /// All resident from the start. Flows scatter, so a few thousand SYNs would touch every page.
     slots: Box<[AtomicU32]>,
     /// Where the first whole cache line starts.
     first_slot: usize,
@@ -54,6 +55,10 @@ impl FlowDirectory {
         let zeroed = Box::<[AtomicU32]>::new_zeroed_slice((buckets + 1) * BUCKET_SLOTS);
         // SAFETY: zero is a valid `AtomicU32`.
         let slots = unsafe { zeroed.assume_init() };
+        for slot in slots.iter().step_by(SLOTS_PER_PAGE) {
+            // The compiler may drop a store of the zero that it knows to be there.
+            slot.store(std::hint::black_box(VACANT), SeqCst);
+        }
         Self {
             first_slot: slots.as_ptr().align_offset(64) % BUCKET_SLOTS,
             slots,

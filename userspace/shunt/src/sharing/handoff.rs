@@ -2,8 +2,8 @@
 
 use crossbeam_queue::ArrayQueue;
 
-/// One worker's inbox. Buffers circulate between its two rings, and each is allocated when first
-/// used, so an inbox that nobody needs costs almost nothing.
+/// One worker's inbox. Buffers circulate between its two rings, and one is allocated only when
+/// none is free, so the memory follows the longest that the queue has been.
 pub(crate) struct Inbox {
     full: ArrayQueue<Vec<u8>>,
     empty: ArrayQueue<Vec<u8>>,
@@ -12,23 +12,21 @@ pub(crate) struct Inbox {
 
 impl Inbox {
     pub(crate) fn new(frames: usize, frame_capacity: usize) -> Self {
-        let empty = ArrayQueue::new(frames);
-        while empty.push(Vec::new()).is_ok() {}
         Self {
             full: ArrayQueue::new(frames),
-            empty,
+            empty: ArrayQueue::new(frames),
             frame_capacity,
         }
     }
 
     /// Copies a frame in. Says `false`, and drops it, if the owner is too far behind.
     pub(crate) fn post(&self, frame: &[u8]) -> bool {
-        let Some(mut buffer) = self.empty.pop() else {
+        if self.full.is_full() {
             return false;
-        };
+        }
+        let mut buffer = self.empty.pop().unwrap_or_default();
         buffer.reserve_exact(self.frame_capacity);
         buffer.extend_from_slice(frame);
-        // Each ring has room for all the buffers.
         self.full.push(buffer).is_ok()
     }
 
