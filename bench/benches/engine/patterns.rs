@@ -221,12 +221,20 @@ fn reversed_bytes(ranges: u32) -> f64 {
 fn scattered_sacks(segments: u32) -> f64 {
     let mut random = fastrand::Rng::with_seed(1);
     per_packet(|| {
-        let (mut target, flight, window) = Target::sending(536, segments * 536);
-        target.micros += ROUND_TRIP_MICROS;
-        let header = Header {
+        let (mut target, burst, window) = Target::sending(536, segments * 536);
+        let ack_to = |ack| Header {
             window,
-            ..acking(flight.start)
+            ..acking(ack)
         };
+        // Acknowledging the burst bit by bit gives each part of the next flight a time of its own.
+        let steps = (0..burst.len()).step_by(2 * 536).rev();
+        let acks: Vec<_> = steps
+            .map(|left| bare(0, ack_to(burst.end - left)))
+            .collect();
+        target.micros += ROUND_TRIP_MICROS;
+        target.time(&acks);
+        let flight = SeqRange::new(burst.end, target.last_sent());
+        let header = ack_to(flight.start);
         let ack = |_| {
             let starts = [(); 4].map(|()| flight.start + random.u32(1..flight.len()));
             let blocks = starts.map(|start| SeqRange::new(start, start + 1));
