@@ -195,6 +195,7 @@ fn program_alone(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
             timestamp_key: [3, 4],
             epoch: 0,
             key: [1, 2],
+            timestamp_key: [3, 4],
             mtu: 1500,
             accept_unfinished_checksums: false,
         }))?;
