@@ -16,6 +16,7 @@ use crate::load::{Plan, Url, request};
 const GOODPUT: &str = "replies/s";
 /// Each has one request out at a time, so together they can fill the receive ring twice over.
 const EAGER_CONNECTIONS: u32 = 8192;
+const OPENING: Duration = Duration::from_secs(2);
 
 const STALLED: u32 = 50_000;
 /// One in this many stops reading a long reply. The others stop in the middle of a header.
@@ -46,13 +47,10 @@ pub fn twice_the_peak(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
             };
             // Requests may fail here, and only the good replies count.
             let mut session = lab.start_load(&bed, excess)?;
-            let is_open = || {
-                session
-                    .progress()
-                    .ok()
-                    .filter(|now| now.open == EAGER_CONNECTIONS)
-            };
-            wait_until(PATIENCE, is_open).ok_or(io::Error::other("connections did not open"))?;
+            // Handshakes compete with the excess, so not all may get through; the count is shown.
+            let open = || session.progress().map_or(0, |progress| progress.open);
+            wait_until(OPENING, || (open() == EAGER_CONNECTIONS).then_some(()));
+            findings.sample(&twice, "connections", open().into());
             thread::sleep(WARM_UP);
             session.begin_measuring()?;
             thread::sleep(lab.seconds(1.5));
