@@ -192,7 +192,6 @@ fn program_alone(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
         steering.set_addresses(&[server.ip()])?;
         steering.steer(None, server.port(), Role::Listener)?;
         steering.set_cookies(Some(CookieSettings {
-            timestamp_key: [3, 4],
             epoch: 0,
             key: [1, 2],
             timestamp_key: [3, 4],
