@@ -13,13 +13,14 @@ use super::reservation::Reservation;
 use crate::errors::from_xdp;
 
 const BLOCK: usize = 64;
-/// The size of Linux's default `ip_local_port_range`.
-const USUAL_EPHEMERAL_PORTS: usize = 28_232;
+/// Linux's default `ip_local_port_range`.
+const USUAL_EPHEMERAL_PORTS: RangeInclusive<u16> = 32_768..=60_999;
 
 pub(crate) struct SourcePorts {
     interface: String,
-    /// The untried ports of the user's range. Without one, the kernel chooses.
-    candidates: Option<Vec<u16>>,
+    range: Option<RangeInclusive<u16>>,
+    /// Ports not yet tried. We choose them, since the kernel's search slows as its range fills.
+    candidates: Vec<u16>,
     reservations: Vec<Reservation>,
     /// Worked out at first use, since a stack that never dials should change no limit.
     limit: Option<usize>,
@@ -27,15 +28,10 @@ pub(crate) struct SourcePorts {
 
 impl SourcePorts {
     pub(crate) fn new(interface: &str, range: Option<RangeInclusive<u16>>) -> Self {
-        let candidates = range.map(|range| {
-            // RFC 6056 §3.3: the next port should be hard to guess.
-            let (mut ports, secret) = (Vec::from_iter(range), RandomState::new());
-            ports.sort_by_cached_key(|port| secret.hash_one(port));
-            ports
-        });
         Self {
             interface: interface.to_owned(),
-            candidates,
+            range,
+            candidates: Vec::new(),
             reservations: Vec::new(),
             limit: None,
         }
@@ -51,8 +47,7 @@ impl SourcePorts {
 
     /// Reserves and steers up to a block of new ports, and appends them to `ports`.
     pub(crate) fn grow(&mut self, steering: &Steering, ports: &mut Vec<u16>) {
-        let own_range = self.candidates.is_some();
-        let limit = *self.limit.get_or_insert_with(|| port_limit(own_range));
+        let limit = self.limit.unwrap_or_else(|| self.prepare());
         for _ in 0..BLOCK.min(limit - self.reservations.len()) {
             match self.reserve_one(steering) {
                 Ok(port) => ports.push(port),
@@ -61,12 +56,29 @@ impl SourcePorts {
         }
     }
 
+    /// Leaves the kernel half of its ephemeral ports, and the application a quarter of the
+    /// descriptors. Returns the limit.
+    fn prepare(&mut self) -> usize {
+        self.candidates = self
+            .range
+            .clone()
+            .map_or_else(ephemeral_ports, Vec::from_iter);
+        // RFC 6056 §3.3: the next port should be hard to guess.
+        let secret = RandomState::new();
+        self.candidates
+            .sort_by_cached_key(|port| secret.hash_one(port));
+        let share = self.candidates.len() / if self.range.is_some() { 1 } else { 2 };
+        *self
+            .limit
+            .insert(share.min(raise_descriptor_limit() / 4 * 3))
+    }
+
     fn reserve_one(&mut self, steering: &Steering) -> io::Result<u16> {
         let reservation = loop {
-            let Some(candidates) = &mut self.candidates else {
-                break Reservation::new(&self.interface, 0.into())?;
-            };
-            let port = candidates.pop().ok_or(io::ErrorKind::AddrNotAvailable)?;
+            let port = self
+                .candidates
+                .pop()
+                .ok_or(io::ErrorKind::AddrNotAvailable)?;
             match Reservation::new(&self.interface, port.into()) {
                 Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
                 result => break result?,
@@ -81,20 +93,24 @@ impl SourcePorts {
     }
 }
 
-/// Leaves the kernel half of its ephemeral ports, and the application a quarter of the descriptors.
-fn port_limit(own_range: bool) -> usize {
-    let descriptors = raise_descriptor_limit() / 4 * 3;
-    if own_range {
-        return descriptors;
-    }
-    descriptors.min(ephemeral_ports().unwrap_or(USUAL_EPHEMERAL_PORTS) / 2)
+/// The ports that the kernel itself would choose from.
+fn ephemeral_ports() -> Vec<u16> {
+    let [range, reserved] = ["ip_local_port_range", "ip_local_reserved_ports"].map(|name| {
+        std::fs::read_to_string(format!("/proc/sys/net/ipv4/{name}")).unwrap_or_default()
+    });
+    let reserved: Vec<_> = reserved.split(',').filter_map(parse_range).collect();
+    let all = parse_range(&range).unwrap_or(USUAL_EPHEMERAL_PORTS);
+    all.filter(|port| !reserved.iter().any(|range| range.contains(port)))
+        .collect()
 }
 
-fn ephemeral_ports() -> Option<usize> {
-    let text = std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").ok()?;
-    let mut ends = text.split_whitespace().flat_map(str::parse::<usize>);
-    let (low, high) = (ends.next()?, ends.next()?);
-    (high + 1).checked_sub(low)
+/// One port, or two with a dash or white space between them.
+fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {
+    let mut ends = text
+        .split(|c: char| !c.is_ascii_digit())
+        .flat_map(str::parse);
+    let low = ends.next()?;
+    Some(low..=ends.next().unwrap_or(low))
 }
 
 /// Lifts the soft limit on open files to the hard one, and returns the limit in force.
@@ -116,4 +132,23 @@ fn raise_descriptor_limit() -> usize {
         }
     }
     usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_range;
+
+    #[test]
+    fn the_kernel_s_port_lists_are_read() {
+        let parsed = ["32768\t60999\n", "8080", "9000-9010\n", "\n"].map(parse_range);
+        assert_eq!(
+            parsed,
+            [
+                Some(32768..=60999),
+                Some(8080..=8080),
+                Some(9000..=9010),
+                None
+            ]
+        );
+    }
 }
