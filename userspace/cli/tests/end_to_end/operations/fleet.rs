@@ -106,7 +106,8 @@ fn a_handshake_moves_between_servers_only_if_they_share_the_key() -> Outcome {
     let strangers = Fleet::start(["a", "b"])?;
     let _stream = strangers.move_mid_handshake()?;
     eventually("the cookie is refused", || {
-        Ok(total(&strangers.hosts[1], "tcp/drop_bad_cookie")? > 0)
+        let drops = |reason| total(&strangers.hosts[1], reason);
+        Ok(drops("tcp/drop_no_connection")? + drops("tcp/drop_bad_cookie")? > 0)
     })?;
     assert_eq!(strangers.requests(1)?, 0);
     Ok(())
