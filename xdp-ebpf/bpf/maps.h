@@ -58,10 +58,16 @@ struct prefix {
 	struct address address;
 };
 
+enum cookies {
+	COOKIES_OFF,
+	COOKIES_ON,
+	COOKIES_IN_BURSTS,
+};
+
 // Single bytes, so that no field can be seen half written.
 struct settings {
 	__u8 unlisted_source; // enum verdict; VERDICT_NONE while there are no lists
-	__u8 cookies_on;
+	__u8 cookies; // enum cookies
 	__u8 cookie_slot; // the epoch's lowest bit
 };
 
@@ -98,6 +104,8 @@ MAP(endpoints, HASH, struct endpoint, __u8, 65536, BPF_F_NO_PREALLOC);
 MAP(prefixes, LPM_TRIE, struct prefix, __u8, 1 << 20, BPF_F_NO_PREALLOC);
 // Two slots: the loader fills the idle one and then switches, so a key is never seen half written.
 MAP(cookie_epochs, ARRAY, __u32, struct cookie_epoch, 2, 0);
+// When the SYNs that no other segment has followed will have leaked away.
+MAP(syn_burst, PERCPU_ARRAY, __u32, __u64, 1, 0);
 // When the first fragment of each datagram was dropped.
 MAP(fragmented, LRU_HASH, struct datagram, __u64, 1024, 0);
 

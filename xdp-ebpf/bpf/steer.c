@@ -11,6 +11,9 @@
 #define ICMPV6_PARAMETER_PROBLEM 4
 // Fragments travel together, and IPv4 soon gives their ID to another datagram.
 #define FRAGMENT_MEMORY_NS 1000000000
+// Fewer than any receive ring holds. They leak away at 10,000 a second.
+#define BURST_SYNS 1000
+#define NS_PER_SYN 100000
 
 static __always_inline int pass(void)
 {
@@ -78,6 +81,28 @@ static __always_inline int steer_fragment(const struct xdp_md *ctx, const struct
 	return counted(COUNT_DROPPED_FRAGMENT, XDP_DROP);
 }
 
+// A flood fills a ring long before user space can notice it. Real clients follow each SYN with
+// other segments, so a run of SYNs alone is answered here.
+static __always_inline bool is_in_burst(bool syn)
+{
+	__u32 only = 0;
+	__u64 *empty_at = bpf_map_lookup_elem(&syn_burst, &only);
+
+	if (!empty_at)
+		return false;
+	if (!syn) {
+		if (*empty_at > NS_PER_SYN)
+			*empty_at -= NS_PER_SYN;
+		return false;
+	}
+	__u64 now = bpf_ktime_get_ns();
+
+	if (*empty_at > now + (__u64)BURST_SYNS * NS_PER_SYN)
+		return true;
+	*empty_at = (*empty_at > now ? *empty_at : now) + NS_PER_SYN;
+	return false;
+}
+
 static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *packet)
 {
 	const struct segment *segment = bytes_at(ctx, packet->transport, sizeof(*segment));
@@ -94,11 +119,14 @@ static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *pa
 	if (role == ROLE_LISTENER && current) {
 		if (is_denied(packet, current->unlisted_source))
 			return counted(COUNT_DROPPED_DENIED, XDP_DROP);
-		if (is_syn(segment)) {
+		bool syn = is_syn(segment);
+		bool answering = current->cookies == COOKIES_IN_BURSTS ? is_in_burst(syn) :
+									 current->cookies == COOKIES_ON;
+
+		if (syn) {
 			count(COUNT_SYNS);
-			int action = current->cookies_on ?
-					     answer_syn(ctx, packet, current->cookie_slot) :
-					     XDP_REDIRECT;
+			int action = answering ? answer_syn(ctx, packet, current->cookie_slot) :
+						 XDP_REDIRECT;
 
 			if (action != XDP_REDIRECT)
 				return action;

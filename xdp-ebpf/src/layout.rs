@@ -44,7 +44,8 @@ pub(crate) struct Source {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Settings {
     pub unlisted_source: u8,
-    pub cookies_on: u8,
+    /// 0 for off, 1 for on, 2 for only in bursts.
+    pub cookies: u8,
     pub cookie_slot: u8,
 }
 

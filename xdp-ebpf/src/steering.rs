@@ -37,6 +37,8 @@ pub struct CookieSettings {
     pub mtu: u16,
     /// Accept a checksum field that holds only the pseudo-header's sum, as a veth peer sends.
     pub accept_unfinished_checksums: bool,
+    /// Answer only the excess of a run of SYNs that no other segments follow.
+    pub only_in_bursts: bool,
 }
 
 /// The program's verdict on a frame.
@@ -183,7 +185,7 @@ impl Steering {
                 .map_err(Error::while_updating)?;
             tables.settings.cookie_slot = slot;
         }
-        tables.settings.cookies_on = cookies.is_some().into();
+        tables.settings.cookies = cookies.map_or(0, |cookies| 1 + u8::from(cookies.only_in_bursts));
         tables.publish_settings()
     }
 

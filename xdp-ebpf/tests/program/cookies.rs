@@ -20,6 +20,7 @@ pub const SETTINGS: CookieSettings = CookieSettings {
     timestamp_key: [3, 4],
     mtu: 1500,
     accept_unfinished_checksums: false,
+    only_in_bursts: false,
 };
 
 fn answering() -> Program {
@@ -156,6 +157,24 @@ fn the_answer_to_any_syn_is_the_workers_answer() {
     TestRunner::new(crate::seeded(3000))
         .run(&cases, check)
         .unwrap();
+}
+
+#[test]
+fn on_standby_only_the_excess_of_a_burst_is_answered() {
+    let (program, syn) = (Program::new(), flagged(&ipv4(), Flags::SYN));
+    program
+        .set_cookies(Some(CookieSettings {
+            only_in_bursts: true,
+            ..SETTINGS
+        }))
+        .unwrap();
+    program.expect(&syn, Redirected);
+    // One call, so that the burst is faster than the leak however busy the machine is. Once
+    // answered, the frame is no longer a SYN for us.
+    program.test_run(&syn, 100_000).unwrap();
+    let counters = program.counters().unwrap();
+    assert_eq!(counters.get(CookiesSent), 1);
+    assert!(counters.get(Redirected) >= 1000);
 }
 
 #[test]

@@ -34,7 +34,10 @@ const GROWTH: &str = "MiB of growth";
 const IN_XDP: &str = "XDP cookies";
 const IN_WORKER: &str = "the worker's cookies";
 const IN_TWO_WORKERS: &str = "two workers' cookies";
-const DEFENCES: [&str; 3] = [IN_XDP, IN_WORKER, IN_TWO_WORKERS];
+/// The fastest flood overruns the veth's own ring, which then drops real clients' frames too.
+const PACED: &str = "XDP cookies, 100,000 SYNs a second";
+const PACED_RATE: f64 = 100_000.0;
+const DEFENCES: [&str; 4] = [IN_XDP, PACED, IN_WORKER, IN_TWO_WORKERS];
 const LINUX: &str = "Linux with syncookies";
 
 fn source(bed: &Testbed, number: u32) -> Ipv4Addr {
@@ -80,13 +83,24 @@ fn prepare(bed: Testbed, takes_xdp_tx: bool) -> io::Result<Testbed> {
     Ok(bed)
 }
 
-/// Floods the MAC address `to`. Returns the SYNs a second and the nanoseconds of CPU for each.
-fn flood(lab: &Lab, bed: &Testbed, to: [u8; 6], time: Duration) -> io::Result<(f64, f64)> {
+/// Floods the MAC address `to` with at most `limit` SYNs a second. Returns their rate and the
+/// nanoseconds of CPU for each.
+fn flood(
+    lab: &Lab,
+    bed: &Testbed,
+    to: [u8; 6],
+    time: Duration,
+    limit: f64,
+) -> io::Result<(f64, f64)> {
     lab.as_client(bed, || {
         let opened = shunt_xsk::open(bed.client.interface(), 0, &Options::default());
         let (_receiver, mut transmitter) = opened.map_err(io::Error::other)?;
         let (start, busy_before, mut number) = (Instant::now(), lab.busy_time()?, 0);
         while start.elapsed() < time {
+            if f64::from(number) > limit * start.elapsed().as_secs_f64() {
+                thread::sleep(Duration::from_micros(100));
+                continue;
+            }
             for _ in 0..BATCH {
                 let Some(room) = transmitter.frame() else {
                     break;
@@ -115,7 +129,8 @@ fn real_clients(lab: &Lab, findings: &mut Findings, subject: &str) -> io::Result
         IN_TWO_WORKERS => (Testbed::builder().queues(2).build()?, None),
         _ => (lab.testbed()?, Some(lab.server_cpu)),
     };
-    let bed = prepare(bed, subject == IN_XDP)?;
+    let in_xdp = [IN_XDP, PACED].contains(&subject);
+    let bed = prepare(bed, in_xdp)?;
     let running = Server::SHUNT.start(&bed.server, cpu)?;
     let (before, address) = (running.resident_bytes()?, http_address(&bed.server));
     let (over, tried, failed) = (AtomicBool::new(false), AtomicU64::new(0), AtomicU64::new(0));
@@ -129,15 +144,21 @@ fn real_clients(lab: &Lab, findings: &mut Findings, subject: &str) -> io::Result
             thread::sleep(Duration::from_millis(2));
         }
     };
+    let lost_before = link_drops(&bed)?;
     let (rate, _) = thread::scope(|scope| {
         for _ in 0..VISITORS {
             scope.spawn(|| bed.client.enter(keep_visiting));
         }
-        let outcome = flood(lab, &bed, bed.server.mac(), lab.seconds(2.5));
+        let limit = if subject == PACED {
+            PACED_RATE
+        } else {
+            f64::MAX
+        };
+        let outcome = flood(lab, &bed, bed.server.mac(), lab.seconds(2.5), limit);
         over.store(true, Ordering::Relaxed);
         outcome
     })?;
-    if running.process.output().contains("now answers SYNs") != (subject == IN_XDP) {
+    if running.process.output().contains("now answers SYNs") != in_xdp {
         return Err(io::Error::other(format!(
             "{subject} did not meet the flood"
         )));
@@ -145,6 +166,11 @@ fn real_clients(lab: &Lab, findings: &mut Findings, subject: &str) -> io::Result
     let (tried, failed) = (tried.into_inner() as f64, failed.into_inner() as f64);
     let subject = format!("Real clients, {subject}");
     findings.sample(&subject, RATE, rate);
+    findings.sample(
+        &subject,
+        "frames the link dropped",
+        link_drops(&bed)? - lost_before,
+    );
     findings.sample(&subject, "connections", tried);
     findings.sample(&subject, "of them failed", failed);
     findings.sample(&subject, SUCCEEDED, 100.0 * (1.0 - failed / tried));
@@ -158,14 +184,14 @@ fn real_clients(lab: &Lab, findings: &mut Findings, subject: &str) -> io::Result
 fn cost(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     const FORCED: Program = Program::Built("shunt", &["serve", "--xdp-cookies", "always"]);
     let time = lab.seconds(1.5);
-    let (rate, own) = flood(lab, &prepare(lab.testbed()?, true)?, NOBODY, time)?;
+    let (rate, own) = flood(lab, &prepare(lab.testbed()?, true)?, NOBODY, time, f64::MAX)?;
     findings.sample("Nobody answers", RATE, rate);
     findings.sample("Nobody answers", CPU, own);
     for (name, program) in [(IN_XDP, FORCED), (LINUX, Server::EPOLL.program)] {
         let bed = prepare(lab.testbed()?, true)?;
         let _running = lab.start(&Server::new(name, program), &bed)?;
-        let (rate, cpu) = flood(lab, &bed, bed.server.mac(), time)?;
-        if answers_received(&bed)? < 0.99 * rate * time.as_secs_f64() {
+        let (rate, cpu) = flood(lab, &bed, bed.server.mac(), time, f64::MAX)?;
+        if client_counter(&bed, "rx", "packets")? < 0.99 * rate * time.as_secs_f64() {
             return Err(io::Error::other(format!("{name} left SYNs unanswered")));
         }
         findings.sample(name, RATE, rate);
@@ -175,11 +201,16 @@ fn cost(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     Ok(())
 }
 
-fn answers_received(bed: &Testbed) -> io::Result<f64> {
+fn client_counter(bed: &Testbed, direction: &str, name: &str) -> io::Result<f64> {
     let show = format!("ip -json -stats link show dev {}", bed.client.interface());
     let links: serde_json::Value = serde_json::from_str(&bed.client.run(&show)?)?;
-    let packets = links[0]["stats64"]["rx"]["packets"].as_f64();
-    packets.ok_or(io::Error::other("`ip` gave no count of packets"))
+    let count = links[0]["stats64"][direction][name].as_f64();
+    count.ok_or(io::Error::other("`ip` gave no count of packets"))
+}
+
+/// Frames from the client that found the veth's ring full, and so never reached the server.
+fn link_drops(bed: &Testbed) -> io::Result<f64> {
+    client_counter(bed, "tx", "dropped")
 }
 
 /// The program turns its input into the answer, so each run needs a call of its own, and its time
@@ -197,6 +228,7 @@ fn program_alone(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
             timestamp_key: [3, 4],
             mtu: 1500,
             accept_unfinished_checksums: false,
+            only_in_bursts: false,
         }))?;
         let one = |number| {
             let len = write_syn(&mut frame, &bed, bed.server.mac(), number);

@@ -86,10 +86,12 @@ impl CookieSwitch {
                 SynCookies::Always => true,
                 SynCookies::Never => false,
             };
-        let on = wanted && self.way_back.is_open();
+        let standing_by = accepting && shared.settings.defences.xdp_cookies == SynCookies::Auto;
+        let armed = (wanted || standing_by) && self.way_back.is_open();
+        let on = wanted && armed;
         let mtu = self.plan.mtu(&shared.network.snapshot().link);
         self.program
-            .set(&shared.steering, on.then(|| (unix_time(), mtu)))?;
+            .set(&shared.steering, armed.then(|| (unix_time(), mtu, !on)))?;
         shared.xdp_cookies_on.store(on, Ordering::Relaxed);
         self.announce(&shared.settings.interface, wanted, on);
         Ok(())
@@ -116,18 +118,20 @@ impl CookieSwitch {
 struct Program {
     master_key: [u8; 16],
     checksums: Checksums,
-    /// The epoch and the MTU.
-    answering: Option<(u64, u16)>,
+    /// The epoch, the MTU, and whether it answers only in bursts.
+    answering: Option<(u64, u16, bool)>,
 }
 
 impl Program {
-    /// Takes the time since 1970 and the MTU, or `None` for off.
-    fn set(&mut self, steering: &Steering, state: Option<(Duration, u16)>) -> io::Result<()> {
-        let answering = state.map(|(time, mtu)| (time.as_secs() / EPOCH_SECONDS, mtu));
+    /// Takes the time since 1970 in place of the epoch, or `None` for off.
+    fn set(&mut self, steering: &Steering, state: Option<(Duration, u16, bool)>) -> io::Result<()> {
+        let answering =
+            state.map(|(time, mtu, in_bursts)| (time.as_secs() / EPOCH_SECONDS, mtu, in_bursts));
         if std::mem::replace(&mut self.answering, answering) == answering {
             return Ok(());
         }
-        let settings = answering.map(|(epoch, mtu)| CookieSettings {
+        let settings = answering.map(|(epoch, mtu, only_in_bursts)| CookieSettings {
+            only_in_bursts,
             epoch,
             key: epoch_key(&self.master_key, epoch),
             timestamp_key: timestamp_key(&self.master_key),

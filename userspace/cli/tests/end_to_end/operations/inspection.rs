@@ -94,10 +94,8 @@ fn only_the_owner_is_answered() -> Outcome {
     assert_eq!(total(&bed.server, "http/requests")?, 0);
     let answer = bed.server.enter(|| {
         // SAFETY: takes no pointers. Unlike libc's wrapper, the bare call changes only this thread.
-        assert_eq!(
-            unsafe { libc::syscall(libc::SYS_setresuid, 65534, 65534, 0) },
-            0
-        );
+        let outcome = unsafe { libc::syscall(libc::SYS_setresuid, 65534, 65534, 0) };
+        assert_eq!(outcome, 0);
         let mut stream =
             UnixStream::connect_addr(&SocketAddr::from_abstract_name("shunt/server0")?)?;
         let _ = stream.write_all(b"\"stats\"\n");
