@@ -20,6 +20,7 @@ pub(crate) use self::listeners::Listeners;
 use self::passive::HalfOpen;
 pub(crate) use self::replies::{Replies, Reply};
 use self::service::Ready;
+use self::stateless::SpentCookies;
 use self::time_wait::TimeWait;
 use crate::context::Context;
 use crate::cookie::{self, CookieKeys};
@@ -87,6 +88,7 @@ pub struct Engine {
     timestamp_key: [u64; 2],
     /// When this engine last sent or accepted a cookie.
     last_cookie: Option<Instant>,
+    spent_cookies: SpentCookies,
     /// Unix time less engine time, in wrapping microseconds.
     wall_clock_offset: u64,
     /// Passive opens that were let in by a Fast Open cookie and are still in SYN-RECEIVED.
@@ -107,6 +109,7 @@ impl Engine {
             timestamp_key: cookie::timestamp_key(&secrets.cookie),
             cookie_keys: CookieKeys::new(&secrets.cookie, 0),
             last_cookie: None,
+            spent_cookies: SpentCookies::new(),
             secrets,
             wall_clock_offset: 0,
             pending_fast_opens: Vec::new(),

@@ -16,6 +16,22 @@ use crate::{Application, Counter, Discard, SocketOptions, SynCookies};
 /// How long a segment that overtook the first of its connection is met with silence.
 const OVERTAKING_GRACE: Micros = 30 * SECOND;
 
+/// The cookies that lately opened a connection, so that a late duplicate of its first segment
+/// cannot open it again once it has ended. A newer cookie may displace an older one.
+pub(super) struct SpentCookies(Box<[u32]>);
+
+impl SpentCookies {
+    const SLOTS: usize = 1 << 14;
+
+    pub fn new() -> Self {
+        Self(vec![0; Self::SLOTS].into())
+    }
+
+    fn slot(&mut self, flow_hash: u32, cookie: Seq) -> &mut u32 {
+        &mut self.0[(flow_hash ^ cookie.0) as usize % Self::SLOTS]
+    }
+}
+
 impl Engine {
     pub(super) fn cookie_keys(&mut self) -> &CookieKeys {
         let unix_micros = self.cx.now.as_micros().wrapping_add(self.wall_clock_offset);
@@ -67,7 +83,10 @@ impl Engine {
             ack.header.timestamps.map(|stamps| stamps.echo),
         );
         handshake.irs = ack.header.seq - 1;
-        if self.cx.config.syn_cookies == SynCookies::Never || ack.has(Flags::SYN) {
+        if self.cx.config.syn_cookies == SynCookies::Never
+            || ack.has(Flags::SYN)
+            || *self.spent_cookies.slot(hash, cookie) == cookie.0
+        {
             self.cx.reset_sender_of(ack);
             return Err(Discard::NoConnection);
         }
@@ -99,6 +118,7 @@ impl Engine {
         // Our timestamps go on from the SYN-ACK's, which another host's clock may have made.
         handshake.clock.offset = echo.unwrap_or(0).wrapping_sub(self.cx.now_millis);
         self.last_cookie = Some(self.cx.now);
+        *self.spent_cookies.slot(hash, cookie) = cookie.0;
         self.cx.counters.count(Counter::CookiesAccepted);
         let index = self.adopt(&handshake, options);
         self.table.insert(hash, Entry::Connection(index));

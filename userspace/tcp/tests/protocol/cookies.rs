@@ -100,6 +100,17 @@ fn a_cookie_with_a_reset_a_changed_bit_or_another_port_opens_nothing() {
 }
 
 #[test]
+fn a_late_duplicate_does_not_open_an_ended_connection_again() {
+    let mut t = stateless();
+    get_cookie(&mut t, "S 0");
+    t.arrive(". 1 ack=1 len=5");
+    t.conn().abort();
+    t.sent();
+    t.exchange(". 1 ack=1 len=5", &["R 1"]);
+    t.assert_received(5);
+}
+
+#[test]
 fn a_cookie_survives_one_rotation_and_then_expires() {
     for (seconds, is_valid) in [(127, true), (128, false), (192, false)] {
         let mut t = stateless();
