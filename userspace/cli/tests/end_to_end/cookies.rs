@@ -3,11 +3,13 @@
 use std::net::SocketAddr;
 
 use shunt_testbed::Testbed;
+use shunt_wire::Flags;
 
 use crate::support::http::{Connection, download, echo, greet};
 use crate::support::peer::{Peer, Reply, flow_to};
 use crate::support::server::*;
 
+const HALF_OPEN_ENTRIES: u32 = 16_384;
 /// More than the half-open table holds.
 const FLOOD_LIMIT: u32 = 300_000;
 
@@ -18,6 +20,12 @@ fn syn_ack_for_linux(bed: &Testbed, target: SocketAddr) -> Outcome<Reply> {
     watcher.receive(|reply| reply.is_syn_ack() && client.contains(&reply.flow.local.to_ip()))
 }
 
+/// A cookie has no room for ECN, so only its SYN-ACK refuses a client that asks.
+fn linux_gets_a_cookie(bed: &Testbed, target: SocketAddr) -> Outcome<bool> {
+    bed.client.set_sysctl("ipv4/tcp_ecn", "1")?;
+    Ok(!syn_ack_for_linux(bed, target)?.header.flags.has(Flags::ECE))
+}
+
 on_every_setup!(always_serves_linux_through_cookies);
 fn always_serves_linux_through_cookies(setup: Setup) -> Outcome {
     // With GRO the client can also take answers from the XDP program.
@@ -26,7 +34,7 @@ fn always_serves_linux_through_cookies(setup: Setup) -> Outcome {
         bed.client.set_offloads(offloads)?;
         let _server = Server::start(&bed, "--syn-cookies always")?;
         let target = setup.target(&bed);
-        assert!(syn_ack_for_linux(&bed, target)?.is_cookie());
+        assert!(linux_gets_a_cookie(&bed, target)?);
         echo(&bed.client, target, 1 << 20, "--data-binary @-")?;
         assert_kernel_carried_no_tcp(&bed);
     }
@@ -65,7 +73,7 @@ fn auto_turns_to_cookies_when_the_half_open_table_fills() -> Outcome {
         let bed = Testbed::new()?;
         let _server = Server::start(&bed, "--syn-cookies auto")?;
         let target = targets(&bed)[family];
-        assert!(!syn_ack_for_linux(&bed, target)?.is_cookie());
+        assert!(!linux_gets_a_cookie(&bed, target)?);
         let mut established = Connection::open(&bed.client, target)?;
 
         let (peer, mut sent) = (Peer::new(&bed)?, 0);
@@ -75,8 +83,8 @@ fn auto_turns_to_cookies_when_the_half_open_table_fills() -> Outcome {
             for index in sent..sent + 100 {
                 peer.send_syn(&flow_to(target, index))?;
             }
-            let is_full = peer.open(&flow_to(target, sent + 100))?.is_cookie();
-            if is_full && syn_ack_for_linux(&bed, target)?.is_cookie() {
+            peer.open(&flow_to(target, sent + 100))?;
+            if sent >= HALF_OPEN_ENTRIES && linux_gets_a_cookie(&bed, target)? {
                 break;
             }
             sent += 101;
@@ -92,7 +100,7 @@ fn never_serves_linux_without_cookies() -> Outcome {
     let bed = Testbed::new()?;
     let _server = Server::start(&bed, "--syn-cookies never")?;
     for target in targets(&bed) {
-        assert!(!syn_ack_for_linux(&bed, target)?.is_cookie());
+        assert!(!linux_gets_a_cookie(&bed, target)?);
     }
     Ok(())
 }

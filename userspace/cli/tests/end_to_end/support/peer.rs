@@ -46,12 +46,6 @@ impl Reply {
     pub fn is_syn_ack(&self) -> bool {
         self.header.flags.has(Flags::SYN | Flags::ACK)
     }
-
-    /// A stateless SYN-ACK has no clock of its own, and repeats its sequence number instead.
-    pub fn is_cookie(&self) -> bool {
-        let timestamp = self.header.timestamps.map(|timestamps| timestamps.value);
-        self.is_syn_ack() && timestamp == Some(self.header.seq.0)
-    }
 }
 
 pub struct Peer {
