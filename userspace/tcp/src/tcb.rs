@@ -87,10 +87,15 @@ impl TimestampClock {
 
     #[inline]
     pub fn stamp(&self, terms: &Terms, cx: &Context) -> Option<Timestamps> {
-        terms.timestamps.then_some(Timestamps {
+        terms.timestamps.then_some(self.read(cx))
+    }
+
+    #[inline]
+    pub fn read(&self, cx: &Context) -> Timestamps {
+        Timestamps {
             value: cx.now_millis.wrapping_add(self.offset),
             echo: self.recent,
-        })
+        }
     }
 }
 

@@ -20,6 +20,8 @@ const MAX_PENDING_FAST_OPENS: usize = 256;
 pub(super) struct HalfOpen {
     pub handshake: Handshake,
     sent_at: Instant,
+    /// On the timestamp clock.
+    next_challenge: u32,
     retries: u8,
     /// The SYN-ACK went out more than once, so its ACK cannot be timed.
     is_ambiguous: bool,
@@ -135,6 +137,7 @@ impl Engine {
         let entry = HalfOpen {
             handshake,
             sent_at: self.cx.now,
+            next_challenge: self.cx.now_millis,
             retries: 0,
             is_ambiguous: false,
             wants_cookie,
@@ -218,7 +221,8 @@ impl Engine {
                 .timestamps
                 .is_some_and(|stamps| is_before(stamps.value, handshake.clock.recent));
         if !in_window || is_stale || segment.has(Flags::RST) {
-            if in_window || !segment.has(Flags::RST) {
+            let is_owed = in_window || !segment.has(Flags::RST);
+            if is_owed && self.cx.may_challenge(&mut entry.next_challenge, 0) {
                 self.cx
                     .reply(bare_ack(&handshake, &self.cx).with_options_of(&options));
             }

@@ -74,6 +74,19 @@ impl Context {
         }
     }
 
+    /// Whether a flow may send a challenge ACK now (RFC 5961 §7), in which case `next` moves on by
+    /// at least `millis`. The limit is per flow, as a shared one is a side channel.
+    pub fn may_challenge(&mut self, next: &mut u32, millis: u32) -> bool {
+        let interval = (self.config.challenge_ack_interval.as_millis() as u32).max(millis);
+        if (1..=interval).contains(&next.wrapping_sub(self.now_millis)) {
+            self.counters.count(Counter::ChallengeAcksLimited);
+            return false;
+        }
+        self.counters.count(Counter::ChallengeAcks);
+        *next = self.now_millis.wrapping_add(interval);
+        true
+    }
+
     /// RFC 9293 §3.10.7.1: a RST that the segment's sender will accept. A RST gets none.
     pub fn reset_sender_of(&mut self, segment: &Segment<'_>) {
         if segment.has(Flags::RST) {

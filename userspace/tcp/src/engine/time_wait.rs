@@ -1,6 +1,6 @@
 //! TIME-WAIT (RFC 9293 §3.6.1), safe from RSTs (RFC 1337) and open to a new SYN (RFC 6191).
 
-use shunt_wire::{Flags, FlowKey, Header, Segment, Seq, Timestamps};
+use shunt_wire::{Flags, FlowKey, Header, Segment, Seq};
 
 use super::{Engine, Reply};
 use crate::store::Entry;
@@ -22,7 +22,7 @@ pub(super) struct TimeWait {
     window: u16,
     /// Both on the timestamp clock.
     began: u32,
-    challenged: Option<u32>,
+    next_challenge: u32,
 }
 
 impl TimeWait {
@@ -56,7 +56,7 @@ impl Engine {
             has_timestamps: tcb.terms.timestamps,
             window: window_field(tcb.receiver.window(), tcb.terms.receive_scale),
             began: self.cx.now_millis,
-            challenged: None,
+            next_challenge: self.cx.now_millis,
         });
         self.table.replace(
             self.table.hash(&tcb.flow),
@@ -123,31 +123,16 @@ impl Engine {
             self.time_wait
                 .timers
                 .set(index, self.cx.now + self.cx.config.time_wait);
-        } else {
-            let (now, interval) = (
-                self.cx.now_millis,
-                self.cx.config.challenge_ack_interval.as_millis(),
-            );
-            if entry
-                .challenged
-                .is_some_and(|last| u128::from(now.wrapping_sub(last)) < interval)
-            {
-                self.cx.counters.count(Counter::ChallengeAcksLimited);
-                return Err(Discard::TimeWait);
-            }
-            entry.challenged = Some(now);
+        } else if !self.cx.may_challenge(&mut entry.next_challenge, 0) {
+            return Err(Discard::TimeWait);
         }
-        let value = self.cx.now_millis.wrapping_add(entry.clock.offset);
         let ack = Header {
             seq: entry.snd_nxt,
             ack: entry.rcv_nxt,
             flags: Flags::ACK,
             window: entry.window,
             urgent: 0,
-            timestamps: entry.has_timestamps.then_some(Timestamps {
-                value,
-                echo: entry.clock.recent,
-            }),
+            timestamps: entry.has_timestamps.then(|| entry.clock.read(&self.cx)),
         };
         self.cx.reply(Reply::new(segment.flow, segment.hop, ack));
         Err(Discard::TimeWait)

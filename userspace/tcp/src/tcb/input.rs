@@ -118,18 +118,12 @@ impl Tcb {
         }
     }
 
-    /// RFC 5961 §7. The limit is per connection, as a shared one is a side channel.
     fn challenge(&mut self, cx: &mut Context) {
         // Longer than a round trip, so that two ends that disagree do not answer each other for ever.
         let round_trips = self.sender.path.rtt.smoothed().unwrap_or(0) * 2 / MILLISECOND;
-        let interval =
-            (cx.config.challenge_ack_interval.as_millis() as u32).max(round_trips as u32);
-        if (1..=interval).contains(&self.next_challenge.wrapping_sub(cx.now_millis)) {
-            return cx.counters.count(Counter::ChallengeAcksLimited);
+        if cx.may_challenge(&mut self.next_challenge, round_trips as u32) {
+            self.receiver.owe_ack(AckOwed::Now);
         }
-        cx.counters.count(Counter::ChallengeAcks);
-        self.next_challenge = cx.now_millis.wrapping_add(interval);
-        self.receiver.owe_ack(AckOwed::Now);
     }
 
     /// Some stacks follow their FIN with a RST that has the FIN's own number.

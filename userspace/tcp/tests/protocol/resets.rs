@@ -152,6 +152,19 @@ fn challenge_acks_are_limited_per_connection() {
 }
 
 #[test]
+fn challenge_acks_are_limited_before_the_handshake_ends() {
+    let mut t = Test::new();
+    t.listen();
+    t.exchange("S 0", &["S. 0"]);
+    t.exchange("R 5", &[". 1 ack=1"]);
+    t.exchange("R 6", &[]);
+    t.exchange(". 1000000 ack=1", &[]);
+    t.wait(2 * RTT);
+    t.exchange(". 1000000 ack=1", &[". 1 ack=1"]);
+    assert_eq!(t.count(Counter::ChallengeAcksLimited), 2);
+}
+
+#[test]
 fn abort_resets_the_peer_and_drops_queued_data() {
     let mut t = Test::new().establish("");
     t.write(10);
