@@ -55,12 +55,31 @@ pub(crate) struct Replies {
     queue: VecDeque<Reply>,
     /// The current second, and the RSTs that strangers got in it.
     resets: (u64, u32),
+    go_first: bool,
+    /// The count of segments sent when the turn to go first last changed hands.
+    turn_began: u64,
 }
 
 impl Replies {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
+    }
+
+    /// Whether replies get frames before connections do in this poll.
+    #[inline]
+    pub fn go_first(&self) -> bool {
+        self.go_first
+    }
+
+    /// Ends a poll. While replies are left over, they and the connections take turns to go first,
+    /// so that neither starves the other. A turn in which no frame was free does not count.
+    pub fn take_turns(&mut self, segments_sent: u64) {
+        if !self.is_empty()
+            && std::mem::replace(&mut self.turn_began, segments_sent) != segments_sent
+        {
+            self.go_first = !self.go_first;
+        }
     }
 }
 
@@ -141,5 +160,6 @@ impl Context {
             );
             self.replies.queue.pop_front();
         }
+        self.replies.go_first = false;
     }
 }

@@ -6,7 +6,7 @@ use super::Engine;
 
 use crate::store::{Entry, Wheel};
 use crate::tcb::{Progress, Tcb};
-use crate::{Application, Egress, Instant, State};
+use crate::{Application, Counter, Egress, Instant, State};
 
 /// Timer steps in one poll, so that packets are not kept waiting.
 const TIMER_BUDGET: u32 = 512;
@@ -43,6 +43,9 @@ impl Engine {
         {
             self.expire_timers();
         }
+        if self.cx.replies.go_first() {
+            self.cx.flush_replies(egress);
+        }
         // Those that want another turn join the end, and wait for the next poll.
         let (waiting, mut served) = (self.ready.0.len(), 0);
         while served < waiting {
@@ -68,6 +71,9 @@ impl Engine {
         }
         if !self.cx.replies.is_empty() {
             self.cx.flush_replies(egress);
+            self.cx
+                .replies
+                .take_turns(self.cx.counters.get(Counter::SegmentsOut));
         }
     }
 

@@ -6,7 +6,7 @@ use super::{Engine, Reply};
 use crate::store::Entry;
 use crate::tcb::{TimestampClock, window_field};
 use crate::time::is_before;
-use crate::{Application, Counter, Discard};
+use crate::{Application, Config, Counter, Discard};
 
 /// A new ISN lies this far past the old connection's last number.
 const ISN_GAP: u32 = 1 << 17;
@@ -27,9 +27,9 @@ pub(super) struct TimeWait {
 
 impl TimeWait {
     /// RFC 6191 §2.
-    fn yields_to(&self, syn: &Segment<'_>) -> bool {
+    fn yields_to(&self, syn: &Segment<'_>, config: &Config) -> bool {
         let is_further_on = syn.header.seq >= self.rcv_nxt;
-        match syn.header.timestamps {
+        match syn.header.timestamps.filter(|_| config.timestamps) {
             Some(stamps) if self.has_timestamps => {
                 is_before(self.clock.recent, stamps.value)
                     || stamps.value == self.clock.recent && is_further_on
@@ -104,7 +104,7 @@ impl Engine {
         }
         if segment.has(Flags::SYN)
             && !segment.has(Flags::ACK)
-            && entry.yields_to(segment)
+            && entry.yields_to(segment, &self.cx.config)
             && self.cx.listeners.matching(&segment.flow).is_some()
         {
             let iss = self.reuse(index);
@@ -142,8 +142,9 @@ impl Engine {
     /// connection can be its ACK.
     fn completes_cookie(&mut self, segment: &Segment<'_>, index: u32) -> bool {
         let (entry, header) = (&self.time_wait.slab[index], &segment.header);
-        let is_new =
-            segment.has(Flags::ACK) && header.ack != entry.snd_nxt && entry.yields_to(segment);
+        let is_new = segment.has(Flags::ACK)
+            && header.ack != entry.snd_nxt
+            && entry.yields_to(segment, &self.cx.config);
         is_new
             && self
                 .cookie_keys()

@@ -5,6 +5,7 @@ use shunt_wire::{Flags, FlowKey, Header, Hop, OptionList, Segment, Seq, SeqRange
 use super::input::Text;
 use super::output::Dry;
 use super::receiver::AckOwed;
+use super::receiver::window_field;
 use super::sender::{Alarm, Forced};
 use super::{Tcb, TimestampClock, UNROUTED, UserState, path_mtu};
 use crate::congestion::backed_off;
@@ -330,7 +331,7 @@ impl Tcb {
             flags: Reply::syn_flags(is_syn_ack, &self.terms),
             // Data on the peer's SYN has used some of the window.
             window: if is_syn_ack {
-                self.receiver.window() as u16
+                window_field(self.receiver.window(), 0)
             } else {
                 syn_window(&self.options, &cx.config)
             },

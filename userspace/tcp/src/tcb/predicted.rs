@@ -5,6 +5,7 @@ use shunt_wire::{Flags, Header, PlainSegment, SeqRange};
 
 use super::Tcb;
 use super::sender::Alarm;
+use crate::congestion::backed_off;
 use crate::context::Context;
 use crate::recovery::probe_delay;
 use crate::time::is_before;
@@ -34,11 +35,15 @@ impl Tcb {
         if !is_predicted {
             return None;
         }
+        let flight = sender.flight.as_deref_mut();
+        if flight
+            .as_ref()
+            .is_some_and(|flight| flight.recovery.is_troubled())
+        {
+            return None;
+        }
         if ack != sender.una {
-            let flight = sender
-                .flight
-                .as_deref_mut()
-                .filter(|flight| !flight.recovery.is_troubled())?;
+            let flight = flight?;
             flight.queue.keep_last(0);
             flight
                 .recovery
@@ -106,7 +111,7 @@ impl Tcb {
         flight.recovery.on_first_sent(text, cx.now);
         (flight.short_end, flight.forced) = (Some(text.end), None);
         let path = &sender.path;
-        let mut first = cx.now.after(path.rtt.timeout());
+        let mut first = cx.now.after(backed_off(path.rtt.timeout(), 0));
         flight.set_alarm(Alarm::Retransmit, first);
         if self.terms.sack
             && let Some(delay) = probe_delay(path.mss, path)

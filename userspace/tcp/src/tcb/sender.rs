@@ -161,6 +161,10 @@ impl Sender {
     /// The sequence number for a segment without data, which must lie in the peer's window
     /// even if that has shrunk.
     pub fn acceptable_seq(&self, scale: u8) -> Seq {
+        // A peer may have refused a FIN that it had no window for.
+        if self.window == 0 && self.una == self.end {
+            return self.una;
+        }
         let edge = self.una + self.window;
         // A scaled window is rounded down, and a FIN needs no window.
         let slack = (1 << scale) - 1 + u32::from(self.fin_queued && self.nxt == self.end + 1);

@@ -169,3 +169,23 @@ fn an_active_open_reuses_time_wait_only_when_timestamps_protect_it() {
         );
     }
 }
+
+#[test]
+fn acks_stay_acceptable_to_a_peer_whose_zero_window_refused_our_fin() {
+    let mut t = Test::new().establish("ws=7");
+    t.arrive(". 1 ack=1 win=0");
+    t.conn().shutdown();
+    t.expect(&["F. 1"]);
+    t.exchange(". 1 ack=1 win=0 len=5", &[". 1 ack=6"]);
+    t.exchange(". 6 ack=2 win=0 len=5", &[". 2 ack=11"]);
+}
+
+#[test]
+fn timestamps_that_we_decline_do_not_end_time_wait() {
+    let mut t = Test::with(|config| config.timestamps = false).establish("ts=1");
+    t.conn().release();
+    t.expect(&["F. 1"]);
+    t.exchange("F. 1 ack=2", &[". 2 ack=2"]);
+    t.exchange("S 0 ts=1", &[". 2 ack=2"]);
+    assert_eq!(t.state(), State::TimeWait);
+}

@@ -28,6 +28,18 @@ fn a_server_takes_data_on_a_syn_only_with_its_cookie() {
     assert_eq!((t.state(), t.status().send_queue), (State::Established, 0));
 }
 
+#[test]
+fn a_repeated_syn_ack_keeps_a_scaled_window_open() {
+    let mut t = enabled();
+    t.listen();
+    let cookie = t.exchange("S 0 tfo=", &["S. 0"])[0]["tfo"].clone();
+    t.flow.remote_port += 1;
+    t.app.greeting = 7;
+    let syn = format!("S 0 ws=7 tfo={cookie} len=5");
+    t.exchange(&syn, &["S. 0 ack=6", "P. 1 len=7"]);
+    t.exchange(&syn, &["S. 0 ack=6 win=65535"]);
+}
+
 /// A client that has been given a cookie and has sent 2000 bytes' worth of SYN with it.
 fn returning_client() -> Test {
     let mut t = enabled();

@@ -75,7 +75,8 @@ pub struct Wire {
     pub frames: Vec<Vec<u8>>,
     pub next_hop: Option<[u8; 6]>,
     pub epoch: u16,
-    pub is_dry: bool,
+    /// How many more frames it takes, if there is a limit.
+    pub room: Option<usize>,
     scratch: Vec<u8>,
 }
 
@@ -90,10 +91,11 @@ impl Egress for Wire {
 
     fn frame(&mut self) -> Option<&mut [u8]> {
         self.scratch.resize(9100, 0);
-        (!self.is_dry).then_some(&mut self.scratch)
+        (self.room != Some(0)).then_some(&mut self.scratch)
     }
 
     fn commit(&mut self, len: usize) {
+        self.room = self.room.map(|room| room - 1);
         self.frames.push(self.scratch[..len].to_vec());
     }
 }
@@ -281,7 +283,9 @@ impl Test {
     pub fn poll(&mut self) {
         loop {
             self.engine.poll(self.now, &mut self.app, &mut self.wire);
-            if self.wire.is_dry || self.engine.next_deadline().is_none_or(|due| due > self.now) {
+            if self.wire.room == Some(0)
+                || self.engine.next_deadline().is_none_or(|due| due > self.now)
+            {
                 return;
             }
         }

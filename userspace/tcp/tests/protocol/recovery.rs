@@ -149,6 +149,18 @@ fn a_loss_that_a_probe_repaired_still_reduces_the_window() {
 }
 
 #[test]
+fn a_plain_duplicate_ack_shows_that_a_probe_was_needless() {
+    let mut t = in_flight(Test::new(), SACK, 2000);
+    t.expect_eventually(&["P. 1001 len=1000"]);
+    t.arrive(". 1 ack=2001");
+    t.arrive(". 1 ack=2001");
+    t.write(1000);
+    t.wait(RTT);
+    t.arrive(". 1 ack=3001");
+    assert_eq!(t.status().slow_start_threshold, None);
+}
+
+#[test]
 fn a_timeout_restarts_from_one_segment() {
     with_each_isn(|t| {
         let mut t = in_flight(t, "mss=1000", 10_000);

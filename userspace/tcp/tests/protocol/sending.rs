@@ -121,7 +121,7 @@ fn a_hundred_queued_segments_leave_before_any_timeout() {
         t.flow.remote_port += 1;
         t.handshake("mss=1000");
     }
-    t.wire.is_dry = true;
+    t.wire.room = Some(0);
     for id in t.engine.ids(0).collect::<Vec<_>>() {
         t.engine
             .connection(id, t.now)
@@ -131,7 +131,7 @@ fn a_hundred_queued_segments_leave_before_any_timeout() {
     }
     t.expect(&[]);
     assert_eq!(t.engine.next_deadline(), Some(t.now));
-    t.wire.is_dry = false;
+    t.wire.room = None;
     assert_eq!(t.sent().len(), 100);
 }
 
@@ -172,4 +172,22 @@ fn dscp_and_ttl_are_the_application_s_choice() {
     t.listen();
     t.exchange("S 0", &["S. 0 tos=184 ttl=9"]);
     t.exchange(". 1 ack=1 len=1", &[". 1 tos=184 ttl=9"]);
+}
+
+#[test]
+fn data_and_handshakes_share_a_link_that_is_too_slow_for_either() {
+    let mut t = Test::new().establish("mss=1000");
+    t.write(10_000);
+    let mut sent = Vec::new();
+    for _ in 0..4 {
+        t.wire.room = Some(0);
+        for _ in 0..3 {
+            t.flow.remote_port += 1;
+            t.arrive("S 0");
+        }
+        t.wire.room = Some(2);
+        sent.extend(t.sent());
+    }
+    let data = sent.iter().filter(|fields| fields["len"] == "1000").count();
+    assert_eq!((data, sent.len()), (4, 8));
 }
