@@ -239,6 +239,7 @@ impl Recovery {
         self.disturb(ack.acked.start);
         let outstanding = ack.outstanding();
         let (mut delivered, mut rtt) = self.note_deliveries(ack, path, cx.now);
+        self.duplicates.forget_timeout_before(outstanding.start);
         if ack.sacks.is_none() && self.phase != Phase::Resending {
             delivered = self
                 .duplicates

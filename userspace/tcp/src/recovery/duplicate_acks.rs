@@ -37,9 +37,13 @@ impl DuplicateAcks {
         };
     }
 
+    /// Call on every ACK, with or without SACK.
+    pub fn forget_timeout_before(&mut self, una: Seq) {
+        self.ignore_through.take_if(|end| *end < una);
+    }
+
     /// Returns an estimate of the bytes newly delivered.
     pub fn on_ack(&mut self, ack: &Ack<'_>, recovering: bool, mss: u32) -> u32 {
-        self.ignore_through = self.ignore_through.filter(|end| ack.acked.end <= *end);
         let (before, acked) = (self.bytes, ack.acked.len());
         if acked > 0 {
             self.count = 0;

@@ -161,6 +161,24 @@ fn a_plain_duplicate_ack_shows_that_a_probe_was_needless() {
 }
 
 #[test]
+fn the_fast_path_resumes_after_a_timeout() {
+    for syn in [SACK, "mss=1000"] {
+        let mut t = in_flight(Test::new(), syn, 1000);
+        while t.count(Counter::Timeouts) == 0 {
+            t.expect_eventually(&["P. 1 len=1000"]);
+        }
+        let mut predicted = 0;
+        for ack in [1001, 1101, 1201] {
+            predicted = t.count(Counter::Predicted);
+            t.arrive(&format!(". 1 ack={ack}"));
+            t.write(100);
+            t.wait(RTT);
+        }
+        assert_eq!(t.count(Counter::Predicted), predicted + 1, "{syn}");
+    }
+}
+
+#[test]
 fn a_timeout_restarts_from_one_segment() {
     with_each_isn(|t| {
         let mut t = in_flight(t, "mss=1000", 10_000);
