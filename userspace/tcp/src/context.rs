@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use shunt_memory::Arena;
+
 use crate::engine::{Listeners, Replies};
 use crate::fast_open::Tickets;
 use crate::store::{BufferPool, Spares};
@@ -16,7 +18,7 @@ pub(crate) struct Context {
     pub link: LinkProperties,
     pub counters: Counters,
     pub buffers: BufferPool,
-    pub flights: Spares<Flight>,
+    pub flights: Arena<Flight>,
     pub inboxes: Spares<Inbox>,
     pub listeners: Listeners,
     pub replies: Replies,
@@ -32,7 +34,7 @@ impl Context {
             link: LinkProperties::default(),
             counters: Counters::default(),
             buffers: BufferPool::new(config.buffer_budget),
-            flights: Spares::default(),
+            flights: Arena::default(),
             inboxes: Spares::default(),
             listeners: Listeners::default(),
             replies: Replies::default(),

@@ -62,15 +62,27 @@ impl<T> Timed<T> {
         }
     }
 
-    #[inline]
-    fn prefetch(&self, index: u32) {
-        shunt_wire::prefetch(&self.slab[index]);
-        self.timers.prefetch(index);
-    }
-
     fn free(&mut self, index: u32) {
         self.timers.cancel(index);
         self.slab.free(index);
+    }
+}
+
+impl Timed<Tcb> {
+    /// Starts to load one line each of these connections' TCBs, timers and flights.
+    #[inline(always)]
+    fn touch_pages(&self, indices: &[u32]) {
+        for &index in indices {
+            shunt_memory::prefetch(&self.slab[index].sender.flight);
+        }
+        for &index in indices {
+            self.timers.prefetch(index);
+        }
+        for &index in indices {
+            if let Some(flight) = &self.slab[index].sender.flight {
+                shunt_memory::prefetch_part(&flight.queue, 0..1);
+            }
+        }
     }
 }
 

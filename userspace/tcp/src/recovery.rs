@@ -42,16 +42,10 @@ impl Ack<'_> {
     }
 }
 
-/// The fields that every ACK touches come first.
+/// The fields that every ACK touches come last, next to the rest of the flight's.
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct Recovery {
-    /// False while nothing is amiss, so that an ACK needs only the next four fields.
-    troubled: bool,
-    /// The most that was in flight during the last round trip, and when that round ends.
-    peak_pipe: u32,
-    peak_until: Seq,
-    log: SendLog,
     /// Set when the window was reduced, until CWR is sent (RFC 3168 §6.1.2).
     pub owes_cwr: bool,
     phase: Phase,
@@ -66,9 +60,18 @@ pub(crate) struct Recovery {
     prr: Prr,
     undo: Undo,
     controller: Controller,
+    log: SendLog,
+    /// The most that was in flight during the last round trip, and when that round ends.
+    peak_pipe: u32,
+    peak_until: Seq,
+    /// False while nothing is amiss, so that an ACK needs only the last four fields.
+    troubled: bool,
 }
 
 impl Recovery {
+    /// Where the fields that every ACK touches begin.
+    pub const HOT_OFFSET: usize = std::mem::offset_of!(Self, log);
+
     pub fn choose(&mut self, congestion: Congestion) {
         self.controller = Controller::new(congestion);
     }

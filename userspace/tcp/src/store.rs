@@ -4,6 +4,7 @@ mod flow_table;
 mod pool;
 mod range_set;
 mod receive_buffer;
+mod ring;
 mod send_queue;
 mod slab;
 #[cfg(test)]
@@ -21,6 +22,6 @@ pub(crate) use wheel::Wheel;
 /// Address space for `capacity` entries. Pages become resident only as they are used.
 fn reserve<T>(capacity: usize) -> Vec<T> {
     let mut table = Vec::with_capacity(capacity);
-    shunt_wire::prefer_huge_pages(table.spare_capacity_mut());
+    shunt_memory::prefer_huge_pages(table.spare_capacity_mut());
     table
 }

@@ -191,16 +191,10 @@ impl Tcb {
     }
 
     #[inline]
-    pub fn prefetch_flight(&self) {
+    pub fn prefetch(&self) {
+        shunt_memory::prefetch(self);
         if let Some(flight) = &self.sender.flight {
-            shunt_wire::prefetch_start::<_, 256>(&**flight);
-        }
-    }
-
-    #[inline]
-    pub fn prefetch_buffer(&self) {
-        if let Some(flight) = &self.sender.flight {
-            flight.queue.prefetch();
+            flight.prefetch();
         }
     }
 }

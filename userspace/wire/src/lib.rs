@@ -5,7 +5,6 @@ pub mod checksum;
 mod address;
 mod icmp;
 mod ip;
-mod memory;
 mod options;
 mod parse;
 mod plain;
@@ -15,7 +14,6 @@ mod write;
 
 pub use address::{Address, FlowKey, Hop};
 pub use icmp::{IcmpError, IcmpKind, write_icmp_error};
-pub use memory::{prefer_huge_pages, prefetch, prefetch_start};
 pub use options::{FastOpenCookie, OptionList, Options, SynOptions, TcpOption, Timestamps};
 pub use parse::{Checksums, Packet, ParseError, parse};
 pub use plain::PlainSegment;

@@ -58,8 +58,9 @@ impl Engine {
         ))
     }
 
-    /// A pipeline: while one frame is served, later ones have their slot, TCB, flight and
-    /// buffer on the way from memory.
+    /// A prefetch that misses the TLB holds up the instructions behind it, so only those that
+    /// stand close together overlap. Each kind of page is therefore first touched for the whole
+    /// batch in a tight loop. The other lines are fetched while earlier frames are served.
     #[inline(never)]
     fn receive_in_stages<'f>(
         &mut self,
@@ -67,35 +68,41 @@ impl Engine {
         app: &mut impl Application,
         stray: Stray<'_>,
     ) {
-        let mut batch = ArrayVec::<(&[u8], Option<Hashed<'_>>, Option<u32>), BATCH>::new();
+        let mut batch = ArrayVec::<(&[u8], Option<Hashed<'_>>), BATCH>::new();
         loop {
             for frame in frames.by_ref().take(BATCH) {
-                let plain = self
-                    .read_plain(frame)
-                    .inspect(|(_, hash)| self.table.prefetch(*hash));
-                batch.push((frame, plain, None));
+                batch.push((frame, self.read_plain(frame)));
             }
-            for step in 0..batch.len() + 3 * LEAD {
-                let behind = |stages: usize| step.wrapping_sub(stages * LEAD);
-                if let Some((_, Some((_, hash)), guess)) = batch.get_mut(step) {
-                    *guess = self.table.find_connection(*hash, |_| true);
-                    guess.inspect(|&index| self.connections.prefetch(index));
+            let hashes = batch
+                .iter()
+                .filter_map(|(_, plain)| plain.as_ref().map(|(_, hash)| *hash));
+            let likely = self.touch_pages(hashes);
+            let mut ahead = likely.iter();
+            for &index in ahead.by_ref().take(LEAD) {
+                self.connections.slab[index].prefetch();
+            }
+            for &(frame, plain) in &batch {
+                if let Some(&index) = ahead.next() {
+                    self.connections.slab[index].prefetch();
                 }
-                if let Some(&(_, _, Some(index))) = batch.get(behind(1)) {
-                    self.connections.slab[index].prefetch_flight();
-                }
-                if let Some(&(_, _, Some(index))) = batch.get(behind(2)) {
-                    self.connections.slab[index].prefetch_buffer();
-                }
-                if let Some(&(frame, plain, _)) = batch.get(behind(3)) {
-                    self.dispatch(frame, plain, app, stray);
-                }
+                self.dispatch(frame, plain, app, stray);
             }
             if !batch.is_full() {
                 return;
             }
             batch.clear();
         }
+    }
+
+    /// Returns the connections that the hashes most likely stand for.
+    #[inline(always)]
+    fn touch_pages(&self, hashes: impl Iterator<Item = u32> + Clone) -> ArrayVec<u32, BATCH> {
+        hashes.clone().for_each(|hash| self.table.prefetch(hash));
+        let likely: ArrayVec<u32, BATCH> = hashes
+            .filter_map(|hash| self.table.find_connection(hash, |_| true))
+            .collect();
+        self.connections.touch_pages(&likely);
+        likely
     }
 
     #[inline(always)]

@@ -84,12 +84,10 @@ impl Engine {
         loop {
             let expired = std::iter::from_fn(|| self.connections.timers.pop(now, &mut budget));
             let batch: ArrayVec<u32, BATCH> = expired.take(BATCH).collect();
+            self.connections.touch_pages(&batch);
             batch
                 .iter()
-                .for_each(|&index| self.connections.prefetch(index));
-            batch
-                .iter()
-                .for_each(|&index| self.connections.slab[index].prefetch_flight());
+                .for_each(|&index| self.connections.slab[index].prefetch());
             for &index in &batch {
                 let tcb = &mut self.connections.slab[index];
                 tcb.bookkeeping.wakes_at = Instant::NEVER;

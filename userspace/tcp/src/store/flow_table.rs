@@ -98,7 +98,7 @@ impl FlowTable {
 
     #[inline]
     pub fn prefetch(&self, hash: u32) {
-        shunt_wire::prefetch(&self.slots[self.wrap(hash as usize)]);
+        shunt_memory::prefetch(&self.slots[self.wrap(hash as usize)]);
     }
 
     /// The first entry with this hash for which `is_match` holds.

@@ -1,6 +1,6 @@
 //! Memory that connections borrow while they are busy.
 
-const MIN_BUFFER: usize = 256;
+pub(super) const MIN_BUFFER: usize = 256;
 /// Larger buffers may take only three quarters of the budget, so that bulk transfers and
 /// stalled peers cannot keep a request from being answered.
 const SMALL_BUFFER: usize = 4096;
@@ -65,6 +65,15 @@ impl BufferPool {
         cached
             .inspect(|_| self.cached -= size)
             .unwrap_or_else(|| vec![0; size].into())
+    }
+
+    /// Counts a buffer that is not the pool's against the budget, until [`Self::refund`].
+    pub fn charge(&mut self, size: usize) {
+        self.in_use += size;
+    }
+
+    pub fn refund(&mut self, size: usize) {
+        self.in_use -= size;
     }
 
     pub fn give(&mut self, buffer: Box<[u8]>) {

@@ -6,6 +6,7 @@ use bytes::{Buf, Bytes};
 use shunt_wire::checksum;
 
 use super::BufferPool;
+use super::ring::Ring;
 
 /// Beyond this many shared runs, further ones are copied.
 const MAX_SHARED_RUNS: usize = 1024;
@@ -21,15 +22,15 @@ struct SharedRun {
 
 /// A ring of copied bytes, with shared runs in between. Positions only ever grow.
 #[derive(Default)]
+#[repr(C)]
 pub(crate) struct SendQueue {
-    /// Empty, or a power of two long.
-    ring: Box<[u8]>,
-    ring_head: usize,
-    copied: usize,
     /// The place in the stream of the first byte.
     head: u64,
-    len: usize,
     shared: VecDeque<SharedRun>,
+    ring_head: usize,
+    copied: usize,
+    len: usize,
+    ring: Ring,
 }
 
 impl SendQueue {
@@ -68,7 +69,7 @@ impl SendQueue {
             self.grow(self.copied + bytes.len(), pool);
             bytes = &bytes[..bytes.len().min(self.ring.len() - self.copied)];
         }
-        write_ring(&mut self.ring, self.ring_head + self.copied, bytes);
+        self.ring.write(self.ring_head + self.copied, bytes);
         self.copied += bytes.len();
         self.len += bytes.len();
         bytes.len()
@@ -121,17 +122,10 @@ impl SendQueue {
         }
     }
 
-    #[inline]
-    pub fn prefetch(&self) {
-        if let Some(start) = self.ring.first_chunk::<192>() {
-            shunt_wire::prefetch(start);
-        }
-    }
-
     pub fn clear(&mut self, pool: &mut BufferPool) {
         self.keep_last(0);
         self.shared.shrink_to(8);
-        pool.give(std::mem::take(&mut self.ring));
+        self.ring.release(pool);
     }
 
     #[inline(never)]
@@ -168,7 +162,7 @@ impl SendQueue {
             Some(run) => (run.ring_position, (run.position - position) as usize),
             None => (self.ring_head + self.copied, self.len - offset),
         };
-        read_ring(&self.ring, ring_end - len, len).0
+        self.ring.read(ring_end - len, len).0
     }
 
     /// Drops the shared bytes that lie before the head, and returns how many.
@@ -193,29 +187,7 @@ impl SendQueue {
     fn grow(&mut self, wanted: usize, pool: &mut BufferPool) {
         let size = pool.affordable(self.ring.len(), wanted);
         if size > self.ring.len() {
-            let old = std::mem::replace(&mut self.ring, pool.take(size));
-            let (first, second) = read_ring(&old, self.ring_head, self.copied);
-            write_ring(&mut self.ring, self.ring_head, first);
-            write_ring(&mut self.ring, self.ring_head + first.len(), second);
-            pool.give(old);
+            self.ring.grow(size, self.ring_head, self.copied, pool);
         }
-    }
-}
-
-fn read_ring(ring: &[u8], position: usize, len: usize) -> (&[u8], &[u8]) {
-    let (low, high) = ring.split_at(position & ring.len().saturating_sub(1));
-    let first = len.min(high.len());
-    (&high[..first], &low[..len - first])
-}
-
-#[inline]
-fn write_ring(ring: &mut [u8], position: usize, bytes: &[u8]) {
-    let (low, high) = ring.split_at_mut(position & ring.len().saturating_sub(1));
-    if let Some(room) = high.get_mut(..bytes.len()) {
-        room.copy_from_slice(bytes);
-    } else {
-        let (first, second) = bytes.split_at(high.len());
-        high.copy_from_slice(first);
-        low[..second.len()].copy_from_slice(second);
     }
 }

@@ -4,10 +4,16 @@ use crate::Instant;
 
 /// A tick is 64 µs, fine enough for pacing.
 const TICK_BITS: u32 = 6;
-const LEVEL_BITS: u32 = 6;
+/// A timer moves to the next finer level when its slot begins, at the cost of a cache miss. Wide
+/// levels make that rare: the second has slots of 4 ms and spans 16 s, so most retransmission timers
+/// are cancelled where they were first put.
+const LEVEL_BITS: u32 = 12;
+/// The first level uses only this many of its bits.
+const FIRST_LEVEL_BITS: u32 = 6;
 const SLOTS: usize = 1 << LEVEL_BITS;
 /// Enough for any instant.
-const LEVELS: usize = 10;
+const LEVELS: usize = 6;
+const WORD: usize = u64::BITS as usize;
 
 const NONE: u32 = u32::MAX;
 /// Marks a `previous` that names a slot, not a timer.
@@ -23,8 +29,11 @@ struct Node {
 
 pub(crate) struct Wheel {
     nodes: Vec<Node>,
-    heads: Box<[u32; LEVELS * SLOTS]>,
-    occupied: [u64; LEVELS],
+    /// Meaningful only in occupied slots.
+    heads: Box<[u32]>,
+    /// A bit for each slot, and for each level a bit for each word of those.
+    occupied: Box<[u64; LEVELS * SLOTS / WORD]>,
+    occupied_words: [u64; LEVELS],
     /// The tick up to which slots have been opened.
     elapsed: u64,
     /// No timer expires before this.
@@ -36,8 +45,9 @@ impl Wheel {
     pub fn new(capacity: usize, now: Instant) -> Self {
         Self {
             nodes: super::reserve(capacity),
-            heads: Box::new([NONE; _]),
-            occupied: [0; _],
+            heads: vec![0; LEVELS * SLOTS].into(),
+            occupied: Box::new([0; _]),
+            occupied_words: [0; _],
             elapsed: now.as_micros() >> TICK_BITS,
             due: Instant::NEVER,
             len: 0,
@@ -56,7 +66,7 @@ impl Wheel {
     #[inline]
     pub fn prefetch(&self, id: u32) {
         if let Some(node) = self.nodes.get(id as usize) {
-            shunt_wire::prefetch(node);
+            shunt_memory::prefetch(node);
         }
     }
 
@@ -97,7 +107,9 @@ impl Wheel {
         } else {
             let slot = (previous ^ HEAD) as usize;
             self.heads[slot] = next;
-            self.occupied[slot / SLOTS] &= !(u64::from(next == NONE) << (slot % SLOTS));
+            let word = &mut self.occupied[slot / WORD];
+            *word &= !(u64::from(next == NONE) << (slot % WORD));
+            self.occupied_words[slot / SLOTS] &= !(u64::from(*word == 0) << (slot / WORD % WORD));
         }
         self.len -= 1;
         if self.len == 0 {
@@ -130,21 +142,33 @@ impl Wheel {
 
     /// The occupied slot that starts first, and the tick at which it does.
     fn first_slot(&self) -> Option<(u64, usize)> {
-        let levels = (0..).zip(self.occupied).filter(|&(_, bits)| bits != 0);
-        let starts = levels.map(|(level, bits): (u32, u64)| {
-            let (shift, slot) = (level * LEVEL_BITS, bits.trailing_zeros());
-            let start = (self.elapsed >> shift & !(SLOTS as u64 - 1) | u64::from(slot)) << shift;
-            (start, level as usize * SLOTS + slot as usize)
+        let levels = (0..)
+            .zip(self.occupied_words)
+            .filter(|&(_, words)| words != 0);
+        let starts = levels.map(|(level, words): (u32, u64)| {
+            let word = level as usize * WORD + words.trailing_zeros() as usize;
+            let slot = word * WORD + self.occupied[word].trailing_zeros() as usize;
+            let shift = shift_of(level);
+            let start = self.elapsed >> shift & !(SLOTS as u64 - 1) | (slot % SLOTS) as u64;
+            (start << shift, slot)
         });
         // On a tie the coarser slot goes first: it must be empty before time moves into it.
         starts.min_by_key(|&(start, slot)| (start, std::cmp::Reverse(slot)))
     }
 
     fn link(&mut self, id: u32, tick: u64) {
-        let level = ((tick ^ self.elapsed) | 1).ilog2() / LEVEL_BITS;
-        let position = (tick >> (level * LEVEL_BITS)) as usize % SLOTS;
-        let slot = level as usize * SLOTS + position;
-        let next = std::mem::replace(&mut self.heads[slot], id);
+        let highest_change = ((tick ^ self.elapsed) | 1).ilog2();
+        let level = (highest_change + LEVEL_BITS - FIRST_LEVEL_BITS) / LEVEL_BITS;
+        let slot = level as usize * SLOTS + (tick >> shift_of(level)) as usize % SLOTS;
+        let (word, bit) = (&mut self.occupied[slot / WORD], 1 << (slot % WORD));
+        let next = if *word & bit == 0 {
+            NONE
+        } else {
+            self.heads[slot]
+        };
+        self.heads[slot] = id;
+        *word |= bit;
+        self.occupied_words[level as usize] |= 1 << (slot / WORD % WORD);
         if next != NONE {
             self.nodes[next as usize].previous = id;
         }
@@ -153,7 +177,12 @@ impl Wheel {
             previous: HEAD | slot as u32,
             next,
         };
-        self.occupied[level as usize] |= 1 << position;
+
         self.len += 1;
     }
+}
+
+/// The bits of a tick that are finer than a slot of this level.
+fn shift_of(level: u32) -> u32 {
+    (level * LEVEL_BITS).saturating_sub(LEVEL_BITS - FIRST_LEVEL_BITS)
 }

@@ -1,6 +1,9 @@
 //! The sending half: its sequence variables, and what an ACK does to them.
 
+use std::mem::offset_of;
+
 use arrayvec::ArrayVec;
+use shunt_memory::Packed;
 use shunt_wire::{Flags, Segment, Seq, SeqRange};
 
 use super::Tcb;
@@ -22,7 +25,7 @@ pub(crate) struct Sender {
     /// SND.WL1. SND.WL2 is not kept: it never passes SND.UNA, so its test always holds.
     pub window_seq: Seq,
     pub path: Path,
-    pub flight: Option<Box<Flight>>,
+    pub flight: Option<Packed<Flight>>,
 }
 
 /// What a flight's timer is for.
@@ -49,13 +52,15 @@ pub(super) enum Forced {
     SmallSegment,
 }
 
-/// The state of a sender that is busy, or was within the last RTO. Hot fields come first.
+/// The state of a sender that is busy, or was within the last RTO. What a short reply
+/// touches lies in one run, from the end of `recovery` into the queue's inline bytes.
 #[repr(C, align(64))]
 pub(crate) struct Flight {
-    pub queue: SendQueue,
+    pub(super) pacer: Pacer,
+    pub(super) paced_until: Instant,
+    pub recovery: Recovery,
     pub(super) alarm_at: Instant,
     pub(super) probe_at: Instant,
-    pub(super) paced_until: Instant,
     /// When the wait for an acknowledgment began.
     pub(super) waiting_since: Instant,
     pub(super) alarm: Alarm,
@@ -67,8 +72,7 @@ pub(crate) struct Flight {
     pub(super) short_end: Option<Seq>,
     /// SND.UP.
     pub(super) urgent_end: Option<Seq>,
-    pub recovery: Recovery,
-    pub(super) pacer: Pacer,
+    pub queue: SendQueue,
 }
 
 impl Default for Flight {
@@ -92,8 +96,16 @@ impl Default for Flight {
 }
 
 impl Flight {
+    /// Loads what a reply of usual length touches.
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        const FIRST: usize = offset_of!(Flight, recovery) + Recovery::HOT_OFFSET;
+        const END: usize = offset_of!(Flight, queue) + size_of::<SendQueue>() - 96;
+        shunt_memory::prefetch_part(self, FIRST..END);
+    }
+
     #[inline(never)]
-    fn borrow(options: &SocketOptions, cx: &mut Context) -> Box<Self> {
+    fn borrow(options: &SocketOptions, cx: &mut Context) -> Packed<Self> {
         let mut flight = cx.flights.take();
         flight.recovery.choose(options.congestion);
         flight

@@ -20,7 +20,11 @@ impl Tcb {
     pub(super) fn set_alarms(&mut self, sent_new_data: bool, cx: &Context) {
         let sender = &mut self.sender;
         let (outstanding, unsent) = (sender.nxt - sender.una, sender.unsent());
-        let Some(flight) = sender.flight.as_mut().filter(|_| !self.state.is_opening()) else {
+        let Some(flight) = sender
+            .flight
+            .as_deref_mut()
+            .filter(|_| !self.state.is_opening())
+        else {
             return;
         };
         let wanted = match (outstanding, unsent) {

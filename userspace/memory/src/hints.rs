@@ -1,17 +1,25 @@
 //! Hints to the CPU and the kernel about memory. None changes what a program computes.
 
+use std::ops::Range;
+
+const LINE: usize = 64;
+pub(crate) const HUGE_PAGE: usize = 2 << 20;
+
 /// Asks the CPU to start loading the cache lines of `value`.
 #[inline(always)]
 pub fn prefetch<T>(value: &T) {
-    prefetch_start::<T, { usize::MAX }>(value);
+    prefetch_part(value, 0..size_of::<T>());
 }
 
-/// The same for no more than its first `BYTES`.
+/// The same for some of its bytes, if `value` begins a cache line.
 #[inline(always)]
-pub fn prefetch_start<T, const BYTES: usize>(value: &T) {
-    const LINE: usize = 64;
-    for offset in (0..size_of::<T>().min(BYTES)).step_by(LINE) {
-        prefetch_line(std::ptr::from_ref(value).cast::<u8>().wrapping_add(offset));
+pub fn prefetch_part<T>(value: &T, bytes: Range<usize>) {
+    for line in bytes.start / LINE..bytes.end.div_ceil(LINE) {
+        prefetch_line(
+            std::ptr::from_ref(value)
+                .cast::<u8>()
+                .wrapping_add(line * LINE),
+        );
     }
 }
 
@@ -34,14 +42,16 @@ fn prefetch_line(address: *const u8) {
 /// Asks for huge pages behind a large table, which spares a lookup its TLB miss. The start is
 /// left out, so that a table that stays nearly empty stays small.
 pub fn prefer_huge_pages<T>(table: &[T]) {
-    const HUGE_PAGE: usize = 2 << 20;
     let range = table.as_ptr_range();
     let start = (range.start.addr() + HUGE_PAGE / 2).next_multiple_of(HUGE_PAGE);
     let len = range.end.addr().saturating_sub(start) / HUGE_PAGE * HUGE_PAGE;
     if len > 0 {
-        let start = range.start.with_addr(start).cast_mut().cast();
-        // SAFETY: the pages lie within `table`, and this advice leaves their contents alone.
-        // A kernel without huge pages refuses it, which does no harm.
-        unsafe { libc::madvise(start, len, libc::MADV_HUGEPAGE) };
+        advise_huge_pages(range.start.with_addr(start).cast(), len);
     }
+}
+
+pub(crate) fn advise_huge_pages(start: *const u8, len: usize) {
+    // SAFETY: this advice leaves the contents of memory alone. A kernel without huge pages
+    // refuses it, which does no harm.
+    unsafe { libc::madvise(start.cast_mut().cast(), len, libc::MADV_HUGEPAGE) };
 }
