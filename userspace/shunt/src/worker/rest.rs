@@ -1,6 +1,7 @@
 //! When a worker spins, and when and for how long it sleeps.
 
 use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use shunt_xsk::Flush;
@@ -24,6 +25,10 @@ impl Core {
         let now = self.clock.now;
         if self.last_flush == Flush::Backlog || now - self.last_traffic < self.shared.settings.spin
         {
+            // In a flood the XDP program needs this CPU more than a worker that only spins.
+            if self.last_traffic != now && self.shared.xdp_cookies_on.load(Ordering::Relaxed) {
+                std::thread::yield_now();
+            }
             return None;
         }
         let engine = match self.last_flush {
