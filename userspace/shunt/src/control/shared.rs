@@ -49,6 +49,8 @@ pub(crate) struct Mailbox {
     pub(crate) requests: SegQueue<Request>,
     /// The stack is draining, and this worker has nothing left to deliver.
     pub(crate) drained: AtomicBool,
+    /// Rises while the worker ends its connections, which can take seconds.
+    pub(crate) exit_steps: AtomicU64,
     /// Set when the worker has left its loop.
     pub(crate) last_metrics: OnceLock<Metrics>,
 }
@@ -60,6 +62,7 @@ impl Mailbox {
             inbox,
             requests: SegQueue::new(),
             drained: AtomicBool::new(false),
+            exit_steps: AtomicU64::new(0),
             last_metrics: OnceLock::new(),
         })
     }

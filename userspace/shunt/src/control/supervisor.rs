@@ -20,7 +20,7 @@ use crate::kernel::resolver::{Resolver, Verdict};
 use crate::sharing::doorbell::WaitSet;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
-/// A worker that takes longer to exit is stuck in the application's code.
+/// A worker that gets no nearer to its exit for this long is stuck in the application's code.
 const EXIT_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct Supervisor {
@@ -140,10 +140,17 @@ impl Supervisor {
     }
 
     fn join_workers(&mut self) {
-        let deadline = Instant::now() + EXIT_PATIENCE;
+        let (mut deadline, mut steps_seen) = (Instant::now() + EXIT_PATIENCE, 0);
         for (index, worker) in self.workers.drain(..).enumerate() {
             while !worker.is_finished() && Instant::now() < deadline {
                 std::thread::sleep(Duration::from_millis(1));
+                let mailboxes = self.shared.mailboxes.iter();
+                let steps = mailboxes
+                    .map(|mailbox| mailbox.exit_steps.load(Ordering::Relaxed))
+                    .sum();
+                if std::mem::replace(&mut steps_seen, steps) != steps {
+                    deadline = Instant::now() + EXIT_PATIENCE;
+                }
             }
             if !worker.is_finished() || worker.join().is_err() {
                 self.shared.fail(&io::Error::new(

@@ -5,14 +5,12 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use shunt_tcp::{Application, ConnId};
-use shunt_xsk::Flush;
+use shunt_xsk::{BATCH, Flush};
 
 use super::{Core, Hosted};
 
-/// How long the last resets may take to leave.
+/// How long a batch of the last resets may take to leave.
 const FINAL_FLUSH_PATIENCE: Duration = Duration::from_secs(2);
-/// The engine queues only so many resets, and drops the rest.
-const RESETS_AT_ONCE: usize = 4096;
 
 impl Core {
     #[cold]
@@ -49,11 +47,16 @@ impl Core {
         self.clock.read();
         let ids = self.engine.ids(0);
         let (delivered, open): (Vec<_>, Vec<_>) = ids.partition(|id| self.engine.is_delivered(*id));
-        let deadline = self.clock.now + FINAL_FLUSH_PATIENCE;
+        let mut deadline = self.clock.now + FINAL_FLUSH_PATIENCE;
         let mut outcome = Ok(());
-        for ids in open.chunks(RESETS_AT_ONCE) {
+        for ids in open.chunks(BATCH) {
             self.abort_all(ids.iter().copied());
             outcome = outcome.and(self.transmit_what_is_due(application, deadline));
+            // A link that has once failed to take a batch is not waited for again.
+            if self.clock.now < deadline {
+                deadline = self.clock.now + FINAL_FLUSH_PATIENCE;
+            }
+            self.mailbox().exit_steps.fetch_add(1, Ordering::Relaxed);
         }
         outcome = outcome.and(self.transmit_what_is_due(application, deadline));
         let metrics = self.metrics(application);
@@ -61,9 +64,12 @@ impl Core {
 
         // The application must hear of these too. Their resets are never flushed, since one could
         // make the peer discard a reply that it has yet to read.
-        self.abort_all(delivered);
-        self.engine
-            .poll(self.clock.engine_now, application, &mut self.exit);
+        for ids in delivered.chunks(BATCH) {
+            self.abort_all(ids.iter().copied());
+            self.engine
+                .poll(self.clock.engine_now, application, &mut self.exit);
+            self.mailbox().exit_steps.fetch_add(1, Ordering::Relaxed);
+        }
         outcome
     }
 

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::time::Duration;
 
-use shunt::{AttachMode, Builder, CopyMode, Worker};
+use shunt::{AttachMode, Builder, Connection, CopyMode, Handler, Worker};
 
 use crate::support::*;
 
@@ -158,6 +158,37 @@ fn connections_that_outlast_the_grace_are_reset() {
         read_all(&client).unwrap_err().kind(),
         ErrorKind::ConnectionReset
     );
+}
+
+/// A million connections take as long to end as these few do.
+#[test]
+fn a_worker_that_needs_seconds_to_end_its_connections_is_waited_for() {
+    struct SlowToClose;
+
+    impl Handler for SlowToClose {
+        type State = ();
+
+        fn data(&mut self, connection: &mut Connection<'_>, _: &mut (), bytes: &[u8]) -> usize {
+            connection.send(bytes)
+        }
+
+        fn closed(&mut self, _: &mut Connection<'_>, (): (), _: std::io::Result<()>) {
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    let bed = testbed(1);
+    let stack = start(&bed, builder(&bed).listen(PORT), || SlowToClose);
+    let clients: Vec<_> = (0..300).map(|_| connect(&bed)).collect();
+    clients.iter().for_each(assert_echoes);
+    stack.shutdown(Duration::ZERO);
+    stack.wait().unwrap();
+    for client in clients {
+        assert_eq!(
+            read_all(&client).unwrap_err().kind(),
+            ErrorKind::ConnectionReset
+        );
+    }
 }
 
 #[test]
