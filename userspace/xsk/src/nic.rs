@@ -17,6 +17,7 @@ const WORDS: usize = 49;
 const FLAG_RX_VLAN: u32 = 1 << 8;
 const FLAG_LRO: u32 = 1 << 15;
 /// Of `enum netdev_xdp_act`.
+const XDP_BASIC: u64 = 1;
 const XDP_REDIRECT: u64 = 1 << 1;
 const XDP_ZERO_COPY: u64 = 1 << 3;
 const XDP_MULTI_BUFFER: u64 = 1 << 5;
@@ -45,9 +46,18 @@ pub struct XdpState {
     /// The ID of the attached program.
     pub program: Option<u32>,
     pub program_is_generic: bool,
+    /// The driver runs programs, whether or not they can redirect as `native` says.
+    pub basic: bool,
     pub native: bool,
     pub zero_copy: bool,
     pub multi_buffer: bool,
+}
+
+impl XdpState {
+    /// Whether `driver` would take our program and then drop every frame that it redirects.
+    pub fn drops_redirects(&self, driver: &str) -> bool {
+        !self.native && (self.basic || driver == "ixgbevf")
+    }
 }
 
 impl Nic {
@@ -172,6 +182,7 @@ impl Nic {
         Ok(XdpState {
             program: programs.into_iter().find(|id| *id != 0),
             program_is_generic: answer.skb_prog_id != 0,
+            basic: answer.feature_flags & XDP_BASIC != 0,
             native: answer.feature_flags & XDP_REDIRECT != 0,
             zero_copy: answer.feature_flags & XDP_ZERO_COPY != 0,
             multi_buffer: answer.feature_flags & XDP_MULTI_BUFFER != 0,

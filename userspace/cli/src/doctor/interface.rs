@@ -1,6 +1,6 @@
 //! The checks of the interface and its driver.
 
-use shunt_xsk::{LARGEST_SINGLE_BUFFER_MTU, Options};
+use shunt_xsk::LARGEST_SINGLE_BUFFER_MTU;
 
 use super::{Facts, Verdict, drivers, fail, ok, warn};
 
@@ -53,6 +53,9 @@ pub fn zero_copy(facts: &Facts) -> Verdict {
     ok(
         match facts.driver_can(facts.xdp.zero_copy, &drivers::ZERO_COPY) {
             false => format!("{driver} has none, so the kernel copies each frame"),
+            true if facts.mtu > LARGEST_SINGLE_BUFFER_MTU => format!(
+                "{driver} has it, but few drivers do with an MTU above {LARGEST_SINGLE_BUFFER_MTU}"
+            ),
             true if driver == "mlx5_core" => format!("{driver} has it, and it is used"),
             true if driver == "ena" => {
                 "ena has it with 4096-byte frames, which --copy-mode zero-copy chooses".to_owned()
@@ -100,13 +103,15 @@ pub fn queues(facts: &Facts) -> Verdict {
 
 pub fn mtu(facts: &Facts) -> Verdict {
     let mtu = facts.mtu;
-    let lower = format!(
-        "sudo ip link set {} mtu {LARGEST_SINGLE_BUFFER_MTU}",
-        facts.name
-    );
-    if Options::for_mtu(mtu, None).jumbo.is_none() {
+    let limits = drivers::NATIVE_MTU_LIMITS.into_iter();
+    let native_limit = limits
+        .filter(|_| !facts.xdp.multi_buffer)
+        .find(|(driver, _)| *driver == facts.driver);
+    let largest = native_limit.map_or(LARGEST_SINGLE_BUFFER_MTU, |(_, limit)| limit);
+    let lower = format!("sudo ip link set {} mtu {largest}", facts.name);
+    if mtu <= largest {
         ok(format!("{mtu} fits in one buffer"))
-    } else if !facts.has_multi_buffer {
+    } else if mtu > LARGEST_SINGLE_BUFFER_MTU && !facts.has_multi_buffer {
         fail(
             format!("{mtu} needs multi-buffer AF_XDP, which came in Linux 6.6"),
             lower,

@@ -74,6 +74,10 @@ fn the_drivers_traps_are_known() {
         "queues Warn sudo ethtool -L eth0 rx 2 tx 2"
     );
     assert!(troubles(|facts| facts.xdp.native = false).ends_with("--attach-mode generic"));
+    assert_eq!(
+        troubles(|facts| (facts.driver, facts.mtu) = ("igc".into(), 2000)),
+        "mtu Warn sudo ip link set eth0 mtu 1500"
+    );
 }
 
 #[test]

@@ -7,9 +7,10 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
 use crossbeam_queue::ArrayQueue;
-use shunt_xdp::{Attachment, LoadOptions, Mode, ModeRequest, Steering};
+use shunt_xdp::{LoadOptions, Mode, Steering};
 use shunt_xsk::Nic;
 
+use super::attach::attach;
 use super::lifecycle::Lifecycle;
 use super::placement::{self, Placement};
 use super::shared::{Mailbox, Shared};
@@ -62,7 +63,7 @@ pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stac
     steering.set_addresses(&network.ips()).map_err(from_xdp)?;
     let (allow, deny) = (&settings.defences.allow, &settings.defences.deny);
     steering.set_filter(allow, deny).map_err(from_xdp)?;
-    let attachment = attach(&steering, &settings, network.link.index)?;
+    let attachment = attach(&steering, &settings, nic)?;
     let attach_mode = match attachment.mode() {
         Mode::Native => AttachMode::Native,
         Mode::Generic => AttachMode::Generic,
@@ -131,22 +132,6 @@ fn check_source_addresses(settings: &Settings, network: &Network) -> io::Result<
             ),
         )),
     }
-}
-
-fn attach(steering: &Steering, settings: &Settings, index: u32) -> io::Result<Attachment> {
-    let request = match settings.attach_mode {
-        None => ModeRequest::Auto,
-        Some(AttachMode::Native) => ModeRequest::Native,
-        Some(AttachMode::Generic) => ModeRequest::Generic,
-    };
-    let attachment = steering.attach(index, request).map_err(from_xdp)?;
-    if let Some(refusal) = attachment.native_refusal() {
-        tracing::warn!(
-            "{} refused native XDP ({refusal}), so the slower generic mode is used",
-            settings.interface
-        );
-    }
-    Ok(attachment)
 }
 
 fn share(

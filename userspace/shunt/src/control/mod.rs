@@ -1,5 +1,6 @@
 //! Everything that happens off the packet path: starting, following the kernel, and stopping.
 
+mod attach;
 pub(crate) mod launch;
 pub(crate) mod lifecycle;
 pub(crate) mod placement;
