@@ -13,7 +13,7 @@ use self::cubic::Cubic;
 use self::new_reno::NewReno;
 pub(crate) use self::pacer::Pacer;
 pub(crate) use self::prr::Prr;
-pub(crate) use self::rtt::{Rtt, backed_off};
+pub(crate) use self::rtt::{MAX_RTO, Rtt, backed_off};
 use crate::time::Micros;
 use crate::{Congestion, Instant};
 

@@ -8,6 +8,7 @@ use crate::engine::{Listeners, Replies};
 use crate::fast_open::Tickets;
 use crate::store::{BufferPool, Spares};
 use crate::tcb::{Flight, Inbox};
+use crate::time::{MILLISECOND, Micros};
 use crate::{Config, Counters, Instant, LinkProperties, SocketOptions};
 
 pub(crate) struct Context {
@@ -50,6 +51,12 @@ impl Context {
             self.now = now;
             self.now_millis = now.millis();
         }
+    }
+
+    /// How long ago the timestamp clock read `millis`, if that is no more than `limit`.
+    pub fn age_of(&self, millis: u32, limit: Micros) -> Option<Micros> {
+        let age = self.now_millis.wrapping_sub(millis).max(1);
+        Some(Micros::from(age) * MILLISECOND).filter(|age| *age <= limit)
     }
 
     /// Connections mostly have the same options, so they share one copy.

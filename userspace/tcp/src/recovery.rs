@@ -16,9 +16,9 @@ use self::send_log::SendLog;
 use self::tail_probe::TailProbe;
 pub(crate) use self::tail_probe::probe_delay;
 use self::undo::Undo;
-use crate::congestion::{Controller, Delivery, Path, Prr};
+use crate::congestion::{Controller, Delivery, MAX_RTO, Path, Prr};
 use crate::context::Context;
-use crate::time::{MILLISECOND, Micros};
+use crate::time::Micros;
 use crate::{Congestion, Counter, Instant, Phase};
 
 /// What an acceptable ACK says.
@@ -250,8 +250,7 @@ impl Recovery {
         }
         // RFC 7323 §4.1: an echo times even an ACK that Karn's rule makes ambiguous.
         if let (None, Some(echo), false) = (rtt, ack.echo, ack.acked.is_empty()) {
-            let age = cx.now_millis.wrapping_sub(echo);
-            rtt = (age < 120_000).then(|| Micros::from(age.max(1)) * MILLISECOND);
+            rtt = cx.age_of(echo, MAX_RTO);
         }
         if let Some(rtt) = rtt {
             path.rtt.on_sample(rtt);

@@ -24,7 +24,7 @@ use self::sender::Sender;
 use crate::congestion::Path;
 use crate::context::Context;
 use crate::negotiation::{Terms, initial_receive_buffer};
-use crate::time::{MILLISECOND, Micros};
+use crate::time::Micros;
 use crate::{CloseReason, ConnId, Instant, ListenerId, SocketOptions, SoftError, State};
 
 /// No routing epoch.
@@ -81,8 +81,7 @@ impl TimestampClock {
         cx: &Context,
     ) -> Option<Micros> {
         let echo = segment.header.timestamps?.echo;
-        let age = cx.now_millis.wrapping_add(self.offset).wrapping_sub(echo);
-        Some(Micros::from(age.max(1)) * MILLISECOND).filter(|age| *age <= limit)
+        cx.age_of(echo.wrapping_sub(self.offset), limit)
     }
 
     #[inline]

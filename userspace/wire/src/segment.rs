@@ -19,6 +19,17 @@ impl Flags {
     pub const URG: Self = Self(0x20);
     pub const ECE: Self = Self(0x40);
     pub const CWR: Self = Self(0x80);
+    /// As tcpdump and packetdrill write them.
+    pub const LETTERS: [(char, Self); 8] = [
+        ('S', Self::SYN),
+        ('F', Self::FIN),
+        ('R', Self::RST),
+        ('P', Self::PSH),
+        ('U', Self::URG),
+        ('E', Self::ECE),
+        ('W', Self::CWR),
+        ('.', Self::ACK),
+    ];
 
     /// Whether all of `flags` are set.
     #[inline]

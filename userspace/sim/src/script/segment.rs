@@ -7,17 +7,6 @@ use shunt_wire::Flags;
 use super::Settings;
 use super::syntax::{TcpLine, TcpOption, TrafficClass};
 
-pub(super) const FLAG_LETTERS: [(char, Flags); 8] = [
-    ('S', Flags::SYN),
-    ('F', Flags::FIN),
-    ('R', Flags::RST),
-    ('P', Flags::PSH),
-    ('U', Flags::URG),
-    ('E', Flags::ECE),
-    ('W', Flags::CWR),
-    ('.', Flags::ACK),
-];
-
 impl TcpOption {
     /// Apart from the engine's own encoder, so that a fault there cannot cancel itself out.
     pub(super) fn encode(&self) -> Vec<u8> {
@@ -186,7 +175,7 @@ impl fmt::Display for TcpLine {
         if let Some(bits @ 1..) = self.traffic_class.map(TrafficClass::bits) {
             write!(f, "[tos {bits:#x}] ")?;
         }
-        let set = FLAG_LETTERS
+        let set = Flags::LETTERS
             .iter()
             .filter(|(_, flag)| self.flags.has(*flag));
         let letters: String = set.map(|(letter, _)| letter).collect();

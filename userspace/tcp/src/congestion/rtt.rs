@@ -6,7 +6,7 @@ const INITIAL_RTO: Micros = SECOND;
 /// Stands for the granularity G in §2, so the timeout is always this far above the round
 /// trip, which covers a peer's delayed ACK.
 const MIN_RTO: Micros = 200 * MILLISECOND;
-const MAX_RTO: Micros = 120 * SECOND;
+pub(crate) const MAX_RTO: Micros = 120 * SECOND;
 /// For a connection without a sample, where too small a guess would do more harm.
 const GUESS: Micros = 100 * MILLISECOND;
 

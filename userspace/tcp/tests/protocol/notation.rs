@@ -7,17 +7,6 @@ use std::collections::BTreeMap;
 
 use shunt_wire::*;
 
-const LETTERS: [(char, Flags); 8] = [
-    ('S', Flags::SYN),
-    ('F', Flags::FIN),
-    ('R', Flags::RST),
-    ('P', Flags::PSH),
-    ('U', Flags::URG),
-    ('E', Flags::ECE),
-    ('W', Flags::CWR),
-    ('.', Flags::ACK),
-];
-
 pub type Fields = BTreeMap<String, String>;
 
 /// The numbers that the text counts from, for a segment's sender and for its receiver.
@@ -53,7 +42,7 @@ pub fn build(text: &str, flow: &FlowKey, Origins(own, other): Origins) -> Vec<u8
             .map(|i| u8::from_str_radix(&text[2 * i..][..2], 16).unwrap())
             .collect::<Vec<_>>()
     };
-    let set = LETTERS
+    let set = Flags::LETTERS
         .iter()
         .filter(|(letter, _)| fields["flags"].contains(*letter));
     let header = Header {
@@ -128,7 +117,7 @@ pub fn describe(frame: &[u8], Origins(own, other): Origins) -> Fields {
         (
             "flags",
             Some(
-                LETTERS
+                Flags::LETTERS
                     .iter()
                     .filter(|(_, flag)| segment.has(*flag))
                     .map(|(letter, _)| letter)

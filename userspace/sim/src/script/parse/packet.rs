@@ -4,7 +4,6 @@ use shunt_wire::{Flags, IcmpKind};
 
 use crate::script::Problem;
 use crate::script::scanner::{Scanner, is_word};
-use crate::script::segment::FLAG_LETTERS;
 use crate::script::syntax::{Action, IcmpLine, TcpLine, TcpOption, TrafficClass};
 
 pub(super) fn inbound(scanner: &mut Scanner<'_>) -> Result<Action, Problem> {
@@ -67,7 +66,7 @@ fn flags(scanner: &mut Scanner<'_>) -> Result<Flags, Problem> {
         return Err(scanner.expected("TCP flags"));
     }
     letters.chars().try_fold(Flags::NONE, |flags, letter| {
-        let known = FLAG_LETTERS.iter().find(|(known, _)| *known == letter);
+        let known = Flags::LETTERS.iter().find(|(known, _)| *known == letter);
         let unknown = || Problem::Unsupported(format!("a packet of the kind `{letters}`"));
         Ok(flags | known.ok_or_else(unknown)?.1)
     })
