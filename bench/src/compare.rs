@@ -6,6 +6,7 @@ mod lab;
 mod results;
 mod scenarios;
 mod servers;
+mod stats;
 mod svg;
 mod table;
 

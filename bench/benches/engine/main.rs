@@ -17,6 +17,7 @@ mod smol;
 
 use std::cell::LazyCell;
 use std::sync::Barrier;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use criterion::{BenchmarkId, Criterion};
@@ -82,22 +83,30 @@ fn whole_stack<S: Server>(criterion: &mut Criterion, sizes: &[usize]) {
     }
 }
 
-/// Shares `count` requests among pinned engines of 1,000 connections each. The slowest one's time.
+/// The time for `count` requests at the summed rates of pinned engines of 1,000 connections each.
+/// They draw on one count, so all run for the whole time.
 fn on_threads(threads: usize, count: u64) -> Duration {
+    const SHARE: u64 = 4096;
     let cores = core_affinity::get_core_ids().expect("the list of CPUs");
-    let barrier = Barrier::new(threads);
-    let run = |core| {
+    let (barrier, taken) = (Barrier::new(threads), AtomicU64::new(0));
+    let rate_on = |core| {
         core_affinity::set_for_current(core);
         let mut client = Client::<Shunt>::connected(1_000, None);
         barrier.wait();
-        client.requests(count.div_ceil(threads as u64))
+        let (mut done, mut spent) = (0, Duration::ZERO);
+        while done == 0 || taken.fetch_add(SHARE, Ordering::Relaxed) < count {
+            spent += client.requests(SHARE);
+            done += SHARE;
+        }
+        done as f64 / spent.as_secs_f64()
     };
-    std::thread::scope(|scope| {
+    let rate: f64 = std::thread::scope(|scope| {
         let cores = cores.iter().cycle().take(threads);
-        let running: Vec<_> = cores.map(|&core| scope.spawn(move || run(core))).collect();
-        let times = running.into_iter().map(|thread| thread.join());
-        times
-            .map(|time| time.expect("the thread finished"))
-            .fold(Duration::ZERO, Duration::max)
-    })
+        let running: Vec<_> = cores
+            .map(|&core| scope.spawn(move || rate_on(core)))
+            .collect();
+        let rates = running.into_iter().map(|thread| thread.join());
+        rates.map(|rate| rate.expect("the thread finished")).sum()
+    });
+    Duration::from_secs_f64(count as f64 / rate)
 }

@@ -11,6 +11,7 @@ pub mod latency;
 mod memory;
 mod overload;
 mod soak;
+mod strays;
 pub mod throughput;
 mod visitor;
 
@@ -55,5 +56,6 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("flood", "A SYN flood", flood::run),
     scenario("overload", "Twice the peak load", overload::twice_the_peak),
     scenario("stalled", "Stalled connections", overload::stalled),
+    scenario("strays", "Stray ACKs on two queues", strays::run),
     Scenario { by_default: false, ..scenario("soak", "A soak with churn and 1% loss", soak::run) },
 ];

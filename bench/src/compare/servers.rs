@@ -107,6 +107,21 @@ pub fn built(path: &str) -> io::Result<PathBuf> {
 }
 
 impl Running {
+    /// The time that its threads have spent on a CPU.
+    pub fn cpu_time(&self) -> io::Result<Duration> {
+        let mut nanos = 0;
+        for thread in fs::read_dir(format!("/proc/{}/task", self.process.id()))? {
+            // A thread that served a command may have ended since it was listed.
+            let figures = fs::read_to_string(thread?.path().join("schedstat")).unwrap_or_default();
+            nanos += figures
+                .split(' ')
+                .next()
+                .and_then(|time| time.parse().ok())
+                .unwrap_or(0);
+        }
+        Ok(Duration::from_nanos(nanos))
+    }
+
     pub fn resident_bytes(&self) -> io::Result<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
         let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));

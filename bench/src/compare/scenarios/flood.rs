@@ -2,7 +2,7 @@
 //! and its sources are spare addresses of their own prefix.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
@@ -21,7 +21,7 @@ use crate::compare::servers::{MIB, Program, Server};
 const SOURCES: u32 = 64;
 /// Frames to this address are dropped by whichever host gets them.
 const NOBODY: [u8; 6] = [2, 0, 0, 0, 1, 0];
-const VISITORS: usize = 8;
+const VISIT_INTERVAL: Duration = Duration::from_millis(1);
 /// Less than the second after which Linux sends its SYN again.
 const FIRST_TRY: Duration = Duration::from_millis(900);
 
@@ -32,13 +32,33 @@ const SUCCEEDED: &str = "% of connections at the first try";
 const GROWTH: &str = "MiB of growth";
 
 const IN_XDP: &str = "XDP cookies";
-const IN_WORKER: &str = "the worker's cookies";
-const IN_TWO_WORKERS: &str = "two workers' cookies";
-/// The fastest flood overruns the veth's own ring, which then drops real clients' frames too.
-const PACED: &str = "XDP cookies, 100,000 SYNs a second";
-const PACED_RATE: f64 = 100_000.0;
-const DEFENCES: [&str; 4] = [IN_XDP, PACED, IN_WORKER, IN_TWO_WORKERS];
 const LINUX: &str = "Linux with syncookies";
+
+#[derive(Clone, Copy, PartialEq)]
+enum Defence {
+    Xdp,
+    Workers(u32),
+    Linux,
+}
+
+/// A name, who answers, and the most SYNs a second. The fastest flood is more than one CPU can
+/// take from the veth's ring, which then drops real clients' frames too.
+const CASES: [(&str, Defence, f64); 6] = [
+    (IN_XDP, Defence::Xdp, f64::MAX),
+    (
+        "XDP cookies, 100,000 SYNs a second",
+        Defence::Xdp,
+        100_000.0,
+    ),
+    ("the worker's cookies", Defence::Workers(1), f64::MAX),
+    ("two workers' cookies", Defence::Workers(2), f64::MAX),
+    (LINUX, Defence::Linux, f64::MAX),
+    (
+        "Linux with syncookies, 100,000 SYNs a second",
+        Defence::Linux,
+        100_000.0,
+    ),
+];
 
 fn source(bed: &Testbed, number: u32) -> Ipv4Addr {
     Ipv4Addr::from_bits(bed.client.ipv4().to_bits() & !0xffff | 0x200 | (number % SOURCES))
@@ -123,47 +143,53 @@ fn visit(server: SocketAddr) -> io::Result<()> {
     visitor.await_close()
 }
 
+/// Starts visits at a steady rate until the flood is `over`, however long the earlier ones take.
+/// Returns how many were tried, and how many failed.
+fn keep_visiting(server: SocketAddr, over: &AtomicBool) -> (f64, f64) {
+    let (start, mut tried, failed) = (Instant::now(), 0, AtomicU32::new(0));
+    thread::scope(|scope| {
+        while !over.load(Ordering::Relaxed) {
+            scope.spawn(|| failed.fetch_add(visit(server).is_err().into(), Ordering::Relaxed));
+            tried += 1;
+            thread::sleep((tried * VISIT_INTERVAL).saturating_sub(start.elapsed()));
+        }
+    });
+    (tried.into(), failed.into_inner().into())
+}
+
 /// Clients on the Linux stack keep connecting from before the first SYN of the flood to its last.
-fn real_clients(lab: &Lab, findings: &mut Findings, subject: &str) -> io::Result<()> {
-    let (bed, cpu) = match subject {
-        IN_TWO_WORKERS => (Testbed::builder().queues(2).build()?, None),
+fn real_clients(
+    lab: &Lab,
+    findings: &mut Findings,
+    (subject, defence, limit): (&str, Defence, f64),
+) -> io::Result<()> {
+    let (bed, cpu) = match defence {
+        Defence::Workers(queues @ 2..) => (Testbed::builder().queues(queues).build()?, None),
         _ => (lab.testbed()?, Some(lab.server_cpu)),
     };
-    let in_xdp = [IN_XDP, PACED].contains(&subject);
-    let bed = prepare(bed, in_xdp)?;
-    let running = Server::SHUNT.start(&bed.server, cpu)?;
-    let (before, address) = (running.resident_bytes()?, http_address(&bed.server));
-    let (over, tried, failed) = (AtomicBool::new(false), AtomicU64::new(0), AtomicU64::new(0));
-    let keep_visiting = || {
-        while !over.load(Ordering::Relaxed) {
-            tried.fetch_add(1, Ordering::Relaxed);
-            if let Err(error) = visit(address) {
-                eprintln!("  a connection failed: {error}");
-                failed.fetch_add(1, Ordering::Relaxed);
-            }
-            thread::sleep(Duration::from_millis(2));
-        }
+    let bed = prepare(bed, !matches!(defence, Defence::Workers(_)))?;
+    let running = if defence == Defence::Linux {
+        // Only then has a veth a ring, as a NIC has. Without one it slows the flood to its own pace.
+        bed.server.set_offloads("gro on")?;
+        Server::EPOLL.start(&bed.server, cpu)?
+    } else {
+        Server::SHUNT.start(&bed.server, cpu)?
     };
-    let lost_before = link_drops(&bed)?;
-    let (rate, _) = thread::scope(|scope| {
-        for _ in 0..VISITORS {
-            scope.spawn(|| bed.client.enter(keep_visiting));
-        }
-        let limit = if subject == PACED {
-            PACED_RATE
-        } else {
-            f64::MAX
-        };
-        let outcome = flood(lab, &bed, bed.server.mac(), lab.seconds(2.5), limit);
+    let (before, address) = (running.resident_bytes()?, http_address(&bed.server));
+    let (over, lost_before) = (AtomicBool::new(false), link_drops(&bed)?);
+    let (flooded, visits) = thread::scope(|scope| {
+        let visits = scope.spawn(|| bed.client.enter(|| keep_visiting(address, &over)));
+        let flooded = flood(lab, &bed, bed.server.mac(), lab.seconds(2.5), limit);
         over.store(true, Ordering::Relaxed);
-        outcome
-    })?;
-    if running.process.output().contains("now answers SYNs") != in_xdp {
+        (flooded, visits.join())
+    });
+    let (rate, _) = flooded?;
+    let (tried, failed) = visits.map_err(|_| io::Error::other("the clients' thread died"))?;
+    if running.process.output().contains("now answers SYNs") != (defence == Defence::Xdp) {
         return Err(io::Error::other(format!(
             "{subject} did not meet the flood"
         )));
     }
-    let (tried, failed) = (tried.into_inner() as f64, failed.into_inner() as f64);
     let subject = format!("Real clients, {subject}");
     findings.sample(&subject, RATE, rate);
     findings.sample(
@@ -248,13 +274,13 @@ fn program_alone(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
 
 pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     for _ in lab.rounds(3) {
-        for defence in DEFENCES {
-            real_clients(lab, findings, defence)?;
+        for case in CASES {
+            real_clients(lab, findings, case)?;
         }
         cost(lab, findings)?;
         program_alone(lab, findings)?;
     }
-    for defence in DEFENCES {
+    for (defence, ..) in CASES.iter().filter(|case| case.1 != Defence::Linux) {
         let subject = format!("Real clients, {defence}");
         let measure = format!("Connections at the first try in a SYN flood, {defence}");
         let share = findings.median(&subject, SUCCEEDED)?;

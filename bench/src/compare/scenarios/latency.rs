@@ -22,7 +22,7 @@ pub fn subject(server: &Server, load: u32) -> String {
 }
 
 pub fn round_trip(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    for _ in lab.rounds(5) {
+    for _ in lab.rounds(7) {
         for server in [Server::SHUNT, Server::FLOOR, Server::NGINX] {
             let bed = lab.testbed()?;
             let _running = lab.start(&server, &bed)?;

@@ -34,7 +34,7 @@ pub fn twice_the_peak(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
             request: request(&Url::new(http_address(server), path), &[], false),
             ..plaintext(server)
         };
-        for _ in lab.rounds(3) {
+        for _ in lab.rounds(5) {
             let rate = lab.trial(&Server::SHUNT, plan)?.report.requests_per_second;
             findings.sample(&peak, GOODPUT, rate);
 

@@ -7,13 +7,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
-use shunt_testbed::{Impairment, Testbed, output_of};
+use shunt_testbed::{Impairment, Testbed};
 
 use super::visitor::Visitor;
 use crate::compare::lab::Lab;
 use crate::compare::results::{Findings, Goal};
-use crate::compare::servers::{MIB, Program, Running, Server, built};
+use crate::compare::servers::{MIB, Program, Running, Server};
+use crate::compare::stats::Stats;
 use crate::peers::HTTP_PORT;
 
 /// A client's reset can be lost, and then only a timeout frees its connection.
@@ -82,21 +82,7 @@ fn churn(bed: &Testbed, client: u64, end: Instant, totals: &Totals) {
     }
 }
 
-/// The server's counters, from `shunt stats`.
-struct Stats(Value);
-
 impl Stats {
-    fn read(bed: &Testbed) -> io::Result<Self> {
-        let mut command = bed.server.command(built("shunt")?);
-        command.args(["stats", "--json", "--iface", bed.server.interface()]);
-        Ok(Self(serde_json::from_str(&output_of(&mut command)?)?))
-    }
-
-    fn total(&self, group: &str, name: &str) -> io::Result<u64> {
-        let total = self.0["total"][group][name].as_u64();
-        total.ok_or_else(|| io::Error::other(format!("`shunt stats` has no {group}.{name}")))
-    }
-
     /// Waits for the last connection to end.
     fn at_rest(bed: &Testbed) -> io::Result<Self> {
         for _ in 0..SECONDS_TO_EMPTY {
