@@ -10,7 +10,7 @@ use crate::{Application, Counter, Discard, Instant};
 
 /// Frames that are verified and prefetched together.
 const BATCH: usize = 64;
-/// Frames between one stage of prefetching and the next.
+/// How many frames ahead a connection is prefetched.
 const LEAD: usize = 4;
 /// With fewer connections than this, they stay in the cache and staging a batch only costs.
 const PREFETCH_FROM: usize = 2048;

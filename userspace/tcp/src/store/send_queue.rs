@@ -6,6 +6,7 @@ use bytes::{Buf, Bytes};
 use shunt_wire::checksum;
 
 use super::BufferPool;
+use super::pool::MIN_BUFFER;
 use super::ring::Ring;
 
 /// Beyond this many shared runs, further ones are copied.
@@ -34,6 +35,9 @@ pub(crate) struct SendQueue {
 }
 
 impl SendQueue {
+    /// The fields, and the inline bytes of a reply of usual length.
+    pub const HOT_BYTES: usize = size_of::<Self>() - MIN_BUFFER + 160;
+
     #[inline]
     pub fn len(&self) -> usize {
         self.len

@@ -100,7 +100,7 @@ impl Flight {
     #[inline]
     pub(super) fn prefetch(&self) {
         const FIRST: usize = offset_of!(Flight, recovery) + Recovery::HOT_OFFSET;
-        const END: usize = offset_of!(Flight, queue) + size_of::<SendQueue>() - 96;
+        const END: usize = offset_of!(Flight, queue) + SendQueue::HOT_BYTES;
         shunt_memory::prefetch_part(self, FIRST..END);
     }
 
