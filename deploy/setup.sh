@@ -28,6 +28,7 @@ demo  curl            curl            curl
 test  ip              iproute2        iproute
 test  curl            curl            curl
 test  ethtool         ethtool         ethtool
+test  /bin/kill       procps          util-linux
 test  nginx           nginx           nginx
 test  openssl         openssl         openssl
 test  ping            iputils-ping    iputils

@@ -23,6 +23,7 @@ gzip -9n "$share"/man/man1/*
 install -Dm644 "$deploy/shunt.toml" -t "$root/etc/shunt"
 install -Dm644 "$deploy/shunt.service" -t "$root/lib/systemd/system"
 install -Dm644 "$deploy"/../docs/*.* -t "$share/doc/shunt"
+install -Dm644 "$deploy"/../docs/performance/* -t "$share/doc/shunt/performance"
 cat "$deploy"/../LICENSE-{MIT,APACHE} >"$share/doc/shunt/copyright"
 
 install -D "$deploy"/deb/{postinst,prerm,postrm} -t "$root/DEBIAN"
@@ -37,7 +38,7 @@ Architecture: $(dpkg --print-architecture)
 Maintainer: ${MAINTAINER:-Shunt developers <shunt@example.invalid>}
 Installed-Size: $(du -sk "$root" | cut -f1)
 Depends: ${libraries#shlibs:Depends=}, iproute2
-Recommends: curl, ethtool
+Recommends: curl, ethtool, procps
 Section: net
 Priority: optional
 Description: kernel-bypass TCP stack on XDP and AF_XDP

@@ -13,8 +13,8 @@ pub enum Error {
     )]
     Privilege,
     #[error(
-        "another XDP program is attached to the interface: stop its owner, or remove it with \
-         `ip link set dev IFACE xdp off`"
+        "another XDP program is attached to the interface: stop the process that holds it, such \
+         as another Shunt server, or if none does, remove it with `ip link set dev IFACE xdp off`"
     )]
     AlreadyAttached,
     #[error("the interface does not exist: `ip link` lists those that do")]

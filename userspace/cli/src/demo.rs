@@ -103,7 +103,7 @@ fn demonstrate(args: &Args, signals: &Signals) -> io::Result<()> {
     )?;
 
     if args.shell && !signals.any() {
-        open_shell(&bed, signals)?;
+        open_shell(&bed, &process, signals)?;
     }
     Ok(())
 }
@@ -141,23 +141,30 @@ fn exercise(address: SocketAddr, signals: &Signals) -> io::Result<()> {
     )
 }
 
-fn open_shell(bed: &Testbed, signals: &Signals) -> io::Result<()> {
+fn open_shell(bed: &Testbed, server: &Process, signals: &Signals) -> io::Result<()> {
+    let (pid, shunt, interface) = (server.id(), env::current_exe()?, bed.server.interface());
     let (ipv4, ipv6) = (bed.server.ipv4(), bed.server.ipv6());
     writeln!(
         io::stdout(),
         "\nThis is a root shell in the client's namespace; `exit` ends the demo. Try:\n  \
          curl -i http://{ipv4}/json\n  \
          curl -d hello 'http://[{ipv6}]/echo'\n  \
-         curl -o /dev/null http://{ipv4}/bytes/1000000000"
+         curl -o /dev/null http://{ipv4}/bytes/1000000000\n  \
+         nsenter -t {pid} -n {shunt:?} stats --iface {interface}   # or top, conns"
     )?;
     let program = env::var_os("SHELL").filter(|shell| !shell.is_empty());
     let program = program.unwrap_or_else(|| "/bin/sh".into());
-    let mut shell = bed.client.command(&program).spawn().map_err(|error| {
-        let program = program.display();
-        io::Error::other(format!(
-            "cannot run {program} ({error}): set SHELL to a shell"
-        ))
-    })?;
+    let mut command = bed.client.command(&program);
+    // Under sudo, HOME may still be the user's, and root must leave no file there.
+    let mut shell = command
+        .env("HISTFILE", "/dev/null")
+        .spawn()
+        .map_err(|error| {
+            let program = program.display();
+            io::Error::other(format!(
+                "cannot run {program} ({error}): set SHELL to a shell"
+            ))
+        })?;
     // Ctrl-C now belongs to the shell.
     while shell.try_wait()?.is_none() {
         if signals.terminated.load(Ordering::Relaxed) {

@@ -1,7 +1,7 @@
 //! Reads the secret that `cookie-key-file` names.
 
 use std::fs::{self, File};
-use std::io::Read;
+use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
 
 use super::Problem;
@@ -11,7 +11,12 @@ const GROUP_AND_OTHERS: u32 = 0o077;
 const MAKE_ONE: &str = "make one with `(umask 077; head -c 32 /dev/urandom | base64 > FILE)`";
 
 pub(super) fn read(path: &str) -> Result<Vec<u8>, Problem> {
-    let unreadable = |error| format!("cannot read it ({error}): check its owner, or {MAKE_ONE}");
+    let unreadable = |error: io::Error| match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            format!("cannot read it ({error}): run as its owner, or with sudo")
+        }
+        _ => format!("cannot read it ({error}): check the path, or {MAKE_ONE}"),
+    };
     // Opening a pipe would wait for a writer, and a device would give each host another key.
     if !fs::metadata(path).map_err(unreadable)?.is_file() {
         return Err(format!("that is not a plain file: {MAKE_ONE}").into());

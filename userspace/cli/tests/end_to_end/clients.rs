@@ -57,7 +57,7 @@ fn tshark_finds_nothing_malformed(setup: Setup) -> Outcome {
     bed.client.set_offloads("tx off")?;
     let _server = Server::start(&bed, "")?;
     let target = setup.target(&bed);
-    let tshark = Process::spawn(bed.client.command_line(&format!(
+    let mut tshark = Process::spawn(bed.client.command_line(&format!(
         "tshark -i client0 -l -n -B 32 -a duration:120 -d tcp.port=={PORT},http \
          -o tcp.check_checksum:TRUE -o ip.check_checksum:TRUE -T fields -e tcp.srcport \
          -e tcp.checksum.status -e ip.checksum.status -e _ws.malformed -e _ws.expert.severity \
@@ -73,6 +73,9 @@ fn tshark_finds_nothing_malformed(setup: Setup) -> Outcome {
     tshark.wait_for_line("\t404", PATIENCE)?;
 
     let output = tshark.output();
+    // Only a clean exit removes its temporary file.
+    tshark.signal(libc::SIGINT)?;
+    tshark.wait(PATIENCE)?;
     let rows = output
         .lines()
         .map(|line| line.split('\t').collect::<Vec<_>>());

@@ -13,10 +13,16 @@ pub(super) fn attach(steering: &Steering, settings: &Settings, nic: Nic) -> io::
     let (interface, driver) = (&settings.interface, nic.driver().unwrap_or_default());
     let drops_redirects = nic.xdp().unwrap_or_default().drops_redirects(&driver);
     let request = choose(settings.attach_mode, drops_redirects, interface)?;
-    let attachment = steering.attach(nic.0, request).map_err(from_xdp)?;
+    let attachment = steering
+        .attach(nic.0, request)
+        .map_err(from_xdp)
+        .map_err(|error| {
+            io::Error::new(error.kind(), error.to_string().replace("IFACE", interface))
+        })?;
     if let Some(refusal) = attachment.native_refusal() {
         tracing::warn!(
-            "{interface} refused native XDP ({refusal}), so the slower generic mode is used"
+            "{interface} refused native XDP ({refusal}), so the slower generic mode is used: \
+             `shunt doctor --iface {interface}` may say why"
         );
     }
     Ok(attachment)
