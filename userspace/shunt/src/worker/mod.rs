@@ -56,6 +56,8 @@ pub(crate) struct Core {
     dialer: Dialer,
     listeners: Vec<(ListenAddr, ListenerId)>,
     plan: Plan,
+    /// From each queue.
+    batches_per_turn: usize,
     draining: bool,
     /// The index of a connection that holds up the drain, or `None` if none does.
     undrained: Option<usize>,
@@ -92,6 +94,7 @@ impl Core {
             dialer: Dialer::new(clock.now),
             listeners: Vec::new(),
             plan: *plan,
+            batches_per_turn: 1,
             draining: false,
             undrained: Some(0),
             last_flush: Flush::Idle,
@@ -134,7 +137,7 @@ impl Core {
         ControlFlow::Continue(())
     }
 
-    /// Gives the engine one batch from each queue, and one from the other workers.
+    /// Gives the engine what has come from the other workers, and from each queue.
     #[inline]
     pub(crate) fn receive(&mut self, application: &mut impl Application) {
         let (shared, now) = (&*self.shared, self.clock.engine_now);
@@ -149,17 +152,19 @@ impl Core {
             self.last_traffic = self.clock.now;
         }
         for receiver in &mut self.receivers {
-            let Some(batch) = receiver.receive() else {
-                continue;
-            };
-            if !self.observers.is_empty() {
-                let show = |frame| tap::show(&self.observers, Direction::Received, frame);
-                batch.frames().for_each(show);
+            for _ in 0..self.batches_per_turn {
+                let Some(batch) = receiver.receive() else {
+                    break;
+                };
+                if !self.observers.is_empty() {
+                    let show = |frame| tap::show(&self.observers, Direction::Received, frame);
+                    batch.frames().for_each(show);
+                }
+                let stray = |owner, frame: &[u8]| self.courier.post(shared, owner, frame);
+                self.engine.receive(batch.frames(), now, application, stray);
+                self.courier.wake_owners(shared);
+                self.last_traffic = self.clock.now;
             }
-            let stray = |owner, frame: &[u8]| self.courier.post(shared, owner, frame);
-            self.engine.receive(batch.frames(), now, application, stray);
-            self.courier.wake_owners(shared);
-            self.last_traffic = self.clock.now;
         }
     }
 

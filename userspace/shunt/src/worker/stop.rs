@@ -12,10 +12,15 @@ use super::{Core, Hosted};
 /// How long a batch of the last resets may take to leave.
 const FINAL_FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
+/// A turn that closes idle connections sends a whole ring of FINs. Unless their answers are read as
+/// fast, most are lost.
+const BATCHES_WHILE_DRAINING: usize = 64;
+
 impl Core {
     #[cold]
     pub(super) fn begin_draining(&mut self, application: &mut impl Hosted) {
         self.draining = true;
+        self.batches_per_turn = BATCHES_WHILE_DRAINING;
         while let Some((address, _)) = self.listeners.last() {
             self.unlisten(*address);
         }
@@ -44,7 +49,9 @@ impl Core {
         &mut self,
         application: &mut (impl Application + Hosted),
     ) -> io::Result<()> {
+        // The clock stands still from here on, so no timer sends for a connection that awaits its reset.
         self.clock.read();
+        self.engine.cancel_turns();
         let ids = self.engine.ids(0);
         let (delivered, open): (Vec<_>, Vec<_>) = ids.partition(|id| self.engine.is_delivered(*id));
         let mut deadline = self.clock.now + FINAL_FLUSH_PATIENCE;
@@ -53,8 +60,9 @@ impl Core {
             self.abort_all(ids.iter().copied());
             outcome = outcome.and(self.transmit_what_is_due(application, deadline));
             // A link that has once failed to take a batch is not waited for again.
-            if self.clock.now < deadline {
-                deadline = self.clock.now + FINAL_FLUSH_PATIENCE;
+            let now = Instant::now();
+            if now < deadline {
+                deadline = now + FINAL_FLUSH_PATIENCE;
             }
             self.mailbox().exit_steps.fetch_add(1, Ordering::Relaxed);
         }
@@ -92,8 +100,7 @@ impl Core {
                 .engine
                 .next_deadline()
                 .is_some_and(|at| at <= self.clock.engine_now);
-            self.clock.read();
-            let hopeless = self.last_flush == Flush::LinkDown || self.clock.now >= deadline;
+            let hopeless = self.last_flush == Flush::LinkDown || Instant::now() >= deadline;
             if hopeless || !due && self.last_flush != Flush::Backlog {
                 return Ok(());
             }

@@ -77,6 +77,13 @@ impl Engine {
         }
     }
 
+    /// Forgets what connections were about to do, for a host that will abort them all.
+    pub fn cancel_turns(&mut self) {
+        for index in self.ready.0.drain(..) {
+            self.connections.slab[index].bookkeeping.queued = false;
+        }
+    }
+
     #[inline(never)]
     fn expire_timers(&mut self) {
         let now = self.cx.now;
