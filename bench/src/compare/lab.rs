@@ -113,10 +113,15 @@ impl Lab {
     }
 
     /// One trial against a new server on a new testbed, so that none inherits another's state.
-    pub fn trial(&self, server: &Server, plan: impl Fn(&Host) -> Plan) -> io::Result<Trial> {
+    pub fn trial(
+        &self,
+        server: &Server,
+        plan: impl Fn(&Host) -> Plan,
+        seconds: f64,
+    ) -> io::Result<Trial> {
         let bed = self.testbed()?;
         let _running = self.start(server, &bed)?;
-        let trial = self.load(&bed, plan(&bed.server), self.seconds(1.0));
+        let trial = self.load(&bed, plan(&bed.server), self.seconds(seconds));
         trial.map_err(|error| io::Error::other(format!("{}: {error}", server.name)))
     }
 

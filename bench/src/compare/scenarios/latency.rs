@@ -57,7 +57,7 @@ fn wrk_median(output: &str) -> Option<f64> {
 pub fn under_load(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     const PEAK: &str = "nginx at its peak";
     for _ in lab.rounds(3) {
-        let trial = lab.trial(&Server::NGINX, plaintext)?;
+        let trial = lab.trial(&Server::NGINX, plaintext, 1.0)?;
         findings.sample(PEAK, ACHIEVED, trial.report.requests_per_second);
     }
     let peak = findings.median(PEAK, ACHIEVED)?;
@@ -74,7 +74,8 @@ pub fn under_load(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
                 if load > 100 && server.name == Server::NGINX.name {
                     continue;
                 }
-                let (report, subject) = (lab.trial(server, plan)?.report, subject(server, load));
+                let (report, subject) =
+                    (lab.trial(server, plan, 1.0)?.report, subject(server, load));
                 findings.sample(&subject, ACHIEVED, report.requests_per_second);
                 findings.sample(&subject, OFFERED, rate);
                 findings.sample(&subject, P50, report.latency_microseconds.p50);

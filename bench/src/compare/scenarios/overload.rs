@@ -35,7 +35,10 @@ pub fn twice_the_peak(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
             ..plaintext(server)
         };
         for _ in lab.rounds(5) {
-            let rate = lab.trial(&Server::SHUNT, plan)?.report.requests_per_second;
+            let rate = lab
+                .trial(&Server::SHUNT, plan, 1.0)?
+                .report
+                .requests_per_second;
             findings.sample(&peak, GOODPUT, rate);
 
             let bed = lab.testbed()?;

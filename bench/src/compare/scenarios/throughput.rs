@@ -28,10 +28,11 @@ fn race(
     plan: fn(&Host) -> Plan,
 ) -> io::Result<()> {
     let mut failure = Ok(());
-    for _ in lab.rounds(5) {
+    // Many short rounds give a steadier median than a few long ones where a machine's speed drifts.
+    for _ in lab.rounds(9) {
         for server in servers {
             // A peer that cannot run here, as io_uring in many containers, leaves the others' figures.
-            let trial = match lab.trial(server, plan) {
+            let trial = match lab.trial(server, plan, 0.5) {
                 Ok(trial) => trial,
                 Err(error) => {
                     failure = Err(error);
