@@ -1,6 +1,5 @@
 //! Serving without root, and giving root up.
 
-use std::fs;
 use std::net::SocketAddr;
 
 use shunt_testbed::{Process, Testbed};
@@ -34,11 +33,7 @@ fn start(bed: &Testbed, wrapper: &str, flags: &str) -> Outcome<Server> {
 fn assert_every_thread_is_only(user: u32, server: &Server) -> Outcome {
     let ids = format!("{user} {user} {user} {user}");
     let mut threads = 0;
-    for task in fs::read_dir(format!("/proc/{}/task", server.process.id()))? {
-        // The thread that printed the ready line may have just ended.
-        let Ok(status) = fs::read_to_string(task?.path().join("status")) else {
-            continue;
-        };
+    for status in server.thread_statuses()? {
         let field = |name| {
             let line = status.lines().find_map(|line| line.strip_prefix(name));
             let words: Vec<_> = line.unwrap().split_whitespace().collect();

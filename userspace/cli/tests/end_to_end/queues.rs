@@ -1,7 +1,5 @@
 //! Several queues and workers.
 
-use std::fs;
-
 use shunt_testbed::{Testbed, output_of};
 
 use crate::support::http::{Connection, HELLO};
@@ -85,8 +83,7 @@ fn each_worker_is_pinned_to_its_cpu() -> Outcome {
     let [first, second] = two_cpus();
     let server = Server::start(&bed, &format!("--cpus {first},{second}"))?;
     let mut pinned = Vec::new();
-    for task in fs::read_dir(format!("/proc/{}/task", server.process.id()))? {
-        let status = fs::read_to_string(task?.path().join("status"))?;
+    for status in server.thread_statuses()? {
         let allowed = status
             .lines()
             .find_map(|line| line.strip_prefix("Cpus_allowed_list:\t"));

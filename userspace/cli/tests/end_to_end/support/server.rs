@@ -108,6 +108,14 @@ impl Server {
         work()?;
         Ok(self.process.signal(libc::SIGCONT)?)
     }
+
+    /// `/proc/PID/task/*/status`. The thread that printed the ready line may end meanwhile.
+    pub fn thread_statuses(&self) -> Outcome<Vec<String>> {
+        let tasks = std::fs::read_dir(format!("/proc/{}/task", self.process.id()))?.flatten();
+        Ok(tasks
+            .flat_map(|task| std::fs::read_to_string(task.path().join("status")))
+            .collect())
+    }
 }
 
 impl Drop for Server {
