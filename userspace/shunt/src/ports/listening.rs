@@ -57,28 +57,21 @@ impl ListeningPorts {
         {
             return Ok(address);
         }
-        // Our own narrower reservations would clash with this one, which takes their place.
-        let narrower: Vec<ListenAddr> = self
-            .reservations
-            .extract_if(.., |held| {
-                address.covers(held.address.ip(), held.address.port())
-            })
-            .map(|held| held.address)
-            .collect();
-        match Reservation::new(interface, address) {
-            Ok(reservation) => {
-                let reserved = reservation.address;
-                self.reservations.push(reservation);
-                Ok(reserved)
-            }
-            Err(error) => {
-                let again = narrower
-                    .into_iter()
-                    .flat_map(|held| Reservation::new(interface, held));
-                self.reservations.extend(again);
-                Err(explain(&error, address))
-            }
-        }
+        // This one takes the place of our own narrower reservations. Closing them first would not
+        // free the port while a child process, between fork and exec, has copies of their sockets.
+        let is_narrower =
+            |held: &Reservation| address.covers(held.address.ip(), held.address.port());
+        let share_narrower = |shared| {
+            let mut narrower = self.reservations.iter().filter(|held| is_narrower(held));
+            narrower.try_for_each(|held| held.set_shared(shared))
+        };
+        let reservation = share_narrower(true).and_then(|()| Reservation::new(interface, address));
+        share_narrower(false)?;
+        let reservation = reservation.map_err(|error| explain(&error, address))?;
+        let reserved = reservation.address;
+        self.reservations.retain(|held| !is_narrower(held));
+        self.reservations.push(reservation);
+        Ok(reserved)
     }
 
     pub(crate) fn release(&mut self) {

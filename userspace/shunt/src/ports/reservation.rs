@@ -10,7 +10,7 @@ use crate::ListenAddr;
 /// While this lives, the kernel gives the port to no server and no outgoing connection.
 pub(super) struct Reservation {
     pub(super) address: ListenAddr,
-    _socket: Socket,
+    socket: Socket,
 }
 
 impl Reservation {
@@ -31,8 +31,13 @@ impl Reservation {
         let bound = socket.local_addr()?.as_socket().unwrap_or(target);
         Ok(Self {
             address: address.with_port(bound.port()),
-            _socket: socket,
+            socket,
         })
+    }
+
+    /// Whether another reservation may overlap this one.
+    pub(super) fn set_shared(&self, shared: bool) -> io::Result<()> {
+        self.socket.set_reuse_address(shared)
     }
 }
 
