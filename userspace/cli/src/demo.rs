@@ -156,15 +156,12 @@ fn open_shell(bed: &Testbed, server: &Process, signals: &Signals) -> io::Result<
     let program = program.unwrap_or_else(|| "/bin/sh".into());
     let mut command = bed.client.command(&program);
     // Under sudo, HOME may still be the user's, and root must leave no file there.
-    let mut shell = command
-        .env("HISTFILE", "/dev/null")
-        .spawn()
-        .map_err(|error| {
-            let program = program.display();
-            io::Error::other(format!(
-                "cannot run {program} ({error}): set SHELL to a shell"
-            ))
-        })?;
+    let mut shell = command.env("HISTFILE", "").spawn().map_err(|error| {
+        let program = program.display();
+        io::Error::other(format!(
+            "cannot run {program} ({error}): set SHELL to a shell"
+        ))
+    })?;
     // Ctrl-C now belongs to the shell.
     while shell.try_wait()?.is_none() {
         if signals.terminated.load(Ordering::Relaxed) {
