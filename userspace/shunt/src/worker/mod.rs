@@ -36,6 +36,9 @@ use crate::tap::{self, Direction, Observer};
 use crate::{ListenAddr, Metrics};
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
+/// A turn that closes idle connections sends a whole ring of FINs. Unless their answers are read as
+/// fast, most are lost.
+const BATCHES_WHILE_DRAINING: usize = 64;
 
 /// What the worker needs from an API besides the engine's callbacks.
 pub(crate) trait Hosted: Any {
@@ -56,8 +59,6 @@ pub(crate) struct Core {
     dialer: Dialer,
     listeners: Vec<(ListenAddr, ListenerId)>,
     plan: Plan,
-    /// From each queue.
-    batches_per_turn: usize,
     draining: bool,
     /// The index of a connection that holds up the drain, or `None` if none does.
     undrained: Option<usize>,
@@ -94,7 +95,6 @@ impl Core {
             dialer: Dialer::new(clock.now),
             listeners: Vec::new(),
             plan: *plan,
-            batches_per_turn: 1,
             draining: false,
             undrained: Some(0),
             last_flush: Flush::Idle,
@@ -151,8 +151,13 @@ impl Core {
             self.counters.handoffs_received += taken as u64;
             self.last_traffic = self.clock.now;
         }
+        let batches = if self.draining {
+            BATCHES_WHILE_DRAINING
+        } else {
+            1
+        };
         for receiver in &mut self.receivers {
-            for _ in 0..self.batches_per_turn {
+            for _ in 0..batches {
                 let Some(batch) = receiver.receive() else {
                     break;
                 };

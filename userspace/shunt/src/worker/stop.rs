@@ -12,15 +12,10 @@ use super::{Core, Hosted};
 /// How long a batch of the last resets may take to leave.
 const FINAL_FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
-/// A turn that closes idle connections sends a whole ring of FINs. Unless their answers are read as
-/// fast, most are lost.
-const BATCHES_WHILE_DRAINING: usize = 64;
-
 impl Core {
     #[cold]
     pub(super) fn begin_draining(&mut self, application: &mut impl Hosted) {
         self.draining = true;
-        self.batches_per_turn = BATCHES_WHILE_DRAINING;
         while let Some((address, _)) = self.listeners.last() {
             self.unlisten(*address);
         }

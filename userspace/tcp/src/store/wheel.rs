@@ -177,7 +177,6 @@ impl Wheel {
             previous: HEAD | slot as u32,
             next,
         };
-
         self.len += 1;
     }
 }

@@ -4,8 +4,7 @@ use shunt_wire::{Flags, FlowKey, Header, Hop, OptionList, Segment, Seq, SeqRange
 
 use super::input::Text;
 use super::output::Dry;
-use super::receiver::AckOwed;
-use super::receiver::window_field;
+use super::receiver::{AckOwed, window_field};
 use super::sender::{Alarm, Forced};
 use super::{Tcb, TimestampClock, UNROUTED, UserState, path_mtu};
 use crate::congestion::backed_off;
