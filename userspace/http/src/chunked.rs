@@ -3,9 +3,9 @@
 //! Unlike the lines of a head, these must end in CRLF: parsers that disagree about a bare LF here
 //! disagree about where the next request starts.
 
-use crate::MAX_HEAD_BYTES;
-use crate::reply::Refusal;
-use crate::syntax::{self, TOKEN};
+use crate::limits::MAX_HEAD_BYTES;
+use crate::message::Refusal;
+use crate::syntax::{self, TEXT, TOKEN};
 
 /// The line at the start of `input` without its CRLF, or `None` if more of it is needed.
 ///
@@ -15,7 +15,7 @@ pub(crate) fn line(input: &[u8], searched: usize) -> Result<Option<&[u8]>, Refus
     let fresh = input.get(searched..).unwrap_or_default();
     match fresh.iter().position(|&byte| byte == b'\n') {
         Some(end) => match input[..searched + end].strip_suffix(b"\r") {
-            Some(line) if syntax::is_text(line) => Ok(Some(line)),
+            Some(line) if TEXT.covers(line) => Ok(Some(line)),
             _ => Err(Refusal::BadRequest),
         },
         None if input.len() == MAX_HEAD_BYTES => Err(Refusal::FieldsTooLarge),
@@ -27,7 +27,7 @@ pub(crate) fn line(input: &[u8], searched: usize) -> Result<Option<&[u8]>, Refus
 pub(crate) fn size(line: &[u8]) -> Result<u64, Refusal> {
     let (digits, rest) = TOKEN.split(line);
     let well_formed = rest.is_empty() || rest.trim_ascii_start().starts_with(b";");
-    let size = syntax::number(digits, 16).filter(|_| well_formed);
+    let size = syntax::number(digits.iter().copied(), 16).filter(|_| well_formed);
     size.ok_or(Refusal::BadRequest)
 }
 

@@ -3,11 +3,25 @@
 //! The body of a request is read before the reply starts, except by `/echo`, which mirrors the
 //! request's framing as it goes. So the output never depends on how the input was split.
 
-use crate::head::{self, Framing, Head, Persistence};
-use crate::reply::{self, Refusal, Renderer, Reply};
+use crate::chunked;
+use crate::counters::Counters;
+use crate::head::{self, Head};
+use crate::limits::MAX_HEAD_BYTES;
+use crate::message::{Framing, Method, Persistence, Refusal};
+use crate::reply::{self, Renderer};
 use crate::route::Route;
 use crate::session::{Phase, Session, Wait};
-use crate::{Counters, MAX_HEAD_BYTES, MIN_ROOM, Transport, chunked};
+use crate::transport::{MIN_ROOM, Transport};
+
+/// What becomes of connections that the client has not asked to close.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Service {
+    Open,
+    /// Each is closed after a reply that says so, or after a short silence.
+    WindingDown,
+    /// Each is closed as soon as it is between requests.
+    Draining,
+}
 
 /// Why no further step can be taken now.
 pub(crate) enum Stop {
@@ -28,7 +42,7 @@ pub(crate) struct Exchange<'a, T> {
     pub transport: &'a mut T,
     pub renderer: &'a mut Renderer,
     pub counters: &'a mut Counters,
-    pub draining: bool,
+    pub service: Service,
     /// What is not consumed yet.
     pub input: &'a [u8],
     /// Whether a step did more than skip empty lines.
@@ -36,7 +50,12 @@ pub(crate) struct Exchange<'a, T> {
 }
 
 impl<'a, T: Transport> Exchange<'a, T> {
-    pub(crate) fn run(&mut self) -> Stop {
+    /// `head` is that at the start of the input, if it has been parsed and there is room to reply.
+    pub(crate) fn run(&mut self, head: Option<&Head>) -> Stop {
+        if let Some(head) = head {
+            self.session.phase = self.begin(head);
+            self.progressed = true;
+        }
         loop {
             let step = match self.session.phase {
                 Phase::Head => self.read_head(),
@@ -86,6 +105,7 @@ impl<'a, T: Transport> Exchange<'a, T> {
             return Err(Stop::Wait(Wait::NextRequest));
         }
         self.room()?;
+        // Even a refusal has no body then.
         self.session.omit_body = self.input.starts_with(b"HEAD ");
         // Parsing again only after a new line bounds the work on a head that trickles in.
         let searched = usize::from(self.session.searched);
@@ -108,6 +128,7 @@ impl<'a, T: Transport> Exchange<'a, T> {
         };
         let session = &mut *self.session;
         session.route = head.route;
+        session.omit_body = head.method == Method::Head;
         session.persistence = head.persistence;
         session.chunked = head.framing == Framing::Chunked;
         session.remaining = body_len;
@@ -205,20 +226,16 @@ impl<'a, T: Transport> Exchange<'a, T> {
         if std::mem::replace(&mut session.replying, true) {
             return;
         }
-        if self.draining {
+        if self.service != Service::Open {
             session.persistence = Persistence::Close;
         }
-        if matches!(session.route, Route::NotFound | Route::MethodNotAllowed) {
-            self.counters.unrouted += 1;
-        }
+        self.counters.unrouted += u64::from(session.route.is_unrouted());
         let framing = match session.route {
             Route::Echo if session.chunked => Framing::Chunked,
             _ => Framing::Length(session.reply_len),
         };
-        let reply = Reply::to(session.route, framing);
-        let bytes = self
-            .renderer
-            .render(&reply, session.persistence, session.omit_body);
+        let (route, persistence) = (session.route, session.persistence);
+        let bytes = (self.renderer).reply(route, framing, persistence, session.omit_body);
         self.transport.write(bytes);
     }
 
@@ -249,7 +266,7 @@ impl<'a, T: Transport> Exchange<'a, T> {
     fn end_reply(&mut self) -> Phase {
         self.session.replying = false;
         self.session.omit_body = false;
-        if self.draining || self.session.persistence == Persistence::Close {
+        if self.service == Service::Draining || self.session.persistence == Persistence::Close {
             Phase::Closing
         } else {
             Phase::Head

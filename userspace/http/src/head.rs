@@ -1,23 +1,28 @@
-//! A request's head: its line and its fields (RFC 9112 §3 and §5).
+//! A request's head: its line and its fields (RFC 9112 §3 and §5), checked in one pass.
 
+mod cursor;
 mod fields;
+mod line;
 mod predicted;
 #[cfg(test)]
 mod tests;
 
-use std::mem::MaybeUninit;
-
-use crate::reply::Refusal;
-use crate::route::{self, Route};
-use crate::{MAX_FIELDS, MAX_HEAD_BYTES};
-use fields::Fields;
-pub(crate) use predicted::predict;
+use self::cursor::{Cursor, Halt};
+use self::fields::{Fields, require};
+use self::line::Line;
+pub(crate) use self::predicted::predict;
+use crate::limits::{MAX_FIELDS, MAX_HEAD_BYTES};
+use crate::message::{Framing, Method, Persistence, Refusal};
+use crate::route::Route;
+use crate::syntax::{TEXT, TOKEN, is_named};
+use crate::uri;
 
 /// All that the responder keeps of a head.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Head {
     /// Bytes in the head, with the empty line that ends it.
     pub len: usize,
+    pub method: Method,
     pub route: Route,
     /// The N of `/bytes/N`.
     pub byte_count: u64,
@@ -26,81 +31,101 @@ pub(crate) struct Head {
     pub expects_continue: bool,
 }
 
-/// How the end of a body is found (RFC 9112 §6.3).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Framing {
-    Length(u64),
-    Chunked,
-}
+impl Head {
+    #[inline(always)]
+    fn new(len: usize, line: Line, fields: &Fields) -> Result<Self, Refusal> {
+        Ok(Self {
+            len,
+            method: line.method,
+            route: fields.under_conditions(line.route, line.method),
+            byte_count: line.byte_count,
+            framing: fields.framing(line.modern)?,
+            persistence: fields.persistence(line.modern),
+            expects_continue: fields.expects_continue(line.modern)?,
+        })
+    }
 
-/// Whether the connection outlives the reply (RFC 9112 §9.3).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Persistence {
-    #[default]
-    Implied,
-    /// HTTP/1.0, where the reply must say that the connection stays open.
-    Announced,
-    Close,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Version {
-    Http10,
-    Http11,
+    /// Whether the route's fixed reply is all that there is to do.
+    #[inline(always)]
+    pub(crate) fn is_answered_at_once(&self) -> bool {
+        self.framing == Framing::Length(0)
+            && self.persistence == Persistence::Implied
+            && self.method != Method::Head
+            && !self.route.streams()
+    }
 }
 
 /// Parses the head at the start of `input`, or returns `None` if more of it is needed.
+#[inline(never)]
 pub(crate) fn parse(input: &[u8]) -> Result<Option<Head>, Refusal> {
-    let input = &input[..input.len().min(MAX_HEAD_BYTES)];
-    let mut lines = [const { MaybeUninit::uninit() }; MAX_FIELDS];
-    let mut request = httparse::Request::new(&mut []);
-    let len = match request.parse_with_uninit_headers(input, &mut lines) {
-        Ok(httparse::Status::Complete(len)) => len,
-        Ok(httparse::Status::Partial) => return unfinished(input),
-        Err(httparse::Error::Version) => return unknown_version(input),
-        Err(httparse::Error::TooManyHeaders) => return Err(Refusal::FieldsTooLarge),
-        Err(_) => return Err(Refusal::BadRequest),
-    };
-    let (method, target) = request
-        .method
-        .zip(request.path)
-        .ok_or(Refusal::BadRequest)?;
-    let version = match request.version {
-        Some(0) => Version::Http10,
-        _ => Version::Http11,
-    };
-    let mut fields = Fields::default();
-    for field in request.headers.iter() {
-        fields.note(field.name.as_bytes(), field.value)?;
-    }
-    let head = fields.into_head(version, len)?;
-    let (route, byte_count) = route::resolve(method, target)?;
-    Ok(Some(Head {
-        route,
-        byte_count,
-        ..head
-    }))
-}
-
-fn unfinished(input: &[u8]) -> Result<Option<Head>, Refusal> {
-    if input.len() < MAX_HEAD_BYTES {
-        Ok(None)
-    } else if input.contains(&b'\n') {
-        Err(Refusal::FieldsTooLarge)
-    } else {
-        Err(Refusal::TargetTooLong)
+    match read(input) {
+        Ok(head) => Ok(Some(head)),
+        Err(Halt::Refuse(refusal)) => Err(refusal),
+        Err(Halt::Incomplete) => match input.get(..MAX_HEAD_BYTES) {
+            None => Ok(None),
+            Some(allowed) if allowed.contains(&b'\n') => Err(Refusal::FieldsTooLarge),
+            Some(_) => Err(Refusal::TargetTooLong),
+        },
     }
 }
 
-/// Waits for the whole line, to tell another version of HTTP from nonsense.
-fn unknown_version(input: &[u8]) -> Result<Option<Head>, Refusal> {
-    let Some(end) = input.iter().position(|&byte| byte == b'\n') else {
-        return unfinished(input);
-    };
-    let line = input[..end].strip_suffix(b"\r").unwrap_or(&input[..end]);
-    let version = line.splitn(3, |&byte| byte == b' ').nth(2);
-    match version.and_then(|version| version.strip_prefix(b"HTTP/")) {
-        Some([b'0'..=b'9', b'.', b'0'..=b'9']) => Err(Refusal::VersionNotSupported),
-        _ => Err(Refusal::BadRequest),
+/// As [`parse`], but a head that is too long is only incomplete.
+#[inline(always)]
+pub(crate) fn read(input: &[u8]) -> Result<Head, Halt> {
+    let mut cursor = Cursor::new(&input[..input.len().min(MAX_HEAD_BYTES)]);
+    let line = line::read(&mut cursor)?;
+    // Most requests have no field that matters but Host, and then this is never made or read.
+    let mut fields = None;
+    let (mut has_host, mut count) = (false, 0);
+    while !cursor.eat(b"\r\n") {
+        // RFC 9112 §5.1: no white space comes before the colon, and §5.2: none starts a line.
+        let name = match cursor.take_until(TOKEN, b":") {
+            Ok(name @ [_, ..]) => name,
+            Ok([]) => return Err(Refusal::BadRequest.into()),
+            Err([]) if cursor.eat(b"\n") => break,
+            Err(_) => return Err(cursor.halt()),
+        };
+        if is_named(name, b"host") {
+            // RFC 9112 §3.2: there is at most one.
+            require(!std::mem::replace(&mut has_host, true))?;
+            check_host(&mut cursor)?;
+        } else {
+            let value = rest_of_line(&mut cursor)?;
+            if let Some(note) = fields::reader_of(name) {
+                note(fields.get_or_insert_default(), value.trim_ascii())?;
+            }
+        }
+        count += 1;
+        if count > MAX_FIELDS {
+            return Err(Refusal::FieldsTooLarge.into());
+        }
     }
+    require(has_host || !line.modern)?;
+    Ok(match &fields {
+        None => Head::new(cursor.at, line, &Fields::default())?,
+        Some(fields) => Head::new(cursor.at, line, fields)?,
+    })
+}
+
+#[inline(always)]
+fn rest_of_line<'a>(cursor: &mut Cursor<'a>) -> Result<&'a [u8], Halt> {
+    match cursor.take_until(TEXT, b"\r\n") {
+        Ok(text) => Ok(text),
+        Err(text) if cursor.eat_line_end() => Ok(text),
+        Err(_) => Err(cursor.halt()),
+    }
+}
+
+/// Passes the value of Host, which may be empty (RFC 9112 §3.2).
+#[inline(always)]
+fn check_host(cursor: &mut Cursor<'_>) -> Result<(), Halt> {
+    // A name and a port are checked while the end of the line is found.
+    let mut ahead = *cursor;
+    if ahead.eat(b" ") && ahead.skip_usual_authority() && ahead.eat(b"\r\n") {
+        *cursor = ahead;
+        return Ok(());
+    }
+    std::hint::cold_path();
+    let value = rest_of_line(cursor)?.trim_ascii();
+    Ok(require(value.is_empty() || uri::is_authority(value))?)
 }

@@ -3,7 +3,10 @@
 
 use std::time::Duration;
 
-use crate::{Limits, MIN_ROOM, Responder, Session, Transport};
+use crate::limits::Limits;
+use crate::responder::Responder;
+use crate::session::Session;
+use crate::transport::{MIN_ROOM, Transport};
 
 /// How far the responder has gone in ending the connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -3,14 +3,14 @@
 use std::io::Write;
 use std::time::{Duration, UNIX_EPOCH};
 
-use crate::MIN_ROOM;
-use crate::head::{Framing, Persistence};
+use crate::message::{Framing, Persistence, Refusal};
 use crate::route::Route;
+use crate::transport::MIN_ROOM;
 
 pub(crate) const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
 
-/// How many pipelined `/plaintext` replies can leave in one write.
-pub(crate) const PLAINTEXT_RUN: usize = 32;
+/// How many pipelined replies of one kind can leave in one write.
+pub(crate) const RUN: usize = 32;
 
 const PLAIN_TEXT: &str = "Content-Type: text/plain\r\n";
 const PATTERN_PERIOD: usize = 251;
@@ -32,23 +32,12 @@ pub(crate) fn pattern(offset: u64, most: u64) -> &'static [u8] {
     &PATTERN[start..][..most.min(PATTERN_RUN as u64) as usize]
 }
 
-/// Why a request ends its connection.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Refusal {
-    BadRequest,
-    Timeout,
-    TargetTooLong,
-    ExpectationFailed,
-    FieldsTooLarge,
-    NotImplemented,
-    VersionNotSupported,
-}
-
 /// A reply, less the fields that depend on the time and the connection.
-pub(crate) struct Reply {
+struct Reply {
     status: &'static str,
     fields: &'static str,
-    framing: Framing,
+    /// `None` where the status rules a body out.
+    framing: Option<Framing>,
     /// Empty where the body is streamed.
     body: &'static str,
 }
@@ -58,13 +47,13 @@ impl Reply {
         Self {
             status,
             fields,
-            framing: Framing::Length(body.len() as u64),
+            framing: Some(Framing::Length(body.len() as u64)),
             body,
         }
     }
 
     /// `streamed` is the framing of the body, for the routes that stream theirs.
-    pub(crate) fn to(route: Route, streamed: Framing) -> Self {
+    fn to(route: Route, streamed: Framing) -> Self {
         let ok = |fields, body| Self::fixed("200 OK", fields, body);
         match route {
             Route::Index => ok("Content-Type: text/html\r\n", include_str!("index.html")),
@@ -75,23 +64,37 @@ impl Reply {
             ),
             // A browser must never render what a client sent.
             Route::Echo | Route::Bytes => Self {
-                framing: streamed,
+                framing: Some(streamed),
                 ..ok(
                     "Content-Type: application/octet-stream\r\nX-Content-Type-Options: nosniff\r\n",
                     "",
                 )
             },
-            Route::ServerOptions => ok("", ""),
+            Route::Options => ok("Allow: GET, HEAD, OPTIONS\r\n", ""),
+            Route::NotModified => Self {
+                framing: None,
+                ..Self::fixed("304 Not Modified", "", "")
+            },
+            Route::PreconditionFailed => Self::fixed(
+                "412 Precondition Failed",
+                PLAIN_TEXT,
+                "The resource exists, and has no entity tag.\n",
+            ),
+            Route::UnknownMethod => Self::fixed(
+                "501 Not Implemented",
+                PLAIN_TEXT,
+                "Only /echo takes methods that are not standard.\n",
+            ),
             Route::NotFound => Self::fixed("404 Not Found", PLAIN_TEXT, "No such path; see /.\n"),
             Route::MethodNotAllowed => Self::fixed(
                 "405 Method Not Allowed",
-                "Allow: GET, HEAD\r\nContent-Type: text/plain\r\n",
-                "Only /echo takes methods other than GET and HEAD.\n",
+                "Allow: GET, HEAD, OPTIONS\r\nContent-Type: text/plain\r\n",
+                "Only /echo takes methods other than GET, HEAD and OPTIONS.\n",
             ),
         }
     }
 
-    pub(crate) fn refusing(refusal: Refusal) -> Self {
+    fn refusing(refusal: Refusal) -> Self {
         let (status, body) = match refusal {
             Refusal::BadRequest => ("400 Bad Request", "Malformed or ambiguous request.\n"),
             Refusal::Timeout => ("408 Request Timeout", "The request took too long.\n"),
@@ -112,15 +115,41 @@ impl Reply {
         };
         Self::fixed(status, PLAIN_TEXT, body)
     }
+
+    fn append_to(&self, out: &mut Vec<u8>, date: &[u8], persistence: Persistence, omit_body: bool) {
+        out.extend_from_slice(b"HTTP/1.1 ");
+        out.extend_from_slice(self.status.as_bytes());
+        out.extend_from_slice(b"\r\nServer: Shunt\r\n");
+        out.extend_from_slice(date);
+        out.extend_from_slice(self.fields.as_bytes());
+        match persistence {
+            Persistence::Implied => {}
+            Persistence::Announced => out.extend_from_slice(b"Connection: keep-alive\r\n"),
+            Persistence::Close => out.extend_from_slice(b"Connection: close\r\n"),
+        }
+        match self.framing {
+            Some(Framing::Length(len)) => {
+                out.extend_from_slice(b"Content-Length: ");
+                append_decimal(out, len);
+                out.extend_from_slice(b"\r\n\r\n");
+            }
+            Some(Framing::Chunked) => out.extend_from_slice(b"Transfer-Encoding: chunked\r\n\r\n"),
+            None => out.extend_from_slice(b"\r\n"),
+        }
+        if !omit_body {
+            out.extend_from_slice(self.body.as_bytes());
+        }
+    }
 }
 
-/// Renders replies into memory that is allocated once.
+/// Renders replies into memory that is used again and again.
 pub(crate) struct Renderer {
     unix_seconds: u64,
-    /// From the end of the status line to the end of the Date field.
-    common_fields: Vec<u8>,
-    /// The reply to `/plaintext`, [`PLAINTEXT_RUN`] times over.
-    plaintext_run: Vec<u8>,
+    /// The whole line.
+    date: Vec<u8>,
+    /// By route and persistence, the replies that depend on nothing else, [`RUN`] times over. Each
+    /// is rendered at its first use in a second.
+    runs: [[Vec<u8>; 3]; Route::COUNT],
     scratch: Vec<u8>,
 }
 
@@ -128,8 +157,8 @@ impl Renderer {
     pub(crate) fn new() -> Self {
         let mut renderer = Self {
             unix_seconds: 0,
-            common_fields: Vec::new(),
-            plaintext_run: Vec::new(),
+            date: Vec::new(),
+            runs: Default::default(),
             scratch: Vec::with_capacity(MIN_ROOM),
         };
         renderer.refresh();
@@ -149,49 +178,45 @@ impl Renderer {
         const END_OF_YEAR_9999: u64 = 253_402_300_799;
         let time = UNIX_EPOCH + Duration::from_secs(self.unix_seconds.min(END_OF_YEAR_9999));
         let date = httpdate::HttpDate::from(time);
-        self.common_fields.clear();
-        let fields = format_args!("\r\nServer: Shunt\r\nDate: {date}\r\n");
-        append(&mut self.common_fields, fields);
-
-        let reply = Reply::to(Route::Plaintext, Framing::Length(0));
-        self.render(&reply, Persistence::Implied, false);
-        self.plaintext_run.clear();
-        for _ in 0..PLAINTEXT_RUN {
-            self.plaintext_run.extend_from_slice(&self.scratch);
-        }
+        self.date.clear();
+        append(&mut self.date, format_args!("Date: {date}\r\n"));
+        self.runs.iter_mut().flatten().for_each(Vec::clear);
     }
 
-    /// The reply to `/plaintext`, `count` times over.
+    /// The reply of a route that does not stream, [`RUN`] times over.
     #[inline]
-    pub(crate) fn plaintext(&self, count: usize) -> &[u8] {
-        &self.plaintext_run[..self.plaintext_run.len() / PLAINTEXT_RUN * count]
+    pub(crate) fn run(&mut self, route: Route, persistence: Persistence) -> &[u8] {
+        let run = &mut self.runs[route as usize][persistence as usize];
+        if run.is_empty() {
+            render_run(run, route, &self.date, persistence);
+        }
+        run
     }
 
-    pub(crate) fn render(
+    /// The head, with the body unless that is streamed, in which case it has this `framing`.
+    #[inline]
+    pub(crate) fn reply(
         &mut self,
-        reply: &Reply,
+        route: Route,
+        framing: Framing,
         persistence: Persistence,
         omit_body: bool,
     ) -> &[u8] {
-        let out = &mut self.scratch;
-        out.clear();
-        out.extend_from_slice(b"HTTP/1.1 ");
-        out.extend_from_slice(reply.status.as_bytes());
-        out.extend_from_slice(&self.common_fields);
-        out.extend_from_slice(reply.fields.as_bytes());
-        match persistence {
-            Persistence::Implied => {}
-            Persistence::Announced => out.extend_from_slice(b"Connection: keep-alive\r\n"),
-            Persistence::Close => out.extend_from_slice(b"Connection: close\r\n"),
+        if route.streams() || omit_body {
+            return self.render(&Reply::to(route, framing), persistence, omit_body);
         }
-        match reply.framing {
-            Framing::Length(len) => append(out, format_args!("Content-Length: {len}\r\n\r\n")),
-            Framing::Chunked => out.extend_from_slice(b"Transfer-Encoding: chunked\r\n\r\n"),
-        }
-        if !omit_body {
-            out.extend_from_slice(reply.body.as_bytes());
-        }
-        out
+        let run = self.run(route, persistence);
+        &run[..run.len() / RUN]
+    }
+
+    pub(crate) fn refusal(&mut self, refusal: Refusal, omit_body: bool) -> &[u8] {
+        self.render(&Reply::refusing(refusal), Persistence::Close, omit_body)
+    }
+
+    fn render(&mut self, reply: &Reply, persistence: Persistence, omit_body: bool) -> &[u8] {
+        self.scratch.clear();
+        reply.append_to(&mut self.scratch, &self.date, persistence, omit_body);
+        &self.scratch
     }
 
     pub(crate) fn chunk_size(&mut self, size: u64) -> &[u8] {
@@ -203,4 +228,19 @@ impl Renderer {
 
 fn append(out: &mut Vec<u8>, text: std::fmt::Arguments<'_>) {
     out.write_fmt(text).expect("a vector takes any write");
+}
+
+#[cold]
+fn render_run(run: &mut Vec<u8>, route: Route, date: &[u8], persistence: Persistence) {
+    Reply::to(route, Framing::Length(0)).append_to(run, date, persistence, false);
+    let len = run.len();
+    (1..RUN).for_each(|_| run.extend_from_within(..len));
+}
+
+/// Several times cheaper than formatting.
+fn append_decimal(out: &mut Vec<u8>, number: u64) {
+    if number >= 10 {
+        append_decimal(out, number / 10);
+    }
+    out.push(b'0' + (number % 10) as u8);
 }

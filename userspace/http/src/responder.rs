@@ -1,17 +1,23 @@
 //! The events of a connection, its timer and its closing.
 
-use crate::exchange::{Exchange, Stop};
-use crate::head::{self, Persistence};
-use crate::reply::{PLAINTEXT_RUN, Refusal, Renderer, Reply};
+use std::time::Duration;
+
+use crate::counters::Counters;
+use crate::exchange::{Exchange, Service, Stop};
+use crate::head::{self, Head};
+use crate::limits::Limits;
+use crate::message::{Persistence, Refusal};
+use crate::reply::{RUN, Renderer};
+use crate::route::Route;
 use crate::session::{Phase, Session, Wait};
-use crate::{Counters, Limits, MIN_ROOM, Transport};
+use crate::transport::{MIN_ROOM, Transport};
 
 /// Answers the requests of all of one worker's connections.
 pub struct Responder {
     limits: Limits,
     renderer: Renderer,
     counters: Counters,
-    draining: bool,
+    service: Service,
 }
 
 impl Responder {
@@ -21,7 +27,7 @@ impl Responder {
             limits,
             renderer: Renderer::new(),
             counters: Counters::default(),
-            draining: false,
+            service: Service::Open,
         }
     }
 
@@ -54,52 +60,88 @@ impl Responder {
         input: &[u8],
     ) -> usize {
         let between_requests = session.phase == Phase::Head && session.wait == Wait::NextRequest;
-        let mut rest = input;
-        if between_requests && !self.draining {
-            rest = self.answer_predicted(transport, input);
-            if rest.len() < input.len() {
-                session.searched = 0;
-                transport.set_timeout(self.limits.idle);
-            }
+        if !between_requests || self.service != Service::Open {
+            return self.advance(session, transport, input, None);
         }
-        if !rest.is_empty() {
-            rest = &rest[self.advance(session, transport, rest)..];
+        let predicted = |rest: &[u8]| Some((Route::Plaintext, head::predict(rest)?));
+        let len = self.answer_at_once(session, transport, input, predicted);
+        if len == input.len() {
+            return len;
+        }
+        len + self.answer_parsed(session, transport, &input[len..])
+    }
+
+    /// Returns how much was consumed. The connection is between requests.
+    #[inline(never)]
+    fn answer_parsed(
+        &mut self,
+        session: &mut Session,
+        transport: &mut impl Transport,
+        input: &[u8],
+    ) -> usize {
+        let mut unanswered = None;
+        let len = self.answer_at_once(session, transport, input, |rest| {
+            let head = head::read(rest).ok()?;
+            if !head.is_answered_at_once() {
+                unanswered = Some(head);
+                return None;
+            }
+            Some((head.route, head.len))
+        });
+        if len == input.len() {
+            return len;
+        }
+        len + self.advance(session, transport, &input[len..], unanswered.as_ref())
+    }
+
+    /// Answers requests while `next` gives their route and length, and returns how much was
+    /// consumed. Such exchanges leave nothing to remember, so they need no steps.
+    #[inline(always)]
+    fn answer_at_once(
+        &mut self,
+        session: &mut Session,
+        transport: &mut impl Transport,
+        input: &[u8],
+        mut next: impl FnMut(&[u8]) -> Option<(Route, usize)>,
+    ) -> usize {
+        let mut rest = input;
+        let (mut route, mut count) = (Route::default(), 0);
+        let mut room = transport.room();
+        while room >= MIN_ROOM
+            && let Some((next_route, len)) = next(rest)
+        {
+            if count > 0 && (next_route != route || count == RUN) {
+                self.write_run(transport, route, std::mem::take(&mut count));
+            }
+            (route, count, rest) = (next_route, count + 1, &rest[len..]);
+            if rest.is_empty() {
+                break;
+            }
+            room -= self.renderer.run(route, Persistence::Implied).len() / RUN;
+        }
+        if count > 0 {
+            self.write_run(transport, route, count);
+            session.searched = 0;
+            transport.set_timeout(self.limits.idle);
         }
         input.len() - rest.len()
     }
 
-    /// Answers a run of plain requests with few writes, and returns what follows them.
-    #[inline]
-    fn answer_predicted<'a>(
-        &mut self,
-        transport: &mut impl Transport,
-        mut input: &'a [u8],
-    ) -> &'a [u8] {
-        let reply_len = self.renderer.plaintext(1).len();
-        loop {
-            let room = transport.room();
-            let mut count = 0;
-            while count < PLAINTEXT_RUN
-                && count * reply_len + MIN_ROOM <= room
-                && let Some(len) = head::predict(input)
-            {
-                input = &input[len..];
-                count += 1;
-            }
-            if count > 0 {
-                transport.write(self.renderer.plaintext(count));
-                self.counters.requests += count as u64;
-            }
-            if count < PLAINTEXT_RUN {
-                return input;
-            }
+    /// Answers `count` requests for the same route in one write.
+    #[inline(always)]
+    fn write_run(&mut self, transport: &mut impl Transport, route: Route, count: usize) {
+        let run = self.renderer.run(route, Persistence::Implied);
+        transport.write(&run[..run.len() / RUN * count]);
+        self.counters.requests += count as u64;
+        if route.is_unrouted() {
+            self.counters.unrouted += count as u64;
         }
     }
 
     /// There is room again, as [`Transport::want_writable`] asked.
     pub fn writable(&mut self, session: &mut Session, transport: &mut impl Transport) {
         if session.wait == Wait::Room {
-            self.advance(session, transport, &[]);
+            self.advance(session, transport, &[], None);
         }
     }
 
@@ -117,8 +159,14 @@ impl Responder {
     pub fn timer(&mut self, session: &mut Session, transport: &mut impl Transport) {
         match session.wait {
             _ if session.phase == Phase::Closed => {}
+            // A client that is still reading has had no reason to send its next request.
+            Wait::NextRequest
+                if self.service == Service::WindingDown && queued(transport) < session.queued =>
+            {
+                self.start_waiting(session, transport, Wait::NextRequest);
+            }
             Wait::NextRequest => {
-                self.counters.idle_timeouts += 1;
+                self.counters.idle_timeouts += u64::from(self.service != Service::WindingDown);
                 self.close_once_delivered(session, transport);
             }
             Wait::RestOfHead | Wait::Body => self.refuse(session, transport, Refusal::Timeout),
@@ -137,17 +185,30 @@ impl Responder {
         }
     }
 
-    /// Makes every reply from now on the last of its connection.
+    /// Closes each connection as soon as it is between requests. A client that is sending its next
+    /// request just then loses it.
     ///
     /// Follow it with [`drain`](Self::drain) for each connection.
     pub fn start_draining(&mut self) {
-        self.draining = true;
+        self.service = Service::Draining;
     }
 
-    /// Closes the connection if it is between requests.
+    /// Says `Connection: close` in the next reply on each connection, and closes only after that,
+    /// so that a busy client loses no request. One that stays idle for `patience` is closed too.
+    ///
+    /// Follow it with [`drain`](Self::drain) for each connection.
+    pub fn start_winding_down(&mut self, patience: Duration) {
+        self.service = Service::WindingDown;
+        self.limits.idle = self.limits.idle.min(patience);
+    }
+
+    /// If the connection is between requests, closes it, or when winding down starts its last wait.
     pub fn drain(&mut self, session: &mut Session, transport: &mut impl Transport) {
         if session.phase == Phase::Head && session.wait == Wait::NextRequest {
-            self.linger(session, transport);
+            match self.service {
+                Service::WindingDown => self.start_waiting(session, transport, Wait::NextRequest),
+                _ => self.linger(session, transport),
+            }
         }
     }
 
@@ -158,6 +219,7 @@ impl Responder {
         session: &mut Session,
         transport: &mut impl Transport,
         input: &[u8],
+        head: Option<&Head>,
     ) -> usize {
         if matches!(session.phase, Phase::Closing | Phase::Closed) {
             return input.len();
@@ -167,11 +229,11 @@ impl Responder {
             transport,
             renderer: &mut self.renderer,
             counters: &mut self.counters,
-            draining: self.draining,
+            service: self.service,
             input,
             progressed: false,
         };
-        let stop = exchange.run();
+        let stop = exchange.run(head);
         let (unconsumed, progressed) = (exchange.input.len(), exchange.progressed);
         match stop {
             Stop::Finished => self.linger(session, transport),
@@ -195,7 +257,7 @@ impl Responder {
 
     fn start_waiting(&self, session: &mut Session, transport: &mut impl Transport, wait: Wait) {
         session.wait = wait;
-        if matches!(wait, Wait::Room | Wait::Delivery) {
+        if matches!(wait, Wait::Room | Wait::Delivery) || self.service == Service::WindingDown {
             session.queued = queued(transport);
         }
         transport.set_timeout(match wait {
@@ -227,10 +289,7 @@ impl Responder {
             Refusal::TargetTooLong | Refusal::FieldsTooLarge => &mut self.counters.oversized,
             _ => &mut self.counters.malformed,
         } += 1;
-        let reply = Reply::refusing(refusal);
-        let reply = self
-            .renderer
-            .render(&reply, Persistence::Close, session.omit_body);
+        let reply = self.renderer.refusal(refusal, session.omit_body);
         // In the middle of an echo, the missing end of the body tells the client.
         if !session.replying && reply.len() <= transport.room() {
             transport.write(reply);

@@ -1,6 +1,6 @@
 //! What the responder remembers about one connection.
 
-use crate::head::Persistence;
+use crate::message::Persistence;
 use crate::route::Route;
 
 /// The state of one connection. The default is a connection that has sent nothing.

@@ -1,42 +1,26 @@
-//! The character classes and small productions of RFC 9110 §5.6 and RFC 3986 §3.2.
+//! The character classes and small productions of RFC 9110 §5.6.
 
-/// A set of bytes: the letters, the digits and some punctuation.
-pub(crate) struct Class([bool; 256]);
+use crate::scan::Class;
 
-pub(crate) static TOKEN: Class = Class::alphanumeric_and(b"!#$%&'*+-.^_`|~");
-pub(crate) static AUTHORITY: Class = Class::alphanumeric_and(b"-._~%!$&'()*+,;=:[]");
+pub(crate) const TOKEN: &Class =
+    &Class::new(&[(b'a', b'z'), (b'A', b'Z'), (b'-', b'-')]).and(b"0123456789!#$%&'*+.^_`|~");
+pub(crate) const DIGIT: &Class = &Class::new(&[(b'0', b'9')]);
+/// What a field's value may hold: no control character but tabs.
+pub(crate) const TEXT: &Class = &Class::new(&[(b' ', b'~')]).and(b"\t").and_range(0x80, 0xff);
 
-impl Class {
-    const fn alphanumeric_and(mut punctuation: &[u8]) -> Self {
-        let mut members = [false; 256];
-        let mut byte = 0;
-        while byte < members.len() {
-            members[byte] = (byte as u8).is_ascii_alphanumeric();
-            byte += 1;
-        }
-        while let [first, rest @ ..] = punctuation {
-            members[*first as usize] = true;
-            punctuation = rest;
-        }
-        Self(members)
-    }
-
-    /// Splits `bytes` before the first that is not in the class.
-    #[inline]
-    pub(crate) fn split<'a>(&self, bytes: &'a [u8]) -> (&'a [u8], &'a [u8]) {
-        let end = bytes.iter().position(|&byte| !self.0[usize::from(byte)]);
-        bytes.split_at(end.unwrap_or(bytes.len()))
-    }
-
-    pub(crate) fn covers(&self, bytes: &[u8]) -> bool {
-        self.split(bytes).1.is_empty()
-    }
-}
-
-/// Whether `bytes` hold no control character but tabs.
-pub(crate) fn is_text(bytes: &[u8]) -> bool {
-    let allowed = |&byte: &u8| byte == b'\t' || !byte.is_ascii_control();
-    bytes.iter().all(allowed)
+/// Whether `name`, which is [`TEXT`], is `lower` in any case.
+/// `lower` has only letters, digits and hyphens.
+#[inline(always)]
+pub(crate) fn is_named(name: &[u8], lower: &[u8]) -> bool {
+    let word = |bytes: &[u8]| {
+        let mut word = [0; 8];
+        word[..bytes.len()].copy_from_slice(bytes);
+        u64::from_le_bytes(word)
+    };
+    // No other byte of text becomes one of those by gaining the bit of lower case.
+    let same =
+        |(name, lower): (&[u8], &[u8])| word(name) | word(&[0x20; 8][..lower.len()]) == word(lower);
+    name.len() == lower.len() && name.chunks(8).zip(lower.chunks(8)).all(same)
 }
 
 /// The members of a comma-separated list, without the empty ones.
@@ -46,12 +30,12 @@ pub(crate) fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
 }
 
 /// One or more digits and nothing else. `None` on overflow too.
-pub(crate) fn number(digits: &[u8], radix: u32) -> Option<u64> {
-    if digits.is_empty() {
-        return None;
-    }
-    digits.iter().try_fold(0u64, |value, &byte| {
+pub(crate) fn number(digits: impl IntoIterator<Item = u8>, radix: u32) -> Option<u64> {
+    let mut value = None;
+    for byte in digits {
         let digit = char::from(byte).to_digit(radix)?;
-        value.checked_mul(radix.into())?.checked_add(digit.into())
-    })
+        let shifted = value.unwrap_or(0u64).checked_mul(radix.into())?;
+        value = Some(shifted.checked_add(digit.into())?);
+    }
+    value
 }

@@ -1,13 +1,30 @@
-//! What the fields of a request say about its framing and its connection.
+//! What the fields of a request say about its framing, its connection and its conditions.
 
-use super::{Framing, Head, Persistence, Version};
-use crate::reply::Refusal;
+use crate::message::{Framing, Method, Persistence, Refusal};
 use crate::route::Route;
-use crate::syntax::{self, AUTHORITY};
+use crate::syntax::{self, is_named};
+
+/// What `If-Match` or `If-None-Match` asks about.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Tags {
+    #[default]
+    Absent,
+    Any,
+    /// No reply has an entity tag, so none of these can match.
+    Listed,
+}
+
+impl Tags {
+    fn note(&mut self, value: &[u8]) {
+        *self = match (*self, value) {
+            (Self::Absent, b"*") => Self::Any,
+            _ => Self::Listed,
+        };
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Fields {
-    has_host: bool,
     content_length: Option<u64>,
     has_transfer_encoding: bool,
     ends_chunked: bool,
@@ -16,44 +33,62 @@ pub(super) struct Fields {
     keep_alive: bool,
     expects_continue: bool,
     expects_other: bool,
+    if_match: Tags,
+    if_none_match: Tags,
+}
+
+type Note = fn(&mut Fields, &[u8]) -> Result<(), Refusal>;
+
+/// What takes a field of this name into account, given its value without white space around it.
+#[inline(always)]
+pub(super) fn reader_of(name: &[u8]) -> Option<Note> {
+    Some(match name.len() {
+        6 if is_named(name, b"expect") => Fields::note_expectations,
+        8 if is_named(name, b"if-match") => |fields, value| {
+            fields.if_match.note(value);
+            Ok(())
+        },
+        10 if is_named(name, b"connection") => Fields::note_connection,
+        13 if is_named(name, b"if-none-match") => |fields, value| {
+            fields.if_none_match.note(value);
+            Ok(())
+        },
+        14 if is_named(name, b"content-length") => Fields::note_content_length,
+        17 if is_named(name, b"transfer-encoding") => Fields::note_codings,
+        _ => return None,
+    })
 }
 
 impl Fields {
-    /// Takes one field line into account. `value` has no white space around it.
-    #[inline]
-    pub(super) fn note(&mut self, name: &[u8], value: &[u8]) -> Result<(), Refusal> {
-        if name.eq_ignore_ascii_case(b"host") {
-            require(AUTHORITY.covers(value))?;
-            self.note_valid_host()?;
-        } else if name.eq_ignore_ascii_case(b"connection") {
-            for option in syntax::list(value) {
-                self.close |= option.eq_ignore_ascii_case(b"close");
-                self.keep_alive |= option.eq_ignore_ascii_case(b"keep-alive");
-            }
-        } else if name.eq_ignore_ascii_case(b"content-length") {
-            self.note_content_length(value)?;
-        } else if name.eq_ignore_ascii_case(b"transfer-encoding") {
-            self.note_codings(value)?;
-        } else if name.eq_ignore_ascii_case(b"expect") {
-            for expectation in syntax::list(value) {
-                let known = expectation.eq_ignore_ascii_case(b"100-continue");
-                self.expects_continue |= known;
-                self.expects_other |= !known;
-            }
+    fn note_connection(&mut self, value: &[u8]) -> Result<(), Refusal> {
+        let mut note = |option: &[u8]| {
+            let close = is_named(option, b"close");
+            let keep_alive = is_named(option, b"keep-alive");
+            self.close |= close;
+            self.keep_alive |= keep_alive;
+            close || keep_alive
+        };
+        // Splitting costs more than comparing, and there is seldom a list.
+        if !note(value) {
+            syntax::list(value).for_each(|option| _ = note(option));
         }
         Ok(())
     }
 
-    /// RFC 9112 §3.2: there is at most one.
-    #[inline]
-    pub(super) fn note_valid_host(&mut self) -> Result<(), Refusal> {
-        require(!std::mem::replace(&mut self.has_host, true))
+    fn note_expectations(&mut self, value: &[u8]) -> Result<(), Refusal> {
+        for expectation in syntax::list(value) {
+            let known = is_named(expectation, b"100-continue");
+            self.expects_continue |= known;
+            self.expects_other |= !known;
+        }
+        Ok(())
     }
 
     /// RFC 9112 §6.3, rule 5: a length may be repeated but not contradicted.
     fn note_content_length(&mut self, value: &[u8]) -> Result<(), Refusal> {
         for member in value.split(|&byte| byte == b',') {
-            let length = syntax::number(member.trim_ascii(), 10).ok_or(Refusal::BadRequest)?;
+            let digits = member.trim_ascii().iter().copied();
+            let length = syntax::number(digits, 10).ok_or(Refusal::BadRequest)?;
             require(*self.content_length.get_or_insert(length) == length)?;
         }
         Ok(())
@@ -64,49 +99,57 @@ impl Fields {
         self.has_transfer_encoding = true;
         for coding in syntax::list(value) {
             require(!self.ends_chunked)?;
-            self.ends_chunked = coding.eq_ignore_ascii_case(b"chunked");
+            self.ends_chunked = is_named(coding, b"chunked");
             self.has_other_coding |= !self.ends_chunked;
         }
         Ok(())
     }
 
-    /// The head of a `GET /` with these fields.
-    #[inline]
-    pub(super) fn into_head(self, version: Version, len: usize) -> Result<Head, Refusal> {
-        let modern = version == Version::Http11;
-        require(self.has_host || !modern)?;
-        let framing = if self.has_transfer_encoding {
-            // RFC 9112 §6.1 and §6.3, rules 3 and 4: each of these could smuggle a request.
-            require(modern && self.ends_chunked && self.content_length.is_none())?;
-            if self.has_other_coding {
-                return Err(Refusal::NotImplemented);
-            }
-            Framing::Chunked
-        } else {
-            Framing::Length(self.content_length.unwrap_or(0))
-        };
+    #[inline(always)]
+    pub(super) fn framing(&self, modern: bool) -> Result<Framing, Refusal> {
+        if !self.has_transfer_encoding {
+            return Ok(Framing::Length(self.content_length.unwrap_or(0)));
+        }
+        // RFC 9112 §6.1 and §6.3, rules 3 and 4: each of these could smuggle a request.
+        require(modern && self.ends_chunked && self.content_length.is_none())?;
+        if self.has_other_coding {
+            return Err(Refusal::NotImplemented);
+        }
+        Ok(Framing::Chunked)
+    }
+
+    #[inline(always)]
+    pub(super) fn persistence(&self, modern: bool) -> Persistence {
+        match (self.close, modern, self.keep_alive) {
+            (false, true, _) => Persistence::Implied,
+            (false, false, true) => Persistence::Announced,
+            _ => Persistence::Close,
+        }
+    }
+
+    /// RFC 9110 §10.1.1: an HTTP/1.0 client's expectation is ignored.
+    #[inline(always)]
+    pub(super) fn expects_continue(&self, modern: bool) -> Result<bool, Refusal> {
         if self.expects_other && modern {
             return Err(Refusal::ExpectationFailed);
         }
-        let persistence = match version {
-            _ if self.close => Persistence::Close,
-            Version::Http11 => Persistence::Implied,
-            Version::Http10 if self.keep_alive => Persistence::Announced,
-            Version::Http10 => Persistence::Close,
-        };
-        Ok(Head {
-            len,
-            route: Route::Index,
-            byte_count: 0,
-            framing,
-            persistence,
-            // RFC 9110 §10.1.1: an HTTP/1.0 client's expectation is ignored.
-            expects_continue: self.expects_continue && modern,
-        })
+        Ok(self.expects_continue && modern)
+    }
+
+    /// RFC 9110 §13.2. Conditions on dates are ignored, since no resource has one.
+    #[inline(always)]
+    pub(super) fn under_conditions(&self, route: Route, method: Method) -> Route {
+        match (self.if_match, self.if_none_match, method) {
+            (Tags::Absent | Tags::Any, Tags::Absent | Tags::Listed, _) => route,
+            (_, _, Method::Options | Method::Trace) => route,
+            _ if route.is_unrouted() => route,
+            (Tags::Absent | Tags::Any, _, Method::Get | Method::Head) => Route::NotModified,
+            _ => Route::PreconditionFailed,
+        }
     }
 }
 
-#[inline]
-fn require(condition: bool) -> Result<(), Refusal> {
+#[inline(always)]
+pub(super) fn require(condition: bool) -> Result<(), Refusal> {
     condition.then_some(()).ok_or(Refusal::BadRequest)
 }

@@ -3,63 +3,71 @@ use proptest::test_runner::RngSeed;
 
 use super::*;
 
-const START: &str = "GET /plaintext HTTP/1.1\r\nHost: 10.0.0.1:80\r\n";
+const BARE: &str = "GET /plaintext HTTP/1.1\r\nHost: 10.0.0.1:80\r\n\r\n";
+const STARTS: &[&str] = &[
+    "GET /plaintext HTTP/1.1\r\n",
+    "HEAD /a/../%6Ason?b=%&c HTTP/1.0\r\n",
+    "PUT http://[::1]:80/echo HTTP/1.1\n",
+    "OPTIONS * HTTP/1.1\r\n",
+];
 const LINES: &[&str] = &[
+    "Host: 10.0.0.1:80\r\n",
+    "HOST:\t[v1.a]  \n",
     "Accept: text/plain,text/html;q=0.9,*/*;q=0.7\r\n",
-    "Connection: keep-alive\r\n",
+    "X_1: caf\u{e9}\tau lait\r\n",
     "connection:x, Close \r\n",
-    "Content-Length: 0\r\n",
     "Content-Length: 1\r\n",
     "Transfer-Encoding: chunked\r\n",
     "Expect: 100-continue\r\n",
-    "HOST: b\r\n",
+    "If-None-Match: *\r\n",
     "Empty:\r\n",
 ];
 
-/// Returns whether the request was predicted.
-fn check_agreement(input: &[u8]) -> bool {
-    let Some(len) = predict(input) else {
-        return false;
-    };
+/// Holds the parser to httparse, which is laxer, and prediction to the parser.
+fn check(input: &[u8]) {
     let shown = input.escape_ascii();
-    let Ok(Some(head)) = parse(input) else {
-        panic!("predicted, but not acceptable: {shown}");
-    };
-    let expected = Head {
-        len,
-        route: Route::Plaintext,
-        framing: Framing::Length(0),
-        persistence: Persistence::Implied,
-        ..head
-    };
-    assert_eq!(head, expected, "{shown}");
-    true
+    let ours = parse(input);
+    if let Some(len) = predict(input) {
+        let plain = parse(BARE.as_bytes()).unwrap().unwrap();
+        assert_eq!(ours, Ok(Some(Head { len, ..plain })), "{shown}");
+    }
+    let Ok(Some(head)) = ours else { return };
+    let mut fields = [httparse::EMPTY_HEADER; MAX_FIELDS];
+    let mut theirs = httparse::Request::new(&mut fields);
+    match theirs.parse(input) {
+        // It knows no later minor version.
+        Err(httparse::Error::Version) => return,
+        other => assert_eq!(other, Ok(httparse::Status::Complete(head.len)), "{shown}"),
+    }
+    let has = |name| (theirs.headers.iter()).any(|field| field.name.eq_ignore_ascii_case(name));
+    assert_eq!(head.framing == Framing::Chunked, has("transfer-encoding"));
+    assert!(has("host") || theirs.version == Some(0), "{shown}");
 }
 
 #[test]
-fn prediction_agrees_with_the_parser_whichever_byte_is_changed() {
-    for fields in [String::new(), LINES[..2].concat()] {
-        let request = format!("{START}{fields}\r\n").into_bytes();
-        assert!(check_agreement(&request));
+fn the_parsers_agree_whichever_byte_is_changed() {
+    assert_eq!(predict(BARE.as_bytes()), Some(BARE.len()));
+    let longer = format!("{}{}{}\r\n", STARTS[0], LINES[2..6].concat(), LINES[0]);
+    for request in [BARE.as_bytes(), longer.as_bytes()] {
+        assert!(matches!(parse(request), Ok(Some(_))));
         for at in 0..request.len() {
-            assert!(!check_agreement(&request[..at]));
-            let mut changed = request.clone();
+            assert_eq!(parse(&request[..at]), Ok(None));
+            assert_eq!(predict(&request[..at]), None);
+            let mut changed = request.to_vec();
             for byte in 0..=u8::MAX {
                 changed[at] = byte;
-                check_agreement(&changed);
+                check(&changed);
             }
         }
     }
 }
 
 #[test]
-fn prediction_keeps_the_limits() {
-    let with_fields = |count: usize| format!("{START}{}\r\n", "A: b\r\n".repeat(count - 1));
-    assert!(check_agreement(with_fields(MAX_FIELDS).as_bytes()));
-    assert!(!check_agreement(with_fields(MAX_FIELDS + 1).as_bytes()));
-    let of_len = |len: usize| format!("{START}A:{}\r\n\r\n", "b".repeat(len - START.len() - 6));
-    assert!(check_agreement(of_len(MAX_HEAD_BYTES).as_bytes()));
-    assert!(!check_agreement(of_len(MAX_HEAD_BYTES + 1).as_bytes()));
+fn prediction_keeps_the_limit() {
+    let of_len = |len: usize| BARE.replace("10.", &"a".repeat(len + 3 - BARE.len()));
+    let [longest, too_long] = [MAX_HEAD_BYTES, MAX_HEAD_BYTES + 1].map(of_len);
+    assert_eq!(predict(longest.as_bytes()), Some(MAX_HEAD_BYTES));
+    assert_eq!(predict(too_long.as_bytes()), None);
 }
 
 proptest! {
@@ -68,14 +76,18 @@ proptest! {
     })]
 
     #[test]
-    fn prediction_agrees_with_the_parser_on_any_fields(
-        lines in prop::collection::vec(prop::sample::select(LINES), 0..4),
-        edits in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 0..2),
+    fn any_head_is_read_as_httparse_does_and_more_input_changes_no_verdict(
+        start in prop::sample::select(STARTS),
+        lines in prop::collection::vec(prop::sample::select(LINES), 0..5),
+        edits in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 0..3),
+        cut in any::<prop::sample::Index>(),
     ) {
-        let mut request = format!("{START}{}\r\n", lines.concat()).into_bytes();
+        let mut request = format!("{start}{}\r\n", lines.concat()).into_bytes();
         for (at, byte) in edits {
             request.insert(at.index(request.len()), byte);
         }
-        check_agreement(&request);
+        check(&request);
+        let early = parse(&request[..cut.index(request.len())]);
+        prop_assert!(early == Ok(None) || early == parse(&request));
     }
 }

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use shunt_http::{Limits, Transport};
 
 use super::*;
@@ -138,4 +140,41 @@ fn draining_answers_a_request_that_has_begun_and_says_close() {
     client.read_up_to(usize::MAX);
     assert_eq!(statuses(&client), [200]);
     assert!(text(&client).contains("Connection: close\r\n"));
+}
+
+const PATIENCE: Duration = Duration::from_secs(3);
+
+fn start_winding_down(client: &mut Loopback) {
+    client.responder.start_winding_down(PATIENCE);
+    (client.responder).drain(&mut client.session, &mut client.pipe);
+}
+
+#[test]
+fn winding_down_closes_only_after_a_reply_that_says_so() {
+    for earlier in ["", PLAINTEXT, &request("GET /bytes/50000", "", "")] {
+        let mut client = after_sending(earlier);
+        start_winding_down(&mut client);
+        client.read_up_to(usize::MAX);
+        assert_open(&client);
+        client.received.clear();
+        client.send(PLAINTEXT.repeat(2).as_bytes());
+        client.read_up_to(usize::MAX);
+        assert_eq!(statuses(&client), [200]);
+        assert!(text(&client).contains("Connection: close\r\n"));
+        assert_eq!(client.pipe.ending, Ending::ShutDown);
+    }
+}
+
+#[test]
+fn winding_down_waits_for_a_reader_and_then_briefly_for_its_next_request() {
+    let mut client = after_sending(&request("GET /bytes/2000", "", ""));
+    start_winding_down(&mut client);
+    for most in [1000, usize::MAX] {
+        client.read(most);
+        assert_eq!(client.expire(), PATIENCE);
+        assert_open(&client);
+    }
+    assert_eq!(client.expire(), PATIENCE);
+    assert_eq!(client.pipe.ending, Ending::Closed);
+    assert_eq!(client.responder.counters().idle_timeouts, 0);
 }

@@ -3,6 +3,7 @@
 mod lifetime;
 mod refusals;
 mod routes;
+mod semantics;
 
 use shunt_http::MIN_ROOM;
 use shunt_http::loopback::{Ending, Loopback};

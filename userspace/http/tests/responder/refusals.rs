@@ -32,6 +32,21 @@ fn bad_request_lines() {
         ("GET * HTTP/1.1", 400),
         ("GET http:///json HTTP/1.1", 400),
         ("GET http://user@a/json HTTP/1.1", 400),
+        ("GET http://a:x/json HTTP/1.1", 400),
+        ("GET http://:80/json HTTP/1.1", 400),
+        ("GET http://[a]/json HTTP/1.1", 400),
+        ("GET http://a/% HTTP/1.1", 400),
+        ("GET ftp://a/json HTTP/1.1", 400),
+        ("GET /%7 HTTP/1.1", 400),
+        ("GET /%zzjson HTTP/1.1", 400),
+        ("GET /json#a HTTP/1.1", 400),
+        ("GET /json?a#b HTTP/1.1", 400),
+        ("GET /<a> HTTP/1.1", 400),
+        ("GET /a\\b HTTP/1.1", 400),
+        ("GET /\u{e9} HTTP/1.1", 400),
+        ("GET ?a HTTP/1.1", 400),
+        ("GET  HTTP/1.1", 400),
+        ("GET / HTTP/0.9", 505),
         ("CONNECT a:443 HTTP/1.1", 501),
         ("GET / HTTP/2.0", 505),
         ("PRI * HTTP/2.0", 505),
@@ -49,6 +64,14 @@ fn bad_hosts() {
         "Host: a/\r\n",
     ] {
         assert_refused(&format!("GET /plaintext HTTP/1.1\r\n{host}\r\n"), 400);
+    }
+    for host in
+        "t:x a:1:2 a:-1 :80 ::1 [::1 [::1]x [] [a] [1.2.3.4] [v.a] a] a% a%4x u@a".split(' ')
+    {
+        for version in ["1.1", "1.0"] {
+            let input = format!("GET /plaintext HTTP/{version}\r\nHost: {host}\r\n\r\n");
+            assert_refused(&input, 400);
+        }
     }
 }
 

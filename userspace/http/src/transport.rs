@@ -1,0 +1,28 @@
+//! What the responder needs of a connection.
+
+use std::time::Duration;
+
+/// The room that the responder waits for before it writes. Every reply that is not streamed fits.
+pub const MIN_ROOM: usize = 1024;
+
+/// One connection, as the responder sees it.
+pub trait Transport {
+    /// How many bytes may be written now.
+    fn room(&self) -> usize;
+    /// Queues all of `bytes`, which are never more than [`room`](Self::room).
+    fn write(&mut self, bytes: &[u8]);
+    /// As [`write`](Self::write), for bytes that need not be copied.
+    fn write_static(&mut self, bytes: &'static [u8]);
+    /// Asks for one call of [`writable`](crate::Responder::writable) when there is [`MIN_ROOM`].
+    fn want_writable(&mut self);
+    /// How many written bytes the peer has not acknowledged.
+    fn queued(&self) -> usize;
+    /// Asks for one call of [`timer`](crate::Responder::timer), in place of any asked for before.
+    fn set_timeout(&mut self, after: Duration);
+    /// Ends the output after what is queued. Input is still reported.
+    fn shutdown(&mut self);
+    /// Gives the connection up in good order.
+    fn close(&mut self);
+    /// Resets the connection and gives it up.
+    fn abort(&mut self);
+}
