@@ -35,21 +35,16 @@
 #![deny(missing_docs)]
 
 mod builder;
-mod connection;
-mod control;
 mod cpu_list;
-mod defence;
 mod errors;
 mod handler;
 mod kernel;
-mod modes;
 mod ports;
 mod settings;
-mod sharing;
-mod stack;
+mod shared;
+mod start;
 mod statistics;
 mod status;
-mod tap;
 #[cfg(feature = "tokio")]
 pub mod tokio;
 mod worker;
@@ -59,17 +54,18 @@ mod worker;
 pub use bytes::Bytes;
 
 pub use builder::Builder;
-pub use connection::{Connection, ConnectionId, Keepalive};
 pub use cpu_list::CpuList;
-pub use defence::prefix::Prefix;
 pub use handler::Handler;
+pub use handler::connection::{Connection, ConnectionId, Keepalive};
 pub use handler::worker::Worker;
-pub use modes::{AttachMode, CongestionControl, CopyMode, SynCookies};
 pub use ports::address::ListenAddr;
-pub use stack::Stack;
+pub use settings::modes::{AttachMode, CongestionControl, CopyMode, SynCookies};
+pub use settings::prefix::Prefix;
+pub use start::stack::Stack;
+pub use start::tap::Tap;
 pub use statistics::{Metric, Metrics, Statistics};
 pub use status::{Status, TcpState};
-pub use tap::{Direction, Tap};
+pub use worker::observers::Direction;
 
 /// Keeps the guide's programs compiling.
 #[cfg(doctest)]

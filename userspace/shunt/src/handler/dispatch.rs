@@ -3,35 +3,16 @@
 use std::io;
 use std::time::{Duration, Instant};
 
-use shunt_tcp::{Application, CloseReason, Conn, ConnId};
+use shunt_tcp::{Application, CloseReason, Conn};
 
+use super::states::States;
 use crate::errors::{catch_panic, from_close};
-use crate::sharing::doorbell::WaitSet;
-use crate::worker::{Core, Hosted};
+use crate::shared::doorbell::WaitSet;
+use crate::worker::{Api, Datapath};
 use crate::{Connection, Handler, Metrics, Worker};
 
 /// About what the kernel adds to a sleep, with its default timer slack.
 const SLEEP_SLOP: Duration = Duration::from_micros(80);
-
-/// Per-connection state, by the engine's dense index.
-#[derive(Default)]
-pub(crate) struct States<S>(Vec<S>);
-
-impl<S: Default> States<S> {
-    #[inline]
-    pub(crate) fn of(&mut self, id: ConnId) -> &mut S {
-        let index = id.index();
-        if index >= self.0.len() {
-            self.grow(index + 1);
-        }
-        &mut self.0[index]
-    }
-
-    #[cold]
-    fn grow(&mut self, len: usize) {
-        self.0.resize_with(len, S::default);
-    }
-}
 
 pub(crate) struct Dispatcher<H: Handler> {
     handler: H,
@@ -42,45 +23,45 @@ pub(crate) struct Dispatcher<H: Handler> {
 
 /// A worker's whole life under the Handler API.
 pub(crate) fn run<H: Handler>(
-    mut core: Core,
+    mut datapath: Datapath,
     make_handler: &impl Fn(&mut Worker<'_, H>) -> H,
     ready: &dyn Fn(),
 ) -> io::Result<()> {
-    for address in core.shared.settings.listen.clone() {
-        core.listen(address, core.shared.settings.socket)?;
+    for address in datapath.shared.settings.listen.clone() {
+        datapath.listen(address, datapath.shared.settings.socket)?;
     }
     let mut states = States::default();
     let handler = make_handler(&mut Worker {
-        core: &mut core,
+        datapath: &mut datapath,
         states: &mut states,
     });
     let mut dispatcher = Dispatcher {
         handler,
         states,
-        now: core.clock.now,
+        now: datapath.clock.now,
         panics: 0,
     };
-    let mut wait_set = WaitSet::new(core.doorbell(), core.queue_descriptors());
+    let mut wait_set = WaitSet::new(datapath.doorbell(), datapath.queue_descriptors());
     ready();
 
-    core.clock.read();
+    datapath.clock.read();
     loop {
-        dispatcher.now = core.clock.now;
-        if core.attend(&mut dispatcher).is_break() {
-            return core.finish(&mut dispatcher);
+        dispatcher.now = datapath.clock.now;
+        if datapath.attend(&mut dispatcher).is_break() {
+            return datapath.finish(&mut dispatcher);
         }
-        core.receive(&mut dispatcher);
+        datapath.receive(&mut dispatcher);
         if dispatcher
             .handler
             .deadline()
-            .is_some_and(|at| at <= core.clock.now)
+            .is_some_and(|at| at <= datapath.clock.now)
         {
-            dispatcher.with_worker(&mut core, H::tick);
+            dispatcher.with_worker(&mut datapath, H::tick);
         }
-        core.transmit(&mut dispatcher)?;
-        match core.time_to_rest(dispatcher.handler.deadline(), SLEEP_SLOP) {
-            Some(time) if core.fall_asleep() => core.wake_up(wait_set.wait(time)),
-            _ => core.clock.read(),
+        datapath.transmit(&mut dispatcher)?;
+        match datapath.time_to_sleep(dispatcher.handler.deadline(), SLEEP_SLOP) {
+            Some(time) if datapath.fall_asleep() => datapath.wake_up(wait_set.wait(time)),
+            _ => datapath.clock.read(),
         }
     }
 }
@@ -88,11 +69,11 @@ pub(crate) fn run<H: Handler>(
 impl<H: Handler> Dispatcher<H> {
     pub(crate) fn with_worker<R>(
         &mut self,
-        core: &mut Core,
+        datapath: &mut Datapath,
         code: impl FnOnce(&mut H, &mut Worker<'_, H>) -> R,
     ) -> R {
         let states = &mut self.states;
-        code(&mut self.handler, &mut Worker { core, states })
+        code(&mut self.handler, &mut Worker { datapath, states })
     }
 
     /// Calls the handler about one connection, which is reset if the handler panics.
@@ -146,15 +127,15 @@ impl<H: Handler> Application for Dispatcher<H> {
     }
 }
 
-impl<H: Handler> Hosted for Dispatcher<H> {
+impl<H: Handler> Api for Dispatcher<H> {
     fn metrics(&self, metrics: &mut Metrics) {
         metrics.counter("worker", "panics", self.panics);
         self.handler.metrics(metrics);
     }
 
-    fn draining(&mut self, core: &mut Core) {
-        for id in core.engine.ids(0).collect::<Vec<_>>() {
-            if let Some(mut conn) = core.engine.connection(id, core.clock.engine_now)
+    fn draining(&mut self, datapath: &mut Datapath) {
+        for id in datapath.engine.ids(0).collect::<Vec<_>>() {
+            if let Some(mut conn) = datapath.engine.connection(id, datapath.clock.engine_now)
                 && !conn.is_released()
             {
                 self.call(&mut conn, H::stopping);

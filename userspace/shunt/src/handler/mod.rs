@@ -1,6 +1,9 @@
 //! The run-to-completion API: the worker calls the application straight from the packet path.
 
+mod call;
+pub(crate) mod connection;
 pub(crate) mod dispatch;
+pub(crate) mod states;
 pub(crate) mod worker;
 
 use std::io;

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::time::Instant;
 use std::{fmt, io};
 
-use super::dispatch::States;
-use crate::worker::Core;
+use super::states::States;
+use crate::worker::Datapath;
 use crate::{Connection, ConnectionId, Handler, ListenAddr};
 
 /// The worker that a handler runs on.
@@ -13,24 +13,24 @@ use crate::{Connection, ConnectionId, Handler, ListenAddr};
 /// It is lent to the closure of [`Builder::start`](crate::Builder::start), to [`Handler::tick`]
 /// and to [`Stack::call`](crate::Stack::call).
 pub struct Worker<'a, H: Handler> {
-    pub(super) core: &'a mut Core,
+    pub(super) datapath: &'a mut Datapath,
     pub(super) states: &'a mut States<H::State>,
 }
 
 impl<H: Handler> Worker<'_, H> {
     /// Which worker this is, counting from zero.
     pub fn index(&self) -> usize {
-        self.core.index
+        self.datapath.index
     }
 
     /// How many workers the stack has.
     pub fn count(&self) -> usize {
-        self.core.shared.mailboxes.len()
+        self.datapath.shared.mailboxes.len()
     }
 
     /// When the worker's current turn began. This does not read the clock.
     pub fn now(&self) -> Instant {
-        self.core.clock.now
+        self.datapath.clock.now
     }
 
     /// Starts to connect to `remote`. [`Handler::connected`] follows, or [`Handler::closed`] with
@@ -42,16 +42,16 @@ impl<H: Handler> Worker<'_, H> {
     /// - `QuotaExceeded`: the worker is at its limit of connections.
     /// - `ResourceBusy`: the [quiet time](crate::Builder::quiet_time) has not passed.
     pub fn connect(&mut self, remote: SocketAddr, state: H::State) -> io::Result<ConnectionId> {
-        let options = self.core.shared.settings.socket;
-        let id = self.core.connect(remote, &options)?;
+        let options = self.datapath.shared.settings.socket;
+        let id = self.datapath.connect(remote, &options)?;
         *self.states.of(id) = state;
         Ok(ConnectionId(id))
     }
 
     /// One of this worker's connections with its state, unless it is over or was given up.
     pub fn connection(&mut self, id: ConnectionId) -> Option<(Connection<'_>, &mut H::State)> {
-        let clock = &self.core.clock;
-        let conn = self.core.engine.connection(id.0, clock.engine_now)?;
+        let clock = &self.datapath.clock;
+        let conn = self.datapath.engine.connection(id.0, clock.engine_now)?;
         (!conn.is_released()).then(|| (Connection::new(conn, clock.now), self.states.of(id.0)))
     }
 
@@ -62,7 +62,7 @@ impl<H: Handler> Worker<'_, H> {
     /// To visit very many without holding up packets, take some and go on later from the last.
     pub fn connections(&self, after: Option<ConnectionId>) -> impl Iterator<Item = ConnectionId> {
         let first = after.map_or(0, |id| id.0.index() + 1);
-        self.core.engine.ids(first).map(ConnectionId)
+        self.datapath.engine.ids(first).map(ConnectionId)
     }
 
     /// Accepts connections to `address` on this worker, and returns it with the port that was
@@ -71,8 +71,8 @@ impl<H: Handler> Worker<'_, H> {
     /// # Errors
     /// The port is in use or not permitted, or the address is not the interface's.
     pub fn listen(&mut self, address: impl Into<ListenAddr>) -> io::Result<ListenAddr> {
-        let options = self.core.shared.settings.socket;
-        Ok(self.core.listen(address.into(), options)?.0)
+        let options = self.datapath.shared.settings.socket;
+        Ok(self.datapath.listen(address.into(), options)?.0)
     }
 }
 

@@ -21,10 +21,10 @@ use tokio::task::{JoinError, spawn_local};
 
 use super::affinity::Affinity;
 use super::local::Local;
-use crate::control::lifecycle::Phase;
-use crate::control::shared::Shared;
 use crate::errors::panic_message;
-use crate::worker::Core;
+use crate::shared::Shared;
+use crate::shared::lifecycle::Phase;
+use crate::worker::Datapath;
 
 /// tokio's timers have a resolution of a millisecond, and round up twice.
 const SLEEP_SLOP: Duration = Duration::from_millis(2);
@@ -53,14 +53,18 @@ impl Common {
 
 /// A worker's whole life under the tokio API.
 pub(super) fn run<F: Future<Output = io::Result<()>> + 'static>(
-    core: Core,
+    datapath: Datapath,
     make_main: &impl Fn(usize) -> F,
     common: &Common,
     ready: &dyn Fn(),
 ) -> io::Result<()> {
-    let (shared, index, affinity) = (Arc::clone(&core.shared), core.index, common.affinity);
+    let (shared, index, affinity) = (
+        Arc::clone(&datapath.shared),
+        datapath.index,
+        common.affinity,
+    );
     // Declared before the runtime, so that the tasks' streams still find it when they are dropped.
-    let _installed = Local::install(core);
+    let _installed = Local::install(datapath);
     let runtime = runtime::Builder::new_current_thread()
         .enable_all()
         .event_interval(EVENT_INTERVAL)
@@ -130,9 +134,9 @@ fn with_local<R>(code: impl FnOnce(&mut Local) -> R) -> R {
 }
 
 async fn drive() -> io::Result<()> {
-    let (doorbell, queues) = with_local(|Local { core, .. }| {
-        let queues: Vec<RawFd> = core.queue_descriptors().collect();
-        (core.doorbell().as_fd().as_raw_fd(), queues)
+    let (doorbell, queues) = with_local(|Local { datapath, .. }| {
+        let queues: Vec<RawFd> = datapath.queue_descriptors().collect();
+        (datapath.doorbell().as_fd().as_raw_fd(), queues)
     });
     let doorbell = watch(doorbell)?;
     loop {
@@ -147,28 +151,32 @@ async fn drive() -> io::Result<()> {
         });
         match rest.await? {
             Some(time) => sleep(time, &doorbell, &queues).await?,
-            None => return with_local(|local| local.core.finish(&mut local.events)),
+            None => return with_local(|local| local.datapath.finish(&mut local.events)),
         }
     }
 }
 
-/// For the descriptors of the worker's core only.
+/// For the descriptors of the worker's datapath only.
 fn watch(descriptor: RawFd) -> io::Result<AsyncFd<RawFd>> {
-    // SAFETY: the core keeps its descriptors open, and `run` drops it only after the runtime, and
+    // SAFETY: the datapath keeps its descriptors open, and `run` drops it only after the runtime, and
     // with that the driver's task, which holds the result.
     Ok(unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?)
 }
 
 #[inline]
-fn turn(Local { core, events, .. }: &mut Local) -> io::Result<Next> {
-    core.clock.read();
-    if core.attend(events).is_break() {
+fn turn(
+    Local {
+        datapath, events, ..
+    }: &mut Local,
+) -> io::Result<Next> {
+    datapath.clock.read();
+    if datapath.attend(events).is_break() {
         return Ok(Next::Exit);
     }
-    core.transmit(events)?;
-    core.receive(events);
-    Ok(match core.time_to_rest(None, SLEEP_SLOP) {
-        Some(time) if core.fall_asleep() => Next::Sleep(time),
+    datapath.transmit(events)?;
+    datapath.receive(events);
+    Ok(match datapath.time_to_sleep(None, SLEEP_SLOP) {
+        Some(time) if datapath.fall_asleep() => Next::Sleep(time),
         _ => Next::Turn,
     })
 }
@@ -199,7 +207,7 @@ async fn sleep(time: Duration, doorbell: &AsyncFd<RawFd>, queues: &[RawFd]) -> i
         with_local(|local| {
             let interrupted = asleep && local.sleeper.take().is_none();
             if due || interrupted {
-                local.core.wake_up(rung);
+                local.datapath.wake_up(rung);
                 return Poll::Ready(Ok(()));
             }
             asleep = true;

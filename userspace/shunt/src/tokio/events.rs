@@ -9,8 +9,8 @@ use tokio::sync::watch;
 
 use crate::Metrics;
 use crate::errors::from_close;
-use crate::handler::dispatch::States;
-use crate::worker::{Core, Hosted};
+use crate::handler::states::States;
+use crate::worker::{Api, Datapath};
 
 /// A task's waker, kept after use: the same task usually waits again, and cloning costs atomics.
 #[derive(Default)]
@@ -95,8 +95,8 @@ impl Events {
 
 impl Backlog {
     /// Resets the connections that nobody accepted, as closing a kernel listener does.
-    pub(super) fn abandon(self, core: &mut Core) {
-        core.abort_all(self.ready);
+    pub(super) fn abandon(self, datapath: &mut Datapath) {
+        datapath.abort_all(self.ready);
     }
 }
 
@@ -144,15 +144,15 @@ impl Application for Events {
     }
 }
 
-impl Hosted for Events {
+impl Api for Events {
     fn metrics(&self, metrics: &mut Metrics) {
         metrics.counter("worker", "panics", self.panics);
     }
 
-    fn draining(&mut self, core: &mut Core) {
+    fn draining(&mut self, datapath: &mut Datapath) {
         self.backlogs
             .drain(..)
-            .for_each(|backlog| backlog.abandon(core));
+            .for_each(|backlog| backlog.abandon(datapath));
         self.stopping.send_replace(true);
     }
 }

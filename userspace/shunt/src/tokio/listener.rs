@@ -47,7 +47,7 @@ impl TcpListener {
     fn bind_one(address: ListenAddr) -> io::Result<Self> {
         let home = Home::current()?;
         let (address, id) = home.enter(|local| {
-            let (address, listener) = local.core.listen(address, local.socket_options())?;
+            let (address, listener) = local.datapath.listen(address, local.socket_options())?;
             local.events.backlogs.push(Backlog {
                 listener,
                 ready: Default::default(),
@@ -79,8 +79,8 @@ impl TcpListener {
                 return Ok(None);
             };
             while let Some(id) = backlog.ready.pop_front() {
-                let clock = &local.core.clock;
-                if let Some(mut conn) = local.core.engine.connection(id, clock.engine_now) {
+                let clock = &local.datapath.clock;
+                if let Some(mut conn) = local.datapath.engine.connection(id, clock.engine_now) {
                     conn.accept();
                     return Ok(Some((id, Connection::new(conn, clock.now).peer_addr())));
                 }
@@ -112,13 +112,13 @@ impl TcpListener {
 impl Drop for TcpListener {
     fn drop(&mut self) {
         let (id, address) = (self.id, self.address);
-        self.home.send(move |core, events| {
+        self.home.send(move |datapath, events| {
             for backlog in events
                 .backlogs
                 .extract_if(.., |backlog| backlog.listener == id)
             {
-                backlog.abandon(core);
-                core.unlisten(address);
+                backlog.abandon(datapath);
+                datapath.unlisten(address);
             }
         });
     }

@@ -9,15 +9,14 @@ use std::task::Waker;
 use shunt_tcp::SocketOptions;
 
 use super::events::Events;
-use crate::control::shared::Shared;
-use crate::worker::Core;
+use crate::worker::{Datapath, WorkerHandle};
 
 thread_local! {
     static LOCAL: RefCell<Option<Box<Local>>> = const { RefCell::new(None) };
 }
 
 pub(super) struct Local {
-    pub(super) core: Core,
+    pub(super) datapath: Datapath,
     pub(super) events: Events,
     home: Home,
     /// The driver, while it sleeps.
@@ -28,10 +27,10 @@ pub(super) struct Local {
 pub(super) struct Installed(());
 
 impl Local {
-    pub(super) fn install(core: Core) -> Installed {
-        let home = Home(Arc::new((Arc::clone(&core.shared), core.index)));
+    pub(super) fn install(datapath: Datapath) -> Installed {
+        let home = Home(Arc::new(datapath.handle.clone()));
         LOCAL.set(Some(Box::new(Self {
-            core,
+            datapath,
             events: Events::new(),
             home,
             sleeper: None,
@@ -51,7 +50,7 @@ impl Local {
     pub(super) fn socket_options(&self) -> SocketOptions {
         SocketOptions {
             nodelay: false,
-            ..self.core.shared.settings.socket
+            ..self.datapath.shared.settings.socket
         }
     }
 
@@ -59,7 +58,7 @@ impl Local {
     #[cold]
     fn interrupt_sleep(&mut self) {
         if let Some(driver) = self.sleeper.take() {
-            self.core.wake_up(false);
+            self.datapath.wake_up(false);
             driver.wake();
         }
     }
@@ -73,7 +72,7 @@ impl Drop for Installed {
 
 /// The worker that a listener or a stream belongs to.
 #[derive(Clone)]
-pub(super) struct Home(Arc<(Arc<Shared>, usize)>);
+pub(super) struct Home(Arc<WorkerHandle>);
 
 impl Home {
     pub(super) fn current() -> io::Result<Self> {
@@ -105,23 +104,22 @@ impl Home {
     }
 
     /// Runs `code` on the worker: now if this is its thread, and otherwise soon.
-    pub(super) fn send(&self, code: impl Fn(&mut Core, &mut Events) + Send + 'static) {
+    pub(super) fn send(&self, code: impl Fn(&mut Datapath, &mut Events) + Send + 'static) {
         if self
-            .visit(|local| code(&mut local.core, &mut local.events))
+            .visit(|local| code(&mut local.datapath, &mut local.events))
             .is_none()
         {
-            let (shared, worker) = &*self.0;
-            shared.mailboxes[*worker].submit(Box::new(move |core, application| {
+            self.0.submit(move |datapath, application| {
                 if let Some(events) = (application as &mut dyn Any).downcast_mut() {
-                    code(core, events);
+                    code(datapath, events);
                 }
-            }));
+            });
         }
     }
 
     #[cold]
     fn wrong_thread(&self) -> io::Error {
-        let worker = self.0.1;
+        let worker = self.0.index;
         io::Error::new(
             io::ErrorKind::Unsupported,
             format!("this socket works only on Shunt's worker {worker}: keep it in that runtime"),

@@ -37,7 +37,7 @@ use std::sync::Arc;
 pub use self::listener::TcpListener;
 use self::local::Home;
 pub use self::stream::TcpStream;
-use crate::control::launch::launch;
+use crate::start::launch::launch;
 use crate::{Builder, Stack};
 
 impl Builder {
@@ -60,7 +60,7 @@ impl Builder {
         F: Future<Output = io::Result<()>> + 'static,
     {
         let common = driver::Common::new();
-        let body = move |core, ready: &dyn Fn()| driver::run(core, &main, &common, ready);
+        let body = move |datapath, ready: &dyn Fn()| driver::run(datapath, &main, &common, ready);
         launch(self.settings, Arc::new(body))
     }
 }

@@ -58,7 +58,7 @@ impl TcpStream {
     async fn connect_one(address: SocketAddr) -> io::Result<Self> {
         let home = Home::current()?;
         let id = home.enter(|local| {
-            let id = local.core.connect(address, &local.socket_options())?;
+            let id = local.datapath.connect(address, &local.socket_options())?;
             *local.events.streams.of(id) = StreamState::default();
             Ok(id)
         })?;
@@ -131,9 +131,9 @@ impl TcpStream {
         code: impl FnOnce(&mut Connection<'_>, &mut StreamState) -> R,
     ) -> io::Result<R> {
         self.home.enter(|local| {
-            let clock = &local.core.clock;
+            let clock = &local.datapath.clock;
             // The slot is ours until we release it, unless the stack is ending.
-            let conn = local.core.engine.connection(self.id, clock.engine_now);
+            let conn = local.datapath.engine.connection(self.id, clock.engine_now);
             let mut connection =
                 Connection::new(conn.ok_or(io::ErrorKind::ConnectionAborted)?, clock.now);
             Ok(code(&mut connection, local.events.streams.of(self.id)))
@@ -252,8 +252,8 @@ impl AsyncWrite for TcpStream {
 impl Drop for TcpStream {
     fn drop(&mut self) {
         let (id, panicking) = (self.id, thread::panicking());
-        self.home.send(move |core, events| {
-            let Some(mut conn) = core.engine.connection(id, core.clock.engine_now) else {
+        self.home.send(move |datapath, events| {
+            let Some(mut conn) = datapath.engine.connection(id, datapath.clock.engine_now) else {
                 return;
             };
             events.panics += u64::from(panicking);

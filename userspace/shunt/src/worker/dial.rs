@@ -7,11 +7,11 @@ use std::time::{Duration, Instant};
 use shunt_tcp::{ConnId, Egress, OpenError, SocketOptions};
 use shunt_wire::FlowKey;
 
-use super::Core;
-use crate::control::shared::{Shared, lock};
+use super::Datapath;
 use crate::errors::from_open;
 use crate::kernel::resolver::Wanted;
 use crate::ports::cursor::{PortCursor, PortSupply};
+use crate::shared::{Shared, lock};
 
 /// After a search that found no free tuple, the next is put off by this much for each that was
 /// tried. Then searching cannot take more than a small part of the worker's time.
@@ -46,7 +46,7 @@ impl PortSupply for &Shared {
     }
 }
 
-impl Core {
+impl Datapath {
     pub(crate) fn connect(
         &mut self,
         remote: SocketAddr,
@@ -94,12 +94,12 @@ impl Core {
 
     /// Finds the source addresses for a destination, and has its next hop resolved.
     fn route(&mut self, destination: IpAddr) -> io::Result<()> {
-        let key = Some((destination, self.exit.routing_epoch()));
+        let key = Some((destination, self.edge.routing_epoch()));
         if self.dialer.routed == key {
             return Ok(());
         }
         self.dialer.routed = None;
-        let (network, interface) = (&self.exit.network, &self.shared.settings.interface);
+        let (network, interface) = (&self.edge.network, &self.shared.settings.interface);
         let unreachable = |message| io::Error::new(ErrorKind::NetworkUnreachable, message);
         if destination.is_loopback()
             || destination.is_unspecified()
@@ -128,7 +128,7 @@ impl Core {
                 )
             })?);
         }
-        self.exit.report(Wanted {
+        self.edge.report(Wanted {
             address: next_hop,
             essential: true,
         });

@@ -8,15 +8,15 @@ use shunt_tcp::Egress;
 use shunt_wire::FlowKey;
 use shunt_xsk::Transmitter;
 
-use crate::control::shared::Shared;
 use crate::kernel::resolver::{REPEAT_AFTER, Wanted};
 use crate::kernel::routes::{Mac, Network};
-use crate::sharing::published::Snapshot;
+use crate::shared::Shared;
+use crate::shared::published::Snapshot;
 
 /// A scan of the subnet must not cost a wake-up of the supervisor per packet.
 const REPORTS_PER_PERIOD: usize = 1024;
 
-pub(super) struct Exit {
+pub(super) struct Edge {
     pub(super) transmitter: Transmitter,
     pub(super) network: Snapshot<Network>,
     shared: Arc<Shared>,
@@ -26,7 +26,7 @@ pub(super) struct Exit {
     reported_since: Instant,
 }
 
-impl Exit {
+impl Edge {
     pub(super) fn new(shared: Arc<Shared>, transmitter: Transmitter, now: Instant) -> Self {
         Self {
             transmitter,
@@ -63,7 +63,7 @@ impl Exit {
     }
 }
 
-impl Egress for Exit {
+impl Egress for Edge {
     #[inline]
     fn routing_epoch(&self) -> u16 {
         self.epoch

@@ -4,12 +4,12 @@ use std::io;
 
 use shunt_tcp::{ListenOptions, ListenerId, SocketOptions};
 
-use super::Core;
+use super::Datapath;
 use crate::ListenAddr;
-use crate::control::shared::lock;
 use crate::errors::from_open;
+use crate::shared::lock;
 
-impl Core {
+impl Datapath {
     /// Returns the address with its final port.
     pub(crate) fn listen(
         &mut self,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use shunt_xsk::ReceiveCounters;
 
-use super::{Core, Hosted};
+use super::{Api, Datapath};
 use crate::Metrics;
 
 #[derive(Default)]
@@ -15,16 +15,16 @@ pub(super) struct WorkerCounters {
     pub(super) asleep: Duration,
 }
 
-impl Core {
-    pub(crate) fn metrics(&mut self, application: &dyn Hosted) -> Metrics {
+impl Datapath {
+    pub(crate) fn metrics(&mut self, application: &dyn Api) -> Metrics {
         let mut metrics = Metrics::default();
         self.ring_metrics(&mut metrics);
 
         let counters = &self.counters;
         for (name, value) in [
-            ("handoffs_sent", self.courier.posted),
+            ("handoffs_sent", self.handoffs.posted),
             ("handoffs_received", counters.handoffs_received),
-            ("handoffs_dropped", self.courier.dropped),
+            ("handoffs_dropped", self.handoffs.dropped),
             ("source_ports_exhausted", counters.source_ports_exhausted),
             ("sleeps", counters.sleeps),
             ("asleep_microseconds", counters.asleep.as_micros() as u64),
@@ -56,7 +56,7 @@ impl Core {
             .flat_map(|queue| queue.counters())
             .collect();
         let rx = |field: fn(&ReceiveCounters) -> u64| queues.iter().map(field).sum();
-        let tx = self.exit.transmitter.counters();
+        let tx = self.edge.transmitter.counters();
         for (name, value) in [
             ("rx_frames", rx(|queue| queue.frames)),
             ("rx_bytes", rx(|queue| queue.bytes)),

@@ -1,16 +1,18 @@
 //! A worker: one thread on one CPU, with its queues and its TCP engine.
 //!
-//! A turn is one reading of the clock, [`Core::attend`], [`Core::receive`] and [`Core::transmit`]. The
+//! A turn is one reading of the clock, [`Datapath::attend`], [`Datapath::receive`] and [`Datapath::transmit`]. The
 //! two APIs differ only in where the application's code runs between them, and in how they sleep.
 
 mod clock;
 mod dial;
 mod egress;
+mod handle;
 mod listen;
 mod metrics;
+pub(crate) mod observers;
 mod ownership;
 mod queues;
-mod rest;
+mod sleep;
 mod stop;
 
 use std::any::Any;
@@ -25,14 +27,15 @@ use shunt_xsk::{BATCH, Flush, Receiver};
 use self::clock::Clock;
 pub(crate) use self::clock::unix_time;
 use self::dial::Dialer;
-use self::egress::Exit;
-use self::ownership::{Courier, Ownership};
+use self::egress::Edge;
+pub(crate) use self::handle::WorkerHandle;
+use self::observers::{Direction, Observer};
+use self::ownership::{Handoffs, Ownership};
 use self::queues::Queues;
 pub(crate) use self::queues::{Plan, random_key};
-use crate::control::lifecycle::Phase;
-use crate::control::shared::{Mailbox, Shared};
 use crate::kernel::monitor::interface_gone;
-use crate::tap::{self, Direction, Observer};
+use crate::shared::lifecycle::Phase;
+use crate::shared::{Mailbox, Shared};
 use crate::{ListenAddr, Metrics};
 
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
@@ -41,21 +44,22 @@ const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 const BATCHES_WHILE_DRAINING: usize = 64;
 
 /// What the worker needs from an API besides the engine's callbacks.
-pub(crate) trait Hosted: Any {
+pub(crate) trait Api: Any {
     fn metrics(&self, metrics: &mut Metrics);
     /// The stack has begun to shut down, and the listeners are closed.
-    fn draining(&mut self, core: &mut Core);
+    fn draining(&mut self, datapath: &mut Datapath);
 }
 
-pub(crate) struct Core {
+pub(crate) struct Datapath {
     pub(crate) engine: Engine,
     pub(crate) clock: Clock,
     pub(crate) shared: Arc<Shared>,
     pub(crate) index: usize,
+    pub(crate) handle: WorkerHandle,
     pub(crate) observers: Vec<Observer>,
     receivers: Vec<Receiver>,
-    exit: Exit,
-    courier: Courier,
+    edge: Edge,
+    handoffs: Handoffs,
     dialer: Dialer,
     listeners: Vec<(ListenAddr, ListenerId)>,
     plan: Plan,
@@ -68,13 +72,14 @@ pub(crate) struct Core {
     counters: metrics::WorkerCounters,
 }
 
-impl Core {
+impl Datapath {
     pub(crate) fn new(
         shared: Arc<Shared>,
-        index: usize,
+        handle: WorkerHandle,
         plan: &Plan,
         queues: Queues,
     ) -> io::Result<Self> {
+        let index = handle.index;
         let clock = Clock::start(plan.origin);
         let secrets = Secrets {
             cookie: plan.cookie_key,
@@ -85,13 +90,14 @@ impl Core {
         if shared.directory.is_some() {
             engine.set_directory(Box::new(Ownership::new(Arc::clone(&shared), index as u8)));
         }
-        let mut core = Self {
+        let mut datapath = Self {
             engine,
             index,
+            handle,
             observers: Vec::new(),
             receivers: queues.receivers,
-            exit: Exit::new(Arc::clone(&shared), queues.transmitter, clock.now),
-            courier: Courier::default(),
+            edge: Edge::new(Arc::clone(&shared), queues.transmitter, clock.now),
+            handoffs: Handoffs::default(),
             dialer: Dialer::new(clock.now),
             listeners: Vec::new(),
             plan: *plan,
@@ -104,9 +110,9 @@ impl Core {
             clock,
             shared,
         };
-        core.apply_network();
-        core.keep_house();
-        Ok(core)
+        datapath.apply_network();
+        datapath.keep_house();
+        Ok(datapath)
     }
 
     fn mailbox(&self) -> &Mailbox {
@@ -115,16 +121,16 @@ impl Core {
 
     /// Deals with everything but packets. Breaks when the worker is to exit.
     #[inline]
-    pub(crate) fn attend(&mut self, application: &mut impl Hosted) -> ControlFlow<()> {
-        if self.exit.network.refresh(&self.shared.network) {
+    pub(crate) fn attend(&mut self, application: &mut impl Api) -> ControlFlow<()> {
+        if self.edge.network.refresh(&self.shared.network) {
             self.apply_network();
         }
         if self.clock.now >= self.next_housekeeping {
             self.keep_house();
         }
         // One at a time, so that a persistent caller cannot starve the queues.
-        if !self.mailbox().requests.is_empty()
-            && let Some(request) = self.mailbox().requests.pop()
+        if !self.handle.requests.is_empty()
+            && let Some(request) = self.handle.requests.pop()
         {
             request(self, application);
         }
@@ -162,12 +168,12 @@ impl Core {
                     break;
                 };
                 if !self.observers.is_empty() {
-                    let show = |frame| tap::show(&self.observers, Direction::Received, frame);
+                    let show = |frame| observers::show(&self.observers, Direction::Received, frame);
                     batch.frames().for_each(show);
                 }
-                let stray = |owner, frame: &[u8]| self.courier.post(shared, owner, frame);
+                let stray = |owner, frame: &[u8]| self.handoffs.post(shared, owner, frame);
                 self.engine.receive(batch.frames(), now, application, stray);
-                self.courier.wake_owners(shared);
+                self.handoffs.wake_owners(shared);
                 self.last_traffic = self.clock.now;
             }
         }
@@ -177,13 +183,13 @@ impl Core {
     #[inline]
     pub(crate) fn transmit(&mut self, application: &mut impl Application) -> io::Result<()> {
         self.engine
-            .poll(self.clock.engine_now, application, &mut self.exit);
+            .poll(self.clock.engine_now, application, &mut self.edge);
         if !self.observers.is_empty() {
-            let show = |frame: &[u8]| tap::show(&self.observers, Direction::Sent, frame);
-            self.exit.transmitter.show_staged(show);
+            let show = |frame: &[u8]| observers::show(&self.observers, Direction::Sent, frame);
+            self.edge.transmitter.show_staged(show);
         }
         self.last_flush = self
-            .exit
+            .edge
             .transmitter
             .flush()
             .map_err(|error| self.explain_transmit_error(&error))?;
@@ -198,13 +204,13 @@ impl Core {
 
     #[cold]
     fn apply_network(&mut self) {
-        let link = &self.exit.network.link;
+        let link = &self.edge.network.link;
         self.engine.set_link(LinkProperties {
             mac: link.mac.unwrap_or_default(),
             mtu: self.plan.mtu(link),
             checksums: self.plan.checksums,
         });
-        self.exit.new_epoch(self.clock.now);
+        self.edge.new_epoch(self.clock.now);
     }
 
     #[cold]
@@ -212,7 +218,7 @@ impl Core {
         self.next_housekeeping = self.clock.now + HOUSEKEEPING_INTERVAL;
         self.engine
             .set_wall_clock(unix_time(), self.clock.engine_now);
-        self.exit.new_epoch(self.clock.now);
+        self.edge.new_epoch(self.clock.now);
     }
 
     #[cold]

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use shunt_tcp::Directory;
 use shunt_wire::FlowKey;
 
-use crate::control::shared::Shared;
 use crate::ports::listening::Listener;
-use crate::sharing::published::Snapshot;
+use crate::shared::Shared;
+use crate::shared::published::Snapshot;
 
 pub(super) struct Ownership {
     shared: Arc<Shared>,
@@ -80,13 +80,13 @@ impl Directory for Ownership {
 
 /// Posts stray frames to their owners, and wakes each owner once per batch.
 #[derive(Default)]
-pub(super) struct Courier {
+pub(super) struct Handoffs {
     to_wake: Vec<u8>,
     pub(super) posted: u64,
     pub(super) dropped: u64,
 }
 
-impl Courier {
+impl Handoffs {
     pub(super) fn post(&mut self, shared: &Shared, owner: u8, frame: &[u8]) {
         if !shared.mailboxes[usize::from(owner)].inbox.post(frame) {
             self.dropped += 1;

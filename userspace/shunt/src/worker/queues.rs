@@ -9,10 +9,10 @@ use shunt_xsk::{
     LARGEST_SINGLE_BUFFER_MTU, LINK_OVERHEAD, Nic, OpenError, Options, Receiver, Transmitter,
 };
 
-use crate::control::shared::Shared;
 use crate::errors::{from_xdp, from_xsk};
 use crate::kernel::messages::Link;
 use crate::settings::Settings;
+use crate::shared::Shared;
 use crate::{AttachMode, CopyMode};
 
 /// A worker's receive frames are split between its queues, but none gets fewer than this.

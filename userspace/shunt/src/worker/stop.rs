@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 use shunt_tcp::{Application, ConnId};
 use shunt_xsk::{BATCH, Flush};
 
-use super::{Core, Hosted};
+use super::{Api, Datapath};
 
 /// How long a batch of the last resets may take to leave.
 const FINAL_FLUSH_PATIENCE: Duration = Duration::from_secs(2);
 
-impl Core {
+impl Datapath {
     #[cold]
-    pub(super) fn begin_draining(&mut self, application: &mut impl Hosted) {
+    pub(super) fn begin_draining(&mut self, application: &mut impl Api) {
         self.draining = true;
         while let Some((address, _)) = self.listeners.last() {
             self.unlisten(*address);
@@ -40,10 +40,7 @@ impl Core {
     }
 
     /// Resets the connections that are still open, and leaves the last figures behind.
-    pub(crate) fn finish(
-        &mut self,
-        application: &mut (impl Application + Hosted),
-    ) -> io::Result<()> {
+    pub(crate) fn finish(&mut self, application: &mut (impl Application + Api)) -> io::Result<()> {
         // The clock stands still from here on, so no timer sends for a connection that awaits its reset.
         self.clock.read();
         self.engine.cancel_turns();
@@ -70,7 +67,7 @@ impl Core {
         for ids in delivered.chunks(BATCH) {
             self.abort_all(ids.iter().copied());
             self.engine
-                .poll(self.clock.engine_now, application, &mut self.exit);
+                .poll(self.clock.engine_now, application, &mut self.edge);
             self.mailbox().exit_steps.fetch_add(1, Ordering::Relaxed);
         }
         outcome

@@ -1,5 +1,9 @@
 //! What a builder has been told, with the defaults and the checks.
 
+pub(crate) mod defences;
+pub(crate) mod modes;
+pub(crate) mod prefix;
+
 use std::io;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -7,8 +11,9 @@ use std::time::Duration;
 
 use shunt_tcp::{Config, ListenOptions, SocketOptions};
 
-use crate::defence::Defences;
-use crate::{AttachMode, CopyMode, ListenAddr};
+use self::defences::Defences;
+use self::modes::{AttachMode, CopyMode};
+use crate::ListenAddr;
 
 /// Of each kind of entry in one worker's flow table.
 const MOST_ENTRIES: u32 = 1 << 26;

@@ -5,24 +5,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
-use crossbeam_queue::{ArrayQueue, SegQueue};
+use crossbeam_queue::ArrayQueue;
 use shunt_xdp::Steering;
 
+use super::directory::FlowDirectory;
+use super::doorbell::Doorbell;
+use super::handoff::Inbox;
 use super::lifecycle::Lifecycle;
+use super::published::Published;
 use crate::Metrics;
 use crate::kernel::resolver::Wanted;
 use crate::kernel::routes::Network;
 use crate::ports::listening::{Listener, ListeningPorts};
 use crate::ports::sources::SourcePorts;
 use crate::settings::Settings;
-use crate::sharing::directory::FlowDirectory;
-use crate::sharing::doorbell::Doorbell;
-use crate::sharing::handoff::Inbox;
-use crate::sharing::published::Published;
-use crate::worker::{Core, Hosted};
-
-/// Work for a worker to do between two turns, given its core and its application.
-pub(crate) type Request = Box<dyn FnOnce(&mut Core, &mut dyn Hosted) + Send>;
 
 pub(crate) struct Shared {
     pub(crate) settings: Settings,
@@ -46,7 +42,6 @@ pub(crate) struct Shared {
 pub(crate) struct Mailbox {
     pub(crate) doorbell: Doorbell,
     pub(crate) inbox: Inbox,
-    pub(crate) requests: SegQueue<Request>,
     /// The stack is draining, and this worker has nothing left to deliver.
     pub(crate) drained: AtomicBool,
     /// Rises while the worker ends its connections, which can take seconds.
@@ -60,16 +55,10 @@ impl Mailbox {
         Ok(Self {
             doorbell: Doorbell::new()?,
             inbox,
-            requests: SegQueue::new(),
             drained: AtomicBool::new(false),
             exit_steps: AtomicU64::new(0),
             last_metrics: OnceLock::new(),
         })
-    }
-
-    pub(crate) fn submit(&self, request: Request) {
-        self.requests.push(request);
-        self.doorbell.ring();
     }
 }
 

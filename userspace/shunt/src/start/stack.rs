@@ -1,6 +1,5 @@
 //! The handle to a running stack.
 
-use std::any::{Any, type_name};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -8,12 +7,11 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use crate::control::lifecycle::Phase;
-use crate::control::shared::{Shared, lock};
 use crate::errors::from_xdp;
-use crate::handler::dispatch::Dispatcher;
-use crate::worker::{Core, Hosted};
-use crate::{AttachMode, CopyMode, Direction, Handler, Metrics, Statistics, Tap, Worker};
+use crate::shared::lifecycle::Phase;
+use crate::shared::{Shared, lock};
+use crate::worker::{Api, Datapath, WorkerHandle};
+use crate::{AttachMode, CopyMode, Direction, Metrics, Statistics, Tap};
 
 /// A worker that takes longer to answer is stuck in the application's code.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
@@ -28,6 +26,7 @@ const EXIT_CHECK_INTERVAL: Duration = Duration::from_millis(10);
 #[must_use = "dropping the stack stops it"]
 pub struct Stack {
     shared: Arc<Shared>,
+    workers: Arc<[WorkerHandle]>,
     cpus: Vec<usize>,
     attach_mode: AttachMode,
     copy_mode: CopyMode,
@@ -36,12 +35,14 @@ pub struct Stack {
 impl Stack {
     pub(crate) fn new(
         shared: Arc<Shared>,
+        workers: Arc<[WorkerHandle]>,
         cpus: Vec<usize>,
         attach_mode: AttachMode,
         copy_mode: CopyMode,
     ) -> Self {
         Self {
             shared,
+            workers,
             cpus,
             attach_mode,
             copy_mode,
@@ -84,7 +85,11 @@ impl Stack {
     /// A worker has died, or has not answered for five seconds.
     pub fn statistics(&self) -> io::Result<Statistics> {
         let answers: Vec<_> = (0..self.cpus.len())
-            .map(|worker| self.ask(worker, |core, application| core.metrics(application)))
+            .map(|worker| {
+                self.ask(worker, |datapath, application| {
+                    datapath.metrics(application)
+                })
+            })
             .collect();
         let workers = answers.iter().enumerate().map(|(worker, answer)| {
             let last = &self.shared.mailboxes[worker].last_metrics;
@@ -108,39 +113,17 @@ impl Stack {
         Ok(Statistics { shared, workers })
     }
 
-    /// Runs `request` on a worker, with its handler, and returns the result.
-    ///
-    /// The worker serves no packets meanwhile, so keep it short. It never waits for the caller.
-    ///
-    /// ```no_run
-    /// # struct Counter { requests: u64 }
-    /// # impl shunt::Handler for Counter {
-    /// #     type State = ();
-    /// #     fn data(&mut self, _: &mut shunt::Connection, _: &mut (), b: &[u8]) -> usize { b.len() }
-    /// # }
-    /// # let stack = shunt::Builder::new("eth0").start(|_| Counter { requests: 0 })?;
-    /// let requests = stack.call(0, |handler: &mut Counter, _worker| handler.requests)?;
-    /// # Ok::<(), std::io::Error>(())
-    /// ```
-    ///
-    /// # Errors
-    /// There is no such worker, its handler is not an `H`, it has stopped, or it has not answered
-    /// for five seconds. In the last case the request may still run later.
-    pub fn call<H: Handler, R: Send + 'static>(
+    /// Runs `request` on a worker, between two of its turns, and waits for the result.
+    pub(crate) fn run_on<R: Send + 'static>(
         &self,
         worker: usize,
-        request: impl FnOnce(&mut H, &mut Worker<'_, H>) -> R + Send + 'static,
+        request: impl FnOnce(&mut Datapath, &mut dyn Api) -> R + Send + 'static,
     ) -> io::Result<R> {
-        let invalid = |message| io::Error::new(io::ErrorKind::InvalidInput, message);
-        if worker >= self.cpus.len() {
-            return Err(invalid(format!("there is no worker {worker}")));
+        if worker >= self.workers.len() {
+            let message = format!("there is no worker {worker}");
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
         }
-        let answer = self.ask(worker, |core, application| {
-            let dispatcher = (application as &mut dyn Any).downcast_mut::<Dispatcher<H>>()?;
-            Some(dispatcher.with_worker(core, request))
-        });
-        self.answer(worker, &answer)?
-            .ok_or_else(|| invalid(format!("the handler is not a {}", type_name::<H>())))
+        self.answer(worker, &self.ask(worker, request))
     }
 
     /// Shows `observer` each Ethernet frame that a worker receives or sends, until the result is
@@ -149,7 +132,7 @@ impl Stack {
     /// The observer runs on the workers, so it must neither block nor panic. Every worker has it
     /// by the time that a later [`statistics`](Self::statistics) returns.
     pub fn tap(&self, observer: impl Fn(Direction, &[u8]) + Send + Sync + 'static) -> Tap {
-        Tap::new(Arc::clone(&self.shared), Arc::new(observer))
+        Tap::new(Arc::clone(&self.workers), Arc::new(observer))
     }
 
     /// Stops accepting, and ends the stack when its connections have closed or `grace` has passed.
@@ -172,16 +155,12 @@ impl Stack {
     fn ask<R: Send + 'static>(
         &self,
         worker: usize,
-        request: impl FnOnce(&mut Core, &mut dyn Hosted) -> R + Send + 'static,
+        request: impl FnOnce(&mut Datapath, &mut dyn Api) -> R + Send + 'static,
     ) -> Receiver<R> {
-        let (reply, answer) = mpsc::sync_channel(1);
-        if self.shared.lifecycle.phase() < Phase::Ended {
-            self.shared.mailboxes[worker].submit(Box::new(move |core, application| {
-                // The caller may have given up.
-                let _ = reply.try_send(request(core, application));
-            }));
+        match self.shared.lifecycle.phase() {
+            Phase::Ended => mpsc::channel().1,
+            _ => self.workers[worker].ask(request),
         }
-        answer
     }
 
     fn answer<R>(&self, worker: usize, answer: &Receiver<R>) -> io::Result<R> {

@@ -11,23 +11,23 @@ use shunt_xdp::{LoadOptions, Mode, Steering};
 use shunt_xsk::Nic;
 
 use super::attach::attach;
-use super::lifecycle::Lifecycle;
+use super::cookies::CookieSwitch;
 use super::placement::{self, Placement};
-use super::shared::{Mailbox, Shared};
 use super::supervisor::Supervisor;
-use crate::defence::cookies::CookieSwitch;
-use crate::defence::user::User;
+use super::user::User;
 use crate::errors::{catch_panic, from_xdp};
 use crate::kernel::monitor::Monitor;
 use crate::kernel::routes::Network;
 use crate::ports::listening::ListeningPorts;
 use crate::ports::sources::SourcePorts;
 use crate::settings::Settings;
-use crate::sharing::directory::FlowDirectory;
-use crate::sharing::doorbell::Doorbell;
-use crate::sharing::handoff::Inbox;
-use crate::sharing::published::Published;
-use crate::worker::{Core, Plan};
+use crate::shared::directory::FlowDirectory;
+use crate::shared::doorbell::Doorbell;
+use crate::shared::handoff::Inbox;
+use crate::shared::lifecycle::Lifecycle;
+use crate::shared::published::Published;
+use crate::shared::{Mailbox, Shared};
+use crate::worker::{Datapath, Plan, WorkerHandle};
 use crate::{AttachMode, CopyMode, Stack};
 
 const INBOX_FRAMES: usize = 4096;
@@ -35,7 +35,7 @@ const WANTED_NEIGHBOURS: usize = 1024;
 
 /// What a worker's thread runs once it has its queues. It calls the second argument when the
 /// application is set up.
-type Body = dyn Fn(Core, &dyn Fn()) -> io::Result<()> + Send + Sync;
+type Body = dyn Fn(Datapath, &dyn Fn()) -> io::Result<()> + Send + Sync;
 
 pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stack> {
     // Attaching can take the link down for a while, so whatever can fail without it comes first.
@@ -90,9 +90,10 @@ pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stac
     )?;
 
     let mut cookies = CookieSwitch::new(plan, &network.link, attach_mode);
-    let (workers, started) = start_workers(&shared, plan, &placements, &body);
+    let handles = WorkerHandle::for_all(&shared);
+    let (workers, started) = start_workers(&shared, &handles, plan, &placements, &body);
     let started = started.filter(|_| {
-        let changed = user.map_or(Ok(()), |user| user.take_over(&shared));
+        let changed = user.map_or(Ok(()), |user| user.take_over(&shared, &handles));
         let defended = changed.and_then(|()| cookies.apply(&shared, false));
         defended.inspect_err(|error| shared.fail(error)).is_ok()
     });
@@ -102,6 +103,7 @@ pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stac
         attachment,
         cookies,
         workers,
+        handles: Arc::clone(&handles),
         queues,
     };
     let spawned = thread::Builder::new()
@@ -113,7 +115,7 @@ pub(crate) fn launch(mut settings: Settings, body: Arc<Body>) -> io::Result<Stac
         return Err(io::Error::other("the stack ended before it had started"));
     };
     let cpus = placements.iter().map(|worker| worker.cpu).collect();
-    Ok(Stack::new(shared, cpus, attach_mode, copy_mode))
+    Ok(Stack::new(shared, handles, cpus, attach_mode, copy_mode))
 }
 
 fn check_source_addresses(settings: &Settings, network: &Network) -> io::Result<()> {
@@ -177,6 +179,7 @@ struct Starter {
 /// Returns the copy mode if all workers are running. If not, the lifecycle holds the reason.
 fn start_workers(
     shared: &Arc<Shared>,
+    handles: &[WorkerHandle],
     plan: Plan,
     placements: &[Placement],
     body: &Arc<Body>,
@@ -189,9 +192,10 @@ fn start_workers(
         let (ready, is_ready) = mpsc::sync_channel(1);
         let starter = Starter { opened, go, ready };
         let (for_worker, body) = (Arc::clone(shared), Arc::clone(body));
+        let handle = handles[index].clone();
         let spawned = thread::Builder::new()
             .name(format!("shunt-{index}"))
-            .spawn(move || run_worker(&for_worker, index, &plan, &placement, &starter, &*body));
+            .spawn(move || run_worker(&for_worker, &handle, &plan, &placement, &starter, &*body));
         workers.extend(spawned.inspect_err(|error| shared.fail(error)));
         match has_opened.recv() {
             Ok(CopyMode::Copy) => copy_mode = CopyMode::Copy,
@@ -208,7 +212,7 @@ fn start_workers(
 
 fn run_worker(
     shared: &Arc<Shared>,
-    index: usize,
+    handle: &WorkerHandle,
     plan: &Plan,
     placement: &Placement,
     starter: &Starter,
@@ -221,13 +225,13 @@ fn run_worker(
         if starter.opened.send(queues.copy_mode).is_err() || starter.go.recv().is_err() {
             return Ok(());
         }
-        let core = Core::new(Arc::clone(shared), index, plan, queues)?;
+        let datapath = Datapath::new(Arc::clone(shared), handle.clone(), plan, queues)?;
         // Nobody listens if another worker has already failed.
-        body(core, &|| starter.ready.try_send(()).unwrap_or_default())
+        body(datapath, &|| starter.ready.try_send(()).unwrap_or_default())
     });
     match outcome {
         Ok(Ok(())) => {}
         Ok(Err(error)) => shared.fail(&error),
-        Err(panic) => shared.worker_died(index, &panic),
+        Err(panic) => shared.worker_died(handle.index, &panic),
     }
 }

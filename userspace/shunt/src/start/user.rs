@@ -1,12 +1,12 @@
 //! Giving up root, and every capability, once the stack is set up.
 
-use std::sync::mpsc;
 use std::time::Duration;
 use std::{fs, io};
 
 use nix::unistd::{self, Gid, Uid};
 
-use crate::control::shared::Shared;
+use crate::shared::Shared;
+use crate::worker::WorkerHandle;
 
 const WORKER_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -39,7 +39,7 @@ impl User {
     }
 
     /// Threads that the caller starts afterwards inherit the result.
-    pub(crate) fn take_over(&self, shared: &Shared) -> io::Result<()> {
+    pub(crate) fn take_over(&self, shared: &Shared, workers: &[WorkerHandle]) -> io::Result<()> {
         self.change_ids().map_err(|error| {
             let uid = self.uid;
             refusal(format!(
@@ -49,10 +49,9 @@ impl User {
         })?;
         // Leaving root takes every thread's capabilities. Leaving another user takes none.
         shed_capabilities()?;
-        for mailbox in &shared.mailboxes {
-            let (reply, answer) = mpsc::channel();
-            mailbox.submit(Box::new(move |_, _| drop(reply.send(shed_capabilities()))));
-            answer
+        for worker in workers {
+            worker
+                .ask(|_, _| shed_capabilities())
                 .recv_timeout(WORKER_PATIENCE)
                 .map_err(|_| io::Error::other("a worker is stuck: its code must not block"))??;
         }

@@ -2,7 +2,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::*;
-use crate::sharing::doorbell::{Doorbell, WaitSet};
+use crate::shared::doorbell::{Doorbell, WaitSet};
 
 #[test]
 fn a_full_inbox_refuses_frames_until_it_is_drained() {

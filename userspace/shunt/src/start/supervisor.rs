@@ -10,14 +10,15 @@ use std::time::{Duration, Instant};
 use shunt_xdp::Attachment;
 use shunt_xsk::Nic;
 
-use super::lifecycle::Phase;
-use super::shared::{Shared, lock};
-use crate::defence::cookies::CookieSwitch;
-use crate::defence::pulse::Pulse;
+use super::cookies::CookieSwitch;
+use super::liveness::Liveness;
 use crate::errors::{catch_panic, from_xdp};
 use crate::kernel::monitor::Monitor;
 use crate::kernel::resolver::{Resolver, Verdict};
-use crate::sharing::doorbell::WaitSet;
+use crate::shared::doorbell::WaitSet;
+use crate::shared::lifecycle::Phase;
+use crate::shared::{Shared, lock};
+use crate::worker::WorkerHandle;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// A worker that gets no nearer to its exit for this long is stuck in the application's code.
@@ -29,6 +30,7 @@ pub(super) struct Supervisor {
     pub(super) attachment: Attachment,
     pub(super) cookies: CookieSwitch,
     pub(super) workers: Vec<JoinHandle<()>>,
+    pub(super) handles: Arc<[WorkerHandle]>,
     pub(super) queues: u32,
 }
 
@@ -55,7 +57,7 @@ impl Supervisor {
         let shared = Arc::clone(&self.shared);
         let mut wait_set = WaitSet::new(&shared.supervisor, [self.monitor.as_fd().as_raw_fd()]);
         let mut resolver = Resolver::new(shared.settings.max_neighbours);
-        let mut pulse = Pulse::new(&shared);
+        let mut liveness = Liveness::new(&self.handles);
         let mut next_check = Instant::now() + CHECK_INTERVAL;
         loop {
             shared.supervisor.arm();
@@ -66,9 +68,9 @@ impl Supervisor {
                 next_check = now + CHECK_INTERVAL;
                 resolver.forget_unused(now);
                 self.check_queues()?;
-                pulse.check(&shared)?;
+                liveness.check()?;
             }
-            let next_sample = self.cookies.attend(&shared, &mut pulse, now)?;
+            let next_sample = self.cookies.attend(&shared, &mut liveness, now)?;
             let deadline = shared.lifecycle.drain_deadline();
             let mut mailboxes = shared.mailboxes.iter();
             if shared.lifecycle.phase() >= Phase::Exiting

@@ -1,4 +1,5 @@
 use super::*;
+use crate::settings::defences::CookieKey;
 
 #[test]
 fn every_byte_of_the_secret_counts() {

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use shunt_tcp::Counter;
 
-use crate::control::shared::Shared;
+use crate::worker::WorkerHandle;
 
 /// Checks are counted instead of time, since none is made while the whole process is stopped.
 const MOST_MISSED_CHECKS: u32 = 10;
@@ -18,38 +18,37 @@ struct Answer {
     handshakes: AtomicU64,
 }
 
-#[derive(Default)]
 struct Watched {
+    handle: WorkerHandle,
     answer: Arc<Answer>,
     missed_checks: u32,
 }
 
-pub(crate) struct Pulse(Vec<Watched>);
+pub(crate) struct Liveness(Vec<Watched>);
 
-impl Pulse {
-    pub(crate) fn new(shared: &Shared) -> Self {
-        Self(
-            shared
-                .mailboxes
-                .iter()
-                .map(|_| Watched::default())
-                .collect(),
-        )
+impl Liveness {
+    pub(crate) fn new(workers: &[WorkerHandle]) -> Self {
+        let watch = |handle: &WorkerHandle| Watched {
+            handle: handle.clone(),
+            answer: Arc::default(),
+            missed_checks: 0,
+        };
+        Self(workers.iter().map(watch).collect())
     }
 
     /// Asks each worker that has answered the last question.
-    pub(super) fn ask(&mut self, shared: &Shared) {
-        for (worker, mailbox) in self.0.iter_mut().zip(&shared.mailboxes) {
+    pub(super) fn ask(&mut self) {
+        for worker in &mut self.0 {
             if worker.answer.awaited.swap(true, Ordering::AcqRel) {
                 continue;
             }
             worker.missed_checks = 0;
             let answer = Arc::clone(&worker.answer);
-            mailbox.submit(Box::new(move |core, _| {
-                let handshakes = core.engine.counters().get(Counter::PassiveOpens);
+            worker.handle.submit(move |datapath, _| {
+                let handshakes = datapath.engine.counters().get(Counter::PassiveOpens);
                 answer.handshakes.store(handshakes, Ordering::Relaxed);
                 answer.awaited.store(false, Ordering::Release);
-            }));
+            });
         }
     }
 
@@ -63,8 +62,8 @@ impl Pulse {
     ///
     /// # Errors
     /// A worker is stuck.
-    pub(crate) fn check(&mut self, shared: &Shared) -> io::Result<()> {
-        self.ask(shared);
+    pub(crate) fn check(&mut self) -> io::Result<()> {
+        self.ask();
         for (index, worker) in self.0.iter_mut().enumerate() {
             if worker.missed_checks == MOST_MISSED_CHECKS {
                 return Err(io::Error::new(

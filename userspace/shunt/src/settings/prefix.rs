@@ -12,7 +12,7 @@ use std::{fmt, io};
 /// # Ok::<(), std::io::Error>(())
 /// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Prefix(pub(super) shunt_xdp::Prefix);
+pub struct Prefix(pub(crate) shunt_xdp::Prefix);
 
 impl FromStr for Prefix {
     type Err = io::Error;

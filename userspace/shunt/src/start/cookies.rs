@@ -9,12 +9,12 @@ use shunt_wire::Checksums;
 use shunt_xdp::{CookieSettings, Counter, Steering};
 
 use super::flood::{FloodDetector, Sample};
-use super::pulse::Pulse;
-use crate::control::lifecycle::Phase;
-use crate::control::shared::Shared;
+use super::liveness::Liveness;
 use crate::errors::from_xdp;
 use crate::kernel::messages::Link;
 use crate::kernel::way_back::WayBack;
+use crate::shared::Shared;
+use crate::shared::lifecycle::Phase;
 use crate::worker::{Plan, unix_time};
 use crate::{AttachMode, SynCookies};
 
@@ -52,7 +52,7 @@ impl CookieSwitch {
     pub(crate) fn attend(
         &mut self,
         shared: &Shared,
-        pulse: &mut Pulse,
+        liveness: &mut Liveness,
         now: Instant,
     ) -> io::Result<Instant> {
         let due = self.last_reading.0 + SAMPLE_INTERVAL;
@@ -64,11 +64,11 @@ impl CookieSwitch {
         let flooded = self.detector.observe(Sample {
             at,
             syns: earlier_syns,
-            handshakes: pulse.handshakes(),
+            handshakes: liveness.handshakes(),
         });
         // Without SYNs there is nothing to learn, and the workers may sleep on.
         if syns != earlier_syns {
-            pulse.ask(shared);
+            liveness.ask();
         }
         self.apply(shared, flooded)?;
         Ok(now + SAMPLE_INTERVAL)

@@ -1,5 +1,7 @@
 //! Configuring and starting the stack.
 
+mod defences;
+
 use std::io;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -8,9 +10,9 @@ use std::time::Duration;
 
 use shunt_tcp::EcnMode;
 
-use crate::control::launch::launch;
 use crate::handler::dispatch;
 use crate::settings::Settings;
+use crate::start::launch::launch;
 use crate::{AttachMode, CongestionControl, CopyMode, SynCookies};
 use crate::{Handler, ListenAddr, Stack, Worker};
 
@@ -234,3 +236,6 @@ impl Builder {
         self
     }
 }
+
+#[cfg(test)]
+mod tests;

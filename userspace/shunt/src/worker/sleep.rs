@@ -6,18 +6,18 @@ use std::time::{Duration, Instant};
 
 use shunt_xsk::Flush;
 
-use super::Core;
-use crate::control::lifecycle::Phase;
-use crate::sharing::doorbell::Doorbell;
+use super::Datapath;
+use crate::shared::doorbell::Doorbell;
+use crate::shared::lifecycle::Phase;
 
 /// How often frames that wait for the link are tried again.
 const LINK_DOWN_PAUSE: Duration = Duration::from_millis(20);
 
-impl Core {
+impl Datapath {
     /// How long the worker may sleep, or `None` if it should take another turn. A sleep ends `slop`
     /// before the next deadline, since the caller's timer can be that late.
     #[inline]
-    pub(crate) fn time_to_rest(
+    pub(crate) fn time_to_sleep(
         &self,
         deadline: Option<Instant>,
         slop: Duration,
@@ -56,8 +56,8 @@ impl Core {
             Phase::Running
         };
         let idle = self.mailbox().inbox.is_empty()
-            && self.mailbox().requests.is_empty()
-            && !self.exit.network.is_stale(&self.shared.network)
+            && self.handle.requests.is_empty()
+            && !self.edge.network.is_stale(&self.shared.network)
             && self.shared.lifecycle.phase() == seen;
         if !idle {
             self.doorbell().disarm(false);

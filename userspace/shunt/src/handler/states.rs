@@ -1,0 +1,23 @@
+//! What an API keeps for each connection.
+
+use shunt_tcp::ConnId;
+
+/// Per-connection state, by the engine's dense index.
+#[derive(Default)]
+pub(crate) struct States<S>(Vec<S>);
+
+impl<S: Default> States<S> {
+    #[inline]
+    pub(crate) fn of(&mut self, id: ConnId) -> &mut S {
+        let index = id.index();
+        if index >= self.0.len() {
+            self.grow(index + 1);
+        }
+        &mut self.0[index]
+    }
+
+    #[cold]
+    fn grow(&mut self, len: usize) {
+        self.0.resize_with(len, S::default);
+    }
+}
