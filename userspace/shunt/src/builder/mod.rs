@@ -13,6 +13,7 @@ use shunt_tcp::EcnMode;
 use crate::handler::dispatch;
 use crate::settings::Settings;
 use crate::start::launch::launch;
+use crate::worker::Datapath;
 use crate::{AttachMode, CongestionControl, CopyMode, SynCookies};
 use crate::{Handler, ListenAddr, Stack, Worker};
 
@@ -59,7 +60,15 @@ impl Builder {
         self,
         make_handler: impl Fn(&mut Worker<'_, H>) -> H + Send + Sync + 'static,
     ) -> io::Result<Stack> {
-        let body = move |core, ready: &dyn Fn()| dispatch::run(core, &make_handler, ready);
+        self.launch(move |datapath, ready| dispatch::run(datapath, &make_handler, ready))
+    }
+
+    /// Starts a stack of either API. Each worker's thread runs `body`, which calls its second
+    /// argument when the application is set up.
+    pub(crate) fn launch(
+        self,
+        body: impl Fn(Datapath, &dyn Fn()) -> io::Result<()> + Send + Sync + 'static,
+    ) -> io::Result<Stack> {
         launch(self.settings, Arc::new(body))
     }
 
