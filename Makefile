@@ -6,6 +6,12 @@ BENCH_DIR := $(TARGET_DIR)/bench
 AS_ROOT := $(CURDIR)/deploy/as-root.sh
 TEST_RUNNER := --config 'target."cfg(all())".runner = ["$(AS_ROOT)", "--if-testbed"]'
 
+# Guests run the workspace's programs. Naming the test gives both steps the same features.
+define lab_test
+$(CARGO) build --locked --workspace --all-features --bins --test $1
+$(CARGO) test --locked --workspace --all-features --test $1 $(TEST_RUNNER) $(ARGS)
+endef
+
 .PHONY: bench bench-docs build demo soak test lint deb test-vm
 
 build:
@@ -20,7 +26,8 @@ demo: build
 # `make test ARGS=cookies` runs the tests whose names contain "cookies".
 test: lint
 	deploy/setup.sh test
-	$(CARGO) test --locked --workspace --all-features --no-fail-fast $(TEST_RUNNER) $(ARGS)
+	$(CARGO) test --locked --workspace --exclude shunt-lab --all-features --no-fail-fast \
+		$(TEST_RUNNER) $(ARGS)
 
 # `make bench ARGS='--quick --only keepalive'` runs one scenario briefly.
 bench:
@@ -48,12 +55,10 @@ lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets --all-features -- -D warnings
 
-# Boots Debian's 6.1 and 6.12 kernels in QEMU, and serves over virtio-net.
+# Serves from real drivers in QEMU. `make test-vm ARGS=igb` runs the tests whose names contain "igb".
 test-vm:
 	deploy/setup.sh build vm
-	$(CARGO) build --locked -p shunt-cli
-	deploy/vm/fetch-kernels.sh '$(TARGET_DIR)/vm'
-	'$(AS_ROOT)' deploy/vm/run.sh '$(TARGET_DIR)/debug/shunt' '$(TARGET_DIR)/vm'
+	$(call lab_test,guests)
 
 deb:
 	deploy/setup.sh build deb

@@ -3,7 +3,8 @@
 # Usage: deploy/setup.sh [build] [demo] [lint] [test] [bench] [deb] [vm]     (the first four by default)
 set -eu
 PATH=$PATH:/usr/sbin:/sbin
-as_root=$(dirname "$0")/as-root.sh
+deploy=$(dirname "$0")
+as_root=$deploy/as-root.sh
 
 # Purpose, a command or header that shows the package is there, and its name for apt and for dnf.
 needs='
@@ -40,11 +41,14 @@ test  tshark          tshark          wireshark-cli
 test  wrk             wrk             wrk
 deb   dpkg-shlibdeps  dpkg-dev        dpkg-dev
 vm    busybox         busybox-static  busybox
-vm    cpio            cpio            cpio
 vm    curl            curl            curl
+vm    depmod          kmod            kmod
+vm    ethtool         ethtool         ethtool
 vm    ip              iproute2        iproute
+vm    ping            iputils-ping    iputils
+vm    wrk             wrk             wrk
 vm    xz              xz-utils        xz
-vm    qemu-system-x86_64 qemu-system-x86 qemu-system-x86-core
+vm    zstd            zstd            zstd
 '
 
 fail() {
@@ -108,6 +112,22 @@ install_promtool() {
     rm -rf "$unpacked"
 }
 
+# Debian 12's own QEMU has no igb, so there it comes from the backports.
+install_qemu() {
+    qemu-system-x86_64 -device help 2>/dev/null | grep -q '"igb"' && return
+    is_present apt-get || fail "the lab takes its kernels through apt: use Debian 12 or later"
+    release=$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)
+    suite=$release
+    [ "$release" != bookworm ] || suite=bookworm-backports
+    echo "Installing QEMU from $suite"
+    lists=$(mktemp -d)
+    # shellcheck disable=SC2046
+    "$deploy/debian.sh" lists "$lists" $(printf '%s\n' "$release" "$release-security" "$suite" | sort -u)
+    "$as_root" env DEBIAN_FRONTEND=noninteractive APT_CONFIG="$lists/apt.conf" \
+        apt-get install -y -qq --no-install-recommends -t "$suite" qemu-system-x86
+    rm -rf "$lists"
+}
+
 install_linters() {
     cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 && return
     is_present rustup || fail "rustfmt or clippy is missing: install them from where you got Rust"
@@ -118,7 +138,8 @@ install_linters() {
 [ $# -gt 0 ] || set -- build demo lint test
 for purpose; do
     case $purpose in
-    bench | build | deb | demo | vm) ;;
+    bench | build | deb | demo) ;;
+    vm) install_qemu ;;
     test) install_promtool ;;
     lint) install_linters ;;
     *) fail "there is no set-up for '$purpose': choose from bench, build, deb, demo, lint, test and vm" ;;

@@ -5,42 +5,62 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::Deref;
 use std::time::Duration;
 
-use crate::{Namespace, PacketSocket, wait_until};
+use crate::{Machine, Namespace, PacketSocket, wait_until};
 
-const CARRIER_PATIENCE: Duration = Duration::from_secs(10);
+const CARRIER_PATIENCE: Duration = Duration::from_secs(60);
 
-/// A [`Namespace`] with one interface. Host number N has 198.18.0.N/16 and 2001:db8::N/64; the
+/// A [`Machine`] with an interface. Host number N has 198.18.0.N/16 and 2001:db8::N/64; the
 /// addresses of those prefixes from number 10 up are free for tests to add.
 #[derive(Clone, Debug)]
-pub struct Host {
-    namespace: Namespace,
+pub struct Host<M = Namespace> {
+    machine: M,
     interface: &'static str,
     number: u8,
 }
 
-impl Deref for Host {
-    type Target = Namespace;
+impl<M> Deref for Host<M> {
+    type Target = M;
 
-    fn deref(&self) -> &Namespace {
-        &self.namespace
+    fn deref(&self) -> &M {
+        &self.machine
     }
 }
 
 impl Host {
     pub(crate) fn new(interface: &'static str, number: u8) -> io::Result<Self> {
-        Ok(Self {
-            namespace: Namespace::new()?,
-            interface,
-            number,
-        })
-    }
-
-    pub fn interface(&self) -> &'static str {
-        self.interface
+        Ok(Self::on(Namespace::new()?, interface, number))
     }
 
     pub fn ifindex(&self) -> io::Result<u32> {
         self.interface_index(self.interface)
+    }
+
+    /// Sends and receives whole frames on the interface.
+    pub fn packet_socket(&self) -> io::Result<PacketSocket> {
+        PacketSocket::open(self, self.interface)
+    }
+
+    /// Makes the interface, as one end of a veth pair whose other end goes to `peer`.
+    pub(crate) fn plug_into(&self, peer: &Namespace, name: &str, shape: &str) -> io::Result<()> {
+        let (interface, peer) = (self.interface, peer.path());
+        self.run(&format!(
+            "ip link add {interface} {shape} type veth peer name {name} {shape} netns {peer}"
+        ))
+        .map(drop)
+    }
+}
+
+impl<M: Machine> Host<M> {
+    pub(crate) fn on(machine: M, interface: &'static str, number: u8) -> Self {
+        Self {
+            machine,
+            interface,
+            number,
+        }
+    }
+
+    pub fn interface(&self) -> &'static str {
+        self.interface
     }
 
     pub fn ipv4(&self) -> Ipv4Addr {
@@ -113,23 +133,9 @@ impl Host {
         Ok(self.describe_link()?.contains("prog/xdp"))
     }
 
-    /// Sends and receives whole frames on the interface.
-    pub fn packet_socket(&self) -> io::Result<PacketSocket> {
-        PacketSocket::open(self, self.interface)
-    }
-
     /// Waits until the interface can send: a link that has just come up drops frames for a moment.
     pub fn wait_for_carrier(&self) -> io::Result<()> {
-        wait_for_carrier(self, self.interface)
-    }
-
-    /// Makes the interface, as one end of a veth pair whose other end goes to `peer`.
-    pub(crate) fn plug_into(&self, peer: &Namespace, name: &str, shape: &str) -> io::Result<()> {
-        let (interface, peer) = (self.interface, peer.path());
-        self.run(&format!(
-            "ip link add {interface} {shape} type veth peer name {name} {shape} netns {peer}"
-        ))
-        .map(drop)
+        wait_for_carrier(&self.machine, self.interface)
     }
 
     pub(crate) fn bring_up(&self) -> io::Result<()> {
@@ -141,9 +147,9 @@ impl Host {
     }
 }
 
-pub(crate) fn wait_for_carrier(namespace: &Namespace, interface: &str) -> io::Result<()> {
+pub(crate) fn wait_for_carrier(machine: &impl Machine, interface: &str) -> io::Result<()> {
     let show = format!("ip link show dev {interface}");
-    let settled = wait_until(CARRIER_PATIENCE, || match namespace.run(&show) {
+    let settled = wait_until(CARRIER_PATIENCE, || match machine.run(&show) {
         Ok(text) => text.contains("state UP").then_some(Ok(())),
         Err(error) => Some(Err(error)),
     });

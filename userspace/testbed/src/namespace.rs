@@ -8,8 +8,9 @@ use std::process::{self, Command};
 use std::sync::Arc;
 use std::{env, io, panic, ptr, thread};
 
-use crate::output_of;
+use crate::machine::{Machine, find_counter};
 use crate::sys::check;
+use crate::{Process, output_of};
 
 /// No proxy can be reached from a namespace, so clients there must not look for one.
 const PROXY_VARIABLES: [&str; 3] = ["http_proxy", "https_proxy", "all_proxy"];
@@ -101,16 +102,7 @@ impl Namespace {
     pub fn kernel_counter(&self, name: &str) -> io::Result<u64> {
         let read = |file| fs::read_to_string(format!("/proc/thread-self/net/{file}"));
         let text = self.enter(|| io::Result::Ok(read("snmp")? + &read("netstat")?))?;
-        // Each group is a line of names and a line of values, both after the group's own name.
-        let lines: Vec<_> = text.lines().collect();
-        let find = |pair: &[&str]| {
-            let (group, names) = pair[0].split_once(": ")?;
-            let wanted = name.strip_prefix(group)?;
-            let column = names.split(' ').position(|name| name == wanted)?;
-            pair[1].split(' ').nth(column + 1)?.parse().ok()
-        };
-        (lines.chunks_exact(2).find_map(find))
-            .ok_or_else(|| io::Error::other(format!("the kernel has no counter {name}")))
+        find_counter(&text, name)
     }
 
     pub fn interface_index(&self, interface: &str) -> io::Result<u32> {
@@ -120,6 +112,20 @@ impl Namespace {
             0 => Err(io::Error::last_os_error()),
             index => Ok(index),
         })
+    }
+}
+
+impl Machine for Namespace {
+    fn run(&self, line: &str) -> io::Result<String> {
+        self.run(line)
+    }
+
+    fn spawn(&self, line: &str) -> io::Result<Process> {
+        Process::spawn(self.command_line(line))
+    }
+
+    fn set_sysctl(&self, name: &str, value: &str) -> io::Result<()> {
+        self.set_sysctl(name, value)
     }
 }
 

@@ -1,14 +1,15 @@
 //! Child processes that cannot be left behind.
 
+use std::fmt::Debug;
 use std::io::{self, BufRead, BufReader, PipeReader};
 use std::os::unix::process::CommandExt;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{self, Command, ExitStatus, Output, Stdio};
 use std::sync::mpsc;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use crate::sys::check;
+use crate::sys::{check, cpu_time_of};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 /// A child that prints more than this has the rest discarded.
@@ -17,12 +18,17 @@ const MAX_OUTPUT: usize = 16 << 20;
 /// Runs a command to its end and returns its standard output. A failure carries its standard error.
 pub fn output_of(command: &mut Command) -> io::Result<String> {
     let output = command.output().map_err(|e| cannot_start(command, &e))?;
+    let words = [command.get_program()]
+        .into_iter()
+        .chain(command.get_args());
+    let words: Vec<_> = words.map(|word| word.to_string_lossy()).collect();
+    stdout_if_successful(&words.join(" "), &output)
+}
+
+pub(crate) fn stdout_if_successful(line: &str, output: &Output) -> io::Result<String> {
     if !output.status.success() {
-        let arguments: Vec<_> = command.get_args().map(|a| a.to_string_lossy()).collect();
         return Err(io::Error::other(format!(
-            "`{} {}` failed ({}): {}",
-            command.get_program().display(),
-            arguments.join(" "),
+            "`{line}` failed ({}): {}",
             output.status,
             String::from_utf8_lossy(&output.stderr).trim(),
         )));
@@ -48,15 +54,56 @@ pub fn wait_until<T>(limit: Duration, mut probe: impl FnMut() -> Option<T>) -> O
     }
 }
 
+/// A process of this machine or of a guest.
+pub(crate) trait Child: Debug + Send + Sync {
+    fn id(&self) -> u32;
+    fn try_wait(&mut self) -> io::Result<Option<ExitStatus>>;
+    /// Only for a child that `try_wait` has not seen end.
+    fn signal(&self, signal: i32) -> io::Result<()>;
+    /// Kills its process group, and waits. Only for a child that `try_wait` has not seen end.
+    fn kill(&mut self);
+    fn cpu_time(&self) -> io::Result<Duration>;
+}
+
+#[derive(Debug)]
+struct LocalChild {
+    child: process::Child,
+    /// Keeps the thread that spawned the child alive, since the child may be set to die with it.
+    _parent_thread: mpsc::Sender<()>,
+}
+
+impl Child for LocalChild {
+    fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    fn try_wait(&mut self) -> io::Result<Option<ExitStatus>> {
+        self.child.try_wait()
+    }
+
+    fn signal(&self, signal: i32) -> io::Result<()> {
+        // SAFETY: takes no pointers. The child has not been reaped, so the ID is still its own.
+        check(unsafe { libc::kill(self.id() as libc::pid_t, signal) }).map(drop)
+    }
+
+    fn kill(&mut self) {
+        // SAFETY: takes no pointers. The child has not been reaped, so the group is its own.
+        unsafe { libc::killpg(self.id() as libc::pid_t, libc::SIGKILL) };
+        let _ = self.child.wait();
+    }
+
+    fn cpu_time(&self) -> io::Result<Duration> {
+        cpu_time_of(self.id())
+    }
+}
+
 /// A child in the background, with its output collected. Dropping it kills the child and
 /// whatever that started.
 #[derive(Debug)]
 pub struct Process {
-    child: Child,
+    child: Box<dyn Child>,
     output: Arc<Mutex<String>>,
     collector: JoinHandle<()>,
-    /// Keeps the thread that spawned the child alive, since the child may be set to die with it.
-    _parent_thread: mpsc::Sender<()>,
 }
 
 impl Process {
@@ -76,15 +123,22 @@ impl Process {
             let _ = dropped.recv();
         });
         let child = spawned.recv().map_err(io::Error::other)??;
+        let child = LocalChild {
+            child,
+            _parent_thread: parent_thread,
+        };
+        Ok(Self::adopt(child, reader))
+    }
 
+    /// `reader` carries the child's output.
+    pub(crate) fn adopt(child: impl Child + 'static, reader: PipeReader) -> Self {
         let output = Arc::default();
         let collected = Arc::clone(&output);
-        Ok(Self {
-            child,
+        Self {
+            child: Box::new(child),
             output,
             collector: thread::spawn(move || collect(reader, &collected)),
-            _parent_thread: parent_thread,
-        })
+        }
     }
 
     pub fn id(&self) -> u32 {
@@ -113,8 +167,7 @@ impl Process {
     /// Sends a signal, such as `libc::SIGTERM`, unless the child has exited.
     pub fn signal(&mut self, signal: i32) -> io::Result<()> {
         if self.is_running() {
-            // SAFETY: takes no pointers. The child has not been reaped, so the ID is still its own.
-            check(unsafe { libc::kill(self.id() as libc::pid_t, signal) })?;
+            self.child.signal(signal)?;
         }
         Ok(())
     }
@@ -137,27 +190,14 @@ impl Process {
 
     /// The processor time that the child's threads have used, in user space and in the kernel.
     pub fn cpu_time(&self) -> io::Result<Duration> {
-        let mut clock = 0;
-        let mut time = libc::timespec {
-            tv_sec: 0,
-            tv_nsec: 0,
-        };
-        // SAFETY: `clock` is a live value for the call to fill.
-        match unsafe { libc::clock_getcpuclockid(self.id() as libc::pid_t, &mut clock) } {
-            // SAFETY: `time` is a live value for the call to fill.
-            0 => check(unsafe { libc::clock_gettime(clock, &mut time) })?,
-            code => return Err(io::Error::from_raw_os_error(code)),
-        };
-        Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+        self.child.cpu_time()
     }
 }
 
 impl Drop for Process {
     fn drop(&mut self) {
         if self.is_running() {
-            // SAFETY: takes no pointers. The child has not been reaped, so the group is its own.
-            unsafe { libc::killpg(self.id() as libc::pid_t, libc::SIGKILL) };
-            let _ = self.child.wait();
+            self.child.kill();
         }
     }
 }

@@ -43,3 +43,18 @@ pub(crate) fn wait_readable(fds: &[BorrowedFd<'_>], timeout: Duration) {
     // SAFETY: the pointers are to live values, and `count` is the length of `entries`.
     unsafe { libc::ppoll(entries.as_mut_ptr(), count, &timeout, std::ptr::null()) };
 }
+
+pub(crate) fn cpu_time_of(process: u32) -> io::Result<Duration> {
+    let mut clock = 0;
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: `clock` is a live value for the call to fill.
+    match unsafe { libc::clock_getcpuclockid(process as libc::pid_t, &mut clock) } {
+        // SAFETY: `time` is a live value for the call to fill.
+        0 => check(unsafe { libc::clock_gettime(clock, &mut time) })?,
+        code => return Err(io::Error::from_raw_os_error(code)),
+    };
+    Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+}

@@ -1,0 +1,74 @@
+//! What a namespace cannot show: NUMA nodes, huge pages, and jumbo frames on older kernels.
+
+use shunt_lab::{Outcome, PATIENCE, Server, serves, targets, with_shunt, wrk};
+use shunt_testbed::{Driver, Kernel, Nic};
+
+/// The lines of `numa_maps` about frames, which are the only shared anonymous memory.
+fn frame_mappings(maps: &str) -> Vec<&str> {
+    let is_frames = |line: &&str| line.contains("dev/zero") || line.contains("anon_hugepage");
+    maps.lines().filter(is_frames).collect()
+}
+
+fn frames_are_on_their_workers_nodes(kernel: Kernel, mtu: u16, flags: &str) -> Outcome {
+    let nic = Nic::new(Driver::VirtioNet).queues(2).mtu(mtu);
+    let lab = with_shunt(kernel, nic.without_iommu_platform())?
+        .numa()
+        .boot()?;
+    lab.server.write_file("/proc/sys/vm/nr_hugepages", "64")?;
+    let server = Server::start(&lab, &format!("--attach-mode native {flags}"))?;
+    assert!(
+        server
+            .ready_line
+            .contains("native XDP, copy mode, 2 workers")
+    );
+    serves(&lab)?;
+    wrk(&lab, targets(&lab)[0], 100)?;
+    assert!(
+        !server
+            .stats()?
+            .of_each_worker("ring.rx_frames")
+            .contains(&0)
+    );
+
+    let maps = lab
+        .server
+        .run(&format!("cat /proc/{}/numa_maps", server.process.id()))?;
+    let frames = frame_mappings(&maps);
+    for node in [" N0=", " N1="] {
+        assert!(frames.iter().any(|line| line.contains(node)), "{frames:#?}");
+    }
+    for line in frames {
+        assert!(!(line.contains(" N0=") && line.contains(" N1=")), "{line}");
+        let is_huge = line.contains("kernelpagesize_kB=2048");
+        assert_eq!(is_huge, flags.contains("--huge-pages"), "{line}");
+    }
+    server.stop()
+}
+
+#[test]
+fn frames_are_on_their_workers_nodes_on_6_1() -> Outcome {
+    frames_are_on_their_workers_nodes(Kernel::V6_1, 1500, "")
+}
+
+#[test]
+fn jumbo_frames_are_served_from_huge_pages_on_6_12() -> Outcome {
+    frames_are_on_their_workers_nodes(Kernel::V6_12, 9001, "--huge-pages --busy-poll")
+}
+
+#[test]
+fn jumbo_frames_are_refused_with_the_remedy_on_6_1() -> Outcome {
+    let lab = with_shunt(Kernel::V6_1, Nic::new(Driver::VirtioNet).mtu(9001))?.boot()?;
+    let mut doctor = lab.server.spawn("shunt doctor --iface server0")?;
+    assert_eq!(doctor.wait(PATIENCE)?.code(), Some(1));
+    assert!(doctor.wait_for_line(" mtu ", PATIENCE)?.starts_with("FAIL"));
+
+    let mut server = lab
+        .server
+        .spawn("shunt serve --iface server0 --listen 8080")?;
+    assert_eq!(server.wait(PATIENCE)?.code(), Some(1));
+    let complaint = server.output();
+    for part in ["MTU of 9001", "Linux 6.6", "ip link set server0 mtu 3000"] {
+        assert!(complaint.contains(part), "{complaint}");
+    }
+    Ok(())
+}

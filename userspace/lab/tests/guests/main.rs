@@ -1,0 +1,3 @@
+//! `shunt serve` on real drivers. `make test-vm` runs these.
+
+mod machines;
