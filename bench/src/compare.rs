@@ -61,11 +61,12 @@ pub fn run(args: &Args) -> io::Result<()> {
         [] => scenario.by_default,
         only => only.iter().any(|name| name == scenario.name),
     };
+    let order: Vec<_> = SCENARIOS.iter().map(|scenario| scenario.name).collect();
     let mut failed = Vec::new();
     for scenario in SCENARIOS.iter().filter(is_chosen) {
         let findings = run_scenario(scenario, &lab);
         failed.extend(findings.error.is_some().then_some(scenario.name));
-        results.replace(findings);
+        results.replace(findings, &order);
         // After each one, so that an interrupted run keeps what it has.
         write_files(&results, &args.out).map_err(in_directory)?;
     }

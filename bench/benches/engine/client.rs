@@ -74,8 +74,8 @@ pub fn linux_syn_options() -> SynOptions {
 }
 
 impl<S: Server> Client<S> {
-    /// A client that has not connected yet.
-    pub fn new(connections: usize) -> Self {
+    /// A client that has not connected yet. Virtual time follows real time unless `pace` is given.
+    pub fn new(connections: usize, pace: Option<Duration>) -> Self {
         Self {
             server: S::new(connections),
             peers: vec![Peer::default(); connections],
@@ -84,8 +84,8 @@ impl<S: Server> Client<S> {
             input: Frames::default(),
             output: Frames::default(),
             now: Duration::ZERO,
-            pace: Duration::ZERO,
-            pace_is_fixed: true,
+            pace: pace.unwrap_or_default(),
+            pace_is_fixed: pace.is_some(),
             replies: 0,
             needless_frames: 0,
         }
@@ -93,7 +93,7 @@ impl<S: Server> Client<S> {
 
     /// Connections in their steady state. Virtual time follows real time unless `pace` is given.
     pub fn connected(connections: usize, pace: Option<Duration>) -> Self {
-        let mut client = Self::new(connections);
+        let mut client = Self::new(connections, Some(Duration::ZERO));
         for first in (0..connections).step_by(BATCH) {
             let batch = first..connections.min(first + BATCH);
             client.step(batch.clone(), Flags::SYN);
@@ -126,7 +126,6 @@ impl<S: Server> Client<S> {
 
     /// The server's time for `count` connections, each opened, used once and closed by the client.
     pub fn whole_connections(&mut self, count: u64) -> Duration {
-        self.pace_is_fixed = false;
         let goal = self.replies + count;
         let mut spent = Duration::ZERO;
         for done in (0..count).step_by(self.peers.len()) {

@@ -39,7 +39,7 @@ fn requests<S: Server + 'static>(connections: usize, count: u64) -> Sampler {
 }
 
 fn connections<S: Server + 'static>() -> Sampler {
-    let mut client = Client::<S>::new(CONNECTIONS_AT_ONCE);
+    let mut client = Client::<S>::new(CONNECTIONS_AT_ONCE, None);
     let name = format!("connection/{}", S::NAME);
     sampler(name, 50_000, move |count| client.whole_connections(count))
 }

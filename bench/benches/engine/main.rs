@@ -69,7 +69,7 @@ fn run_criterion() {
 }
 
 fn whole_stack<S: Server>(criterion: &mut Criterion, sizes: &[usize]) {
-    let mut client = Client::<S>::new(CONNECTIONS_AT_ONCE);
+    let mut client = Client::<S>::new(CONNECTIONS_AT_ONCE, None);
     criterion.bench_function(&format!("connection/{}", S::NAME), |bencher| {
         bencher.iter_custom(|count| client.whole_connections(count));
     });

@@ -1,15 +1,13 @@
 //! What every scenario needs: two CPUs, a testbed, a server on one side and load on the other.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 use std::{fs, io, thread};
 
 use shunt::Builder;
 use shunt_testbed::{Host, Testbed};
 
-use super::servers::{Running, Server};
+use super::servers::{Running, Server, http_address};
 use crate::load::{Plan, Report, Session, Url, request};
-use crate::peers::HTTP_PORT;
 
 pub const CONNECTIONS: u32 = 200;
 pub const WARM_UP: Duration = Duration::from_millis(400);
@@ -141,10 +139,6 @@ impl Lab {
         }
         Ok(TICK.mul_f64(ticks as f64))
     }
-}
-
-pub fn http_address(server: &Host) -> SocketAddr {
-    (server.ipv4(), HTTP_PORT).into()
 }
 
 /// `GET /plaintext` in a closed loop on 200 connections that stay open.

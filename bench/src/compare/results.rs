@@ -4,7 +4,6 @@ use std::{fs, io};
 
 use serde::{Deserialize, Serialize};
 
-use super::scenarios::SCENARIOS;
 use crate::units::{digits, short};
 
 /// Rises only when a field changes its meaning or goes away.
@@ -106,10 +105,11 @@ impl Results {
         Ok(())
     }
 
-    pub fn replace(&mut self, findings: Findings) {
+    /// `order` holds the names of all scenarios.
+    pub fn replace(&mut self, findings: Findings, order: &[&str]) {
         self.scenarios.retain(|old| old.name != findings.name);
         self.scenarios.push(findings);
-        let place = |findings: &Findings| SCENARIOS.iter().position(|it| it.name == findings.name);
+        let place = |findings: &Findings| order.iter().position(|name| *name == findings.name);
         self.scenarios.sort_by_key(place);
     }
 

@@ -1,6 +1,6 @@
 //! The programs that are measured, and how each is started.
 
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::time::Duration;
 use std::{env, fs, io};
@@ -8,7 +8,6 @@ use std::{env, fs, io};
 use shunt_testbed::{Host, Process, wait_until};
 use tempfile::TempDir;
 
-use super::lab::http_address;
 use crate::peers::HTTP_PORT;
 
 pub const MIB: f64 = (1 << 20) as f64;
@@ -86,6 +85,10 @@ impl Server {
             _files: files,
         })
     }
+}
+
+pub fn http_address(server: &Host) -> SocketAddr {
+    (server.ipv4(), HTTP_PORT).into()
 }
 
 fn wait_for_port(host: &Host, process: &mut Process) -> io::Result<()> {

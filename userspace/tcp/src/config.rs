@@ -18,6 +18,7 @@ pub enum Congestion {
     #[default]
     Cubic,
     NewReno,
+    Bbr,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Default, Debug)]
@@ -66,6 +67,7 @@ pub struct Config {
     pub window_scaling: bool,
     pub timestamps: bool,
     pub sack: bool,
+    /// BBR paces whatever this says.
     pub pacing: bool,
     pub ecn: EcnMode,
 }
@@ -133,6 +135,8 @@ pub struct SocketOptions {
     pub hop_limit: u8,
     /// RFC 7413, for a listener or an active open.
     pub fast_open: bool,
+    /// A listener's Fast Opens that have not finished their handshake (RFC 7413 §5.1).
+    pub max_pending_fast_opens: u16,
 }
 
 impl Default for SocketOptions {
@@ -148,6 +152,7 @@ impl Default for SocketOptions {
             dscp: 0,
             hop_limit: Envelope::DEFAULT_HOP_LIMIT,
             fast_open: false,
+            max_pending_fast_opens: 256,
         }
     }
 }

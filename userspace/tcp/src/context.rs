@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use shunt_memory::Arena;
+use shunt_wire::{Flags, Segment};
 
-use crate::engine::{Listeners, Replies};
 use crate::fast_open::Tickets;
+use crate::flight::Flight;
+use crate::inbox::Inbox;
+use crate::listeners::Listeners;
+use crate::replies::{Replies, Reply};
 use crate::store::{BufferPool, Spares};
-use crate::tcb::{Flight, Inbox};
-use crate::time::{MILLISECOND, Micros};
-use crate::{Config, Counters, Instant, LinkProperties, SocketOptions};
+use crate::{Config, Counter, Counters, Egress, Instant, LinkProperties, SocketOptions};
 
 pub(crate) struct Context {
     pub now: Instant,
@@ -53,10 +55,44 @@ impl Context {
         }
     }
 
-    /// How long ago the timestamp clock read `millis`, if that is no more than `limit`.
-    pub fn age_of(&self, millis: u32, limit: Micros) -> Option<Micros> {
-        let age = self.now_millis.wrapping_sub(millis).max(1);
-        Some(Micros::from(age) * MILLISECOND).filter(|age| *age <= limit)
+    #[inline]
+    pub fn reply(&mut self, reply: Reply) {
+        if !self.replies.push(reply) {
+            self.counters.count(Counter::RepliesOverflowed);
+        }
+    }
+
+    pub fn flush_replies(&mut self, egress: &mut impl Egress) {
+        self.replies
+            .flush(self.link.mac, self.now, egress, &mut self.counters);
+    }
+
+    /// Whether a flow may send a challenge ACK now (RFC 5961 §7), in which case `next` moves on by
+    /// at least `millis`. The limit is per flow, as a shared one is a side channel.
+    pub fn may_challenge(&mut self, next: &mut u32, millis: u32) -> bool {
+        let interval = (self.config.challenge_ack_interval.as_millis() as u32).max(millis);
+        if (1..=interval).contains(&next.wrapping_sub(self.now_millis)) {
+            self.counters.count(Counter::ChallengeAcksLimited);
+            return false;
+        }
+        self.counters.count(Counter::ChallengeAcks);
+        *next = self.now_millis.wrapping_add(interval);
+        true
+    }
+
+    /// Answers a segment that belongs to no connection. A RST gets no answer.
+    pub fn reset_sender_of(&mut self, segment: &Segment<'_>) {
+        if segment.has(Flags::RST) {
+            return;
+        }
+        if self
+            .replies
+            .may_reset(self.config.max_resets_per_second, self.now)
+        {
+            self.reply(Reply::reset_for(segment));
+        } else {
+            self.counters.count(Counter::ResetsLimited);
+        }
     }
 
     /// Connections mostly have the same options, so they share one copy.

@@ -95,6 +95,10 @@ impl CookieKeys {
         self
     }
 
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
     pub fn make(&self, flow: &FlowKey, client_isn: Seq, offer: &SynOptions) -> Seq {
         make(
             self.previous_current_next[1],
@@ -105,22 +109,23 @@ impl CookieKeys {
         )
     }
 
-    /// The options of the SYN that `cookie` answered, if it is genuine and fresh.
-    pub fn open(&self, flow: &FlowKey, client_isn: Seq, cookie: Seq) -> Option<SynOptions> {
+    /// The epoch of `cookie` and the options of the SYN that it answered, if it is genuine and fresh.
+    pub fn open(&self, flow: &FlowKey, client_isn: Seq, cookie: Seq) -> Option<(u64, SynOptions)> {
         let word = cookie.0.wrapping_mul(UNSPREAD);
         let options = (word >> MAC_BITS) as u8;
         let mut epochs = (0..)
             .map(|step| self.epoch.wrapping_add(step).wrapping_sub(1))
             .zip(self.previous_current_next);
-        let genuine = epochs.any(|(epoch, key)| {
+        let (epoch, _) = epochs.find(|&(epoch, key)| {
             epoch as u32 & 1 == word >> 31 && seal(key, epoch, flow, client_isn, options) == cookie
-        });
+        })?;
         let scale = options >> 3 & 0xf;
-        genuine.then(|| SynOptions {
+        let offer = SynOptions {
             mss: Some(MSS_TABLE[usize::from(options & 7)]),
             window_scale: (scale != NO_SCALE).then_some(scale),
             sack_permitted: options >> 7 == 1,
             fast_open: None,
-        })
+        };
+        Some((epoch, offer))
     }
 }

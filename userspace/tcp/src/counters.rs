@@ -35,6 +35,8 @@ named_enum! {
         ChallengeAcks = "challenge_acks",
         ChallengeAcksLimited = "challenge_acks_limited",
         RepliesOverflowed = "replies_overflowed",
+        /// Stateless replies to an address that has a blackhole or prohibit route.
+        RepliesUnroutable = "replies_unroutable",
         Retransmits = "retransmits",
         Timeouts = "timeouts",
         FastRecoveries = "fast_recoveries",

@@ -1,10 +1,10 @@
 //! One worker's TCP: its connections, and the calls that drive them.
 
+mod cookie_jar;
 mod dispatch;
-mod listeners;
-
+mod entries;
+mod inspect;
 mod passive;
-mod replies;
 mod service;
 mod stateless;
 mod time_wait;
@@ -13,78 +13,22 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shunt_wire::{FlowKey, Seq};
+use shunt_wire::{FlowKey, Hop, Seq};
 
-pub(crate) use self::listeners::Listeners;
-
-use self::passive::HalfOpen;
-pub(crate) use self::replies::{Replies, Reply};
-use self::service::Ready;
-use self::stateless::SpentCookies;
-use self::time_wait::TimeWait;
+use self::cookie_jar::CookieJar;
+use self::entries::{HalfOpen, Ready, TimeWait, Timed};
 use crate::context::Context;
-use crate::cookie::{self, CookieKeys};
+use crate::cookie;
 use crate::negotiation::Terms;
-use crate::store::{Entry, FlowTable, Slab, Wheel};
+use crate::store::{Entry, FlowTable};
 use crate::tcb::Tcb;
 use crate::{
-    Config, Conn, ConnId, Counter, Counters, Directory, Instant, LinkProperties, ListenOptions,
-    ListenerId, Secrets, SocketOptions, State, Status, Usage,
+    Config, Conn, ConnId, CookieSenders, Counter, Directory, Instant, LinkProperties,
+    ListenOptions, ListenerId, OpenError, Secrets, SocketOptions,
 };
 
 /// The least MTU that holds our largest header and some data.
 const MIN_MTU: u16 = 160;
-
-#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
-pub enum OpenError {
-    #[error("the address and port are in use")]
-    AddressInUse,
-    #[error("a connection needs unicast addresses of one family, and ports other than zero")]
-    InvalidAddress,
-    #[error("the limit on connections is reached")]
-    TooManyConnections,
-    #[error("the quiet time after start has not passed")]
-    QuietTime,
-}
-
-/// Entries of one kind, each with a timer.
-struct Timed<T> {
-    slab: Slab<T>,
-    timers: Wheel,
-}
-
-impl<T> Timed<T> {
-    fn new(limit: u32, now: Instant) -> Self {
-        let slab = Slab::new(limit);
-        Self {
-            timers: Wheel::new(slab.limit(), now),
-            slab,
-        }
-    }
-
-    fn free(&mut self, index: u32) {
-        self.timers.cancel(index);
-        self.slab.free(index);
-    }
-}
-
-impl Timed<Tcb> {
-    /// Starts to load one line each of these connections' TCBs, timers and flights.
-    #[inline(always)]
-    fn touch_pages(&self, indices: &[u32]) {
-        for &index in indices {
-            shunt_memory::prefetch(&self.slab[index].sender.flight);
-        }
-        for &index in indices {
-            self.timers.prefetch(index);
-        }
-        for &index in indices {
-            if let Some(flight) = &self.slab[index].sender.flight {
-                shunt_memory::prefetch_part(&flight.queue, 0..1);
-            }
-        }
-    }
-}
 
 pub struct Engine {
     cx: Context,
@@ -96,16 +40,15 @@ pub struct Engine {
     ready: Ready,
     directory: Option<Box<dyn Directory>>,
     secrets: Secrets,
-    cookie_keys: CookieKeys,
+    cookies: CookieJar,
+    /// The keys of timestamp offsets, for passive opens and for active ones.
     timestamp_key: [u64; 2],
-    /// When this engine last sent or accepted a cookie.
-    last_cookie: Option<Instant>,
-    spent_cookies: SpentCookies,
+    dialing_key: [u64; 2],
     /// Unix time less engine time, in wrapping microseconds.
     wall_clock_offset: u64,
-    /// Passive opens that were let in by a Fast Open cookie and are still in SYN-RECEIVED.
-    pending_fast_opens: Vec<ConnId>,
     quiet_until: Instant,
+    /// The tag of active opens.
+    vlan: u16,
     pinned_isn: Option<Seq>,
 }
 
@@ -119,13 +62,12 @@ impl Engine {
             ready: Ready::default(),
             directory: None,
             timestamp_key: cookie::timestamp_key(&secrets.cookie),
-            cookie_keys: CookieKeys::new(&secrets.cookie, 0),
-            last_cookie: None,
-            spent_cookies: SpentCookies::new(),
+            dialing_key: cookie::timestamp_key(&secrets.cookie),
+            cookies: CookieJar::new(&secrets.cookie),
             secrets,
             wall_clock_offset: 0,
-            pending_fast_opens: Vec::new(),
             quiet_until: now + config.quiet_time,
+            vlan: Hop::UNTAGGED,
             pinned_isn: None,
             cx: Context::new(config, now),
         }
@@ -134,6 +76,18 @@ impl Engine {
     /// For an engine that shares an interface with others. Call before any flow exists.
     pub fn set_directory(&mut self, directory: Box<dyn Directory>) {
         self.directory = Some(directory);
+    }
+
+    /// Has cookies refused while none that this engine or `senders` sent can be good. Without
+    /// this call any host may have the key, and they are always checked.
+    pub fn set_cookie_senders(&mut self, senders: Box<dyn CookieSenders>) {
+        self.cookies.set_senders(senders);
+    }
+
+    /// Keys the timestamps of active opens. With a secret that outlasts this engine they go on
+    /// rising in the next, whose SYNs then get past a server's TIME-WAIT (RFC 6191).
+    pub fn set_dialing_key(&mut self, secret: &[u8; 16]) {
+        self.dialing_key = cookie::timestamp_key(secret);
     }
 
     pub fn set_link(&mut self, link: LinkProperties) {
@@ -151,6 +105,11 @@ impl Engine {
                 .iter_mut()
                 .for_each(|tcb| tcb.use_link_mtu(&self.cx));
         }
+    }
+
+    /// Tags the frames of later active opens. A passive one keeps the tag of the peer's SYN.
+    pub fn set_vlan(&mut self, id: Option<u16>) {
+        self.vlan = id.unwrap_or(Hop::UNTAGGED);
     }
 
     /// Cookie epochs follow the wall clock, so that hosts with one key agree on them.
@@ -213,9 +172,9 @@ impl Engine {
         let index = self.add_connection(flow, iss, terms, options);
         self.table.insert(hash, Entry::Connection(index));
         self.cx.counters.count(Counter::ActiveOpens);
-        let offset = self.timestamp_offset(&flow);
+        let offset = self.timestamp_offset(self.dialing_key, &flow);
         let tcb = &mut self.connections.slab[index];
-        tcb.open(offset, &mut self.cx);
+        tcb.open(offset, self.vlan, &mut self.cx);
         Ok(tcb.id)
     }
 
@@ -231,64 +190,17 @@ impl Engine {
         ))
     }
 
-    pub fn status(&self, id: ConnId) -> Option<Status> {
-        self.tcb(id).map(Tcb::status)
-    }
-
-    /// Whether a connection is released, and its peer has acknowledged everything up to our FIN.
-    pub fn is_delivered(&self, id: ConnId) -> bool {
-        self.tcb(id)
-            .is_some_and(|tcb| tcb.user.released && tcb.state == State::FinWait2)
-    }
-
-    /// The state of any flow, also one that has no TCB.
-    pub fn state(&self, flow: &FlowKey) -> State {
-        match self.find(self.table.hash(flow), flow) {
-            Some(Entry::Connection(index)) => self.connections.slab[index].state,
-            Some(Entry::HalfOpen(_)) => State::SynReceived,
-            Some(Entry::TimeWait(_)) => State::TimeWait,
-            None if self.cx.listeners.matching(flow).is_some() => State::Listen,
-            None => State::Closed,
-        }
-    }
-
-    /// The connections whose index is `from_index` or more, in order of index.
-    pub fn ids(&self, from_index: usize) -> impl Iterator<Item = ConnId> + '_ {
-        let slots = self
-            .connections
-            .slab
-            .slots()
-            .get(from_index..)
-            .unwrap_or_default();
-        slots
-            .iter()
-            .filter(|tcb| !tcb.bookkeeping.vacant)
-            .map(|tcb| tcb.id)
-    }
-
     /// When [`Self::poll`] must next be called. Not in the future while work is waiting.
     #[inline]
     pub fn next_deadline(&self) -> Option<Instant> {
-        if !self.ready.is_empty() || !self.cx.replies.is_empty() {
+        if !self.ready.is_empty() {
             return Some(self.cx.now);
         }
-        Some(self.first_timer()).filter(|due| *due != Instant::NEVER)
-    }
-
-    pub fn counters(&self) -> &Counters {
-        &self.cx.counters
-    }
-
-    pub fn usage(&self) -> Usage {
-        Usage {
-            connections: self.connections.slab.len(),
-            half_open: self.half_open.slab.len(),
-            time_wait: self.time_wait.slab.len(),
-            buffer_bytes: self.cx.buffers.in_use(),
-            timers: self.connections.timers.len()
-                + self.half_open.timers.len()
-                + self.time_wait.timers.len(),
-        }
+        Some(
+            self.first_timer()
+                .min(self.cx.replies.deadline(self.cx.now)),
+        )
+        .filter(|due| *due != Instant::NEVER)
     }
 
     #[inline]
@@ -324,9 +236,9 @@ impl Engine {
     }
 
     /// From the engine's clock to this flow's timestamps.
-    fn timestamp_offset(&self, flow: &FlowKey) -> u32 {
+    fn timestamp_offset(&self, key: [u64; 2], flow: &FlowKey) -> u32 {
         let to_unix = self.wall_clock_offset.cast_signed().div_euclid(1000) as u32;
-        to_unix.wrapping_add(cookie::timestamp_offset(self.timestamp_key, flow))
+        to_unix.wrapping_add(cookie::timestamp_offset(key, flow))
     }
 
     fn claim(&mut self, flow: &FlowKey) -> bool {

@@ -1,38 +1,113 @@
-//! A client's memory of Fast Open cookies (RFC 7413 §4.1.3).
+//! What Fast Open (RFC 7413) remembers between connections, as a client and as a server.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
-use shunt_wire::{FastOpenCookie, FlowKey};
+use shunt_wire::{FastOpenCookie, FlowKey, SynOptions};
 
+use crate::time::{Micros, SECOND};
+use crate::{ConnId, Instant};
+
+/// Of each of a client's two caches.
 const CAPACITY: usize = 1024;
+/// It doubles with each setback in a row, up to about an hour.
+const FIRST_PAUSE: Micros = 120 * SECOND;
+const MAX_DOUBLINGS: u8 = 5;
+/// As long as a SYN-ACK is retried.
+const PENDING_LIFETIME: Micros = 63 * SECOND;
 
-#[derive(Clone)]
+/// The option of a SYN or SYN-ACK, unless its length is odd (§4.1.1). Empty in a request.
+pub(crate) fn cookie_of(offer: &SynOptions) -> Option<&FastOpenCookie> {
+    let cookie = offer.fast_open.as_ref();
+    cookie.filter(|cookie| cookie.len().is_multiple_of(2))
+}
+
 pub(crate) struct Ticket {
     pub cookie: FastOpenCookie,
     pub peer_mss: u16,
 }
 
-/// Cookies by our address and the server's, since a cookie is bound to both.
 #[derive(Default)]
-pub(crate) struct Tickets(BTreeMap<[[u8; 16]; 2], Ticket>);
+struct Pause {
+    until: Instant,
+    doublings: u8,
+}
+
+/// Ours and the server's, since a cookie is bound to both.
+type Addresses = [[u8; 16]; 2];
+
+/// A client's cookies (§4.1.3), and the servers with which it should not try for now (§4.1.3.1).
+#[derive(Default)]
+pub(crate) struct Tickets {
+    cookies: BTreeMap<Addresses, Ticket>,
+    pauses: BTreeMap<(Addresses, u16), Pause>,
+}
+
+fn addresses(flow: &FlowKey) -> Addresses {
+    [flow.local.0, flow.remote.0]
+}
+
+fn service(flow: &FlowKey) -> (Addresses, u16) {
+    (addresses(flow), flow.remote_port)
+}
+
+fn make_room<K: Ord, V>(cache: &mut BTreeMap<K, V>, key: &K) {
+    if cache.len() == CAPACITY && !cache.contains_key(key) {
+        cache.pop_first();
+    }
+}
 
 impl Tickets {
     pub fn get(&self, flow: &FlowKey) -> Option<&Ticket> {
-        self.0.get(&Self::key(flow))
+        self.cookies.get(&addresses(flow))
     }
 
-    pub fn remember(&mut self, flow: &FlowKey, ticket: Ticket) {
-        if self.0.len() == CAPACITY {
-            self.0.pop_first();
+    /// Takes the MSS of a SYN-ACK, and its cookie if it has one (§4.2.2).
+    pub fn update(&mut self, flow: &FlowKey, cookie: Option<&FastOpenCookie>, peer_mss: u16) {
+        let known = self.get(flow).map(|ticket| &ticket.cookie);
+        if let Some(cookie) = cookie.or(known).cloned() {
+            make_room(&mut self.cookies, &addresses(flow));
+            self.cookies
+                .insert(addresses(flow), Ticket { cookie, peer_mss });
         }
-        self.0.insert(Self::key(flow), ticket);
     }
 
-    pub fn forget(&mut self, flow: &FlowKey) {
-        self.0.remove(&Self::key(flow));
+    pub fn is_paused(&self, flow: &FlowKey, now: Instant) -> bool {
+        let pause = self.pauses.get(&service(flow));
+        pause.is_some_and(|pause| now < pause.until)
     }
 
-    fn key(flow: &FlowKey) -> [[u8; 16]; 2] {
-        [flow.local.0, flow.remote.0]
+    /// Connections that fail together count once.
+    pub fn on_setback(&mut self, flow: &FlowKey, now: Instant) {
+        make_room(&mut self.pauses, &service(flow));
+        let pause = self.pauses.entry(service(flow)).or_default();
+        if now >= pause.until {
+            pause.until = now.after(FIRST_PAUSE << pause.doublings);
+            pause.doublings = MAX_DOUBLINGS.min(pause.doublings + 1);
+        }
+    }
+
+    pub fn on_success(&mut self, flow: &FlowKey) {
+        self.pauses.remove(&service(flow));
+    }
+}
+
+/// A listener's Fast Opens whose SYN-ACK has not been acknowledged, oldest first. One that is
+/// reset stays, or the hosts whose addresses a flood forges would make room for it (§5.1).
+#[derive(Default)]
+pub(crate) struct PendingOpens(VecDeque<(ConnId, Instant)>);
+
+impl PendingOpens {
+    pub fn has_room(&mut self, limit: u16, now: Instant) -> bool {
+        let expired = self.0.partition_point(|(_, until)| *until <= now);
+        self.0.drain(..expired);
+        self.0.len() < limit.into()
+    }
+
+    pub fn begin(&mut self, id: ConnId, now: Instant) {
+        self.0.push_back((id, now.after(PENDING_LIFETIME)));
+    }
+
+    pub fn complete(&mut self, id: ConnId) {
+        self.0.retain(|(pending, _)| *pending != id);
     }
 }

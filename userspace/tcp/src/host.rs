@@ -1,34 +1,43 @@
 //! What the engine asks of the program around it.
 
-use shunt_wire::FlowKey;
+use shunt_wire::{FlowKey, SynOptions};
 
-use crate::{CloseReason, Conn};
+use crate::negotiation::MIN_MSS;
+use crate::time::{MILLISECOND, Micros};
 
-/// The user of the connections. After [`Conn::release`], only `closed` is still called.
-pub trait Application {
-    /// The handshake is done, or a Fast Open SYN was accepted.
-    fn connected(&mut self, conn: &mut Conn<'_>);
+/// The way to a peer.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Route {
+    Known {
+        /// On `None` the last known hop is used, which at first is the source of the peer's frame.
+        next_hop: Option<[u8; 6]>,
+        /// `u16::MAX` for the link's.
+        mtu: u16,
+        /// The MSS to announce, in place of the one that `mtu` gives.
+        advertised_mss: Option<u16>,
+    },
+    /// The answer is on its way, and the routing epoch changes when it is in.
+    Pending,
+    Unreachable,
+}
 
-    /// Offers bytes in order, and returns how many were consumed. The rest stays in the engine,
-    /// closes the window, and is offered again, joined to what came since: on new data, after
-    /// `writable`, and after [`Conn::resume`]. Outside this call it can be read with
-    /// [`Conn::recv`].
-    fn data(&mut self, conn: &mut Conn<'_>, bytes: &[u8]) -> usize;
+impl Route {
+    /// How long a first segment waits for an answer, before it goes to the peer's frame's source.
+    pub(crate) const PATIENCE: Micros = 200 * MILLISECOND;
 
-    /// The peer sent FIN. Held back while bytes are unread and the application waits to write.
-    fn end_of_stream(&mut self, conn: &mut Conn<'_>);
-
-    /// There is room again after a short send or [`Conn::want_writable`].
-    fn writable(&mut self, conn: &mut Conn<'_>);
-
-    fn timer(&mut self, conn: &mut Conn<'_>);
-
-    /// The urgent pointer advanced; see [`Conn::urgent_remaining`].
-    fn urgent(&mut self, _conn: &mut Conn<'_>) {}
-
-    /// Called once for every connection, also one that never opened. An orderly end is held
-    /// back while bytes are unread. The connection keeps its slot until it is released.
-    fn closed(&mut self, conn: &mut Conn<'_>, reason: CloseReason);
+    /// Lowers the MSS that a SYN or SYN-ACK announces to what the route allows.
+    #[inline]
+    pub(crate) fn limit(self, offer: &mut SynOptions, flow: &FlowKey) {
+        if let Self::Known {
+            mtu,
+            advertised_mss,
+            ..
+        } = self
+        {
+            let most = advertised_mss.unwrap_or(mtu.saturating_sub(flow.header_overhead()));
+            offer.mss = offer.mss.map(|mss| mss.min(most.max(MIN_MSS)));
+        }
+    }
 }
 
 /// Where frames go.
@@ -36,10 +45,21 @@ pub trait Egress {
     /// Changes whenever routes or neighbours did.
     fn routing_epoch(&self) -> u16;
 
-    /// The next hop's address; asked once per connection and epoch, and per stateless reply.
-    /// On `None` the last known hop is used, which at first is the source of the peer's frame.
-    /// An active open asks again shortly.
-    fn next_hop(&mut self, flow: &FlowKey) -> Option<[u8; 6]>;
+    /// The next hop alone, for an egress that knows no more of [`Self::route`].
+    fn next_hop(&mut self, _flow: &FlowKey) -> Option<[u8; 6]> {
+        None
+    }
+
+    /// Asked once per connection and epoch, and for each SYN and stateless reply. An active open
+    /// that has no next hop asks again shortly.
+    #[inline]
+    fn route(&mut self, flow: &FlowKey) -> Route {
+        Route::Known {
+            next_hop: self.next_hop(flow),
+            mtu: u16::MAX,
+            advertised_mss: None,
+        }
+    }
 
     /// Room for the MTU and a tagged Ethernet header. On `None` the engine keeps its work.
     fn frame(&mut self) -> Option<&mut [u8]>;
@@ -57,4 +77,15 @@ pub trait Directory {
     fn claim(&mut self, flow: &FlowKey) -> bool;
 
     fn release(&mut self, flow: &FlowKey);
+}
+
+/// Who else answers SYNs with cookies under this engine's key. Epochs are Unix seconds over
+/// [`EPOCH_SECONDS`](crate::cookie::EPOCH_SECONDS).
+pub trait CookieSenders {
+    /// This engine is about to send its first cookie of `epoch`.
+    fn note_sent(&mut self, epoch: u64);
+
+    /// Whether another worker or the XDP program may have sent a cookie of `epoch`. It may be
+    /// slow: it is asked only about a cookie whose hash is right, and a yes is remembered.
+    fn may_have_sent(&mut self, epoch: u64) -> bool;
 }

@@ -10,14 +10,18 @@ pub mod cookie;
 
 mod config;
 mod congestion;
-mod conn;
 mod context;
 mod counters;
 mod engine;
 mod fast_open;
+mod flight;
+mod handshake;
 mod host;
+mod inbox;
+mod listeners;
 mod negotiation;
 mod recovery;
+mod replies;
 mod secrets;
 mod status;
 mod store;
@@ -28,10 +32,14 @@ pub use config::{
     Config, Congestion, EcnMode, Keepalive, LinkProperties, ListenOptions, SocketOptions,
     SynCookies,
 };
-pub use conn::{Conn, RecvError, SendError};
 pub use counters::{Counter, Counters, Discard};
-pub use engine::{Engine, OpenError};
-pub use host::{Application, Directory, Egress};
+pub use engine::Engine;
+pub use host::{CookieSenders, Directory, Egress, Route};
 pub use secrets::Secrets;
-pub use status::{CloseReason, ConnId, ListenerId, Phase, SoftError, State, Status, Usage};
+pub use status::{
+    CloseReason, ConnId, ListenerId, OpenError, PathModel, Phase, SoftError, State, Status, Usage,
+    WaitingFlow,
+};
+pub use tcb::application::Application;
+pub use tcb::conn::{Conn, RecvError, SendError};
 pub use time::Instant;

@@ -1,8 +1,7 @@
 //! What each side offers in its SYN, and what the two then agree on.
 
-use shunt_wire::{Flags, FlowKey, Segment, SynOptions};
+use shunt_wire::{Flags, FlowKey, Segment, SynOptions, Timestamps};
 
-use crate::context::Context;
 use crate::{Config, EcnMode, SocketOptions};
 
 /// Leaves room for data beside 40 bytes of options, and bounds the cost of a tiny offer.
@@ -37,6 +36,11 @@ pub(crate) fn syn_window(options: &SocketOptions, config: &Config) -> u16 {
     initial_receive_buffer(options, config)
         .try_into()
         .unwrap_or(u16::MAX)
+}
+
+#[inline(always)]
+pub(crate) fn window_field(window: u32, scale: u8) -> u16 {
+    (window >> scale).min(u16::MAX.into()) as u16
 }
 
 /// The least shift that can express the largest window we may offer.
@@ -98,9 +102,25 @@ impl Terms {
         }
     }
 
+    /// The payload of a full segment (RFC 9293 §3.7.1).
+    #[inline]
+    pub fn mss(&self, flow: &FlowKey, mtu: u16) -> u32 {
+        let mss = mtu
+            .saturating_sub(flow.header_overhead())
+            .min(self.peer_mss)
+            .max(MIN_MSS);
+        u32::from(mss - Timestamps::SPACE * u16::from(self.timestamps))
+    }
+
+    /// RFC 3168 §6.1.1.
+    pub fn syn_flags(&self, is_syn_ack: bool) -> Flags {
+        let ecn = Flags::ECE | Flags::CWR.when(!is_syn_ack);
+        Flags::SYN | Flags::ACK.when(is_syn_ack) | ecn.when(self.ecn)
+    }
+
     /// The options of our SYN or SYN-ACK.
-    pub fn syn_options(&self, flow: &FlowKey, options: &SocketOptions, cx: &Context) -> SynOptions {
-        let link_mss = cx.link.mtu - flow.header_overhead();
+    pub fn syn_options(&self, flow: &FlowKey, options: &SocketOptions, mtu: u16) -> SynOptions {
+        let link_mss = mtu - flow.header_overhead();
         SynOptions {
             mss: Some(
                 link_mss

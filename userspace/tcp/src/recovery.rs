@@ -1,6 +1,9 @@
 //! What became of the data in flight, and what that means for the congestion window.
 
+mod ack;
+mod cwr;
 mod duplicate_acks;
+mod episode;
 mod rack;
 mod scoreboard;
 mod send_log;
@@ -9,45 +12,33 @@ mod undo;
 
 use shunt_wire::{Seq, SeqRange};
 
+pub(crate) use self::ack::Ack;
+use self::cwr::Cwr;
 use self::duplicate_acks::DuplicateAcks;
-use self::rack::Rack;
+use self::rack::{Rack, Reordering};
 use self::scoreboard::Scoreboard;
 use self::send_log::SendLog;
 use self::tail_probe::TailProbe;
 pub(crate) use self::tail_probe::probe_delay;
 use self::undo::Undo;
-use crate::congestion::{Controller, Delivery, MAX_RTO, Path, Prr};
-use crate::context::Context;
+use crate::congestion::{Controller, Feedback, Path, RetainedControl};
 use crate::time::Micros;
-use crate::{Congestion, Counter, Instant, Phase};
+use crate::{Congestion, Instant, Phase};
 
-/// What an acceptable ACK says.
-pub(crate) struct Ack<'a> {
-    /// Newly acknowledged; it ends at the new SND.UNA.
-    pub acked: SeqRange,
-    pub nxt: Seq,
-    /// Checked to lie within what is outstanding. `None` if the peer has no SACK.
-    pub sacks: Option<&'a [SeqRange]>,
-    pub dsack: Option<SeqRange>,
-    /// The echoed timestamp, on our own clock.
-    pub echo: Option<u32>,
-    /// It carries no data, and changes neither SND.UNA nor the window.
-    pub is_duplicate: bool,
-    pub congestion_echo: bool,
-}
-
-impl Ack<'_> {
-    fn outstanding(&self) -> SeqRange {
-        SeqRange::new(self.acked.end, self.nxt)
-    }
+/// The part of [`Recovery`] that lives as long as the connection.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Retained {
+    control: RetainedControl,
+    reordering: Reordering,
+    owes_cwr: bool,
+    has_unjudged_probe: bool,
 }
 
 /// The fields that every ACK touches come last, next to the rest of the flight's.
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct Recovery {
-    /// Set when the window was reduced, until CWR is sent (RFC 3168 §6.1.2).
-    pub owes_cwr: bool,
+    cwr: Cwr,
     phase: Phase,
     /// The phase ends when this is acknowledged.
     recover: Seq,
@@ -57,14 +48,14 @@ pub(crate) struct Recovery {
     rack: Rack,
     duplicates: DuplicateAcks,
     probe: TailProbe,
-    prr: Prr,
     undo: Undo,
-    controller: Controller,
+    pub controller: Controller,
     log: SendLog,
     /// The most that was in flight during the last round trip, and when that round ends.
     peak_pipe: u32,
     peak_until: Seq,
-    /// False while nothing is amiss, so that an ACK needs only the last four fields.
+    /// False while nothing is amiss and the controller is not sampling, so that an ACK needs only
+    /// the last four fields.
     troubled: bool,
 }
 
@@ -72,8 +63,72 @@ impl Recovery {
     /// Where the fields that every ACK touches begin.
     pub const HOT_OFFSET: usize = std::mem::offset_of!(Self, log);
 
-    pub fn choose(&mut self, congestion: Congestion) {
-        self.controller = Controller::new(congestion);
+    /// Call on a default value. All up to `una` has been acknowledged.
+    #[inline]
+    pub fn resume(&mut self, retained: Retained, congestion: Congestion, una: Seq) {
+        let Retained {
+            control,
+            reordering,
+            owes_cwr,
+            has_unjudged_probe,
+        } = retained;
+        self.controller = Controller::resume(congestion, control);
+        self.rack.reordering = reordering;
+        if owes_cwr {
+            self.cwr = Cwr::Owed;
+        }
+        if has_unjudged_probe {
+            self.disturb(una);
+            self.probe = TailProbe::unjudged(una);
+        }
+    }
+
+    /// Call once all is acknowledged. Every field is named, so that a new one must be placed.
+    pub fn retire(&self, path: &mut Path) -> Retained {
+        let Self {
+            cwr,
+            rack,
+            probe,
+            controller,
+            // These describe bytes in flight, or an episode, which ends with their ACK.
+            phase: _,
+            recover: _,
+            reorder_at: _,
+            board: _,
+            duplicates: _,
+            log: _,
+            peak_pipe: _,
+            peak_until: _,
+            troubled: _,
+            // D-SACKs have had a whole timeout to come.
+            undo: _,
+        } = self;
+        Retained {
+            control: controller.retire(path),
+            reordering: rack.reordering,
+            owes_cwr: *cwr == Cwr::Owed,
+            has_unjudged_probe: probe.is_unjudged(),
+        }
+    }
+
+    /// Changes the algorithm in mid-flight.
+    pub fn choose(&mut self, congestion: Congestion, outstanding: u32, path: &mut Path) {
+        self.controller = Controller::resume(congestion, RetainedControl::Nothing);
+        if self.phase != Phase::Open {
+            // The new one carries on the episode, and BBR has set no threshold for it.
+            path.ssthresh = path.ssthresh.min(path.cwnd.max(2 * path.mss));
+            self.controller.algorithm().begin_reduction(outstanding);
+        }
+    }
+
+    #[inline]
+    pub fn owes_cwr(&self) -> bool {
+        self.cwr == Cwr::Owed
+    }
+
+    pub fn on_cwr_sent(&mut self, seq: Seq, una: Seq) {
+        self.disturb(una);
+        self.cwr = Cwr::Sent(seq);
     }
 
     #[inline]
@@ -101,11 +156,6 @@ impl Recovery {
             .flat_map(|range| self.board.sacked.gaps(*range));
         let in_flight = missing.flat_map(|range| self.board.lost.gaps(range));
         in_flight.map(|range| range.len()).sum()
-    }
-
-    /// When the SYN at `iss` was first sent.
-    pub fn take_syn_time(&mut self, iss: Seq) -> Option<Instant> {
-        self.log.acknowledge(iss + 1)
     }
 
     /// Outstanding bytes that have left the network: they arrived, or are lost.
@@ -149,19 +199,29 @@ impl Recovery {
         {
             return None;
         }
-        probe_delay(outstanding, path)
+        Some(probe_delay(outstanding, path))
     }
 
     /// New data left. `outstanding` includes it.
     #[inline]
-    pub fn on_sent(&mut self, len: u32, outstanding: SeqRange, now: Instant) {
+    pub fn on_sent(&mut self, len: u32, outstanding: SeqRange, path: &mut Path, now: Instant) {
         self.log.record(outstanding.end, now);
         let pipe = self.pipe(outstanding.len());
         if pipe >= self.peak_pipe || outstanding.start >= self.peak_until {
             (self.peak_pipe, self.peak_until) = (pipe, outstanding.end);
         }
-        if self.troubled {
-            self.prr.on_sent(len);
+        if self.troubled || self.controller.is_sampling(pipe, path) {
+            self.disturb(outstanding.start);
+            self.controller.algorithm().on_sent(len, pipe, path, now);
+        }
+    }
+
+    /// The application has nothing more to send.
+    #[inline]
+    pub fn on_drained(&mut self, outstanding: u32, path: &Path) {
+        if self.troubled && self.board.lost.is_empty() {
+            let pipe = self.pipe(outstanding);
+            self.controller.algorithm().on_drained(pipe, path);
         }
     }
 
@@ -172,13 +232,22 @@ impl Recovery {
         (self.peak_pipe, self.peak_until) = (range.end - range.start, range.end);
     }
 
-    pub fn on_resent(&mut self, range: SeqRange, outstanding: SeqRange, cx: &Context) {
+    pub fn on_resent(
+        &mut self,
+        range: SeqRange,
+        outstanding: SeqRange,
+        path: &mut Path,
+        now: Instant,
+    ) {
         self.disturb(outstanding.start);
-        self.board.on_resent(range, cx.now);
-        self.prr.on_sent(range.len());
-        self.peak_pipe = self.peak_pipe.max(self.pipe(outstanding.len()));
+        self.board.on_resent(range, now);
+        let pipe = self.pipe(outstanding.len());
+        self.controller
+            .algorithm()
+            .on_sent(range.len(), pipe, path, now);
+        self.peak_pipe = self.peak_pipe.max(pipe);
         if self.phase != Phase::Open {
-            self.undo.on_resent(range, cx.now_millis);
+            self.undo.on_resent(range, now.millis());
         }
     }
 
@@ -226,214 +295,52 @@ impl Recovery {
         if let Some(rtt) = rtt {
             path.rtt.on_sample(rtt);
         }
-        self.grow(
-            path,
-            Delivery {
-                bytes: acked,
-                rtt,
-                outstanding,
-                now,
-            },
-        );
+        if !Controller::ignores_ack(self.peak_pipe, path) {
+            self.report_calm_ack(acked, rtt, outstanding, path, now);
+        }
     }
 
-    /// Any other ACK. Returns whether it gave an RTT sample.
-    pub fn on_ack(&mut self, ack: &Ack<'_>, path: &mut Path, cx: &mut Context) -> bool {
-        self.disturb(ack.acked.start);
-        let outstanding = ack.outstanding();
-        let (mut delivered, mut rtt) = self.note_deliveries(ack, path, cx.now);
-        self.duplicates.forget_timeout_before(outstanding.start);
-        if ack.sacks.is_none() && self.phase != Phase::Resending {
-            delivered = self
-                .duplicates
-                .on_ack(ack, self.phase == Phase::FastRecovery, path.mss);
-        }
-        // RFC 7323 §4.1: an echo times even an ACK that Karn's rule makes ambiguous.
-        if let (None, Some(echo), false) = (rtt, ack.echo, ack.acked.is_empty()) {
-            rtt = cx.age_of(echo, MAX_RTO);
-        }
-        if let Some(rtt) = rtt {
-            path.rtt.on_sample(rtt);
-        }
-
-        self.rack.on_dsack(ack.dsack.is_some(), outstanding);
-        if self.undo.is_spurious(ack) {
-            self.take_back(outstanding.start, path, cx);
-        }
-        let was_open = matches!(self.phase, Phase::Open | Phase::Resending);
-        let probe_hid_loss = self.probe.on_ack(ack, rtt.is_some());
-        if ack.congestion_echo {
-            self.undo.disarm();
-        }
-        // Before the phase ends, since the ACK that ends it still echoes the old mark.
-        if self.phase == Phase::Open && (ack.congestion_echo || probe_hid_loss) {
-            cx.counters
-                .add(Counter::EcnReductions, ack.congestion_echo.into());
-            self.undo.disarm();
-            self.reduce(Phase::Reducing, outstanding, path);
-        }
-        if self.phase != Phase::Open && outstanding.start >= self.recover {
-            self.end_phase(path);
-        }
-
-        if ack.sacks.is_some() {
-            self.detect_losses(path, cx.now);
-        } else if self
-            .duplicates
-            .is_head_lost(ack, self.phase == Phase::FastRecovery)
-        {
-            let head = SeqRange::new(outstanding.start, outstanding.start + path.mss);
-            self.board.mark_lost(head.overlap(outstanding));
-        }
-        self.respond(delivered, !ack.acked.is_empty(), outstanding, path, cx);
-        // RFC 5681 §3.2: a duplicate ACK releases a segment, but does not grow the window.
-        if was_open && !ack.acked.is_empty() && matches!(self.phase, Phase::Open | Phase::Resending)
-        {
-            self.grow(
-                path,
-                Delivery {
-                    bytes: delivered,
-                    rtt,
-                    outstanding,
-                    now: cx.now,
-                },
-            );
-        }
-        self.troubled = self.phase != Phase::Open
-            || !(self.board.is_clean() && self.duplicates.is_clean() && self.probe.is_ready());
-        rtt.is_some()
+    #[inline(never)]
+    fn report_calm_ack(
+        &mut self,
+        delivered: u32,
+        rtt: Option<Micros>,
+        outstanding: SeqRange,
+        path: &mut Path,
+        now: Instant,
+    ) {
+        let feedback = Feedback {
+            delivered,
+            advanced: true,
+            rtt,
+            ..self.feedback(outstanding, now)
+        };
+        self.controller.algorithm().on_feedback(&feedback, path);
     }
 
-    pub fn on_reorder_timer(&mut self, outstanding: SeqRange, path: &mut Path, cx: &mut Context) {
-        self.detect_losses(path, cx.now);
-        self.respond(0, false, outstanding, path, cx);
-    }
-
-    /// RFC 5681 §3.1 and RFC 6298 §5.4.
-    pub fn on_timeout(&mut self, outstanding: SeqRange, path: &mut Path) {
-        if self.phase == Phase::Open {
-            self.undo.arm(outstanding.start, path, self.controller);
-            self.reduce(Phase::Resending, outstanding, path);
+    /// The state of the flight, with no news.
+    #[inline]
+    fn feedback(&self, outstanding: SeqRange, now: Instant) -> Feedback {
+        Feedback {
+            delivered: 0,
+            advanced: false,
+            rtt: None,
+            newest_sent_at: None,
+            oldest_sent_at: self.log.oldest_sent_at(),
+            outstanding,
+            pipe: self.pipe(outstanding.len()),
+            peak_pipe: self.peak_pipe,
+            prior_phase: self.phase,
+            phase: self.phase,
+            has_sack: true,
+            now,
         }
-        self.controller.algorithm().on_timeout();
-        path.cwnd = path.mss;
-        self.resend_all(outstanding);
-    }
-
-    /// Takes all that is not SACKed as lost, and leaves the window alone.
-    pub fn resend_all(&mut self, outstanding: SeqRange) {
-        self.disturb(outstanding.start);
-        (self.phase, self.recover) = (Phase::Resending, outstanding.end);
-        self.board.mark_all_lost(outstanding);
-        self.rack.skip_to(outstanding.end);
-        self.duplicates.on_timeout(outstanding.end);
-        self.probe = TailProbe::default();
-        self.reorder_at = None;
     }
 
     fn disturb(&mut self, una: Seq) {
         if !std::mem::replace(&mut self.troubled, true) {
             self.rack.restart(una);
             self.reorder_at = None;
-        }
-    }
-
-    /// Updates the scoreboard. Returns the bytes newly delivered, and an RTT sample.
-    fn note_deliveries(
-        &mut self,
-        ack: &Ack<'_>,
-        path: &Path,
-        now: Instant,
-    ) -> (u32, Option<Micros>) {
-        let mut news = self.rack.begin_ack(ack.echo, path.rtt.min(), now);
-        news.note(ack.acked, &self.board, &self.log);
-        // Beyond a gap the peer echoes an old timestamp, whichever copy came (RFC 7323 §4.3).
-        news.echo = None;
-        for &block in ack.sacks.unwrap_or_default() {
-            if self.board.has_room_for(block) {
-                news.note(block, &self.board, &self.log);
-                self.board.on_sacked(block);
-            }
-        }
-        let (delivered, rtt) = (news.bytes, news.unambiguous_rtt());
-        self.log.acknowledge(ack.acked.end);
-        self.board.on_acked(ack.acked.end);
-        (delivered, rtt)
-    }
-
-    fn detect_losses(&mut self, path: &Path, now: Instant) {
-        let repairing = matches!(self.phase, Phase::FastRecovery | Phase::Resending);
-        self.reorder_at = self
-            .rack
-            .detect_losses(&mut self.board, &self.log, repairing, path, now);
-    }
-
-    /// Starts fast recovery if something is lost, and lets PRR set the window.
-    fn respond(
-        &mut self,
-        delivered: u32,
-        advanced: bool,
-        outstanding: SeqRange,
-        path: &mut Path,
-        cx: &mut Context,
-    ) {
-        if !self.board.lost.is_empty() && matches!(self.phase, Phase::Open | Phase::Reducing) {
-            cx.counters.count(Counter::FastRecoveries);
-            if self.phase == Phase::Open {
-                self.undo.arm(outstanding.start, path, self.controller);
-                self.reduce(Phase::FastRecovery, outstanding, path);
-            }
-            (self.phase, self.recover) = (Phase::FastRecovery, outstanding.end);
-            self.prr = Prr::new(outstanding.len());
-            self.probe = TailProbe::default();
-        }
-        if matches!(self.phase, Phase::Reducing | Phase::FastRecovery) {
-            self.prr
-                .on_delivery(delivered, advanced, self.pipe(outstanding.len()), path);
-        }
-    }
-
-    fn reduce(&mut self, phase: Phase, outstanding: SeqRange, path: &mut Path) {
-        self.controller.reduce(path);
-        self.prr = Prr::new(outstanding.len());
-        self.owes_cwr = true;
-        // The peer echoes a mark until it sees CWR, which is on data after SND.NXT.
-        self.recover = outstanding.end + u32::from(phase == Phase::Reducing);
-        self.phase = phase;
-    }
-
-    fn end_phase(&mut self, path: &mut Path) {
-        if self.phase != Phase::Resending {
-            path.cwnd = path.ssthresh;
-        }
-        self.phase = Phase::Open;
-        self.rack.on_recovered();
-        self.duplicates.clear();
-    }
-
-    /// The retransmissions were needless, so the reduction was too.
-    fn take_back(&mut self, una: Seq, path: &mut Path, cx: &mut Context) {
-        cx.counters.count(Counter::Undos);
-        self.controller = self.undo.restore(path);
-        if self.phase == Phase::FastRecovery {
-            self.rack.on_reordering();
-        }
-        self.phase = Phase::Open;
-        self.board.unmark_never_resent();
-        self.rack.skip_to(una);
-        self.duplicates.clear();
-    }
-
-    /// A window that is not in use says nothing about the path, and must not grow.
-    #[inline(always)]
-    fn grow(&mut self, path: &mut Path, delivery: Delivery) {
-        let headroom = if path.in_slow_start() {
-            self.peak_pipe
-        } else {
-            2 * path.mss
-        };
-        if self.peak_pipe + headroom > path.cwnd {
-            self.controller.algorithm().on_delivery(path, &{ delivery });
         }
     }
 }

@@ -51,6 +51,18 @@ impl State {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("the address and port are in use")]
+    AddressInUse,
+    #[error("a connection needs unicast addresses of one family, and ports other than zero")]
+    InvalidAddress,
+    #[error("the limit on connections is reached")]
+    TooManyConnections,
+    #[error("the quiet time after start has not passed")]
+    QuietTime,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum CloseReason {
     /// Both sides sent FIN, and ours was acknowledged.
@@ -78,7 +90,7 @@ pub enum SoftError {
 pub enum Phase {
     #[default]
     Open,
-    /// Slowing down with nothing to repair: after ECN, or a loss that a probe repaired.
+    /// Slowing down after an ECN mark, with nothing to repair.
     Reducing,
     FastRecovery,
     /// Sending everything again, after a timeout or a smaller MTU.
@@ -116,6 +128,31 @@ pub struct Status {
     pub timestamps: bool,
     pub ecn: bool,
     pub soft_error: Option<SoftError>,
+    /// Only under BBR, while it has data to pace.
+    pub model: Option<PathModel>,
+}
+
+/// What BBR holds about the path. Rates are in bytes a second.
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub struct PathModel {
+    pub state: &'static str,
+    /// The highest recent rate, and what recent loss has left of it.
+    pub max_bandwidth: f64,
+    pub bandwidth: f64,
+    pub min_rtt: Option<Duration>,
+    /// The bounds that loss has put on the bytes in flight.
+    pub inflight_longterm: Option<u32>,
+    pub inflight_shortterm: Option<u32>,
+}
+
+/// A flow that has no TCB: it is half-open, or in TIME-WAIT.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub struct WaitingFlow {
+    pub index: usize,
+    pub flow: FlowKey,
+    /// Until its SYN-ACK is repeated, or it ends.
+    pub time_left: Duration,
+    pub retries: u8,
 }
 
 /// What an engine holds. All zero once every connection is gone.

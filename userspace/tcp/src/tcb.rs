@@ -1,36 +1,39 @@
 //! The transmission control block: all that a connection remembers (RFC 9293 §3.3.1).
 
+pub(crate) mod application;
+pub(crate) mod conn;
+pub(crate) mod output;
+
+mod acks;
 mod delivery;
-mod handshake;
+mod fast_open;
 mod input;
-mod output;
+mod opening;
 mod path_mtu;
 mod predicted;
 mod receiver;
+mod route;
 mod sender;
 mod timeouts;
 mod user;
 
 use std::sync::Arc;
 
-use shunt_wire::{FlowKey, Hop, Segment, Seq, Timestamps};
+use shunt_wire::{FlowKey, Hop, Seq};
 
-pub(crate) use self::handshake::Handshake;
-pub(crate) use self::output::Progress;
 use self::receiver::Receiver;
-pub(crate) use self::receiver::{Inbox, window_field};
-pub(crate) use self::sender::Flight;
 use self::sender::Sender;
 use crate::congestion::Path;
 use crate::context::Context;
+use crate::handshake::TimestampClock;
 use crate::negotiation::{Terms, initial_receive_buffer};
-use crate::time::Micros;
 use crate::{CloseReason, ConnId, Instant, ListenerId, SocketOptions, SoftError, State};
 
 /// No routing epoch.
 const UNROUTED: u32 = u32::MAX;
 
-/// Four cache lines. Buffers and recovery state are borrowed from pools while in use.
+/// Four cache lines, which live as long as the connection. A flight and an inbox are borrowed from
+/// pools while they are in use.
 #[repr(align(64))]
 pub(crate) struct Tcb {
     pub flow: FlowKey,
@@ -43,14 +46,10 @@ pub(crate) struct Tcb {
     /// Set for a passive open (RFC 9293 MUST-11).
     pub listener: Option<ListenerId>,
     pub hop: Hop,
-    /// The routing epoch in which `hop` was looked up.
-    routed_in: u32,
+    route_mtu: u16,
     pub clock: TimestampClock,
     pub user: UserState,
     pub bookkeeping: Bookkeeping,
-    /// Set once the state is CLOSED or TIME-WAIT.
-    pub close_reason: Option<CloseReason>,
-    soft_error: Option<SoftError>,
     last_heard: Instant,
     keepalive_probes: u8,
     /// On the timestamp clock.
@@ -62,42 +61,6 @@ pub(crate) struct Tcb {
 
 const _: () = assert!(size_of::<Tcb>() == 256);
 
-/// RFC 7323's state.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct TimestampClock {
-    /// Added to the engine's clock.
-    pub offset: u32,
-    /// TS.Recent.
-    pub recent: u32,
-}
-
-impl TimestampClock {
-    /// How long ago we sent the timestamp that `segment` echoes (RFC 7323 §4.1), if that is
-    /// no more than `limit`.
-    pub fn age_of_echo(
-        &self,
-        segment: &Segment<'_>,
-        limit: Micros,
-        cx: &Context,
-    ) -> Option<Micros> {
-        let echo = segment.header.timestamps?.echo;
-        cx.age_of(echo.wrapping_sub(self.offset), limit)
-    }
-
-    #[inline]
-    pub fn stamp(&self, terms: &Terms, cx: &Context) -> Option<Timestamps> {
-        terms.timestamps.then_some(self.read(cx))
-    }
-
-    #[inline]
-    pub fn read(&self, cx: &Context) -> Timestamps {
-        Timestamps {
-            value: cx.now_millis.wrapping_add(self.offset),
-            echo: self.recent,
-        }
-    }
-}
-
 /// What the application has asked for and been told.
 pub(crate) struct UserState {
     /// The application's timer; once released, the limit on FIN-WAIT-2.
@@ -108,6 +71,9 @@ pub(crate) struct UserState {
     pub in_backlog: bool,
     pub released: bool,
     pub told_closed: bool,
+    /// Set once the state is CLOSED or TIME-WAIT.
+    pub close_reason: Option<CloseReason>,
+    soft_error: Option<SoftError>,
 }
 
 impl UserState {
@@ -123,6 +89,8 @@ pub(crate) struct Bookkeeping {
     /// When its timer in the wheel expires. Never later than its first deadline, but often
     /// earlier: moving a deadline back costs nothing.
     pub wakes_at: Instant,
+    /// The routing epoch in which its hop was looked up.
+    routed_in: u32,
     pub in_table: bool,
     pub queued: bool,
     pub vacant: bool,
@@ -144,15 +112,12 @@ impl Tcb {
             id,
             state: State::SynSent,
             terms,
-            sender: Sender::new(
-                iss,
-                Path::new(path_mtu::mss_for(cx.link.mtu, &flow, &terms)),
-            ),
+            sender: Sender::new(iss, Path::new(terms.mss(&flow, cx.link.mtu))),
             receiver: Receiver::new(initial_receive_buffer(&options, &cx.config)),
             options,
             listener: None,
             hop: Hop::UNKNOWN,
-            routed_in: UNROUTED,
+            route_mtu: u16::MAX,
             clock: TimestampClock::default(),
             user: UserState {
                 timer: Instant::NEVER,
@@ -161,15 +126,16 @@ impl Tcb {
                 in_backlog: false,
                 released: false,
                 told_closed: false,
+                close_reason: None,
+                soft_error: None,
             },
             bookkeeping: Bookkeeping {
                 wakes_at: Instant::NEVER,
+                routed_in: UNROUTED,
                 in_table: true,
                 queued: false,
                 vacant: false,
             },
-            close_reason: None,
-            soft_error: None,
             last_heard: cx.now,
             keepalive_probes: 0,
             next_challenge: cx.now_millis,
@@ -181,12 +147,12 @@ impl Tcb {
     /// Enters CLOSED. The engine then takes the TCB out of its table.
     pub fn end(&mut self, reason: CloseReason) {
         self.state = State::Closed;
-        self.close_reason = Some(reason);
+        self.user.close_reason = Some(reason);
     }
 
     fn enter_time_wait(&mut self) {
         self.state = State::TimeWait;
-        self.close_reason = Some(CloseReason::Finished);
+        self.user.close_reason = Some(CloseReason::Finished);
     }
 
     #[inline]

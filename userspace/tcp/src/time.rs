@@ -43,6 +43,12 @@ impl Instant {
     pub(crate) fn since(self, earlier: Self) -> Micros {
         self.0.saturating_sub(earlier.0)
     }
+
+    /// How long ago the timestamp clock read `millis`, if that is within a tick of `limit`.
+    pub(crate) fn age_of(self, millis: u32, limit: Micros) -> Option<Micros> {
+        let age = self.millis().wrapping_sub(millis).max(1);
+        Some(Micros::from(age) * MILLISECOND).filter(|age| *age <= limit + MILLISECOND)
+    }
 }
 
 impl Add<Duration> for Instant {

@@ -132,7 +132,7 @@ pub fn write_icmp_error(frame: &mut [u8], envelope: &Envelope<'_>, error: &IcmpE
         traffic_class: 0,
         hop_limit: 1,
         protocol: ip::TCP,
-        payload_len: crate::parse::TCP_HEADER,
+        payload_len: ip::TCP_HEADER,
     };
     let (mut short, mut long) = ([0; ip::V4_HEADER], [0; ip::V6_HEADER]);
     quoted.write_v4(&mut short);

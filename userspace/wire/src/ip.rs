@@ -10,6 +10,7 @@ pub(crate) const ICMP: u8 = 1;
 pub(crate) const ICMPV6: u8 = 58;
 pub(crate) const V4_HEADER: usize = 20;
 pub(crate) const V6_HEADER: usize = 40;
+pub(crate) const TCP_HEADER: usize = 20;
 
 const HOP_BY_HOP: u8 = 0;
 const FRAGMENT: u8 = 44;

@@ -3,6 +3,7 @@
 pub mod checksum;
 
 mod address;
+mod error;
 mod icmp;
 mod ip;
 mod options;
@@ -13,9 +14,10 @@ mod seq;
 mod write;
 
 pub use address::{Address, FlowKey, Hop};
+pub use error::ParseError;
 pub use icmp::{IcmpError, IcmpKind, write_icmp_error};
 pub use options::{FastOpenCookie, OptionList, Options, SynOptions, TcpOption, Timestamps};
-pub use parse::{Checksums, Packet, ParseError, parse};
+pub use parse::{Checksums, Packet, parse};
 pub use plain::PlainSegment;
 pub use segment::{Ecn, Flags, Header, Segment};
 pub use seq::{Seq, SeqRange};

@@ -1,12 +1,11 @@
 //! From a frame to a verified packet.
 
-use crate::ip::{self, Datagram, field};
+use crate::ip::{self, Datagram, TCP_HEADER, field};
 use crate::options::PADDED_TIMESTAMPS;
 use crate::{
-    Flags, FlowKey, Header, Hop, IcmpError, Options, Segment, Seq, Timestamps, checksum, icmp,
+    Flags, FlowKey, Header, Hop, IcmpError, Options, ParseError, Segment, Seq, Timestamps,
+    checksum, icmp,
 };
-
-pub(crate) const TCP_HEADER: usize = 20;
 
 /// Which TCP checksums to take as right.
 #[derive(Clone, Copy, PartialEq, Eq, Default, Debug)]
@@ -18,15 +17,6 @@ pub enum Checksums {
     AcceptUnfinished,
     /// Any, for a frame that has been read before.
     AlreadyVerified,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub enum ParseError {
-    Malformed,
-    Checksum,
-    Fragment,
-    /// Well formed, but neither TCP nor an ICMP error about TCP.
-    Unsupported,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -1,8 +1,8 @@
 //! The shape that nearly every segment of an open connection has, read at fixed offsets.
 
-use crate::ip::{self, field, sum_words};
+use crate::ip::{self, TCP_HEADER, field, sum_words};
 use crate::options::PADDED_TIMESTAMPS;
-use crate::parse::{TCP_HEADER, is_checksum_good};
+use crate::parse::is_checksum_good;
 use crate::{Address, Checksums, Flags, FlowKey, Seq, checksum};
 
 const ETHERNET: usize = 14;

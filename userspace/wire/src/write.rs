@@ -1,8 +1,7 @@
 //! From a header and a payload to a finished frame.
 
-use crate::ip::{self, Outgoing, sum_words};
+use crate::ip::{self, Outgoing, TCP_HEADER, sum_words};
 use crate::options::PADDED_TIMESTAMPS;
-use crate::parse::TCP_HEADER;
 use crate::{FlowKey, Header, Hop, Timestamps, checksum};
 
 /// An Ethernet header with a VLAN tag.

@@ -20,7 +20,7 @@ fn targets_are_judged_on_medians_and_marked() {
     assert!(findings.ratio(["Shunt", "epoll"], "requests/s").is_err());
     findings.error = Some("a | b\nc".into());
     let mut results = Results::new();
-    results.replace(findings);
+    results.replace(findings, &[]);
     let table = markdown(&results);
     for row in [
         "| A | 2.00x nginx | at least 2 | met |",
@@ -35,12 +35,15 @@ fn targets_are_judged_on_medians_and_marked() {
 #[test]
 fn an_update_keeps_the_other_scenarios_in_order() {
     let mut earlier = Results::new();
-    earlier.replace(findings("bulk"));
-    earlier.replace(findings("pipelined"));
+    earlier.replace(findings("bulk"), &["pipelined", "bulk"]);
+    earlier.replace(findings("pipelined"), &["pipelined", "bulk"]);
     let mut results = Results::new();
     let json = serde_json::to_vec(&earlier).unwrap();
     results.keep_from(&json).unwrap();
-    results.replace(Findings::new("pipelined", "Again", false));
+    results.replace(
+        Findings::new("pipelined", "Again", false),
+        &["pipelined", "bulk"],
+    );
     let titles: Vec<_> = results.scenarios.iter().map(|it| &it.title).collect();
     assert_eq!(titles, ["Again", "A title"]);
     assert!(results.keep_from(b"{}").is_err());

@@ -14,8 +14,9 @@ use shunt_xdp::{Action, CookieSettings, LoadOptions, Role, Steering};
 use shunt_xsk::{BATCH, Options};
 
 use super::visitor::Visitor;
-use crate::compare::lab::{Lab, http_address};
+use crate::compare::lab::Lab;
 use crate::compare::results::{Findings, Goal};
+use crate::compare::servers::http_address;
 use crate::compare::servers::{MIB, Program, Server};
 
 const SOURCES: u32 = 64;

@@ -2,9 +2,10 @@
 
 use std::io;
 
-use crate::compare::lab::{Lab, http_address, plaintext};
+use crate::compare::lab::{Lab, plaintext};
 use crate::compare::results::{Findings, Goal};
 use crate::compare::servers::Server;
+use crate::compare::servers::http_address;
 use crate::load::Plan;
 
 pub const SERVERS: [Server; 2] = [Server::SHUNT, Server::NGINX];

@@ -8,8 +8,9 @@ use shunt::{Builder, Connection, Handler, Stack};
 use shunt_testbed::{Host, Testbed, wait_until};
 
 use super::visitor::Visitor;
-use crate::compare::lab::{Lab, WARM_UP, http_address, plaintext};
+use crate::compare::lab::{Lab, WARM_UP, plaintext};
 use crate::compare::results::{Findings, Goal};
+use crate::compare::servers::http_address;
 use crate::compare::servers::{MIB, Program, Server};
 use crate::load::{Plan, Url, request};
 

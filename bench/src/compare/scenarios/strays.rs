@@ -9,8 +9,9 @@ use shunt_testbed::Testbed;
 use shunt_wire::{Envelope, Flags, FlowKey, Header, Hop, Seq, write_segment};
 
 use super::memory::Held;
-use crate::compare::lab::{Lab, http_address};
+use crate::compare::lab::Lab;
 use crate::compare::results::{Findings, Goal};
+use crate::compare::servers::http_address;
 use crate::compare::servers::{Program, Running, Server};
 use crate::compare::stats::Stats;
 

@@ -4,8 +4,9 @@ use std::io;
 
 use shunt_testbed::Host;
 
-use crate::compare::lab::{CONNECTIONS, Lab, http_address, plaintext};
+use crate::compare::lab::{CONNECTIONS, Lab, plaintext};
 use crate::compare::results::{Findings, Goal};
+use crate::compare::servers::http_address;
 use crate::compare::servers::{Program, Server};
 use crate::load::{Plan, Url, request};
 use crate::peers::plain_reply;

@@ -10,7 +10,6 @@ use imports::{ModulePath, paths_in};
 
 #[rustfmt::skip]
 const EXCUSED: &[&str] = &[
-    "bench",
 
     "cli",
 
@@ -18,9 +17,7 @@ const EXCUSED: &[&str] = &[
 
     "shunt",
 
-    "tcp",
 
-    "wire",
 ];
 
 /// Each module of a crate, apart from its tests, with its source.

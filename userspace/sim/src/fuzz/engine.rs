@@ -97,7 +97,7 @@ pub fn engine(data: &[u8]) {
 impl Rig {
     fn new(choices: &mut Choices<'_>) -> Self {
         let [ipv6, cookies, pacing, ecn, scarce, late, ..] = choices.bits();
-        let [nagle, reno, fast_open, keepalive, impatient, small, ..] = choices.bits();
+        let [nagle, reno, fast_open, keepalive, impatient, small, bbr, ..] = choices.bits();
         let mut config = Config {
             syn_cookies: if cookies {
                 SynCookies::Always
@@ -118,7 +118,9 @@ impl Rig {
         }
         let options = SocketOptions {
             nodelay: !nagle,
-            congestion: if reno {
+            congestion: if bbr {
+                Congestion::Bbr
+            } else if reno {
                 Congestion::NewReno
             } else {
                 Congestion::Cubic

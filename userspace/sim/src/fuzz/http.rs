@@ -52,7 +52,12 @@ fn interrupt(input: &[u8], how: usize) {
     let (before, after) = input.split_at(input.len().min(how / 2));
     client.send(before);
     if how % 2 == 1 {
-        client.responder.start_draining();
+        match how % 4 {
+            1 => client.responder.start_draining(),
+            _ => client
+                .responder
+                .start_winding_down(std::time::Duration::from_secs(1)),
+        }
         client
             .responder
             .drain(&mut client.session, &mut client.pipe);

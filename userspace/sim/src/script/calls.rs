@@ -183,9 +183,8 @@ impl<'a> Attempt<'a> {
         let Role::Listener(listener) = socket.role else {
             return Err("EINVAL".into());
         };
-        let queue = &mut host.events.unaccepted;
-        let first = queue.iter().position(|(owner, _)| *owner == listener);
-        let (_, id) = queue.remove(first.ok_or(Stop::WouldBlock("EAGAIN"))?);
+        let queue = host.events.unaccepted.entry(listener).or_default();
+        let id = queue.pop_front().ok_or(Stop::WouldBlock("EAGAIN"))?;
         let accepted = Socket {
             role: Role::Connection(id),
             ..socket.clone()
@@ -199,7 +198,9 @@ impl<'a> Attempt<'a> {
         let id = host
             .engine
             .connect(host.peer.flow, &socket.options, host.now);
-        socket.role = Role::Connecting(id.map_err(|_| "EADDRNOTAVAIL")?);
+        let id = id.map_err(|_| "EADDRNOTAVAIL")?;
+        host.events.by_flow.insert(host.peer.flow, id);
+        socket.role = Role::Connecting(id);
         Ok(())
     }
 
@@ -240,11 +241,7 @@ impl<'a> Attempt<'a> {
     fn close(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
         if let Role::Listener(listener) = socket.role {
             host.engine.unlisten(listener);
-            let waiting = host
-                .events
-                .unaccepted
-                .extract_if(.., |(owner, _)| *owner == listener);
-            for (_, id) in waiting {
+            for id in host.events.unaccepted.remove(&listener).unwrap_or_default() {
                 if let Some(mut conn) = host.engine.connection(id, host.now) {
                     conn.abort();
                 }

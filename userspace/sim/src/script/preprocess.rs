@@ -10,20 +10,22 @@ use super::{Located, Problem};
 pub(super) fn preprocess(text: &str, defined: &[(String, String)]) -> Result<String, Located> {
     let mut symbols: HashMap<&str, &str> = HashMap::from([("linux", "")]);
     symbols.extend(defined.iter().map(|(name, value)| (&**name, &**value)));
-    // Whether the current branch of each enclosing conditional is taken.
-    let mut branches: Vec<bool> = Vec::new();
+    // For each enclosing conditional, whether it is reached and whether its branch is taken.
+    let mut branches: Vec<(bool, bool)> = Vec::new();
     let mut output = String::new();
     let mut in_code = false;
     let mut number = 0;
     for line in text.trim_start_matches('\u{feff}').lines() {
         number += 1;
         let problem = |what: &str| Problem::Unsupported(what.into()).at(number);
-        let active = branches.iter().all(|&taken| taken);
+        let active = branches
+            .last()
+            .is_none_or(|&(reached, taken)| reached && taken);
         let mut words = line.split_whitespace();
         match (words.next().unwrap_or_default(), words.next()) {
-            ("#ifdef", Some(name)) => branches.push(symbols.contains_key(name)),
-            ("#ifndef", Some(name)) => branches.push(!symbols.contains_key(name)),
-            ("#else", _) => *branches.last_mut().ok_or_else(|| problem("stray #else"))? ^= true,
+            ("#ifdef", Some(name)) => branches.push((active, symbols.contains_key(name))),
+            ("#ifndef", Some(name)) => branches.push((active, !symbols.contains_key(name))),
+            ("#else", _) => branches.last_mut().ok_or_else(|| problem("stray #else"))?.1 ^= true,
             ("#endif", _) => drop(branches.pop().ok_or_else(|| problem("stray #endif"))?),
             _ if !active => {}
             ("#define", Some(name)) if !in_code => {

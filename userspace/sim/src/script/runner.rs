@@ -226,7 +226,8 @@ impl<'a> Runner<'a> {
     }
 
     fn execute(&mut self, text: &str) -> Result<(), Problem> {
-        tcp_info::update(&mut self.variables, self.host.status());
+        let fields = tcp_info::fields(self.host.status());
+        self.variables.extend(fields.clone());
         let first_line = self.line;
         for (offset, statement) in code::statements(text) {
             self.line = first_line + offset;
@@ -236,6 +237,9 @@ impl<'a> Runner<'a> {
                 }
                 other => other?,
             }
+        }
+        for name in fields.keys() {
+            self.variables.remove(name);
         }
         Ok(())
     }

@@ -5,20 +5,25 @@ use super::Problem;
 pub(super) struct Scanner<'a> {
     text: &'a str,
     rest: &'a str,
+    /// An offset in `text` and its line, from which the next count goes on.
+    counted: (usize, usize),
 }
 
 impl<'a> Scanner<'a> {
     pub(super) fn new(text: &'a str) -> Self {
-        Self { text, rest: text }
+        Self {
+            text,
+            rest: text,
+            counted: (0, 1),
+        }
     }
 
-    /// The line of the next token, or of the last if there is no other.
+    /// The line of the next token.
     pub(super) fn line(&mut self) -> usize {
-        let before = match self.rest() {
-            "" => self.text.trim_end(),
-            rest => &self.text[..self.text.len() - rest.len()],
-        };
-        before.matches('\n').count() + 1
+        let offset = self.text.len() - self.rest().len();
+        let (from, line) = self.counted;
+        self.counted = (offset, line + self.text[from..offset].matches('\n').count());
+        self.counted.1
     }
 
     /// The text from the next token on.
@@ -71,8 +76,8 @@ impl<'a> Scanner<'a> {
 
     /// Whether another token follows on this line.
     pub(super) fn line_goes_on(&self) -> bool {
-        let line = self.rest.lines().next().unwrap_or_default();
-        !Scanner::new(line).rest().is_empty()
+        let rest = Scanner::new(self.rest).rest();
+        !rest.is_empty() && !self.rest[..self.rest.len() - rest.len()].contains('\n')
     }
 
     pub(super) fn at_digit(&mut self) -> bool {

@@ -21,6 +21,7 @@ impl<'a> Attempt<'a> {
             ("TCP_CONGESTION", Value::Text(algorithm)) => {
                 socket.options.congestion = match &**algorithm {
                     "cubic" => Congestion::Cubic,
+                    "bbr" => Congestion::Bbr,
                     "reno" => Congestion::NewReno,
                     other => return Err(unsupported(format!("congestion control by `{other}`"))),
                 };
@@ -92,7 +93,11 @@ fn set_number(socket: &mut Socket, name: &str, number: u32) -> Option<()> {
         "TCP_KEEPIDLE" => socket.keepalive.idle = Duration::from_secs(number.into()),
         "TCP_KEEPINTVL" => socket.keepalive.interval = Duration::from_secs(number.into()),
         "TCP_KEEPCNT" => socket.keepalive.probes = number.try_into().ok()?,
-        "TCP_FASTOPEN" | "TCP_FASTOPEN_CONNECT" => options.fast_open = on,
+        "TCP_FASTOPEN" => {
+            options.fast_open = on;
+            options.max_pending_fast_opens = number.try_into().unwrap_or(u16::MAX);
+        }
+        "TCP_FASTOPEN_CONNECT" => options.fast_open = on,
         "IP_TOS" | "IPV6_TCLASS" => options.dscp = u8::try_from(number).ok()? >> 2,
         "IP_TTL" | "IPV6_UNICAST_HOPS" => options.hop_limit = number.try_into().ok()?,
         _ => return None,

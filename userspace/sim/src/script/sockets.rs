@@ -1,11 +1,13 @@
 //! The engine behind a table of descriptors, as a script's calls see it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 use shunt_tcp::{
     Application, CloseReason, Conn, ConnId, Engine, Instant, Keepalive, LinkProperties, ListenerId,
     Secrets, SocketOptions, Status,
 };
+
+use shunt_wire::FlowKey;
 
 use super::peer::Peer;
 use super::setup::Setup;
@@ -76,7 +78,9 @@ impl Socket {
 /// What the engine has reported. It consumes nothing, so that `read` finds it all.
 #[derive(Default)]
 pub(super) struct Events {
-    pub unaccepted: Vec<(ListenerId, ConnId)>,
+    pub unaccepted: HashMap<ListenerId, VecDeque<ConnId>>,
+    /// The newest connection of each flow.
+    pub by_flow: HashMap<FlowKey, ConnId>,
     pub established: BTreeSet<ConnId>,
     pub ended: BTreeSet<ConnId>,
     pub closed: BTreeMap<ConnId, CloseReason>,
@@ -85,8 +89,13 @@ pub(super) struct Events {
 impl Application for Events {
     fn connected(&mut self, conn: &mut Conn<'_>) {
         self.established.insert(conn.id());
-        self.unaccepted
-            .extend(conn.listener().map(|listener| (listener, conn.id())));
+        self.by_flow.insert(*conn.flow(), conn.id());
+        if let Some(listener) = conn.listener() {
+            self.unaccepted
+                .entry(listener)
+                .or_default()
+                .push_back(conn.id());
+        }
     }
 
     fn data(&mut self, _: &mut Conn<'_>, _: &[u8]) -> usize {
@@ -159,10 +168,8 @@ impl Host {
 
     /// Of the connection that packet lines belong to.
     pub(super) fn status(&self) -> Option<Status> {
-        let statuses = self.engine.ids(0).filter_map(|id| self.engine.status(id));
-        statuses
-            .filter(|status| status.flow == self.peer.flow)
-            .last()
+        self.engine
+            .status(*self.events.by_flow.get(&self.peer.flow)?)
     }
 
     /// The error that the socket has yet to report.

@@ -46,8 +46,8 @@ pub(super) fn constants() -> Variables {
 }
 
 /// Fields that the engine has no measure of are left undefined, never made up.
-pub(super) fn update(variables: &mut Variables, status: Option<Status>) {
-    variables.retain(|name, _| !name.starts_with("tcpi_"));
+pub(super) fn fields(status: Option<Status>) -> Variables {
+    let mut variables = Variables::new();
     // Linux lets a socket forget its connection on entering TIME-WAIT.
     let state = status
         .map(|status| status.state)
@@ -57,7 +57,7 @@ pub(super) fn update(variables: &mut Variables, status: Option<Status>) {
         .position(|(_, known)| *known == state.unwrap_or(State::Closed));
     variables.extend(index.map(|index| ("tcpi_state".into(), index as i64 + 1)));
     let Some(status) = status else {
-        return;
+        return variables;
     };
     let begun = |bytes: u32| i64::from(bytes.div_ceil(status.mss));
     let whole = |bytes: u32| i64::from(bytes / status.mss);
@@ -89,4 +89,5 @@ pub(super) fn update(variables: &mut Variables, status: Option<Status>) {
         ("rto", status.rto.as_micros() as i64),
     ];
     variables.extend(fields.map(|(name, value)| (format!("tcpi_{name}"), value)));
+    variables
 }

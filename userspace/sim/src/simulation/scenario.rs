@@ -249,7 +249,7 @@ fn host(dice: &mut Dice, is_fair: bool) -> HostPlan {
         send_buffer: dice.sometimes(3, &buffers),
         receive_buffer: dice.sometimes(2, &buffers),
         max_segment: dice.sometimes(10, &[88, 200, 536]),
-        congestion: dice.pick(&[Congestion::Cubic, Congestion::NewReno]),
+        congestion: dice.pick(&[Congestion::Cubic, Congestion::NewReno, Congestion::Bbr]),
         fast_open: dice.one_in(2),
         ..SocketOptions::default()
     };

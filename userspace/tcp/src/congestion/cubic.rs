@@ -1,7 +1,9 @@
 //! CUBIC (RFC 9438 §4). Windows in this file are in segments, and times in seconds.
 
+use super::compact::Compact;
 use super::hystart::HyStart;
-use super::{CongestionControl, Delivery, Path};
+use super::interface::{Feedback, WindowGrowth};
+use super::path::Path;
 use crate::Instant;
 use crate::time::SECOND;
 
@@ -34,19 +36,71 @@ pub(crate) struct Cubic {
     hystart: HyStart,
 }
 
+/// The curve and the place on it, which outlast a pause.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RetainedCubic {
+    plateau: Compact,
+    /// Zero if no epoch had begun.
+    reno_window: Compact,
+    past_inflection: Compact,
+}
+
+impl Cubic {
+    /// HyStart++ compares one round with the last, which means nothing across a pause.
+    pub fn retire(self) -> RetainedCubic {
+        let Self {
+            plateau,
+            window_at_congestion: _,
+            epoch,
+            hystart: _,
+        } = self;
+        let [plateau, reno_window, past_inflection] = epoch
+            .map_or([plateau, 0.0, 0.0], |epoch| {
+                [
+                    epoch.plateau,
+                    epoch.reno_window,
+                    epoch.elapsed - epoch.inflection,
+                ]
+            })
+            .map(Compact::new);
+        RetainedCubic {
+            plateau,
+            reno_window,
+            past_inflection,
+        }
+    }
+
+    pub fn resume(retained: RetainedCubic) -> Self {
+        let (plateau, reno_window) = (retained.plateau.get(), retained.reno_window.get());
+        Self {
+            plateau,
+            window_at_congestion: plateau,
+            epoch: (reno_window > 0.0).then(|| Epoch {
+                elapsed: retained.past_inflection.get(),
+                last_delivery: Instant::ZERO,
+                inflection: 0.0,
+                plateau,
+                reno_window,
+                remainder: 0.0,
+            }),
+            hystart: HyStart::default(),
+        }
+    }
+}
+
 fn segments(bytes: u32, path: &Path) -> f64 {
     f64::from(bytes) / f64::from(path.mss)
 }
 
-impl CongestionControl for Cubic {
-    fn on_delivery(&mut self, path: &mut Path, delivery: &Delivery) {
+impl WindowGrowth for Cubic {
+    fn on_delivery(&mut self, path: &mut Path, feedback: &Feedback) {
         if path.in_slow_start() {
-            return self.hystart.on_delivery(path, delivery);
+            return self.hystart.on_delivery(path, feedback);
         }
         let window = segments(path.cwnd, path);
         let epoch = self.epoch.get_or_insert_with(|| Epoch {
             elapsed: 0.0,
-            last_delivery: delivery.now,
+            last_delivery: feedback.now,
             inflection: ((self.plateau - window).max(0.0) / C).cbrt(),
             plateau: self.plateau.max(window),
             reno_window: window,
@@ -54,10 +108,10 @@ impl CongestionControl for Cubic {
         });
         let rtt = path.rtt.smoothed_or_guess();
         epoch.elapsed +=
-            delivery.now.since(epoch.last_delivery).min(2 * rtt) as f64 / SECOND as f64;
-        epoch.last_delivery = delivery.now;
+            feedback.now.since(epoch.last_delivery).min(2 * rtt) as f64 / SECOND as f64;
+        epoch.last_delivery = feedback.now;
 
-        let share = (segments(delivery.bytes, path) / window).min(1.0);
+        let share = (segments(feedback.delivered, path) / window).min(1.0);
         let alpha = if epoch.reno_window < self.window_at_congestion {
             RENO_ALPHA
         } else {
@@ -66,7 +120,9 @@ impl CongestionControl for Cubic {
         epoch.reno_window += alpha * share;
         let in_one_rtt = epoch.elapsed + rtt as f64 / SECOND as f64 - epoch.inflection;
         let target = (C * in_one_rtt.powi(3) + epoch.plateau).clamp(window, 1.5 * window);
-        let growth = ((target - window) * share).max(epoch.reno_window - window);
+        // After a pause W_est can be far ahead, and is regained no faster than the curve is.
+        let reno_growth = (epoch.reno_window - window).min(window / 2.0 * share);
+        let growth = ((target - window) * share).max(reno_growth);
 
         let bytes = growth * f64::from(path.mss) + epoch.remainder;
         epoch.remainder = bytes.fract();

@@ -2,7 +2,8 @@
 
 use shunt_wire::Seq;
 
-use super::{Delivery, Path};
+use super::interface::Feedback;
+use super::path::Path;
 use crate::time::{MILLISECOND, Micros};
 
 const MIN_RTT_THRESHOLD: Micros = 4 * MILLISECOND;
@@ -24,15 +25,15 @@ pub(super) struct HyStart {
 }
 
 impl HyStart {
-    pub fn on_delivery(&mut self, path: &mut Path, delivery: &Delivery) {
+    pub fn on_delivery(&mut self, path: &mut Path, feedback: &Feedback) {
         if path.ssthresh != u32::MAX {
-            return path.slow_start(delivery.bytes);
+            return path.slow_start(feedback.delivered);
         }
         if self
             .round_end
-            .is_none_or(|end| delivery.outstanding.start > end)
+            .is_none_or(|end| feedback.outstanding.start > end)
         {
-            self.round_end = Some(delivery.outstanding.end);
+            self.round_end = Some(feedback.outstanding.end);
             self.last_round_rtt = self.round_rtt.take();
             self.samples = 0;
             self.cautious_rounds = self.baseline.map_or(0, |_| self.cautious_rounds + 1);
@@ -41,8 +42,8 @@ impl HyStart {
             path.ssthresh = path.cwnd;
             return;
         }
-        path.slow_start(delivery.bytes / self.baseline.map_or(1, |_| CAUTIOUS_GROWTH_DIVISOR));
-        if let Some(rtt) = delivery.rtt {
+        path.slow_start(feedback.delivered / self.baseline.map_or(1, |_| CAUTIOUS_GROWTH_DIVISOR));
+        if let Some(rtt) = feedback.rtt {
             self.on_sample(rtt);
         }
     }

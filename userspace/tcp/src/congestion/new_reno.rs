@@ -1,18 +1,35 @@
 //! Additive increase, multiplicative decrease (RFC 5681 §3.1), counting bytes.
 
-use super::{CongestionControl, Delivery, Path};
+use super::compact::Compact;
+use super::interface::{Feedback, WindowGrowth};
+use super::path::Path;
 
 #[derive(Clone, Copy, Default, Debug)]
 pub(crate) struct NewReno {
     delivered_since_growth: u32,
 }
 
-impl CongestionControl for NewReno {
-    fn on_delivery(&mut self, path: &mut Path, delivery: &Delivery) {
-        if path.in_slow_start() {
-            return path.slow_start(delivery.bytes);
+impl NewReno {
+    pub fn retire(self) -> Compact {
+        let Self {
+            delivered_since_growth,
+        } = self;
+        Compact::new(delivered_since_growth.into())
+    }
+
+    pub fn resume(retained: Compact) -> Self {
+        Self {
+            delivered_since_growth: retained.get() as u32,
         }
-        self.delivered_since_growth += delivery.bytes;
+    }
+}
+
+impl WindowGrowth for NewReno {
+    fn on_delivery(&mut self, path: &mut Path, feedback: &Feedback) {
+        if path.in_slow_start() {
+            return path.slow_start(feedback.delivered);
+        }
+        self.delivered_since_growth += feedback.delivered;
         if self.delivered_since_growth >= path.cwnd {
             self.delivered_since_growth %= path.cwnd;
             path.grow(path.mss);

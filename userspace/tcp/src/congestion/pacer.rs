@@ -1,6 +1,6 @@
 //! Spreads a window over the round trip, in bursts of about a millisecond.
 
-use super::Path;
+use super::path::Path;
 use crate::Instant;
 use crate::time::{MILLISECOND, Micros};
 
@@ -25,16 +25,10 @@ impl Pacer {
         is_early.then(|| Instant::from_micros(drained_at - BURST / 2))
     }
 
-    /// The rate is above one window per round trip, to leave the window room to grow.
-    pub fn on_sent(&mut self, bytes: u32, path: &Path, now: Instant) {
-        let gain_percent = if path.cwnd < path.ssthresh / 2 {
-            200
-        } else {
-            120
-        };
+    /// `rate` is in bytes a microsecond.
+    pub fn on_sent(&mut self, bytes: u32, rate: f64, path: &Path, now: Instant) {
         let rtt = path.rtt.smoothed().unwrap_or(0) << FRACTION_BITS;
-        let cost =
-            rtt * u64::from(bytes) * 100 / (u64::from(path.cwnd.max(path.mss)) * gain_percent);
+        let cost = (f64::from(bytes << FRACTION_BITS) / rate) as u64;
         let credit = if self.is_catching_up { rtt / 4 } else { 0 };
         self.drained_at = self
             .drained_at

@@ -1,6 +1,6 @@
 //! Proportional Rate Reduction (RFC 6937 §3).
 
-use super::Path;
+use super::path::Path;
 
 #[derive(Clone, Copy, Default, Debug)]
 pub(crate) struct Prr {

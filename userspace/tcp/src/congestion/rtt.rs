@@ -2,7 +2,7 @@
 
 use crate::time::{MILLISECOND, Micros, SECOND};
 
-const INITIAL_RTO: Micros = SECOND;
+pub(crate) const INITIAL_RTO: Micros = SECOND;
 /// Stands for the granularity G in §2, so the timeout is always this far above the round
 /// trip, which covers a peer's delayed ACK.
 const MIN_RTO: Micros = 200 * MILLISECOND;

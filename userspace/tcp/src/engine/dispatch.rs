@@ -200,10 +200,13 @@ impl Engine {
     }
 
     fn on_icmp(&mut self, entry: Option<Entry>, error: &IcmpError) -> Result<(), Discard> {
-        let Some(Entry::Connection(index)) = entry else {
-            return Err(Discard::BadIcmp);
-        };
-        self.make_ready(index);
-        self.connections.slab[index].on_icmp(error, &mut self.cx)
+        match entry {
+            Some(Entry::Connection(index)) => {
+                self.make_ready(index);
+                self.connections.slab[index].on_icmp(error, &mut self.cx)
+            }
+            Some(Entry::HalfOpen(index)) => self.on_half_open_icmp(index, error),
+            Some(Entry::TimeWait(_)) | None => Err(Discard::BadIcmp),
+        }
     }
 }

@@ -2,31 +2,17 @@
 
 use std::sync::Arc;
 
-use shunt_wire::{Flags, Header, OptionList, Segment, Seq, SynOptions};
+use shunt_wire::{FastOpenCookie, Flags, IcmpError, IcmpKind, Segment, Seq, SynOptions};
 
-use super::{Engine, Reply, is_addressable};
+use super::entries::HalfOpen;
+use super::{Engine, is_addressable};
 use crate::congestion::{Rtt, backed_off};
-use crate::context::Context;
+use crate::fast_open::cookie_of;
+use crate::handshake::{FirstTrip, Handshake, TimestampClock};
 use crate::negotiation::{Terms, syn_window};
 use crate::store::Entry;
-use crate::tcb::{Handshake, TimestampClock};
-use crate::time::{Micros, is_before};
-use crate::{Application, Counter, Discard, Instant, SocketOptions, State, SynCookies};
-
-/// RFC 7413 §5.1: beyond this, a SYN's data waits for the handshake.
-const MAX_PENDING_FAST_OPENS: usize = 256;
-
-/// A passive open in SYN-RECEIVED, at a third of the size of a TCB.
-pub(super) struct HalfOpen {
-    pub handshake: Handshake,
-    sent_at: Instant,
-    /// On the timestamp clock.
-    next_challenge: u32,
-    retries: u8,
-    /// The SYN-ACK went out more than once, so its ACK cannot be timed.
-    is_ambiguous: bool,
-    wants_cookie: bool,
-}
+use crate::time::is_before;
+use crate::{Application, Counter, Discard, SocketOptions, SynCookies};
 
 impl Engine {
     /// `iss` is given when the flow comes straight from TIME-WAIT.
@@ -120,61 +106,64 @@ impl Engine {
             return Err(Discard::Unclaimed);
         }
         if handshake.terms.timestamps {
-            handshake.clock.offset = self.timestamp_offset(&syn.flow);
+            handshake.clock.offset = self.timestamp_offset(self.timestamp_key, &syn.flow);
         }
-        let offered = offer.fast_open.as_ref().filter(|_| options.fast_open);
-        let is_known =
-            offered.is_some_and(|cookie| *cookie == self.secrets.fast_open_cookie(&syn.flow));
-        if is_known && !syn.payload.is_empty() && self.has_room_for_fast_open() {
-            self.cx.counters.count(Counter::FastOpens);
-            let index = self.adopt(&handshake, options);
+        let offered = cookie_of(offer).filter(|_| options.fast_open);
+        let mut granted = offered.map(|_| self.secrets.fast_open_cookie(&syn.flow));
+        let is_known = granted
+            .take_if(|cookie| Some(&*cookie) == offered)
+            .is_some();
+        if is_known && let Some(index) = self.adopt_fast_open(&handshake, &options) {
             self.table.insert(hash, Entry::Connection(index));
-            let tcb = &mut self.connections.slab[index];
-            self.pending_fast_opens.push(tcb.id);
-            return tcb.fast_open(syn, &mut self.cx, app);
+            return self.connections.slab[index].fast_open(syn, &mut self.cx, app);
         }
-        let wants_cookie = offered.is_some() && !is_known;
         let entry = HalfOpen {
             handshake,
-            sent_at: self.cx.now,
+            first_sent_at: self.cx.now,
             next_challenge: self.cx.now_millis,
-            retries: 0,
-            is_ambiguous: false,
-            wants_cookie,
+            timeouts: 0,
+            is_repeated: false,
         };
         let index = self.half_open.slab.insert(|_, _| entry);
         self.table.insert(hash, Entry::HalfOpen(index));
         self.half_open
             .timers
             .set(index, self.cx.now.after(Rtt::default().timeout()));
-        self.send_syn_ack(index, &options);
+        self.send_syn_ack(index, granted, &options);
         Ok(())
     }
 
-    fn has_room_for_fast_open(&mut self) -> bool {
-        if self.pending_fast_opens.len() == MAX_PENDING_FAST_OPENS {
-            let mut pending = std::mem::take(&mut self.pending_fast_opens);
-            pending.retain(|id| {
-                self.tcb(*id)
-                    .is_some_and(|tcb| tcb.state == State::SynReceived)
-            });
-            self.pending_fast_opens = pending;
+    /// `None` at the listener's limit, where a SYN's data waits for the handshake.
+    fn adopt_fast_open(
+        &mut self,
+        handshake: &Handshake,
+        options: &Arc<SocketOptions>,
+    ) -> Option<u32> {
+        let pending = &mut self.cx.listeners.get_mut(handshake.listener)?.fast_opens;
+        if !pending.has_room(options.max_pending_fast_opens, self.cx.now) {
+            return None;
         }
-        self.pending_fast_opens.len() < MAX_PENDING_FAST_OPENS
+        self.cx.counters.count(Counter::FastOpens);
+        let index = self.adopt(handshake, Arc::clone(options));
+        let pending = &mut self.cx.listeners.get_mut(handshake.listener)?.fast_opens;
+        pending.begin(self.connections.slab[index].id, self.cx.now);
+        Some(index)
     }
 
-    fn send_syn_ack(&mut self, index: u32, options: &SocketOptions) {
-        let HalfOpen {
-            handshake,
-            wants_cookie,
-            ..
-        } = &self.half_open.slab[index];
+    /// Only the first carries a cookie, which may be why it was lost (RFC 7413 §4.2.2).
+    fn send_syn_ack(
+        &mut self,
+        index: u32,
+        cookie: Option<FastOpenCookie>,
+        options: &SocketOptions,
+    ) {
+        let handshake = &self.half_open.slab[index].handshake;
         let mut offer = handshake
             .terms
-            .syn_options(&handshake.flow, options, &self.cx);
-        offer.fast_open = wants_cookie.then(|| self.secrets.fast_open_cookie(&handshake.flow));
+            .syn_options(&handshake.flow, options, self.cx.link.mtu);
+        offer.fast_open = cookie;
         self.cx
-            .reply(syn_ack(handshake, &offer, &self.cx).with_options_of(options));
+            .reply(handshake.syn_ack(offer, &self.cx).with_options_of(options));
     }
 
     /// RFC 9293 §3.10.7.4 for SYN-RECEIVED after a passive open. Dropping the entry is the
@@ -196,17 +185,19 @@ impl Engine {
         if header.flags & (Flags::SYN | Flags::ACK | Flags::RST) == Flags::SYN
             && header.seq == handshake.irs
         {
-            entry.is_ambiguous = true;
+            entry.is_repeated = true;
             entry.handshake.clock.recent = header
                 .timestamps
                 .map_or(handshake.clock.recent, |stamps| stamps.value);
             // RFC 3168 §6.1.1.1: the peer may have given up on ECN.
             entry.handshake.terms.ecn &= segment.has(Flags::ECE | Flags::CWR);
-            self.send_syn_ack(index, &options);
+            self.send_syn_ack(index, None, &options);
             return Ok(());
         }
         let nxt = handshake.irs + 1;
-        let in_window = header.seq.within(nxt, nxt + u32::from(handshake.window));
+        // As on a connection, only a plain ACK may sit on the right edge.
+        let is_plain_ack = segment.sequence_len() == 0 && !segment.has(Flags::RST);
+        let in_window = header.seq - nxt < u32::from(handshake.window) + u32::from(is_plain_ack);
         if segment.has(Flags::RST) && header.seq == nxt {
             self.cx.counters.count(Counter::ResetsIn);
             self.end_half_open(index);
@@ -224,7 +215,7 @@ impl Engine {
             let is_owed = in_window || !segment.has(Flags::RST);
             if is_owed && self.cx.may_challenge(&mut entry.next_challenge, 0) {
                 self.cx
-                    .reply(bare_ack(&handshake, &self.cx).with_options_of(&options));
+                    .reply(handshake.bare_ack(&self.cx).with_options_of(&options));
             }
             return Err(if is_stale {
                 Discard::OldTimestamp
@@ -239,34 +230,50 @@ impl Engine {
         if !segment.has(Flags::ACK) {
             return Err(Discard::BadFlags);
         }
-        let (rtt, was_retried) = (entry.round_trip(segment, &self.cx), entry.retries > 0);
+        let sent = (entry.first_sent_at, entry.is_repeated);
+        let trip = FirstTrip::measure(segment, &handshake.clock, sent, entry.timeouts, &self.cx);
         self.check_room(has_room)?;
         self.half_open.free(index);
         let connection = self.adopt(&handshake, options);
         self.table
             .replace(hash, Entry::HalfOpen(index), Entry::Connection(connection));
-        self.connections.slab[connection].complete(segment, rtt, was_retried);
+        self.connections.slab[connection].complete(segment, trip);
         self.deliver(connection, segment, app)
+    }
+
+    /// A SYN-ACK that cannot be delivered is not worth repeating (RFC 5461 §4.1).
+    pub(super) fn on_half_open_icmp(
+        &mut self,
+        index: u32,
+        error: &IcmpError,
+    ) -> Result<(), Discard> {
+        let is_final = matches!(error.kind, IcmpKind::Unreachable | IcmpKind::Refused);
+        if !is_final || error.seq != self.half_open.slab[index].handshake.iss {
+            return Err(Discard::BadIcmp);
+        }
+        self.cx.counters.count(Counter::IcmpErrors);
+        self.end_half_open(index);
+        Ok(())
     }
 
     pub(super) fn on_half_open_timer(&mut self, index: u32) {
         let entry = &mut self.half_open.slab[index];
         let listener = self.cx.listeners.get(entry.handshake.listener);
-        let Some(listener) = listener.filter(|_| entry.retries < self.cx.config.syn_ack_retries)
+        let Some(listener) = listener.filter(|_| entry.timeouts < self.cx.config.syn_ack_retries)
         else {
             self.cx.counters.count(Counter::HalfOpenExpired);
             return self.end_half_open(index);
         };
         let options = Arc::clone(&listener.options);
-        (entry.retries, entry.is_ambiguous) = (entry.retries + 1, true);
+        (entry.timeouts, entry.is_repeated) = (entry.timeouts + 1, true);
         self.half_open.timers.set(
             index,
             self.cx
                 .now
-                .after(backed_off(Rtt::default().timeout(), entry.retries)),
+                .after(backed_off(Rtt::default().timeout(), entry.timeouts)),
         );
         self.cx.counters.count(Counter::Retransmits);
-        self.send_syn_ack(index, &options);
+        self.send_syn_ack(index, None, &options);
     }
 
     fn end_half_open(&mut self, index: u32) {
@@ -282,40 +289,4 @@ impl Engine {
         self.cx.counters.count(Counter::PassiveOpens);
         index
     }
-}
-
-impl HalfOpen {
-    fn round_trip(&self, ack: &Segment<'_>, cx: &Context) -> Option<Micros> {
-        let elapsed = cx.now.since(self.sent_at);
-        if !self.is_ambiguous {
-            return Some(elapsed);
-        }
-        self.handshake.clock.age_of_echo(ack, elapsed, cx)
-    }
-}
-
-pub(super) fn syn_ack(handshake: &Handshake, offer: &SynOptions, cx: &Context) -> Reply {
-    let flags = Reply::syn_flags(true, &handshake.terms);
-    let header = Header {
-        seq: handshake.iss,
-        ack: handshake.irs + 1,
-        flags,
-        window: handshake.window,
-        ..Header::default()
-    };
-    let mut reply = Reply::new(handshake.flow, handshake.hop, header);
-    reply.options = OptionList::for_syn(offer, handshake.clock.stamp(&handshake.terms, cx));
-    reply
-}
-
-fn bare_ack(handshake: &Handshake, cx: &Context) -> Reply {
-    let header = Header {
-        seq: handshake.iss + 1,
-        ack: handshake.irs + 1,
-        flags: Flags::ACK,
-        window: handshake.window >> handshake.terms.receive_scale,
-        urgent: 0,
-        timestamps: handshake.clock.stamp(&handshake.terms, cx),
-    };
-    Reply::new(handshake.flow, handshake.hop, header)
 }

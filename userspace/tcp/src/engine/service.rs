@@ -5,31 +5,14 @@ use arrayvec::ArrayVec;
 use super::Engine;
 
 use crate::store::{Entry, Wheel};
-use crate::tcb::{Progress, Tcb};
+use crate::tcb::Tcb;
+use crate::tcb::output::Progress;
 use crate::{Application, Counter, Egress, Instant, State};
 
 /// Timer steps in one poll, so that packets are not kept waiting.
 const TIMER_BUDGET: u32 = 512;
 /// Expired connections that are prefetched together.
 const BATCH: usize = 16;
-
-/// Connections that something happened to, in the order they will be served.
-#[derive(Default)]
-pub(super) struct Ready(Vec<u32>);
-
-impl Ready {
-    #[inline(always)]
-    pub fn add(&mut self, tcb: &mut Tcb) {
-        if !std::mem::replace(&mut tcb.bookkeeping.queued, true) {
-            self.0.push(tcb.id.index);
-        }
-    }
-
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-}
 
 impl Engine {
     /// Runs timers and callbacks, and sends. Each connection gets one bounded turn, so call

@@ -5,38 +5,28 @@ use std::sync::Arc;
 use shunt_wire::{Flags, Segment, Seq, SynOptions};
 
 use super::Engine;
-use super::passive::syn_ack;
-use crate::cookie::{self, CookieKeys};
+use crate::cookie;
+use crate::handshake::{FirstTrip, Handshake, TimestampClock};
 use crate::negotiation::Terms;
 use crate::store::Entry;
-use crate::tcb::{Handshake, TimestampClock};
 use crate::time::{Micros, SECOND};
 use crate::{Application, Counter, Discard, SocketOptions, SynCookies};
 
 /// How long a segment that overtook the first of its connection is met with silence.
 const OVERTAKING_GRACE: Micros = 30 * SECOND;
-
-/// The cookies that lately opened a connection, so that a late duplicate of its first segment
-/// cannot open it again once it has ended. A newer cookie may displace an older one.
-pub(super) struct SpentCookies(Box<[u32]>);
-
-impl SpentCookies {
-    const SLOTS: usize = 1 << 14;
-
-    pub fn new() -> Self {
-        Self(vec![0; Self::SLOTS].into())
-    }
-
-    fn slot(&mut self, flow_hash: u32, cookie: Seq) -> &mut u32 {
-        &mut self.0[(flow_hash ^ cookie.0) as usize % Self::SLOTS]
-    }
-}
+/// An older echo says more about another host's clock, or a lost ACK, than about the path.
+const LONGEST_TIMED_TRIP: Micros = 3 * SECOND;
 
 impl Engine {
-    pub(super) fn cookie_keys(&mut self) -> &CookieKeys {
-        let unix_micros = self.cx.now.as_micros().wrapping_add(self.wall_clock_offset);
-        self.cookie_keys
-            .rotate(&self.secrets.cookie, unix_micros / SECOND)
+    fn unix_seconds(&self) -> u64 {
+        self.cx.now.as_micros().wrapping_add(self.wall_clock_offset) / SECOND
+    }
+
+    pub(super) fn open_cookie(&mut self, ack: &Segment<'_>, hash: u32) -> Option<SynOptions> {
+        if self.cx.config.syn_cookies == SynCookies::Never || ack.has(Flags::SYN) {
+            return None;
+        }
+        self.cookies.open(ack, hash, self.unix_seconds())
     }
 
     pub(super) fn send_cookie(
@@ -53,23 +43,21 @@ impl Engine {
             fast_open: None,
         };
         let cookie = self
-            .cookie_keys()
-            .make(&handshake.flow, handshake.irs, &kept);
+            .cookies
+            .make(&handshake.flow, handshake.irs, &kept, self.unix_seconds());
         make_stateless(&mut handshake, cookie);
         if terms.timestamps {
-            handshake.clock.offset = self.timestamp_offset(&handshake.flow);
+            handshake.clock.offset = self.timestamp_offset(self.timestamp_key, &handshake.flow);
         }
-        self.last_cookie = Some(self.cx.now);
+        self.cookies.last_used = Some(self.cx.now);
         self.cx.counters.count(Counter::CookiesSent);
         let offer = handshake
             .terms
-            .syn_options(&handshake.flow, options, &self.cx);
+            .syn_options(&handshake.flow, options, self.cx.link.mtu);
         self.cx
-            .reply(syn_ack(&handshake, &offer, &self.cx).with_options_of(options));
+            .reply(handshake.syn_ack(offer, &self.cx).with_options_of(options));
     }
 
-    /// Cookies are checked in every mode but `Never`: the XDP program or another host may
-    /// have sent this one.
     pub(super) fn on_cookie_ack(
         &mut self,
         ack: &Segment<'_>,
@@ -83,15 +71,8 @@ impl Engine {
             ack.header.timestamps.map(|stamps| stamps.echo),
         );
         handshake.irs = ack.header.seq - 1;
-        if self.cx.config.syn_cookies == SynCookies::Never
-            || ack.has(Flags::SYN)
-            || *self.spent_cookies.slot(hash, cookie) == cookie.0
-        {
-            self.cx.reset_sender_of(ack);
-            return Err(Discard::NoConnection);
-        }
-        let Some(offer) = self.cookie_keys().open(&ack.flow, handshake.irs, cookie) else {
-            if self.may_have_overtaken(ack) {
+        let Some(offer) = self.open_cookie(ack, hash) else {
+            if self.may_have_overtaken(ack, hash) {
                 return Err(Discard::BadCookie);
             }
             self.cx.reset_sender_of(ack);
@@ -117,27 +98,33 @@ impl Engine {
         make_stateless(&mut handshake, cookie);
         // Our timestamps go on from the SYN-ACK's, which another host's clock may have made.
         handshake.clock.offset = echo.unwrap_or(0).wrapping_sub(self.cx.now_millis);
-        self.last_cookie = Some(self.cx.now);
-        *self.spent_cookies.slot(hash, cookie) = cookie.0;
+        self.cookies.last_used = Some(self.cx.now);
+        self.cookies.spend(ack, hash);
         self.cx.counters.count(Counter::CookiesAccepted);
         let index = self.adopt(&handshake, options);
         self.table.insert(hash, Entry::Connection(index));
-        self.connections.slab[index].complete(ack, None, false);
+        let rtt = self.age_of_cookie(ack, LONGEST_TIMED_TRIP);
+        self.connections.slab[index].complete(ack, FirstTrip { rtt, losses: 0 });
         self.deliver(index, ack, app)
     }
 
     /// Whether a segment without a valid cookie may be a later segment of a cookie's connection.
     /// The first will come again, so a reset would only do harm.
-    fn may_have_overtaken(&self, segment: &Segment<'_>) -> bool {
-        let clock = || TimestampClock {
-            offset: self.timestamp_offset(&segment.flow),
+    fn may_have_overtaken(&self, segment: &Segment<'_>, hash: u32) -> bool {
+        let last_used = self.cookies.last_used;
+        last_used.is_some_and(|at| self.cx.now.since(at) < OVERTAKING_GRACE)
+            && !segment.has(Flags::SYN)
+            && !self.cookies.is_spent(segment, hash)
+            && self.age_of_cookie(segment, OVERTAKING_GRACE).is_some()
+    }
+
+    /// Nothing remembers when a cookie left, but its timestamp comes back (RFC 7323 §4.1).
+    fn age_of_cookie(&self, segment: &Segment<'_>, limit: Micros) -> Option<Micros> {
+        let clock = TimestampClock {
+            offset: self.timestamp_offset(self.timestamp_key, &segment.flow),
             recent: 0,
         };
-        self.last_cookie
-            .is_some_and(|at| self.cx.now.since(at) < OVERTAKING_GRACE)
-            && clock()
-                .age_of_echo(segment, OVERTAKING_GRACE, &self.cx)
-                .is_some()
+        clock.age_of_echo(segment, limit, &self.cx)
     }
 }
 

@@ -1,44 +1,25 @@
-//! TIME-WAIT (RFC 9293 §3.6.1), safe from RSTs (RFC 1337) and open to a new SYN (RFC 6191).
+//! TIME-WAIT (RFC 9293 §3.6.1). Only its timer or a new connection ends it.
+//!
+//! A reset does not (RFC 1337), but after an exact one any SYN counts as new. Behind a NAT the
+//! port may have gone to another host, whose clock and numbers RFC 6191 cannot compare.
 
-use shunt_wire::{Flags, FlowKey, Header, Segment, Seq};
+use shunt_wire::{Flags, Header, Segment, Seq};
 
-use super::{Engine, Reply};
+use super::Engine;
+use super::entries::TimeWait;
+use crate::negotiation::window_field;
+use crate::replies::Reply;
 use crate::store::Entry;
-use crate::tcb::{TimestampClock, window_field};
 use crate::time::is_before;
-use crate::{Application, Config, Counter, Discard};
+use crate::{Application, Counter, Discard};
 
 /// A new ISN lies this far past the old connection's last number.
 const ISN_GAP: u32 = 1 << 17;
+/// The same where neither PAWS nor the peer's numbers tell old segments from new. It is more than
+/// any window, so their ACK fields do (RFC 5961 §5.2).
+const WIDE_ISN_GAP: u32 = 3 << 29;
 /// Long enough for any peer's timestamp clock to tick (RFC 7323 §5.4).
 const REUSE_AFTER_MILLIS: u32 = 1000;
-
-pub(super) struct TimeWait {
-    pub flow: FlowKey,
-    snd_nxt: Seq,
-    rcv_nxt: Seq,
-    clock: TimestampClock,
-    has_timestamps: bool,
-    window: u16,
-    /// Both on the timestamp clock.
-    began: u32,
-    next_challenge: u32,
-}
-
-impl TimeWait {
-    /// RFC 6191 §2.
-    fn yields_to(&self, syn: &Segment<'_>, config: &Config) -> bool {
-        let is_further_on = syn.header.seq >= self.rcv_nxt;
-        match syn.header.timestamps.filter(|_| config.timestamps) {
-            Some(stamps) if self.has_timestamps => {
-                is_before(self.clock.recent, stamps.value)
-                    || stamps.value == self.clock.recent && is_further_on
-            }
-            Some(_) => true,
-            None => is_further_on,
-        }
-    }
-}
 
 impl Engine {
     /// Puts an entry in the TCB's place in the table. False if there is no room.
@@ -54,6 +35,7 @@ impl Engine {
             rcv_nxt: tcb.receiver.nxt,
             clock: tcb.clock,
             has_timestamps: tcb.terms.timestamps,
+            is_disowned: false,
             window: window_field(tcb.receiver.window(), tcb.terms.receive_scale),
             began: self.cx.now_millis,
             next_challenge: self.cx.now_millis,
@@ -86,7 +68,13 @@ impl Engine {
 
     fn reuse(&mut self, index: u32) -> Seq {
         self.cx.counters.count(Counter::TimeWaitReused);
-        let iss = self.time_wait.slab[index].snd_nxt + ISN_GAP;
+        let entry = &self.time_wait.slab[index];
+        let iss = entry.snd_nxt
+            + if entry.is_disowned {
+                WIDE_ISN_GAP
+            } else {
+                ISN_GAP
+            };
         self.end_time_wait(index);
         iss
     }
@@ -100,19 +88,12 @@ impl Engine {
     ) -> Result<(), Discard> {
         let (entry, header) = (&mut self.time_wait.slab[index], &segment.header);
         if segment.has(Flags::RST) {
+            entry.is_disowned |= header.seq == entry.rcv_nxt;
             return Err(Discard::TimeWait);
         }
-        if segment.has(Flags::SYN)
-            && !segment.has(Flags::ACK)
-            && entry.yields_to(segment, &self.cx.config)
-            && self.cx.listeners.matching(&segment.flow).is_some()
-        {
+        if self.begins_connection(segment, index, hash)? {
             let iss = self.reuse(index);
             return self.on_no_connection(segment, hash, Some(iss), app);
-        }
-        if self.completes_cookie(segment, index) {
-            self.reuse(index);
-            return self.on_no_connection(segment, hash, None, app);
         }
         let entry = &mut self.time_wait.slab[index];
         let len = segment.sequence_len();
@@ -120,6 +101,11 @@ impl Engine {
             return Err(Discard::TimeWait);
         }
         if segment.has(Flags::FIN) && header.seq + len == entry.rcv_nxt {
+            if let Some(stamps) = header.timestamps
+                && is_before(entry.clock.recent, stamps.value)
+            {
+                entry.clock.recent = stamps.value;
+            }
             self.time_wait
                 .timers
                 .set(index, self.cx.now + self.cx.config.time_wait);
@@ -138,17 +124,28 @@ impl Engine {
         Err(Discard::TimeWait)
     }
 
-    /// The XDP program answers a SYN without asking us, so the first we see of a new
-    /// connection can be its ACK.
-    fn completes_cookie(&mut self, segment: &Segment<'_>, index: u32) -> bool {
+    /// Whether a listener would take this segment as the first of a new connection. The XDP
+    /// program answers a SYN without asking us, so that can be the ACK of a cookie.
+    fn begins_connection(
+        &mut self,
+        segment: &Segment<'_>,
+        index: u32,
+        hash: u32,
+    ) -> Result<bool, Discard> {
         let (entry, header) = (&self.time_wait.slab[index], &segment.header);
-        let is_new = segment.has(Flags::ACK)
-            && header.ack != entry.snd_nxt
-            && entry.yields_to(segment, &self.cx.config);
-        is_new
-            && self
-                .cookie_keys()
-                .open(&segment.flow, header.seq - 1, header.ack - 1)
-                .is_some()
+        let listener = self.cx.listeners.matching(&segment.flow);
+        let Some(has_room) = listener.map(|listener| listener.has_room()) else {
+            return Ok(false);
+        };
+        let is_new = entry.is_disowned || entry.is_older_than(segment, &self.cx.config);
+        let begins = if segment.has(Flags::ACK) {
+            is_new && header.ack != entry.snd_nxt && self.open_cookie(segment, hash).is_some()
+        } else {
+            is_new && header.flags & (Flags::SYN | Flags::FIN) == Flags::SYN
+        };
+        if begins {
+            self.check_room(has_room)?;
+        }
+        Ok(begins)
     }
 }

@@ -2,7 +2,7 @@
 
 use shunt_wire::Seq;
 
-use super::Ack;
+use super::ack::Ack;
 
 /// DupThresh.
 pub(super) const THRESHOLD: u32 = 3;

@@ -6,7 +6,7 @@ use super::duplicate_acks::THRESHOLD;
 use super::scoreboard::Scoreboard;
 use super::send_log::SendLog;
 use crate::Instant;
-use crate::congestion::Path;
+use crate::congestion::{Loss, Path};
 use crate::time::{Micros, is_before};
 
 /// Recoveries without a D-SACK after which the reordering window shrinks again.
@@ -19,6 +19,15 @@ struct Transmission {
     end: Seq,
 }
 
+/// What RACK has learnt about the path.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Reordering {
+    is_seen: bool,
+    /// RACK.reo_wnd_mult, less one.
+    window_steps: u8,
+    window_persistence: u8,
+}
+
 #[derive(Default)]
 pub(super) struct Rack {
     /// RACK.segment: the most recently sent data that has arrived.
@@ -28,10 +37,7 @@ pub(super) struct Rack {
     highest_delivered: Seq,
     /// First transmissions before this have been judged.
     judged: Seq,
-    reordering_seen: bool,
-    /// RACK.reo_wnd_mult, less one.
-    window_steps: u8,
-    window_persistence: u8,
+    pub reordering: Reordering,
     dsack_round: Option<Seq>,
 }
 
@@ -57,7 +63,7 @@ impl News<'_> {
             if let Some(original) = board.ever_resent.gaps(fresh).last()
                 && let Some(burst) = log.burst_of(original.end - 1)
             {
-                self.rack.reordering_seen |= original.end < self.previously_highest;
+                self.rack.reordering.is_seen |= original.end < self.previously_highest;
                 self.newest_original = self.newest_original.max(Some(burst.at));
                 self.advance(Transmission {
                     at: burst.at,
@@ -76,6 +82,10 @@ impl News<'_> {
         self.newest_original
             .filter(|_| !self.any_resent)
             .map(|at| self.now.since(at))
+    }
+
+    pub fn newest_sent_at(&self) -> Option<Instant> {
+        self.newest.map(|newest| newest.at)
     }
 
     fn note_resends(&mut self, fresh: SeqRange, board: &Scoreboard) {
@@ -133,7 +143,7 @@ impl Rack {
     }
 
     pub fn on_reordering(&mut self) {
-        self.reordering_seen = true;
+        self.reordering.is_seen = true;
     }
 
     /// Step 4: each round trip with a D-SACK widens the reordering window.
@@ -142,15 +152,15 @@ impl Rack {
         self.dsack_round = self.dsack_round.filter(|end| *end > outstanding.start);
         if has_dsack && self.dsack_round.is_none() {
             self.dsack_round = Some(outstanding.end);
-            self.window_steps = self.window_steps.saturating_add(1);
-            self.window_persistence = WINDOW_PERSISTENCE;
+            self.reordering.window_steps = self.reordering.window_steps.saturating_add(1);
+            self.reordering.window_persistence = WINDOW_PERSISTENCE;
         }
     }
 
     pub fn on_recovered(&mut self) {
-        self.window_persistence = self.window_persistence.saturating_sub(1);
-        if self.window_persistence == 0 {
-            self.window_steps = 0;
+        self.reordering.window_persistence = self.reordering.window_persistence.saturating_sub(1);
+        if self.reordering.window_persistence == 0 {
+            self.reordering.window_steps = 0;
         }
     }
 
@@ -161,8 +171,9 @@ impl Rack {
         board: &mut Scoreboard,
         log: &SendLog,
         repairing: bool,
-        path: &Path,
+        path: &mut Path,
         now: Instant,
+        mut on_lost: impl FnMut(Loss, &mut Path),
     ) -> Option<Instant> {
         let newest = self.newest?;
         let patience = self.rtt + self.reordering_window(board, repairing, path);
@@ -187,27 +198,44 @@ impl Rack {
         while let Some(burst) = log.burst_of(self.judged)
             && let Some(range) = overdue(SeqRange::new(self.judged, burst.end), burst.at)
         {
-            board.mark_first_transmission_lost(range);
+            let bytes = board.mark_first_transmission_lost(range);
+            on_lost(
+                Loss {
+                    span: range,
+                    bytes,
+                    sent_at: burst.at,
+                },
+                path,
+            );
             self.judged = range.end;
         }
         while let Some(resend) = board.resends.front_mut()
             && let Some(range) = overdue(resend.range, resend.at)
         {
+            let sent_at = resend.at;
             resend.range.start = range.end;
             if resend.range.is_empty() {
                 board.resends.pop_front();
             }
-            board.mark_lost(range);
+            let bytes = board.mark_lost(range);
+            on_lost(
+                Loss {
+                    span: range,
+                    bytes,
+                    sent_at,
+                },
+                path,
+            );
         }
         look_again
     }
 
     fn reordering_window(&self, board: &Scoreboard, repairing: bool, path: &Path) -> Micros {
         let enough_sacked = board.sacked.bytes() > (THRESHOLD - 1) * path.mss;
-        if !self.reordering_seen && (repairing || enough_sacked) {
+        if !self.reordering.is_seen && (repairing || enough_sacked) {
             return 0;
         }
-        let window = (Micros::from(self.window_steps) + 1) * path.rtt.min() / 4;
+        let window = (Micros::from(self.reordering.window_steps) + 1) * path.rtt.min() / 4;
         window.min(path.rtt.smoothed_or_guess())
     }
 }

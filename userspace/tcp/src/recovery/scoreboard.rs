@@ -80,33 +80,37 @@ impl Scoreboard {
         }
     }
 
-    /// Marks what of `range` has not arrived.
-    pub fn mark_lost(&mut self, range: SeqRange) {
+    /// Marks what of `range` has not arrived, and returns how much of that is news.
+    pub fn mark_lost(&mut self, range: SeqRange) -> u32 {
+        let before = self.lost.bytes();
         for gap in self
             .sacked
             .gaps(SeqRange::new(range.start.max(self.una), range.end))
         {
             self.lost.insert(gap);
         }
+        self.lost.bytes() - before
     }
 
     /// The same, but spares what has been sent again since.
-    pub fn mark_first_transmission_lost(&mut self, range: SeqRange) {
+    pub fn mark_first_transmission_lost(&mut self, range: SeqRange) -> u32 {
+        let before = self.lost.bytes();
         for gap in self.sacked.gaps(range) {
             self.ever_resent
                 .gaps(gap)
                 .for_each(|part| self.lost.insert(part));
         }
+        self.lost.bytes() - before
     }
 
-    pub fn mark_all_lost(&mut self, outstanding: SeqRange) {
+    pub fn mark_all_lost(&mut self, outstanding: SeqRange) -> u32 {
         // RFC 2018 §8: a SACKed byte at SND.UNA means that the peer threw its queue away.
         if self.sacked.containing(outstanding.start).is_some() {
             self.sacked.clear();
         }
         self.una = outstanding.start;
         self.resends.clear();
-        self.mark_lost(outstanding);
+        self.mark_lost(outstanding)
     }
 
     pub fn unmark_never_resent(&mut self) {

@@ -57,6 +57,13 @@ impl SendLog {
         self.newest.take().map(|burst| burst.at)
     }
 
+    pub fn oldest_sent_at(&self) -> Option<Instant> {
+        self.older
+            .front()
+            .or(self.newest.as_ref())
+            .map(|burst| burst.at)
+    }
+
     /// The burst that holds `seq`.
     pub fn burst_of(&self, seq: Seq) -> Option<Burst> {
         let older = self

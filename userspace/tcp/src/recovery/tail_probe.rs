@@ -2,8 +2,8 @@
 
 use shunt_wire::Seq;
 
-use super::Ack;
-use crate::congestion::Path;
+use super::ack::Ack;
+use crate::congestion::{INITIAL_RTO, Path};
 use crate::time::{MILLISECOND, Micros};
 
 /// TLP.max_ack_delay.
@@ -21,21 +21,35 @@ pub(super) struct TailProbe {
 
 /// §7.2.
 #[inline]
-pub(crate) fn probe_delay(outstanding: u32, path: &Path) -> Option<Micros> {
-    Some(
-        2 * path.rtt.smoothed()?
-            + if outstanding <= path.mss {
-                MAX_ACK_DELAY
-            } else {
-                SLACK
-            },
-    )
+pub(crate) fn probe_delay(outstanding: u32, path: &Path) -> Micros {
+    let slack = if outstanding <= path.mss {
+        MAX_ACK_DELAY
+    } else {
+        SLACK
+    };
+    path.rtt
+        .smoothed()
+        .map_or(INITIAL_RTO, |rtt| 2 * rtt + slack)
 }
 
 impl TailProbe {
     /// §7.3.
     pub fn is_ready(&self) -> bool {
         self.end.is_none() && !self.awaits_rtt_sample
+    }
+
+    /// A probe was acknowledged, but only a later ACK can tell whether it repaired a loss.
+    pub fn is_unjudged(&self) -> bool {
+        self.end.is_some()
+    }
+
+    /// [`Self::is_unjudged`] after a pause.
+    pub fn unjudged(una: Seq) -> Self {
+        Self {
+            end: Some(una),
+            was_resent: true,
+            awaits_rtt_sample: false,
+        }
     }
 
     pub fn on_sent(&mut self, end: Seq, was_resent: bool) {

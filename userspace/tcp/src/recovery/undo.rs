@@ -2,16 +2,12 @@
 
 use shunt_wire::{Seq, SeqRange};
 
-use super::Ack;
-use crate::congestion::{Controller, Path};
+use super::ack::Ack;
 use crate::time::is_before;
 
 #[derive(Default)]
 pub(super) struct Undo {
     armed: bool,
-    cwnd: u32,
-    ssthresh: u32,
-    controller: Controller,
     /// Spans what was sent again since arming.
     span: SeqRange,
     /// Bytes sent again that no D-SACK has reported.
@@ -21,15 +17,10 @@ pub(super) struct Undo {
 }
 
 impl Undo {
-    /// Call before the window is reduced.
-    pub fn arm(&mut self, una: Seq, path: &Path, controller: Controller) {
-        let (cwnd, ssthresh, span) = (path.cwnd, path.ssthresh, SeqRange::new(una, una));
+    pub fn arm(&mut self, una: Seq) {
         *self = Self {
             armed: true,
-            cwnd,
-            ssthresh,
-            controller,
-            span,
+            span: SeqRange::new(una, una),
             unreported: 0,
             first: None,
         };
@@ -64,12 +55,5 @@ impl Undo {
                 self.unreported = self.unreported.saturating_sub(block.len());
                 self.unreported == 0
             })
-    }
-
-    pub fn restore(&mut self, path: &mut Path) -> Controller {
-        self.armed = false;
-        path.cwnd = path.cwnd.max(self.cwnd);
-        path.ssthresh = path.ssthresh.max(self.ssthresh);
-        self.controller
     }
 }

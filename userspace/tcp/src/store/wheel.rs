@@ -63,6 +63,14 @@ impl Wheel {
         self.due
     }
 
+    pub fn expiry(&self, id: u32) -> Option<Instant> {
+        let node = self
+            .nodes
+            .get(id as usize)
+            .filter(|node| node.previous != NONE)?;
+        Some(Instant::from_micros(node.tick << TICK_BITS))
+    }
+
     #[inline]
     pub fn prefetch(&self, id: u32) {
         if let Some(node) = self.nodes.get(id as usize) {

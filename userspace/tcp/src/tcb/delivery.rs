@@ -2,10 +2,12 @@
 
 use shunt_wire::Seq;
 
+use super::application::Application;
+use super::conn::Conn;
 use super::receiver::AckOwed;
 use super::{Tcb, UserState};
 use crate::context::Context;
-use crate::{Application, CloseReason, Conn, Counter, Discard};
+use crate::{CloseReason, Counter, Discard};
 
 /// Less than any usual MSS.
 const BULK_SEGMENT: usize = 500;
@@ -69,13 +71,18 @@ impl Tcb {
     fn note_text(&mut self, text: &[u8], cx: &mut Context) {
         cx.counters.add(Counter::BytesIn, text.len() as u32);
         self.receiver.owe_ack(AckOwed::Soon);
-        // A peer that waits for each ACK is not held back by the window.
+        // A peer that waits for each ACK is held back neither by the window nor by a late ACK.
         if self.receiver.nxt != self.receiver.acked || text.len() >= BULK_SEGMENT {
-            self.grow_receive_buffer(cx);
+            self.note_stream(text.len(), cx);
         }
     }
 
-    fn grow_receive_buffer(&mut self, cx: &Context) {
+    fn note_stream(&mut self, len: usize, cx: &Context) {
+        // RFC 5681 §4.2: the peer's segments may be smaller than ours, so they are counted.
+        let waiting = (self.receiver.nxt - self.receiver.acked) as usize;
+        if waiting > 0 && waiting + len >= BULK_SEGMENT {
+            self.receiver.owe_ack(AckOwed::Now);
+        }
         if self.receiver.has_measurement() && self.options.receive_buffer.is_none() {
             self.receiver
                 .grow_with_path(self.sender.path.rtt.smoothed_or_guess(), cx);
@@ -87,7 +94,7 @@ impl Tcb {
         self.user.due != 0
             || self.user.wants_writable
             || self.user.released
-            || self.close_reason.is_some()
+            || self.user.close_reason.is_some()
     }
 
     /// Makes the calls that are due, but for `closed`.
@@ -122,7 +129,7 @@ impl Tcb {
 
     pub fn tell_closed(&mut self, cx: &mut Context, app: &mut impl Application) {
         let is_read_out = self.user.released || self.receiver.unread() == 0;
-        if let Some(reason) = self.close_reason
+        if let Some(reason) = self.user.close_reason
             && (is_read_out || reason != CloseReason::Finished)
             && !std::mem::replace(&mut self.user.told_closed, true)
         {

@@ -2,11 +2,12 @@
 
 use shunt_wire::{Ecn, Flags, Segment, Seq, SeqRange};
 
+use super::application::Application;
 use super::receiver::AckOwed;
 use super::{Tcb, UserState};
 use crate::context::Context;
 use crate::time::{MILLISECOND, Micros, SECOND, is_before};
-use crate::{Application, CloseReason, Counter, Discard, State};
+use crate::{CloseReason, Counter, Discard, State};
 
 /// RFC 7323 §5.5: after this long, the peer's clock may have wrapped.
 const TIMESTAMP_LIFETIME: Micros = 24 * 24 * 3600 * SECOND;
@@ -69,14 +70,23 @@ impl Tcb {
     /// PAWS (RFC 7323 §5.3). Like Linux, and against §3.2, a segment without timestamps is
     /// taken: some middleboxes strip them in mid-connection.
     fn check_timestamp(&mut self, segment: &Segment<'_>, cx: &mut Context) -> Result<(), Discard> {
+        self.age_timestamp(cx);
         if segment.has(Flags::RST)
             || !self.has_old_timestamp(segment)
-            || cx.now.since(self.last_heard) > TIMESTAMP_LIFETIME
+            || self.receiver.is_timestamp_void
         {
             return Ok(());
         }
         self.answer_unacceptable(segment, cx);
         Err(Discard::OldTimestamp)
+    }
+
+    /// Call before `last_heard` moves.
+    #[inline]
+    pub(super) fn age_timestamp(&mut self, cx: &Context) {
+        if cx.now.since(self.last_heard) > TIMESTAMP_LIFETIME {
+            self.receiver.is_timestamp_void = true;
+        }
     }
 
     /// First step: the four cases of table 6. An empty segment may also sit on the right edge,
@@ -86,10 +96,12 @@ impl Tcb {
         let (nxt, window) = (self.receiver.nxt, self.receiver.window());
         let (seq, len) = (segment.header.seq, segment.sequence_len());
         let acceptable = match len {
+            // RFC 5961 §3.2: a reset is judged by its own number, and the edge is outside.
+            _ if segment.has(Flags::RST) => seq - nxt < window || self.is_exact_reset(seq),
             0 => seq - nxt <= window,
             _ => seq == nxt || seq - nxt < window || (1..len).contains(&(nxt - seq)),
         };
-        if acceptable || segment.has(Flags::RST) && self.is_exact_reset(seq) {
+        if acceptable {
             return Ok(());
         }
         if !segment.has(Flags::RST) {
@@ -176,11 +188,10 @@ impl Tcb {
     }
 
     pub(super) fn note_segment(&mut self, segment: &Segment<'_>, cx: &Context) {
-        self.note_arrival(
-            segment.header.seq,
-            segment.header.timestamps.map(|stamps| stamps.value),
-            cx,
-        );
+        let seq = segment.header.seq;
+        let timestamp = segment.header.timestamps.map(|stamps| stamps.value);
+        self.note_arrival(seq, timestamp, cx);
+        self.receiver.is_timestamp_void &= timestamp != Some(self.clock.recent);
     }
 
     /// Only for a segment that passed every check, so that a blind one cannot poison PAWS.
@@ -263,7 +274,7 @@ impl Tcb {
             self.on_text(text.seq, text.bytes, cx, app)?;
         }
         let fin = text.fin.then_some(text.seq + text.bytes.len() as u32);
-        if self.state.is_over() || !self.receiver.reach_fin(fin, cx) {
+        if self.state.is_over() || !self.receiver.reach_fin(fin, self.terms.sack, cx) {
             return Ok(());
         }
         self.receiver.nxt += 1;

@@ -3,10 +3,11 @@
 use shunt_wire::{Ecn, Envelope, Flags, Header, OptionList, Seq, SeqRange, write_segment_with};
 
 use super::Tcb;
-use super::receiver::{AckOwed, window_field};
-use super::sender::{Alarm, Forced};
+use super::receiver::AckOwed;
 use crate::context::Context;
-use crate::engine::Reply;
+use crate::flight::{Alarm, Forced};
+use crate::negotiation::window_field;
+use crate::replies::Reply;
 use crate::{Counter, Egress, Instant, State};
 
 /// Segments that one connection may send before the others have their turn.
@@ -34,10 +35,9 @@ impl Tcb {
     /// Sends what is due and allowed, and sets the timers to match.
     #[inline(always)]
     pub fn transmit(&mut self, cx: &mut Context, egress: &mut impl Egress) -> Progress {
-        let epoch = u32::from(egress.routing_epoch());
-        if self.routed_in != epoch {
-            self.routed_in = epoch;
-            self.hop.mac = egress.next_hop(&self.flow).unwrap_or(self.hop.mac);
+        let is_routed = self.bookkeeping.routed_in == u32::from(egress.routing_epoch());
+        if !is_routed && !self.follow_route(cx, egress) {
+            return Progress::Done;
         }
         let nxt = self.sender.nxt;
         let progress = self.send_all(cx, egress).unwrap_or(Progress::Dry);
@@ -148,12 +148,13 @@ impl Tcb {
                 return None;
             }
         }
-        if pipe >= sender.path.initial_window() && cx.config.pacing {
+        let controller = &flight.recovery.controller;
+        if let Some(rate) = controller.pacing_rate(pipe, &sender.path, cx.config.pacing) {
             if let Some(until) = flight.pacer.hold_until(cx.now) {
                 flight.paced_until = until;
                 return None;
             }
-            flight.pacer.on_sent(len, &sender.path, cx.now);
+            flight.pacer.on_sent(len, rate, &sender.path, cx.now);
         }
         Some(Choice {
             range,
@@ -178,7 +179,7 @@ impl Tcb {
         header.flags |=
             Flags::FIN.when(range.end > end) | Flags::PSH.when(text.end == end && !text.is_empty());
         if let Some(flight) = &mut self.sender.flight {
-            header.flags |= Flags::CWR.when(is_markable && flight.recovery.owes_cwr);
+            header.flags |= Flags::CWR.when(is_markable && flight.recovery.owes_cwr());
             flight.urgent_end.take_if(|mark| *mark <= self.sender.una);
             if let Some(mark) = flight.urgent_end.filter(|mark| *mark > range.start) {
                 header.flags |= Flags::URG;
@@ -204,15 +205,22 @@ impl Tcb {
         };
         flight.forced = None;
         if is_new {
-            flight
-                .recovery
-                .on_sent(range.end - range.start, outstanding, cx.now);
-            flight.recovery.owes_cwr &= !is_markable;
+            flight.recovery.on_sent(
+                range.end - range.start,
+                outstanding,
+                &mut sender.path,
+                cx.now,
+            );
+            if header.flags.has(Flags::CWR) {
+                flight.recovery.on_cwr_sent(range.start, outstanding.start);
+            }
             if text.len() + (options.len() as u32) < sender.path.mss {
                 flight.short_end = Some(range.end);
             }
         } else {
-            flight.recovery.on_resent(range, outstanding, cx);
+            flight
+                .recovery
+                .on_resent(range, outstanding, &mut sender.path, cx.now);
             self.retransmissions = self.retransmissions.saturating_add(1);
             cx.counters.count(Counter::Retransmits);
         }
@@ -236,10 +244,9 @@ impl Tcb {
             .receiver
             .inbox
             .as_ref()
-            .is_some_and(|inbox| inbox.duplicate_acks_owed > 0)
+            .is_some_and(|inbox| inbox.owes_extra_ack())
         {
             self.send_ack(cx, egress)?;
-            self.receiver.inbox(cx).duplicate_acks_owed -= 1;
         }
         Ok(())
     }

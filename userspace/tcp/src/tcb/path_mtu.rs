@@ -1,12 +1,11 @@
 //! ICMP errors and the path's MTU (RFC 1191, RFC 8201, RFC 5927).
 
-use shunt_wire::{FlowKey, IcmpError, IcmpKind, Timestamps};
+use shunt_wire::{IcmpError, IcmpKind, SeqRange};
 
 use super::Tcb;
 use crate::context::Context;
-use crate::negotiation::{MIN_MSS, Terms};
 use crate::time::SECOND;
-use crate::{CloseReason, Counter, Discard, SoftError, State};
+use crate::{CloseReason, Counter, Discard, SoftError};
 
 /// RFC 1191 §6.3.
 const REPORTED_MTU_SECONDS: u32 = 600;
@@ -17,22 +16,6 @@ const PLATEAUS: [u16; 3] = [1500, 1280, 576];
 /// Which timeouts in a row each bring the next plateau.
 const SUSPICIOUS_TIMEOUTS: [u8; 3] = [3, 5, 6];
 
-/// The payload of a full segment (RFC 9293 §3.7.1).
-#[inline]
-pub(super) fn mss_for(mtu: u16, flow: &FlowKey, terms: &Terms) -> u32 {
-    let mss = mtu
-        .saturating_sub(flow.header_overhead())
-        .min(terms.peer_mss)
-        .max(MIN_MSS);
-    u32::from(
-        mss - if terms.timestamps {
-            Timestamps::SPACE
-        } else {
-            0
-        },
-    )
-}
-
 impl Tcb {
     pub fn on_icmp(&mut self, error: &IcmpError, cx: &mut Context) -> Result<(), Discard> {
         // RFC 5927 §4.1: only a host on the path knows a number that is in flight.
@@ -42,33 +25,52 @@ impl Tcb {
         let (soft, hard) = match error.kind {
             IcmpKind::SourceQuench => return Err(Discard::BadIcmp),
             IcmpKind::TooBig { mtu } => {
-                let mtu = mtu.try_into().unwrap_or(u16::MAX);
-                if self.state.is_opening() || !self.lower_mtu(mtu, REPORTED_MTU_SECONDS, cx) {
-                    return Err(Discard::BadIcmp);
-                }
-                cx.counters.count(Counter::MtuReductions);
-                let outstanding = self.sender.outstanding();
-                self.sender
-                    .busy(&self.options, cx)
-                    .recovery
-                    .resend_all(outstanding);
-                return Ok(());
+                return self.on_too_big(mtu.try_into().unwrap_or(u16::MAX), cx);
             }
-            IcmpKind::Refused => (SoftError::Refused, Some(CloseReason::Refused)),
-            IcmpKind::Unreachable => (SoftError::Unreachable, None),
+            IcmpKind::Refused => (SoftError::Refused, CloseReason::Refused),
+            IcmpKind::Unreachable => (SoftError::Unreachable, CloseReason::Unreachable),
         };
         cx.counters.count(Counter::IcmpErrors);
-        // RFC 5927 §5.2: once synchronized, even a hard error is only noted.
-        match hard.filter(|_| self.state == State::SynSent) {
-            Some(reason) => self.end(reason),
-            None => self.soft_error = Some(soft),
+        // Any error ends an active open (RFC 5461 §4.1), and none a connection (RFC 5927 §5.2).
+        if self.state.is_opening() && self.listener.is_none() {
+            self.give_up_fast_open(cx);
+            self.end(hard);
+        } else {
+            self.user.soft_error = Some(soft);
         }
         Ok(())
     }
 
+    fn on_too_big(&mut self, mtu: u16, cx: &mut Context) -> Result<(), Discard> {
+        let is_opening = self.state.is_opening();
+        let text = SeqRange::new(self.sender.una + u32::from(is_opening), self.sender.nxt);
+        if text.is_empty() {
+            return Err(Discard::BadIcmp);
+        }
+        if is_opening && self.listener.is_none() {
+            // The text was on our SYN. The MSS follows once the peer has named its own.
+            let opening = &mut self.sender.busy(&self.options, cx).opening;
+            if opening.reported_mtu.replace(mtu).is_none() {
+                self.give_up_fast_open(cx);
+                self.force_syn(cx);
+            }
+        } else if self.use_reported_mtu(mtu, cx) {
+            let flight = self.sender.busy(&self.options, cx);
+            flight.recovery.resend_all(text);
+        } else {
+            return Err(Discard::BadIcmp);
+        }
+        cx.counters.count(Counter::MtuReductions);
+        Ok(())
+    }
+
+    pub(super) fn use_reported_mtu(&mut self, mtu: u16, cx: &Context) -> bool {
+        self.lower_mtu(mtu, REPORTED_MTU_SECONDS, cx)
+    }
+
     /// Forgets what was learnt about the path's MTU.
     pub fn use_link_mtu(&mut self, cx: &Context) {
-        self.sender.path.mss = mss_for(cx.link.mtu, &self.flow, &self.terms);
+        self.sender.path.mss = self.terms.mss(&self.flow, cx.link.mtu.min(self.route_mtu));
         self.retry_mtu_at = 0;
     }
 
@@ -90,7 +92,7 @@ impl Tcb {
         let head = self.sender.outstanding().len().min(self.sender.path.mss);
         let smaller = PLATEAUS
             .into_iter()
-            .find(|&mtu| mss_for(mtu, &self.flow, &self.terms) < head);
+            .find(|&mtu| self.terms.mss(&self.flow, mtu) < head);
         if let Some(mtu) = smaller.filter(|_| SUSPICIOUS_TIMEOUTS.contains(&timeouts))
             && self.lower_mtu(mtu, GUESSED_MTU_SECONDS, cx)
         {
@@ -106,7 +108,7 @@ impl Tcb {
     /// False if segments are that small already. The floor bounds what a forged error can do.
     fn lower_mtu(&mut self, mtu: u16, lifetime: u32, cx: &Context) -> bool {
         let floor = if self.flow.is_v4() { 552 } else { 1280 };
-        let mss = mss_for(mtu.max(floor), &self.flow, &self.terms);
+        let mss = self.terms.mss(&self.flow, mtu.max(floor));
         let is_lower = mss < self.sender.path.mss;
         if is_lower {
             self.sender.path.mss = mss;

@@ -4,12 +4,13 @@
 use shunt_wire::{Flags, Header, PlainSegment, SeqRange};
 
 use super::Tcb;
-use super::sender::Alarm;
+use super::application::Application;
 use crate::congestion::backed_off;
 use crate::context::Context;
+use crate::flight::Alarm;
 use crate::recovery::probe_delay;
 use crate::time::is_before;
-use crate::{Application, Counter, Discard, Egress, Instant, State};
+use crate::{Counter, Discard, Egress, Instant, State};
 
 impl Tcb {
     /// `None`, with nothing changed, if the segment needs the general path.
@@ -49,9 +50,9 @@ impl Tcb {
                 .recovery
                 .on_all_acked(SeqRange::new(sender.una, ack), &mut sender.path, cx.now);
             flight.on_progress(cx.now);
-            flight.backoff = 0;
+            sender.backoff = 0;
             sender.una = ack;
-            self.soft_error = None;
+            self.user.soft_error = None;
         }
         sender.set_window(u32::from(segment.window()) << self.terms.send_scale, seq);
         self.note_arrival(seq, Some(timestamp), cx);
@@ -83,12 +84,12 @@ impl Tcb {
             && sender.una == sender.nxt
             && (1..sender.path.mss).contains(&len)
             && len <= sender.window
-            && (self.user.due | flight.backoff) == 0
+            && (self.user.due | sender.backoff) == 0
             && !(self.user.wants_writable | self.terms.ecn | flight.recovery.is_troubled())
             && flight.urgent_end.is_none()
             && receiver.inbox.is_none()
             && receiver.edge - receiver.nxt <= u32::from(window) << scale
-            && self.routed_in == u32::from(egress.routing_epoch())
+            && self.bookkeeping.routed_in == u32::from(egress.routing_epoch())
             && self.options.user_timeout.is_none();
         if !is_predicted {
             return None;
@@ -113,10 +114,8 @@ impl Tcb {
         let path = &sender.path;
         let mut first = cx.now.after(backed_off(path.rtt.timeout(), 0));
         flight.set_alarm(Alarm::Retransmit, first);
-        if self.terms.sack
-            && let Some(delay) = probe_delay(path.mss, path)
-        {
-            first = first.min(cx.now.after(delay));
+        if self.terms.sack {
+            first = first.min(cx.now.after(probe_delay(path.mss, path)));
             flight.probe_at = first;
         }
         Some(first.min(self.user.timer))

@@ -1,11 +1,10 @@
 //! The receiving half: its window, when to acknowledge, and reassembly.
 
-use arrayvec::ArrayVec;
 use shunt_wire::{Seq, SeqRange};
 
 use crate::context::Context;
-use crate::negotiation::usable_buffer;
-use crate::store::{RangeSet, ReceiveBuffer};
+use crate::inbox::Inbox;
+use crate::negotiation::{usable_buffer, window_field};
 use crate::time::{MILLISECOND, Micros};
 use crate::{Counter, Discard, Instant};
 
@@ -39,71 +38,9 @@ pub(crate) struct Receiver {
     pub fin_received: bool,
     /// ECE goes on every ACK until the peer sends CWR (RFC 3168 §6.1.3).
     pub echo_congestion: bool,
+    /// TS.Recent is too old to compare with, until a segment renews it (RFC 7323 §5.5).
+    pub is_timestamp_void: bool,
     pub inbox: Option<Box<Inbox>>,
-}
-
-/// The state of a receiver that holds bytes, or has more to report than RCV.NXT.
-#[derive(Default)]
-pub(crate) struct Inbox {
-    pub buffer: ReceiveBuffer,
-    out_of_order: RangeSet,
-    /// A byte from each of the ranges that changed last, newest first.
-    recent: ArrayVec<Seq, 4>,
-    /// To be reported once, as a D-SACK.
-    duplicate: Option<SeqRange>,
-    /// A FIN that came before the data ahead of it.
-    early_fin: Option<Seq>,
-    /// A sender without SACK counts ACKs, so each segment beyond a gap gets its own.
-    pub(super) duplicate_acks_owed: u8,
-    /// Unconsumed bytes up to the urgent mark, whether or not they have arrived.
-    pub urgent: u32,
-}
-
-impl Inbox {
-    pub fn has_gap(&self) -> bool {
-        !self.out_of_order.is_empty() || self.early_fin.is_some()
-    }
-
-    pub fn is_drained(&self) -> bool {
-        self.buffer.unread_len() == 0 && !self.has_gap() && self.urgent == 0
-    }
-
-    pub fn consume(&mut self, len: usize) {
-        self.buffer.consume(len);
-        self.urgent = self.urgent.saturating_sub(len as u32);
-    }
-
-    /// RFC 2018 §4 and RFC 2883 §4: a duplicate first, then the newest ranges.
-    pub fn sack_blocks(&self, limit: usize) -> ArrayVec<SeqRange, 4> {
-        let mut blocks: ArrayVec<SeqRange, 4> = self.duplicate.into_iter().collect();
-        let reported = blocks.len();
-        let newest = self
-            .recent
-            .iter()
-            .filter_map(|&seq| self.out_of_order.containing(seq));
-        for range in newest.chain(self.out_of_order.ranges().iter().copied().take(4)) {
-            if blocks.len() < limit && !blocks[reported..].contains(&range) {
-                blocks.push(range);
-            }
-        }
-        blocks
-    }
-
-    fn touch(&mut self, seq: Seq) {
-        let range = self.out_of_order.containing(seq);
-        self.recent.retain(|other| {
-            self.out_of_order
-                .containing(*other)
-                .is_some_and(|held| Some(held) != range)
-        });
-        self.recent.truncate(3);
-        self.recent.insert(0, seq);
-    }
-}
-
-#[inline(always)]
-pub fn window_field(window: u32, scale: u8) -> u16 {
-    (window >> scale).min(u16::MAX.into()) as u16
 }
 
 impl Receiver {
@@ -120,6 +57,7 @@ impl Receiver {
             quick_acks: QUICK_ACKS,
             fin_received: false,
             echo_congestion: false,
+            is_timestamp_void: false,
             inbox: None,
         }
     }
@@ -181,7 +119,7 @@ impl Receiver {
     pub(super) fn on_ack_sent(&mut self, window: u32, with_data: bool) {
         self.note_ack_sent(self.edge.max(self.nxt + window), with_data);
         if let Some(inbox) = &mut self.inbox {
-            inbox.duplicate = None;
+            inbox.on_ack_sent();
         }
     }
 
@@ -223,7 +161,7 @@ impl Receiver {
     pub fn on_duplicate(&mut self, range: SeqRange, sack: bool, cx: &mut Context) {
         self.on_disorder();
         if sack {
-            self.inbox(cx).duplicate = Some(range);
+            self.inbox(cx).on_duplicate(range);
         }
     }
 
@@ -269,13 +207,8 @@ impl Receiver {
         {
             return Err(Discard::NoBuffer);
         }
-        if let Some(held) = inbox
-            .out_of_order
-            .overlapping(range)
-            .first()
-            .filter(|_| sack)
-        {
-            inbox.duplicate = Some(held.overlap(range));
+        if sack {
+            inbox.note_overlap(range);
         }
         if seq != nxt {
             inbox.out_of_order.insert(range);
@@ -294,11 +227,15 @@ impl Receiver {
     }
 
     /// Notes a FIN at `seq`, if the segment had one. True when a FIN is next in order.
-    pub fn reach_fin(&mut self, seq: Option<Seq>, cx: &mut Context) -> bool {
+    pub fn reach_fin(&mut self, seq: Option<Seq>, sack: bool, cx: &mut Context) -> bool {
         let nxt = self.nxt;
         if let Some(seq) = seq.filter(|seq| *seq > nxt) {
             self.on_disorder();
-            self.inbox(cx).early_fin = Some(seq);
+            let inbox = self.inbox(cx);
+            if inbox.early_fin.replace(seq) == Some(seq) && sack {
+                inbox.on_duplicate(SeqRange::new(seq, seq + 1));
+            }
+            inbox.touch(seq);
         }
         let early = self
             .inbox
@@ -340,11 +277,7 @@ impl Receiver {
     /// Gives the inbox back if it has nothing to hold or report.
     #[inline]
     pub fn tidy(&mut self, cx: &mut Context) {
-        if self
-            .inbox
-            .as_ref()
-            .is_some_and(|inbox| inbox.is_drained() && inbox.duplicate.is_none())
-        {
+        if self.inbox.as_ref().is_some_and(|inbox| inbox.is_empty()) {
             self.release_inbox(cx);
         }
     }

@@ -2,10 +2,10 @@
 
 use shunt_wire::Flags;
 
-use super::sender::{Alarm, Forced};
 use super::{Tcb, UserState};
 use crate::congestion::backed_off;
 use crate::context::Context;
+use crate::flight::{Alarm, Forced};
 use crate::time::{MILLISECOND, Micros};
 use crate::{CloseReason, Counter, Instant, SoftError, State};
 
@@ -27,6 +27,9 @@ impl Tcb {
         else {
             return;
         };
+        if unsent == 0 {
+            flight.recovery.on_drained(outstanding, &sender.path);
+        }
         let wanted = match (outstanding, unsent) {
             (0, 0) => Alarm::Idle,
             (0, _) => Alarm::Persist,
@@ -37,7 +40,7 @@ impl Tcb {
             flight.set_alarm(
                 wanted,
                 cx.now
-                    .after(backed_off(sender.path.rtt.timeout(), flight.backoff)),
+                    .after(backed_off(sender.path.rtt.timeout(), sender.backoff)),
             );
         }
         if (is_restarted || sent_new_data) && outstanding > 0 && self.terms.sack {
@@ -54,7 +57,7 @@ impl Tcb {
         let mut first = self.user.timer.min(self.receiver.ack_at);
         let mut is_backed_off = false;
         if let Some(flight) = &self.sender.flight {
-            is_backed_off = flight.backoff > 0;
+            is_backed_off = self.sender.backoff > 0;
             first = first
                 .min(flight.alarm_at)
                 .min(flight.probe_at)
@@ -122,9 +125,12 @@ impl Tcb {
             flight.paced_until = Instant::NEVER;
         }
         if flight.recovery.reorder_deadline() <= cx.now {
-            flight
-                .recovery
-                .on_reorder_timer(outstanding, &mut self.sender.path, cx);
+            flight.recovery.on_reorder_timer(
+                outstanding,
+                &mut self.sender.path,
+                cx.now,
+                &mut cx.counters,
+            );
         }
         if flight.probe_at <= cx.now {
             flight.probe_at = Instant::NEVER;
@@ -150,14 +156,32 @@ impl Tcb {
         match alarm {
             Alarm::Retransmit if self.state.is_opening() => self.on_handshake_timeout(cx),
             Alarm::Retransmit => self.on_retransmit_timeout(cx),
-            Alarm::Persist if sender.window == 0 => self.probe_window(cx),
+            Alarm::RepeatSyn if self.state.is_opening() => self.force_syn(cx),
+            Alarm::Persist if sender.window == 0 => {
+                self.decay_idle_window(cx);
+                self.probe_window(cx);
+            }
             Alarm::Persist => sender.busy(&self.options, cx).forced = Some(Forced::SmallSegment),
             Alarm::Idle if sender.nxt == sender.end + u32::from(sender.fin_queued) => {
-                sender.release_flight(cx);
-                sender.path.restart_after_idle();
+                if self.decay_idle_window(cx) {
+                    let flight = self.sender.busy(&self.options, cx);
+                    flight.queue.clear(&mut cx.buffers);
+                } else {
+                    self.sender.rest(cx);
+                }
             }
-            Alarm::Idle | Alarm::Unset | Alarm::Route => {}
+            Alarm::Idle | Alarm::Unset | Alarm::RepeatSyn => {}
         }
+    }
+
+    /// After an alarm's worth of silence. Returns whether more would shrink the window further.
+    fn decay_idle_window(&mut self, cx: &mut Context) -> bool {
+        let mut path = self.sender.path;
+        let timeouts = 1 << self.sender.backoff.min(5);
+        let controller = &mut self.sender.busy(&self.options, cx).recovery.controller;
+        let can_shrink = controller.algorithm().on_idle(timeouts, &mut path);
+        self.sender.path = path;
+        can_shrink
     }
 
     /// RFC 6298 §5.4 to §5.6.
@@ -169,26 +193,28 @@ impl Tcb {
         };
         flight
             .recovery
-            .on_timeout(outstanding, &mut self.sender.path);
+            .on_timeout(outstanding, &mut self.sender.path, cx.now);
         if is_shut_out {
             // MUST-35: the window shrank to nothing, and the data waits until it opens.
             return self.probe_window(cx);
         }
         cx.counters.count(Counter::Timeouts);
-        flight.backoff = flight.backoff.saturating_add(1);
+        self.sender.backoff = self.sender.backoff.saturating_add(1);
         flight.timeouts = flight.timeouts.saturating_add(1);
         let timeouts = flight.timeouts;
         if timeouts >= SOFT_ERROR_TIMEOUTS {
-            self.soft_error.get_or_insert(SoftError::Retransmitting);
+            self.user
+                .soft_error
+                .get_or_insert(SoftError::Retransmitting);
         }
+        self.suspect_fast_open(timeouts, cx);
         self.suspect_black_hole(timeouts, cx);
     }
 
     /// RFC 9293 §3.8.6.1. An old sequence number draws an ACK and, unlike a byte beyond the
     /// window, leaves nothing to send again when the window opens.
     fn probe_window(&mut self, cx: &mut Context) {
-        let flight = self.sender.busy(&self.options, cx);
-        flight.backoff = flight.backoff.saturating_add(1);
+        self.sender.backoff = self.sender.backoff.saturating_add(1);
         cx.counters.count(Counter::WindowProbes);
         self.queue_empty_segment(self.sender.una - 1, Flags::NONE, cx);
     }
@@ -237,6 +263,7 @@ impl Tcb {
             return self.give_up(cx);
         }
         if self.keepalive_probes == 0 {
+            self.age_timestamp(cx);
             // Keepalive may have been turned on long after the peer was last heard.
             let idle = Instant::ZERO + keepalive.idle;
             self.last_heard = Instant::from_micros(cx.now.since(idle));
@@ -252,7 +279,7 @@ impl Tcb {
         if self.user.released || self.sender.window == 0 && !self.state.is_opening() {
             self.send_reset(cx);
         }
-        let is_unreachable = self.soft_error == Some(SoftError::Unreachable);
+        let is_unreachable = self.user.soft_error == Some(SoftError::Unreachable);
         self.end(if is_unreachable {
             CloseReason::Unreachable
         } else {

@@ -50,7 +50,7 @@ impl Tcb {
 
     #[inline]
     pub fn can_send(&self) -> bool {
-        !self.sender.fin_queued && self.close_reason.is_none()
+        !self.sender.fin_queued && self.user.close_reason.is_none()
     }
 
     /// How much a send would take now.
@@ -142,10 +142,7 @@ impl Tcb {
             state: self.state,
             rtt: path.rtt.smoothed().map(Duration::from_micros),
             rtt_variation: Duration::from_micros(path.rtt.variation()),
-            rto: Duration::from_micros(backed_off(
-                path.rtt.timeout(),
-                flight.map_or(0, |flight| flight.backoff),
-            )),
+            rto: Duration::from_micros(backed_off(path.rtt.timeout(), sender.backoff)),
             mss: path.mss,
             congestion_window: path.cwnd,
             slow_start_threshold: (path.ssthresh != u32::MAX).then_some(path.ssthresh),
@@ -164,7 +161,8 @@ impl Tcb {
             sack: self.terms.sack,
             timestamps: self.terms.timestamps,
             ecn: self.terms.ecn,
-            soft_error: self.soft_error,
+            soft_error: self.user.soft_error,
+            model: flight.and_then(|flight| flight.recovery.controller.model()),
         }
     }
 }

@@ -1,16 +1,5 @@
 use crate::harness::*;
-
-fn in_time_wait(syn: &str, stamp: &str) -> Test {
-    let mut t = Test::new().establish(syn);
-    t.conn().release();
-    t.expect(&["F. 1"]);
-    t.exchange(&format!("F. 1 ack=2 {stamp}"), &[". 2 ack=2"]);
-    assert_eq!(
-        (t.state(), t.engine.usage().connections),
-        (State::TimeWait, 0)
-    );
-    t
-}
+use crate::time_wait::in_time_wait;
 
 #[test]
 fn each_half_closes_on_its_own() {
@@ -124,25 +113,6 @@ fn time_wait_lasts_two_lifetimes_from_the_last_fin() {
 }
 
 #[test]
-fn time_wait_ignores_resets() {
-    let mut t = in_time_wait("", "");
-    t.exchange("R 2", &[]);
-    assert_eq!(t.state(), State::TimeWait);
-}
-
-#[test]
-fn time_wait_yields_only_to_a_newer_syn() {
-    let mut t = in_time_wait("", "");
-    t.exchange("S 0", &[". 2 ack=2"]);
-    t.exchange("S 5000", &["S. 131074 ack=5001"]);
-
-    let mut t = in_time_wait("ts=100", "ts=200");
-    t.exchange("S 5000 ts=199", &[". 2 ack=2"]);
-    t.exchange("S -9 ts=201", &["S. 131074 echo=201"]);
-    assert_eq!(t.count(Counter::TimeWaitReused), 1);
-}
-
-#[test]
 fn a_last_ack_and_a_new_syn_may_share_a_batch() {
     let mut t = Test::new().establish("");
     t.arrive("F. 1 ack=1");
@@ -153,24 +123,6 @@ fn a_last_ack_and_a_new_syn_may_share_a_batch() {
 }
 
 #[test]
-fn an_active_open_reuses_time_wait_only_when_timestamps_protect_it() {
-    for (mut t, is_protected) in [
-        (in_time_wait("ts=1", "ts=2"), true),
-        (in_time_wait("", ""), false),
-    ] {
-        assert_eq!(
-            t.engine.connect(t.flow, &t.options, t.now),
-            Err(OpenError::AddressInUse)
-        );
-        t.wait(SECOND);
-        assert_eq!(
-            t.engine.connect(t.flow, &t.options, t.now).is_ok(),
-            is_protected
-        );
-    }
-}
-
-#[test]
 fn acks_stay_acceptable_to_a_peer_whose_zero_window_refused_our_fin() {
     let mut t = Test::new().establish("ws=7");
     t.arrive(". 1 ack=1 win=0");
@@ -178,14 +130,4 @@ fn acks_stay_acceptable_to_a_peer_whose_zero_window_refused_our_fin() {
     t.expect(&["F. 1"]);
     t.exchange(". 1 ack=1 win=0 len=5", &[". 1 ack=6"]);
     t.exchange(". 6 ack=2 win=0 len=5", &[". 2 ack=11"]);
-}
-
-#[test]
-fn timestamps_that_we_decline_do_not_end_time_wait() {
-    let mut t = Test::with(|config| config.timestamps = false).establish("ts=1");
-    t.conn().release();
-    t.expect(&["F. 1"]);
-    t.exchange("F. 1 ack=2", &[". 2 ack=2"]);
-    t.exchange("S 0 ts=1", &[". 2 ack=2"]);
-    assert_eq!(t.state(), State::TimeWait);
 }

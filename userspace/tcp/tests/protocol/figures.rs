@@ -88,7 +88,7 @@ fn figure_9_old_duplicate_syn() {
 fn figure_10_half_open_discovery() {
     let mut a = active(400);
     a.exchange(". 300 ack=100", &["R 100"]);
-    a.expect_after(1000, &["S 400"]);
+    a.expect_after(2, &["S 400"]);
 
     let mut b = established(300, 100);
     b.exchange("S 400", &[". 300 ack=100"]);

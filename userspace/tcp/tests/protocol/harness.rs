@@ -74,6 +74,8 @@ impl Application for App {
 pub struct Wire {
     pub frames: Vec<Vec<u8>>,
     pub next_hop: Option<[u8; 6]>,
+    /// In place of a plain route to `next_hop`.
+    pub route: Option<Route>,
     pub epoch: u16,
     /// How many more frames it takes, if there is a limit.
     pub room: Option<usize>,
@@ -85,8 +87,12 @@ impl Egress for Wire {
         self.epoch
     }
 
-    fn next_hop(&mut self, _: &FlowKey) -> Option<[u8; 6]> {
-        self.next_hop
+    fn route(&mut self, _: &FlowKey) -> Route {
+        self.route.unwrap_or(Route::Known {
+            next_hop: self.next_hop,
+            mtu: u16::MAX,
+            advertised_mss: None,
+        })
     }
 
     fn frame(&mut self) -> Option<&mut [u8]> {

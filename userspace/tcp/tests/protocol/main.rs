@@ -15,5 +15,7 @@ mod path;
 mod receiving;
 mod recovery;
 mod resets;
+mod routes;
 mod sending;
+mod time_wait;
 mod timers;

@@ -146,15 +146,17 @@ fn a_syn_ack_is_retried_with_back_off_and_a_limit() {
 }
 
 #[test]
-fn a_lost_syn_leaves_one_segment_and_a_three_second_timeout() {
-    let mut t = Test::new();
-    t.connect();
-    t.wait(SECOND + RTT);
-    t.arrive("S. 0 ack=1 mss=1000");
-    assert_eq!(
-        (t.status().congestion_window, t.status().rto),
-        (1000, 3 * SECOND)
-    );
+fn only_a_second_lost_syn_leaves_one_segment() {
+    for (seconds, window) in [(1, 10_000), (3, 1000)] {
+        let mut t = Test::new();
+        t.connect();
+        t.wait(seconds * SECOND + RTT);
+        t.arrive("S. 0 ack=1 mss=1000");
+        assert_eq!(
+            (t.status().congestion_window, t.status().rto),
+            (window, 3 * SECOND)
+        );
+    }
 }
 
 #[test]

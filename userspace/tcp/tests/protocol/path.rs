@@ -67,7 +67,7 @@ fn source_quench_is_ignored() {
 }
 
 #[test]
-fn errors_are_reported_but_abort_only_a_refused_handshake() {
+fn errors_are_reported_but_abort_only_a_handshake() {
     let mut t = sending_v4();
     for (kind, soft) in [
         (IcmpKind::Unreachable, SoftError::Unreachable),
@@ -80,13 +80,18 @@ fn errors_are_reported_but_abort_only_a_refused_handshake() {
         );
     }
 
-    let mut t = Test::new();
-    t.connect();
-    t.poll();
-    t.icmp(0, IcmpKind::Unreachable);
-    assert_eq!(t.state(), State::SynSent);
-    t.icmp(0, IcmpKind::Refused);
-    t.assert_ended(CloseReason::Refused);
+    for (kind, reason) in [
+        (IcmpKind::Unreachable, CloseReason::Unreachable),
+        (IcmpKind::Refused, CloseReason::Refused),
+    ] {
+        let mut t = Test::new();
+        t.connect();
+        t.poll();
+        t.icmp(1, kind);
+        assert_eq!(t.state(), State::SynSent);
+        t.icmp(0, kind);
+        t.assert_ended(reason);
+    }
 }
 
 #[test]

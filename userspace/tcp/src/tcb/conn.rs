@@ -3,10 +3,10 @@
 use bytes::Bytes;
 use shunt_wire::FlowKey;
 
+use super::{Tcb, UserState};
 use crate::context::Context;
 use crate::negotiation::usable_buffer;
 use crate::store::{BufferPool, SendQueue};
-use crate::tcb::{Tcb, UserState};
 use crate::{CloseReason, ConnId, Counter, Instant, ListenerId, SocketOptions, State, Status};
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug, thiserror::Error)]
@@ -93,7 +93,7 @@ impl<'a> Conn<'a> {
     }
 
     pub fn close_reason(&self) -> Option<CloseReason> {
-        self.tcb.close_reason
+        self.tcb.user.close_reason
     }
 
     pub fn status(&self) -> Status {
@@ -135,6 +135,7 @@ impl<'a> Conn<'a> {
         let (tcb, cx) = (&mut *self.tcb, &mut *self.cx);
         if !tcb.can_send() {
             let failure = tcb
+                .user
                 .close_reason
                 .filter(|reason| *reason != CloseReason::Finished);
             return Err(failure.map_or(SendError::Shutdown, SendError::Closed));
@@ -203,6 +204,7 @@ impl<'a> Conn<'a> {
         }
         Err(self
             .tcb
+            .user
             .close_reason
             .map_or(RecvError::WouldBlock, RecvError::Closed))
     }
@@ -263,10 +265,15 @@ impl<'a> Conn<'a> {
         if let Some(size) = options.receive_buffer {
             self.tcb.receiver.capacity = usable_buffer(size);
         }
-        if let Some(flight) = &mut self.tcb.sender.flight
+        let sender = &mut self.tcb.sender;
+        if let Some(flight) = &mut sender.flight
             && options.congestion != self.tcb.options.congestion
         {
-            flight.recovery.choose(options.congestion);
+            flight.recovery.choose(
+                options.congestion,
+                sender.nxt - sender.una,
+                &mut sender.path,
+            );
         }
         self.tcb.options = self.cx.share(&options);
     }

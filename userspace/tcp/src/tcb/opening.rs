@@ -1,42 +1,25 @@
-//! Opening a connection: SYN-SENT, SYN-RECEIVED and Fast Open (RFC 9293 §3.10.7.3, RFC 7413).
+//! Opening a connection: SYN-SENT and SYN-RECEIVED (RFC 9293 §3.10.7.3).
 
-use shunt_wire::{Flags, FlowKey, Header, Hop, OptionList, Segment, Seq, SeqRange, SynOptions};
+use shunt_wire::{Flags, Header, OptionList, Segment, Seq};
 
-use super::input::Text;
 use super::output::Dry;
-use super::receiver::{AckOwed, window_field};
-use super::sender::{Alarm, Forced};
-use super::{Tcb, TimestampClock, UNROUTED, UserState, path_mtu};
+use super::receiver::AckOwed;
+use super::{Tcb, UserState};
 use crate::congestion::backed_off;
 use crate::context::Context;
-use crate::engine::Reply;
-use crate::fast_open::Ticket;
-use crate::negotiation::{Terms, syn_window};
-use crate::time::{MILLISECOND, Micros, SECOND};
-use crate::{Application, CloseReason, Counter, Discard, Egress, Instant, ListenerId, State};
+use crate::flight::{Alarm, Forced};
+use crate::handshake::{FirstTrip, Handshake};
+use crate::negotiation::{syn_window, window_field};
+use crate::time::{MILLISECOND, Micros};
+use crate::{CloseReason, Counter, Discard, Egress, Instant, State};
 
-/// As long as Linux tries ARP.
-const ROUTE_TIMEOUT: Micros = 3 * SECOND;
-/// Room for options on a SYN that carries data.
-const MAX_OPTIONS: u32 = 40;
-
-/// What a passive open has settled by the time it sends its SYN-ACK.
-#[derive(Clone, Copy)]
-pub(crate) struct Handshake {
-    pub flow: FlowKey,
-    pub hop: Hop,
-    pub iss: Seq,
-    pub irs: Seq,
-    pub terms: Terms,
-    pub clock: TimestampClock,
-    pub listener: ListenerId,
-    /// The window of our SYN-ACK.
-    pub window: u16,
-}
+/// Lets our reset of an old connection take effect before the SYN comes again.
+const AFTER_RESET: Micros = 2 * MILLISECOND;
 
 impl Tcb {
     /// An active open: the SYN leaves at the next poll, with any data written by then.
-    pub fn open(&mut self, timestamp_offset: u32, cx: &mut Context) {
+    pub fn open(&mut self, timestamp_offset: u32, vlan: u16, cx: &mut Context) {
+        self.hop.vlan = vlan;
         self.clock.offset = timestamp_offset;
         self.force_syn(cx);
     }
@@ -52,39 +35,16 @@ impl Tcb {
             .synchronize(handshake.irs, handshake.window, now);
     }
 
-    /// Finishes a passive open whose SYN-ACK was acknowledged. `rtt` is how long that took.
+    /// Finishes a passive open whose SYN-ACK was acknowledged.
     #[inline]
-    pub fn complete(&mut self, ack: &Segment<'_>, rtt: Option<Micros>, was_retried: bool) {
+    pub fn complete(&mut self, ack: &Segment<'_>, trip: FirstTrip) {
         self.sender.set_window(
             u32::from(ack.header.window) << self.terms.send_scale,
             ack.header.seq,
         );
-        self.establish(rtt, was_retried);
+        self.establish(trip);
+        self.retransmissions = trip.losses.into();
         self.user.due |= UserState::CONNECTED;
-    }
-
-    /// Accepts the data on a SYN with a valid cookie (RFC 7413 §4.2.2).
-    pub fn fast_open(
-        &mut self,
-        syn: &Segment<'_>,
-        cx: &mut Context,
-        app: &mut impl Application,
-    ) -> Result<(), Discard> {
-        self.sender
-            .set_window(syn.header.window.into(), syn.header.seq);
-        self.sender.nxt = self.sender.una;
-        self.force_syn(cx);
-        self.user.due |= UserState::CONNECTED;
-        let bytes = &syn.payload[..syn.payload.len().min(self.receiver.window() as usize)];
-        self.on_text_and_fin(
-            &Text {
-                seq: self.receiver.nxt,
-                bytes,
-                fin: false,
-            },
-            cx,
-            app,
-        )
     }
 
     /// Handles what only an opening connection can receive, and returns what is left of the
@@ -140,7 +100,7 @@ impl Tcb {
     fn check_syn_sent(&mut self, segment: &Segment<'_>, cx: &mut Context) -> Result<(), Discard> {
         let has_ack = segment.has(Flags::ACK);
         if has_ack && !self.acks_syn(segment.header.ack) {
-            cx.reset_sender_of(segment);
+            self.reset_old_connection(segment, cx);
             return Err(Discard::BadAck);
         }
         if segment.has(Flags::RST) {
@@ -171,17 +131,33 @@ impl Tcb {
                 .timestamps
                 .is_some_and(|stamps| stamps.echo != 0 && is_foreign(stamps.echo))
         {
-            cx.reset_sender_of(segment);
+            self.reset_old_connection(segment, cx);
             return Err(Discard::BadEcho);
         }
         Ok(())
+    }
+
+    /// The peer answered our SYN from an earlier connection, most often in TIME-WAIT. The reset
+    /// clears the way, so as on Linux the SYN is repeated without waiting for a timeout.
+    fn reset_old_connection(&mut self, segment: &Segment<'_>, cx: &mut Context) {
+        cx.reset_sender_of(segment);
+        if let Some(flight) = &mut self.sender.flight
+            && flight.alarm == Alarm::Retransmit
+            && !segment.has(Flags::RST)
+            && !std::mem::replace(&mut flight.opening.was_hurried, true)
+        {
+            flight.set_alarm(Alarm::RepeatSyn, cx.now.after(AFTER_RESET));
+        }
     }
 
     /// Takes the peer's ISN and options, and enters SYN-RECEIVED.
     fn on_syn(&mut self, syn: &Segment<'_>, cx: &mut Context) {
         let offer = syn.syn_options();
         self.terms = self.terms.agree(syn, &offer, &self.options);
-        self.sender.path.mss = path_mtu::mss_for(cx.link.mtu, &self.flow, &self.terms);
+        self.use_link_mtu(cx);
+        if let Some(mtu) = self.sender.busy(&self.options, cx).opening.reported_mtu {
+            self.use_reported_mtu(mtu, cx);
+        }
         self.sender.path.cwnd = self.sender.path.initial_window();
         self.sender
             .set_window(syn.header.window.into(), syn.header.seq);
@@ -192,18 +168,7 @@ impl Tcb {
         );
         self.note_segment(syn, cx);
         self.state = State::SynReceived;
-        if let Some(cookie) = offer
-            .fast_open
-            .filter(|cookie| self.options.fast_open && !cookie.is_empty())
-        {
-            cx.tickets.remember(
-                &self.flow,
-                Ticket {
-                    cookie,
-                    peer_mss: self.terms.peer_mss,
-                },
-            );
-        }
+        self.judge_fast_open(syn, &offer, cx);
     }
 
     /// RFC 9293 §3.10.7.4, fifth step, in SYN-RECEIVED.
@@ -217,22 +182,17 @@ impl Tcb {
             cx.reset_sender_of(segment);
             return Err(Discard::BadAck);
         }
-        let (iss, is_active) = (self.sender.una, self.listener.is_none());
+        let iss = self.sender.una;
         let flight = self.sender.busy(&self.options, cx);
-        let was_retried = flight.timeouts > 0;
-        let rtt = flight
-            .recovery
-            .take_syn_time(iss)
-            .filter(|_| !was_retried)
-            .map(|sent_at| cx.now.since(sent_at))
-            .or_else(|| {
-                self.clock
-                    .age_of_echo(segment, cx.now.since(flight.waiting_since), cx)
-            });
+        let sent = (flight.opening.first_sent_at, flight.opening.is_repeated);
+        let trip = FirstTrip::measure(segment, &self.clock, sent, flight.timeouts, cx);
         flight.on_progress(cx.now);
-        flight.backoff = 0;
-        self.establish(rtt, was_retried);
-        if is_active {
+        self.establish(trip);
+        if let Some(id) = self.listener {
+            if let Some(listener) = cx.listeners.get_mut(id) {
+                listener.fast_opens.complete(self.id);
+            }
+        } else {
             self.user.due |= UserState::CONNECTED;
             // RFC 7413 §4.2.2: what the peer did not take from our SYN is sent anew.
             cx.counters.add(Counter::FastOpens, (ack != iss + 1).into());
@@ -244,25 +204,27 @@ impl Tcb {
     }
 
     #[inline]
-    fn establish(&mut self, rtt: Option<Micros>, was_retried: bool) {
+    fn establish(&mut self, trip: FirstTrip) {
         self.sender.una += 1;
         self.state = if self.sender.fin_queued {
             State::FinWait1
         } else {
             State::Established
         };
-        self.soft_error = None;
-        if let Some(rtt) = rtt {
-            self.sender.path.rtt.on_sample(rtt);
+        self.user.soft_error = None;
+        let path = &mut self.sender.path;
+        match trip.rtt {
+            Some(rtt) => path.rtt.on_sample(rtt),
+            None if trip.losses > 0 => path.rtt.on_handshake_timeout(),
+            None => {}
         }
-        if was_retried {
-            // RFC 5681 §3.1.
-            self.sender.path.cwnd = self.sender.path.mss;
-            self.sender.path.rtt.on_handshake_timeout();
+        // RFC 6928 §2.
+        if trip.losses > 1 {
+            path.cwnd = path.mss;
         }
     }
 
-    fn force_syn(&mut self, cx: &mut Context) {
+    pub(super) fn force_syn(&mut self, cx: &mut Context) {
         self.sender.busy(&self.options, cx).forced = Some(Forced::Syn);
     }
 
@@ -273,17 +235,18 @@ impl Tcb {
         } else {
             cx.config.syn_retries
         };
+        // A middlebox may be dropping SYNs with data or ECN (RFC 7413 §4.1.3.1, RFC 3168 §6.1.1.1).
+        if self.state == State::SynSent {
+            self.terms.ecn = false;
+            self.give_up_fast_open(cx);
+        }
         let flight = self.sender.busy(&self.options, cx);
         if flight.timeouts >= retries {
             return self.give_up(cx);
         }
         flight.timeouts += 1;
+        flight.opening.was_hurried = false;
         flight.forced = Some(Forced::Syn);
-        // A middlebox may be dropping SYNs with data or ECN (RFC 7413 §4.1.3.1, RFC 3168 §6.1.1.1).
-        if self.state == State::SynSent {
-            self.terms.ecn = false;
-            cx.tickets.forget(&self.flow);
-        }
     }
 
     /// Sends our SYN or SYN-ACK if one is due.
@@ -301,21 +264,12 @@ impl Tcb {
         else {
             return Ok(());
         };
-        if !is_syn_ack && self.hop == Hop::UNKNOWN {
-            let waited = cx.now.since(flight.waiting_since);
-            flight.set_alarm(
-                Alarm::Route,
-                cx.now.after((waited / 4).max(MILLISECOND / 4)),
-            );
-            self.routed_in = UNROUTED;
-            if waited >= ROUTE_TIMEOUT {
-                self.end(CloseReason::Unreachable);
-            }
-            return Ok(());
-        }
         let (iss, timeouts) = (self.sender.una, flight.timeouts);
-        let mut offer = self.terms.syn_options(&self.flow, &self.options, cx);
-        let len = if is_syn_ack || self.sender.nxt != iss {
+        let mut offer = self
+            .terms
+            .syn_options(&self.flow, &self.options, cx.link.mtu);
+        egress.route(&self.flow).limit(&mut offer, &self.flow);
+        let len = if is_syn_ack || timeouts > 0 {
             0
         } else {
             self.offer_fast_open(&mut offer, cx)
@@ -327,7 +281,7 @@ impl Tcb {
             } else {
                 Seq(0)
             },
-            flags: Reply::syn_flags(is_syn_ack, &self.terms),
+            flags: self.terms.syn_flags(is_syn_ack),
             // Data on the peer's SYN has used some of the window.
             window: if is_syn_ack {
                 window_field(self.receiver.window(), 0)
@@ -348,34 +302,14 @@ impl Tcb {
         let timeout = backed_off(self.sender.path.rtt.timeout(), timeouts);
         let flight = self.sender.busy(&self.options, cx);
         flight.forced = None;
+        flight.opening.is_repeated = !is_first;
         if is_first {
-            flight
-                .recovery
-                .on_sent(0, SeqRange::new(iss, iss + 1), cx.now);
+            flight.opening.first_sent_at = cx.now;
         }
         // A repeated SYN must not push our own timer back.
         if flight.alarm != Alarm::Retransmit {
             flight.set_alarm(Alarm::Retransmit, cx.now.after(timeout));
         }
         Ok(())
-    }
-
-    /// Adds a cookie or a request for one, and returns how much data may go on the SYN.
-    fn offer_fast_open(&self, offer: &mut SynOptions, cx: &Context) -> u32 {
-        if !self.options.fast_open {
-            return 0;
-        }
-        let ticket = cx.tickets.get(&self.flow);
-        offer.fast_open = Some(
-            ticket
-                .map(|ticket| ticket.cookie.clone())
-                .unwrap_or_default(),
-        );
-        let mss = ticket
-            .map_or(0, |ticket| ticket.peer_mss)
-            .min(offer.mss.unwrap_or(0));
-        self.sender
-            .queued()
-            .min(u32::from(mss).saturating_sub(MAX_OPTIONS))
     }
 }

@@ -5,11 +5,13 @@ use std::sync::Arc;
 
 use shunt_wire::{Address, FlowKey};
 
+use crate::fast_open::PendingOpens;
 use crate::{ListenOptions, ListenerId, OpenError, SocketOptions};
 
 pub(crate) struct Listener {
     pub id: ListenerId,
     pub options: Arc<SocketOptions>,
+    pub fast_opens: PendingOpens,
     address: Option<Address>,
     port: u16,
     backlog: u32,
@@ -52,6 +54,7 @@ impl Listeners {
         let listener = Listener {
             id,
             options: Arc::new(options.socket),
+            fast_opens: PendingOpens::default(),
             address,
             port,
             backlog: options.backlog.max(1),
@@ -71,6 +74,10 @@ impl Listeners {
         self.all.iter().find(|listener| listener.id == id)
     }
 
+    pub fn get_mut(&mut self, id: ListenerId) -> Option<&mut Listener> {
+        self.all.iter_mut().find(|listener| listener.id == id)
+    }
+
     pub fn matching(&self, flow: &FlowKey) -> Option<&Listener> {
         self.all.iter().find(|listener| {
             listener.port == flow.local_port
@@ -87,7 +94,7 @@ impl Listeners {
     }
 
     fn count(&mut self, id: ListenerId, change: i32) {
-        if let Some(listener) = self.all.iter_mut().find(|listener| listener.id == id) {
+        if let Some(listener) = self.get_mut(id) {
             listener.waiting = listener.waiting.saturating_add_signed(change);
         }
     }

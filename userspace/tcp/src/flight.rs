@@ -1,0 +1,149 @@
+//! What a sender needs only while it is busy. All that must outlast a pause is in the TCB, or goes
+//! there by way of [`Recovery::retire`].
+
+use std::mem::offset_of;
+
+use shunt_wire::Seq;
+
+use crate::Instant;
+use crate::congestion::Pacer;
+use crate::recovery::Recovery;
+use crate::store::{BufferPool, SendQueue};
+
+/// What a flight's timer is for.
+#[derive(Clone, Copy, PartialEq, Eq, Default, Debug)]
+pub(crate) enum Alarm {
+    /// To be chosen after the next transmission.
+    #[default]
+    Unset,
+    Retransmit,
+    /// Data waits for the peer's window.
+    Persist,
+    /// Nothing is queued: the window decays, and then the flight goes back to the pool.
+    Idle,
+    /// A SYN waits for our reset of an old connection to take effect.
+    RepeatSyn,
+}
+
+/// A segment that a timer or the handshake asks for, whatever the windows say.
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub(crate) enum Forced {
+    Syn,
+    LossProbe,
+    /// RFC 9293 §3.8.6.2.1, rule 4.
+    SmallSegment,
+}
+
+/// Whether an active open's SYN had the Fast Open option.
+#[derive(Clone, Copy, PartialEq, Eq, Default)]
+pub(crate) enum FastOpen {
+    #[default]
+    Untried,
+    Offered,
+    GivenUp,
+}
+
+/// The handshake, in a connection's first flight.
+#[derive(Default)]
+pub(crate) struct Opening {
+    pub first_sent_at: Instant,
+    pub is_repeated: bool,
+    /// The SYN has been repeated early since the last timeout.
+    pub was_hurried: bool,
+    pub fast_open: FastOpen,
+    /// From a router that could not carry our SYN.
+    pub reported_mtu: Option<u16>,
+}
+
+/// The state of a sender that is busy, or lately was. What a short reply
+/// touches lies in one run, from the end of `recovery` into the queue's inline bytes.
+#[repr(C, align(64))]
+pub(crate) struct Flight {
+    pub opening: Opening,
+    pub pacer: Pacer,
+    /// When to try sending again, after the pacer or a missing route said no.
+    pub paced_until: Instant,
+    pub recovery: Recovery,
+    pub alarm_at: Instant,
+    pub probe_at: Instant,
+    /// When the wait for an acknowledgment began.
+    pub waiting_since: Instant,
+    pub alarm: Alarm,
+    /// Timeouts since the last progress.
+    pub timeouts: u8,
+    pub forced: Option<Forced>,
+    /// The end of the last short segment, for Nagle's algorithm.
+    pub short_end: Option<Seq>,
+    /// SND.UP.
+    pub urgent_end: Option<Seq>,
+    pub queue: SendQueue,
+}
+
+impl Default for Flight {
+    fn default() -> Self {
+        Self {
+            queue: SendQueue::default(),
+            alarm_at: Instant::NEVER,
+            probe_at: Instant::NEVER,
+            paced_until: Instant::NEVER,
+            waiting_since: Instant::ZERO,
+            alarm: Alarm::Unset,
+            opening: Opening::default(),
+            timeouts: 0,
+            forced: None,
+            short_end: None,
+            urgent_end: None,
+            pacer: Pacer::default(),
+            recovery: Recovery::default(),
+        }
+    }
+}
+
+impl Flight {
+    /// Loads what a reply of usual length touches.
+    #[inline]
+    pub fn prefetch(&self) {
+        const FIRST: usize = offset_of!(Flight, recovery) + Recovery::HOT_OFFSET;
+        const END: usize = offset_of!(Flight, queue) + SendQueue::HOT_BYTES;
+        shunt_memory::prefetch_part(self, FIRST..END);
+    }
+
+    #[inline]
+    pub fn set_alarm(&mut self, alarm: Alarm, at: Instant) {
+        (self.alarm, self.alarm_at, self.probe_at) = (alarm, at, Instant::NEVER);
+    }
+
+    #[inline]
+    pub fn on_progress(&mut self, now: Instant) {
+        self.set_alarm(Alarm::Unset, Instant::NEVER);
+        self.waiting_since = now;
+        self.timeouts = 0;
+        self.forced = None;
+    }
+
+    /// Every field is named, so that a new one must be shown to mean nothing once all is
+    /// acknowledged.
+    pub fn reset(&mut self, buffers: &mut BufferPool) {
+        let Self {
+            opening,
+            pacer,
+            paced_until,
+            recovery,
+            alarm_at,
+            probe_at,
+            waiting_since,
+            alarm,
+            timeouts,
+            forced,
+            short_end,
+            urgent_end,
+            queue,
+        } = self;
+        (*opening, *pacer) = Default::default();
+        *recovery = Recovery::default();
+        [*paced_until, *alarm_at, *probe_at] = [Instant::NEVER; 3];
+        (*waiting_since, *alarm, *timeouts) = Default::default();
+        (*forced, *short_end, *urgent_end) = (None, None, None);
+        queue.clear(buffers);
+    }
+}

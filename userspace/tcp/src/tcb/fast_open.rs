@@ -1,0 +1,100 @@
+//! Data on a SYN (RFC 7413 §4.2), as a server and as a client.
+
+use shunt_wire::{Flags, Segment, SynOptions};
+
+use super::application::Application;
+use super::input::Text;
+use super::{Tcb, UserState};
+use crate::Discard;
+use crate::context::Context;
+use crate::fast_open::cookie_of;
+use crate::flight::FastOpen;
+
+/// Room for options on a SYN that carries data.
+const MAX_OPTIONS: u32 = 40;
+/// Timeouts in a row that suggest a middlebox which cuts a connection off after such a SYN.
+const CUT_OFF_TIMEOUTS: u8 = 3;
+
+impl Tcb {
+    /// Accepts the data on a SYN with a valid cookie (RFC 7413 §4.2.2).
+    pub fn fast_open(
+        &mut self,
+        syn: &Segment<'_>,
+        cx: &mut Context,
+        app: &mut impl Application,
+    ) -> Result<(), Discard> {
+        self.sender
+            .set_window(syn.header.window.into(), syn.header.seq);
+        self.sender.nxt = self.sender.una;
+        self.force_syn(cx);
+        self.user.due |= UserState::CONNECTED;
+        let bytes = &syn.payload[..syn.payload.len().min(self.receiver.window() as usize)];
+        self.on_text_and_fin(
+            &Text {
+                seq: self.receiver.nxt,
+                bytes,
+                fin: false,
+            },
+            cx,
+            app,
+        )
+    }
+
+    /// Adds a cookie or a request for one, and returns how much data may go on the SYN.
+    pub(super) fn offer_fast_open(&mut self, offer: &mut SynOptions, cx: &mut Context) -> u32 {
+        if !self.options.fast_open || cx.tickets.is_paused(&self.flow, cx.now) {
+            return 0;
+        }
+        self.sender.busy(&self.options, cx).opening.fast_open = FastOpen::Offered;
+        let ticket = cx.tickets.get(&self.flow);
+        offer.fast_open = Some(
+            ticket
+                .map(|ticket| ticket.cookie.clone())
+                .unwrap_or_default(),
+        );
+        let mss = ticket
+            .map_or(0, |ticket| ticket.peer_mss)
+            .min(offer.mss.unwrap_or(0));
+        self.sender
+            .queued()
+            .min(u32::from(mss).saturating_sub(MAX_OPTIONS))
+    }
+
+    /// Learns from the peer's SYN-ACK for the next connection. A cookie that we did not ask for
+    /// is ignored.
+    pub(super) fn judge_fast_open(
+        &mut self,
+        syn: &Segment<'_>,
+        offer: &SynOptions,
+        cx: &mut Context,
+    ) {
+        let attempt = self.sender.busy(&self.options, cx).opening.fast_open;
+        if attempt == FastOpen::Untried || !syn.has(Flags::ACK) {
+            return;
+        }
+        let cookie = cookie_of(offer).filter(|cookie| !cookie.is_empty());
+        cx.tickets.update(&self.flow, cookie, self.terms.peer_mss);
+        let first_byte = self.sender.una + 1;
+        if cookie.is_some() || syn.header.ack != first_byte {
+            cx.tickets.on_success(&self.flow);
+        } else if self.sender.nxt != first_byte {
+            self.give_up_fast_open(cx);
+        }
+    }
+
+    /// After a negative response (§4.1.3.1), SYNs to this server are plain for a while.
+    pub(super) fn give_up_fast_open(&mut self, cx: &mut Context) {
+        let opening = &mut self.sender.busy(&self.options, cx).opening;
+        if opening.fast_open == FastOpen::Offered {
+            opening.fast_open = FastOpen::GivenUp;
+            cx.tickets.on_setback(&self.flow, cx.now);
+        }
+    }
+
+    /// Some middleboxes let the handshake through, and drop what follows it.
+    pub(super) fn suspect_fast_open(&mut self, timeouts: u8, cx: &mut Context) {
+        if timeouts == CUT_OFF_TIMEOUTS {
+            self.give_up_fast_open(cx);
+        }
+    }
+}
