@@ -9,9 +9,24 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+const EXAMPLE: &str = "\
+Example:
+  sudo shunt-bench load http://192.0.2.1/plaintext --iface eth0 -c 200 -d 10s";
+
+const LOAD_EXAMPLE: &str = "\
+Example:
+  sudo shunt-bench load http://192.0.2.1/plaintext --iface eth0 -c 200 -d 10s
+  sudo shunt-bench load https://192.0.2.1/echo --iface eth0 -k -m PUT --body-file a.bin
+  sudo shunt-bench load http://192.0.2.1 --iface eth0 --requests mix.txt \\
+      --rate 20k..200k --steps 10 --max-p99 5ms --html report.html";
+
+const COMPARE_EXAMPLE: &str = "\
+Example:
+  sudo shunt-bench compare --quick --only keepalive,pipelined --out results";
+
 /// An HTTP load generator on Shunt's TCP, and Shunt's benchmarks
 #[derive(Parser)]
-#[command(name = "shunt-bench", version)]
+#[command(name = "shunt-bench", version, after_long_help = EXAMPLE)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -20,8 +35,10 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Load an HTTP/1.1 server on another host, bypassing the kernel's TCP
+    #[command(after_long_help = LOAD_EXAMPLE)]
     Load(Box<load::Args>),
     /// Measure Shunt beside other servers, in network namespaces of its own
+    #[command(after_long_help = COMPARE_EXAMPLE)]
     Compare(compare::Args),
     /// One of the servers that `compare` starts
     #[command(hide = true)]
@@ -32,17 +49,15 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    let succeeded = |()| ExitCode::SUCCESS;
     let outcome = match Cli::parse().command {
         Command::Load(args) => load::run(&args),
-        Command::Compare(args) => compare::run(&args),
-        Command::Peer(args) => peers::run(&args),
-        Command::Manual(args) => shunt_manual::run(&args, Cli::command()),
+        Command::Compare(args) => compare::run(&args).map(succeeded),
+        Command::Peer(args) => peers::run(&args).map(succeeded),
+        Command::Manual(args) => shunt_manual::run(&args, Cli::command()).map(succeeded),
     };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error}");
-            ExitCode::FAILURE
-        }
-    }
+    outcome.unwrap_or_else(|error| {
+        eprintln!("error: {error}");
+        ExitCode::FAILURE
+    })
 }

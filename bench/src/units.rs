@@ -61,6 +61,14 @@ pub fn parse_time(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "expected a time, as in 500ms, 10s or 2m".into())
 }
 
+/// For a limit on latency, where a bare number is more likely meant as milliseconds than seconds.
+pub fn parse_time_with_unit(text: &str) -> Result<Duration, String> {
+    match text.parse::<f64>() {
+        Ok(_) => Err("expected a time with its unit, as in 500us or 20ms".into()),
+        Err(_) => parse_positive_time(text),
+    }
+}
+
 pub fn parse_positive_time(text: &str) -> Result<Duration, String> {
     match parse_time(text)? {
         Duration::ZERO => Err("expected a time above zero, as in 10s".into()),

@@ -1,299 +1,335 @@
-//! One worker's share of the load.
+//! One worker's share of the load: when it dials, and when it sends.
 //!
 //! A connection sends a burst of `pipeline` requests and waits for all their replies. In a closed
 //! loop it then sends the next. At a fixed rate it joins a queue, and each burst that falls due
 //! takes the connection at the front, or waits for one while its latency grows.
 
+mod events;
+
 use std::collections::VecDeque;
-use std::io;
+use std::io::{self, ErrorKind};
+use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use shunt::{Connection, ConnectionId, Handler, Worker};
+use shunt::{Connection, ConnectionId, Worker};
 
-use super::Plan;
-use super::response::{LastHead, Malformed, Reader, Reply};
+use super::client::{Burst, Client, Phase};
+use super::effort::{Effort, Meter};
+use super::mix::{Mix, Place};
+use super::plan::Plan;
+use super::response::LastHead;
 use super::schedule::Schedule;
 use super::tally::{Failure, Tally};
 
 /// More would overrun the server's rings and backlog when very many connections open.
 const MOST_HANDSHAKES: u32 = 1024;
 /// Dials or scheduled bursts in one turn, so that replies are not kept waiting.
-const TURN_BUDGET: usize = 64;
+const TURN_BUDGET: u32 = 64;
 const PAUSE_AFTER_FAILED_CONNECT: Duration = Duration::from_millis(10);
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Phase {
-    #[default]
-    Connecting,
-    Idle,
-    Waiting,
-    /// The server said that it would close. Letting it go first keeps TIME-WAIT off our ports.
-    AwaitingClose,
-    /// Its place has been given to the next connection.
-    Done,
-}
-
-#[derive(Default)]
-pub struct Client {
-    phase: Phase,
-    reader: Reader,
-    /// What the burst's latency counts from.
-    started: Option<Instant>,
-    replies_due: u16,
-    unsent_bytes: usize,
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// Connections open, and nothing is sent yet.
+    Opening,
+    Sending,
+    /// No request is started, and those under way come to their end.
+    Settling,
 }
 
 pub struct Generator {
     plan: Plan,
-    burst: Vec<u8>,
+    mix: Arc<Mix>,
+    /// For each of the mix's requests.
+    last_heads: Vec<LastHead>,
+    place: Place,
+    /// Which of the plan's connections are this worker's.
+    share: Range<u32>,
+    stage: Stage,
     schedule: Option<Schedule>,
+    end: Option<Instant>,
+    /// Up to when the tally has the time of sending.
+    counted_until: Instant,
     /// Connections that could be dialled now.
     vacancies: u32,
     handshakes: u32,
     next_dial: Instant,
     idle: VecDeque<ConnectionId>,
-    last_head: LastHead,
-    /// When the first connection was dialled.
-    pub first_dial: Option<Instant>,
+    /// These go before any new request, so there are never more than connections.
+    to_resend: VecDeque<Burst>,
+    /// Scratch space for what is written, and for what is decrypted.
+    joined: Vec<u8>,
+    plain: Vec<u8>,
+    /// As of the end of the last turn: when a request could next be sent, and when anything is due.
+    request_due: Option<Instant>,
+    due: Option<Instant>,
+    meter: Meter,
+    has_opened_any: bool,
+    /// Why the run cannot succeed.
+    pub hopeless: Option<io::Error>,
     pub open: u32,
+    /// Requests that were started, and have neither been answered nor failed.
+    pub under_way: u64,
     pub tally: Tally,
 }
 
 impl Generator {
-    pub fn new(plan: &Plan, worker: &Worker<'_, Self>) -> Self {
-        let (index, workers) = (worker.index() as u32, worker.count() as u32);
-        let share = plan.connections / workers + u32::from(index < plan.connections % workers);
-        let bursts_per_second =
-            |rate| rate * f64::from(share) / f64::from(plan.connections) / f64::from(plan.pipeline);
+    pub fn new(plan: &Plan, mix: Arc<Mix>, worker: &Worker<'_, Self>) -> Self {
+        let (index, workers, now) = (worker.index(), worker.count(), worker.now());
+        let first_of =
+            |index| (u64::from(plan.connections) * index as u64).div_ceil(workers as u64);
+        let share = first_of(index) as u32..first_of(index + 1) as u32;
+        let requests = mix.requests().iter();
         Self {
-            burst: plan.request.repeat(plan.pipeline.into()),
-            schedule: (plan.rate.filter(|_| share > 0))
-                .map(|rate| Schedule::new(bursts_per_second(rate))),
-            vacancies: share,
-            handshakes: 0,
-            next_dial: worker.now(),
-            idle: VecDeque::new(),
-            last_head: LastHead::default(),
-            first_dial: None,
-            open: 0,
-            tally: Tally::default(),
             plan: plan.clone(),
+            last_heads: requests.map(|it| LastHead::new(it.is_head())).collect(),
+            place: mix.start_of(index, workers),
+            mix,
+            vacancies: share.end - share.start,
+            share,
+            stage: Stage::Opening,
+            schedule: None,
+            end: None,
+            counted_until: now,
+            handshakes: 0,
+            next_dial: now,
+            idle: VecDeque::new(),
+            to_resend: VecDeque::new(),
+            joined: Vec::new(),
+            plain: Vec::new(),
+            request_due: None,
+            due: Some(now),
+            meter: Meter::new(now),
+            has_opened_any: false,
+            hopeless: None,
+            open: 0,
+            under_way: 0,
+            tally: Tally::default(),
         }
     }
 
-    /// Hands over what has been counted, and starts the count and the schedule afresh.
-    pub fn take_tally(&mut self, now: Instant) -> Tally {
-        if let Some(schedule) = &mut self.schedule {
-            self.tally.unsent = schedule.restart(now) * u64::from(self.plan.pipeline);
+    /// Whether waiting longer for connections to open would be pointless.
+    pub fn is_ready(&self) -> bool {
+        self.plan.close || self.vacancies + self.handshakes == 0 || self.tally.errors() > 0
+    }
+
+    /// Starts to send, on a new schedule. Requests that are under way become part of the new run.
+    pub fn begin(&mut self, now: Instant, rate: Option<f64>, length: Option<Duration>) {
+        let part = |connection| f64::from(connection) / f64::from(self.plan.connections);
+        let share = part(self.share.start)..part(self.share.end);
+        self.schedule = rate.map(|rate| Schedule::new(now, rate, share, length));
+        self.end = length.map(|length| now + length);
+        (self.stage, self.counted_until) = (Stage::Sending, now);
+        self.tally.scheduled = self.under_way;
+        (self.meter, self.request_due, self.due) = (Meter::new(now), None, Some(now));
+    }
+
+    /// Hands over what has been counted since the last time.
+    pub fn exchange_tally(&mut self, now: Instant, fresh: Tally) -> Tally {
+        self.count_time(now);
+        std::mem::replace(&mut self.tally, fresh)
+    }
+
+    fn count_time(&mut self, now: Instant) {
+        if self.stage == Stage::Sending {
+            let until = self.end.map_or(now, |end| end.min(now));
+            self.tally.time += until - std::mem::replace(&mut self.counted_until, until);
         }
-        std::mem::take(&mut self.tally)
+    }
+
+    pub fn is_sending(&self) -> bool {
+        self.stage == Stage::Sending
+    }
+
+    pub fn effort(&self) -> Effort {
+        self.meter.effort
+    }
+
+    /// Starts no more requests, but for those that are due and can go at once.
+    pub fn stop(&mut self, worker: &mut Worker<'_, Self>) {
+        if self.stage != Stage::Sending {
+            return;
+        }
+        let now = worker.now();
+        if self.schedule.is_some() {
+            self.send_what_is_due(worker, self.share.end - self.share.start);
+        }
+        self.count_time(now);
+        let unsent = self.schedule.take().map_or(0, |it| it.missed(now));
+        self.tally.unsent += unsent;
+        self.tally.scheduled += unsent;
+        (self.stage, self.end) = (Stage::Settling, None);
+        self.meter.has_worked = true;
+    }
+
+    /// Fails every request that is still under way.
+    pub fn abandon(&mut self, worker: &mut Worker<'_, Self>) {
+        while let Some(burst) = self.to_resend.pop_front() {
+            self.fail(Failure::Closed, Some(burst));
+        }
+        if self.under_way == 0 {
+            return;
+        }
+        for id in worker.connections(None).collect::<Vec<_>>() {
+            if let Some((mut connection, client)) = worker.connection(id)
+                && client.burst.is_some()
+            {
+                self.give_up(&mut connection, client, Failure::Unfinished);
+            }
+        }
+    }
+
+    /// When the next new request is to start, if it can. In a closed loop that is in the past.
+    fn next_request(&self) -> Option<Instant> {
+        match &self.schedule {
+            Some(schedule) => schedule.due(),
+            None => self.is_sending().then_some(self.counted_until),
+        }
     }
 
     fn dial_due(&self) -> Option<Instant> {
-        let due = match &self.schedule {
-            Some(schedule) if self.plan.close => schedule.due().unwrap_or(self.next_dial),
-            _ => self.next_dial,
-        };
-        (self.vacancies > 0 && self.handshakes < MOST_HANDSHAKES).then(|| due.max(self.next_dial))
+        if self.vacancies == 0 || self.handshakes >= MOST_HANDSHAKES {
+            return None;
+        }
+        if self.plan.close {
+            return Some(self.next_request()?.max(self.next_dial));
+        }
+        (self.stage != Stage::Settling || !self.to_resend.is_empty()).then_some(self.next_dial)
     }
 
     fn burst_due(&self) -> Option<Instant> {
-        let schedule = self.schedule.as_ref().filter(|_| !self.idle.is_empty())?;
-        Some(schedule.due().unwrap_or(self.next_dial))
+        self.idle.front()?;
+        let resent = self.to_resend.front().map(|burst| burst.started);
+        resent.or_else(|| self.next_request())
     }
 
-    fn next_start(&mut self, now: Instant) -> Instant {
-        (self.schedule.as_mut()).map_or(now, |schedule| schedule.take(now))
+    #[inline]
+    fn next_burst(&mut self, now: Instant) -> Burst {
+        if let Some(burst) = self.to_resend.pop_front() {
+            self.tally.resent += u64::from(burst.count);
+            return burst;
+        }
+        let (count, started) = match &mut self.schedule {
+            Some(schedule) => schedule.take(self.plan.pipeline),
+            None => (self.plan.pipeline, now),
+        };
+        let first = self.place;
+        self.place = self.mix.after(first, count);
+        self.tally.scheduled += u64::from(count);
+        self.under_way += u64::from(count);
+        Burst {
+            first,
+            count,
+            started,
+        }
+    }
+
+    fn take_turn(&mut self, worker: &mut Worker<'_, Self>) {
+        let (now, was_sending, was_due) = (worker.now(), self.is_sending(), self.request_due);
+        if self.end.is_some_and(|end| end <= now) {
+            self.stop(worker);
+        }
+        self.send_what_is_due(worker, TURN_BUDGET);
+        if was_sending {
+            self.meter.turn(now, was_due);
+        } else {
+            self.meter.rest();
+        }
+        // A server that closes idle connections leaves their ids in the queue.
+        if self.idle.len() > 2 * self.share.len() {
+            self.idle.retain(|id| worker.connection(*id).is_some());
+        }
+        let (dial, burst) = (self.dial_due(), self.burst_due());
+        let request = if self.plan.close { dial } else { burst };
+        self.request_due = request.filter(|_| self.schedule.is_some());
+        self.due = [dial, burst, self.end].into_iter().flatten().min();
+    }
+
+    fn send_what_is_due(&mut self, worker: &mut Worker<'_, Self>, budget: u32) {
+        let now = worker.now();
+        let has_come = |due: Option<Instant>| due.is_some_and(|due| due <= now);
+        for _ in 0..budget {
+            let (dial, send) = (has_come(self.dial_due()), has_come(self.burst_due()));
+            if !dial && !send {
+                return;
+            }
+            self.meter.has_worked = true;
+            if dial {
+                self.dial(worker);
+            }
+            while send && let Some(id) = self.idle.pop_front() {
+                if let Some((mut connection, client)) = worker.connection(id)
+                    && client.phase == Phase::Idle
+                {
+                    let burst = self.next_burst(now);
+                    self.send(&mut connection, client, burst);
+                    break;
+                }
+            }
+        }
     }
 
     fn dial(&mut self, worker: &mut Worker<'_, Self>) {
-        self.first_dial.get_or_insert(worker.now());
-        let client = Client {
-            started: self.plan.close.then(|| self.next_start(worker.now())),
-            ..Client::default()
-        };
-        match worker.connect(self.plan.server, client) {
-            Ok(id) => {
+        let now = worker.now();
+        let id = worker.connect(self.plan.server, Client::default());
+        match id.map(|id| worker.connection(id)) {
+            Ok(Some((mut connection, client))) => {
                 self.vacancies -= 1;
                 self.handshakes += 1;
-                if let Some((mut connection, _)) = worker.connection(id) {
-                    connection.set_timer(Some(self.plan.timeout));
-                }
+                client.handshake_began = Some(now);
+                client.burst = self.plan.close.then(|| self.next_burst(now));
+                connection.set_timer(Some(self.plan.timeout));
             }
+            Ok(None) => unreachable!("a connection that was just dialled exists"),
             Err(error) => {
-                self.tally.fail(Failure::Connect);
-                self.tally.dial_error = Some(error);
-                self.next_dial = worker.now() + PAUSE_AFTER_FAILED_CONNECT;
+                self.fail(Failure::Connect, None);
+                self.tally.detail = Some(error.to_string());
+                self.next_dial = now + PAUSE_AFTER_FAILED_CONNECT;
+                match error.kind() {
+                    ErrorKind::AddrNotAvailable => self.tally.port_shortages += 1,
+                    ErrorKind::NetworkUnreachable => self.despair(error),
+                    _ => {}
+                }
             }
         }
     }
 
+    /// Ends the run, unless a connection has shown that it can work.
+    fn despair(&mut self, error: io::Error) {
+        if !self.has_opened_any {
+            self.hopeless = Some(error);
+        }
+    }
+
     #[inline]
-    fn send_burst(&self, connection: &mut Connection<'_>, client: &mut Client, started: Instant) {
-        client.phase = Phase::Waiting;
-        client.started = Some(started);
-        client.replies_due = self.plan.pipeline;
-        client.unsent_bytes = self.burst.len() - connection.send(&self.burst);
+    fn send(&mut self, connection: &mut Connection<'_>, client: &mut Client, burst: Burst) {
+        client.send(connection, burst, &self.mix, &mut self.joined);
         connection.set_timer(Some(self.plan.timeout));
     }
 
-    #[inline]
-    fn become_free(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        if self.schedule.is_none() {
-            return self.send_burst(connection, client, connection.now());
-        }
-        client.phase = Phase::Idle;
-        connection.set_timer(None);
-        self.idle.push_back(connection.id());
-    }
-
-    /// Counts the complete replies in `input`, and says whether the server's last was among them.
-    #[inline]
-    fn read_replies(
-        &mut self,
-        client: &mut Client,
-        input: &mut &[u8],
-        now: Instant,
-    ) -> Result<bool, Malformed> {
-        while client.replies_due > 0
-            && let Some(reply) = client.reader.read(input, &mut self.last_head)?
-        {
-            self.count(client, reply, now);
-            if reply.is_last {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    #[inline]
-    fn count(&mut self, client: &mut Client, reply: Reply, now: Instant) {
-        client.replies_due -= 1;
-        match client.started {
-            Some(started) if (200..400).contains(&reply.status) => {
-                self.tally.succeed(now - started);
-            }
-            _ => self.tally.fail(Failure::Status),
-        }
+    fn fail(&mut self, why: Failure, burst: Option<Burst>) {
+        let requests = burst.map_or(0, |burst| burst.count);
+        self.tally.fail(why, requests);
+        self.under_way -= u64::from(requests);
     }
 
     fn vacate(&mut self, client: &mut Client, now: Instant) {
         match std::mem::replace(&mut client.phase, Phase::Done) {
             Phase::Done => return,
-            Phase::Connecting => {
+            Phase::Connecting | Phase::Securing => {
                 self.handshakes -= 1;
                 self.next_dial = now + PAUSE_AFTER_FAILED_CONNECT;
             }
             _ => self.open -= 1,
         }
         self.vacancies += 1;
-    }
-
-    fn close(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        self.vacate(client, connection.now());
-        connection.close();
+        self.meter.has_worked = true;
     }
 
     #[cold]
     fn give_up(&mut self, connection: &mut Connection<'_>, client: &mut Client, why: Failure) {
-        self.tally.fail(why);
+        self.fail(why, client.burst.take());
         self.vacate(client, connection.now());
         connection.abort();
-    }
-}
-
-impl Handler for Generator {
-    type State = Client;
-
-    fn connected(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        self.handshakes -= 1;
-        self.open += 1;
-        self.tally.connections += 1;
-        match client.started {
-            Some(started) => self.send_burst(connection, client, started),
-            None => self.become_free(connection, client),
-        }
-    }
-
-    #[inline]
-    fn data(
-        &mut self,
-        connection: &mut Connection<'_>,
-        client: &mut Client,
-        bytes: &[u8],
-    ) -> usize {
-        if client.phase != Phase::Waiting {
-            self.give_up(connection, client, Failure::Length);
-            return bytes.len();
-        }
-        let mut input = bytes;
-        match self.read_replies(client, &mut input, connection.now()) {
-            Err(Malformed) => self.give_up(connection, client, Failure::Malformed),
-            Ok(false) if client.replies_due > 0 => connection.set_timer(Some(self.plan.timeout)),
-            Ok(_) if !input.is_empty() => self.give_up(connection, client, Failure::Length),
-            Ok(true) => client.phase = Phase::AwaitingClose,
-            Ok(false) if self.plan.close || client.unsent_bytes > 0 => {
-                self.close(connection, client);
-            }
-            Ok(false) => self.become_free(connection, client),
-        }
-        bytes.len() - input.len()
-    }
-
-    fn end_of_stream(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        if client.phase == Phase::Waiting {
-            match client.reader.end_of_stream() {
-                Some(reply) => self.count(client, reply, connection.now()),
-                None if client.reader.is_in_body() => self.tally.fail(Failure::Length),
-                None => self.tally.fail(Failure::Closed),
-            }
-        }
-        self.close(connection, client);
-    }
-
-    fn writable(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        let rest = &self.burst[self.burst.len() - client.unsent_bytes..];
-        client.unsent_bytes -= connection.send(rest);
-    }
-
-    fn timer(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        match client.phase {
-            Phase::Connecting => self.give_up(connection, client, Failure::ConnectTimeout),
-            Phase::Waiting => self.give_up(connection, client, Failure::Timeout),
-            _ => self.close(connection, client),
-        }
-    }
-
-    fn closed(&mut self, connection: &mut Connection<'_>, mut client: Client, end: io::Result<()>) {
-        if let (Phase::Connecting | Phase::Waiting, Err(error)) = (client.phase, &end) {
-            let was_open = client.phase == Phase::Waiting;
-            self.tally.fail(Failure::of_transport(error, was_open));
-        }
-        self.vacate(&mut client, connection.now());
-    }
-
-    #[inline]
-    fn deadline(&self) -> Option<Instant> {
-        self.dial_due().into_iter().chain(self.burst_due()).min()
-    }
-
-    fn tick(&mut self, worker: &mut Worker<'_, Self>) {
-        let now = worker.now();
-        let has_come = |due: Option<Instant>| due.is_some_and(|due| due <= now);
-        for _ in 0..TURN_BUDGET {
-            if has_come(self.dial_due()) {
-                self.dial(worker);
-            } else if !has_come(self.burst_due()) {
-                return;
-            }
-            if has_come(self.burst_due())
-                && let Some(id) = self.idle.pop_front()
-                && let Some((mut connection, client)) = worker.connection(id)
-                && client.phase == Phase::Idle
-            {
-                let started = self.next_start(now);
-                self.send_burst(&mut connection, client, started);
-            }
-        }
     }
 }

@@ -1,12 +1,19 @@
 //! What load to make.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
+
+use super::mix::Mix;
+use super::tls::Connector;
 
 #[derive(Clone, Debug)]
 pub struct Plan {
     pub server: SocketAddr,
     pub request: Vec<u8>,
+    /// Sent in place of `request`.
+    pub mix: Option<Arc<Mix>>,
+    pub tls: Option<Connector>,
     pub connections: u32,
     pub pipeline: u16,
     pub close: bool,
@@ -21,6 +28,8 @@ impl Plan {
         Self {
             server,
             request,
+            mix: None,
+            tls: None,
             connections,
             pipeline: 1,
             close: false,

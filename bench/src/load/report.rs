@@ -1,65 +1,104 @@
-//! The result of a run of load: as text, as JSON and as a histogram.
+//! The result of one run of load. Its fields are those of the JSON, and so permanent.
+
+mod limits;
+mod text;
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::io::{self, Write};
+use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::Plan;
+use self::limits::Strain;
+use super::effort::Effort;
+use super::plan::Plan;
 use super::tally::{Failure, Tally};
-use crate::units::{microseconds, short};
 
 /// Rises only when a field changes its meaning or goes away.
-const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 1;
 /// The preamble, frame check sequence and gap that go with each Ethernet frame.
 const FRAMING_BYTES: f64 = 24.0;
 
+/// Each pair has what was sent, then what was received.
 #[derive(Clone, Copy, Default)]
 pub struct Traffic {
-    pub packets: u64,
-    pub bytes: u64,
+    pub packets: [u64; 2],
+    pub bytes: [u64; 2],
+    /// Frames that found our receive rings full.
+    pub dropped: u64,
 }
 
 impl Traffic {
     pub fn since(self, earlier: Self) -> Self {
         Self {
-            packets: self.packets - earlier.packets,
-            bytes: self.bytes - earlier.bytes,
+            packets: [0, 1].map(|way| self.packets[way] - earlier.packets[way]),
+            bytes: [0, 1].map(|way| self.bytes[way] - earlier.bytes[way]),
+            dropped: self.dropped.saturating_sub(earlier.dropped),
         }
     }
+}
+
+/// What a report is made from.
+pub struct Measurement {
+    pub workers: usize,
+    pub tally: Tally,
+    pub series: Vec<Second>,
+    /// That of the hardest-working worker.
+    pub effort: Effort,
+    pub traffic: Traffic,
 }
 
 #[derive(Serialize)]
 pub struct Report {
     format_version: u32,
-    settings: Settings,
-    seconds: f64,
+    pub(super) settings: Settings,
+    /// For how long requests were started.
+    pub(super) seconds: f64,
+    pub(super) interrupted: bool,
+    /// The sum of `requests`, `requests_failed` and `requests_unsent`.
+    requests_scheduled: u64,
     /// Those that got a good reply.
     pub requests: u64,
-    pub requests_per_second: f64,
+    pub(super) requests_failed: u64,
     pub requests_unsent: u64,
+    /// Those of `requests` that were answered after `seconds`, and are left out of the rate.
+    requests_late: u64,
+    requests_resent: u64,
+    pub requests_per_second: f64,
     connections: u64,
     connections_per_second: f64,
+    tls_handshakes: u64,
     pub sent: Direction,
     pub received: Direction,
     pub latency_microseconds: Latency,
+    tcp_handshake_microseconds: Latency,
+    tls_handshake_microseconds: Latency,
+    statuses: BTreeMap<u16, u64>,
     pub errors: BTreeMap<&'static str, u64>,
+    generator: Strain,
+    max_p99: Option<Goal>,
+    pub(super) series: Vec<Second>,
     #[serde(skip)]
-    tally: Tally,
+    pub(super) tally: Tally,
 }
 
 #[derive(Serialize)]
-struct Settings {
-    server: SocketAddr,
-    workers: usize,
-    connections: u32,
-    pipeline: u16,
-    close: bool,
-    rate: Option<f64>,
+pub struct Settings {
+    pub server: SocketAddr,
+    pub workers: usize,
+    pub connections: u32,
+    pub pipeline: u16,
+    pub close: bool,
+    pub rate: Option<f64>,
+    tls: bool,
+}
+
+#[derive(Serialize)]
+struct Goal {
+    microseconds: f64,
+    met: bool,
 }
 
 #[derive(Serialize)]
@@ -80,7 +119,7 @@ pub struct Latency {
     pub p99: f64,
     p99_9: f64,
     p99_99: f64,
-    max: f64,
+    pub max: f64,
 }
 
 impl Latency {
@@ -97,23 +136,73 @@ impl Latency {
             max: at(1.0),
         }
     }
+
+    pub(super) fn percentiles(&self) -> [(&'static str, f64); 6] {
+        [
+            ("p50", self.p50),
+            ("p90", self.p90),
+            ("p99", self.p99),
+            ("p99.9", self.p99_9),
+            ("p99.99", self.p99_99),
+            ("max", self.max),
+        ]
+    }
+}
+
+/// About a second of a run. The last also has what was answered or failed after the end.
+#[derive(Serialize)]
+pub struct Second {
+    /// When it ended, from the start of the run.
+    pub at_seconds: f64,
+    pub seconds: f64,
+    pub requests: u64,
+    pub requests_per_second: f64,
+    pub errors: u64,
+    /// `None` without a good reply.
+    pub latency_microseconds: Option<Latency>,
+}
+
+impl Second {
+    /// `so_far` is the time of the run's tally, this one included.
+    pub fn new(tally: &Tally, so_far: Duration, workers: usize) -> Self {
+        let seconds = tally.time.as_secs_f64() / workers as f64;
+        let requests = tally.latency.len();
+        Self {
+            at_seconds: so_far.as_secs_f64() / workers as f64,
+            seconds,
+            requests,
+            requests_per_second: per_second(requests - tally.late, seconds),
+            errors: tally.errors(),
+            latency_microseconds: (requests > 0).then(|| Latency::new(&tally.latency)),
+        }
+    }
+}
+
+pub fn per_second(count: u64, seconds: f64) -> f64 {
+    if seconds > 0.0 {
+        count as f64 / seconds
+    } else {
+        0.0
+    }
 }
 
 impl Report {
-    pub(super) fn new(
-        plan: &Plan,
-        workers: usize,
-        time: Duration,
-        tally: Tally,
-        traffic: [Traffic; 2],
-    ) -> Self {
-        let seconds = time.as_secs_f64().max(1e-9);
-        let [sent, received] = traffic.map(|traffic| Direction {
-            packets_per_second: traffic.packets as f64 / seconds,
-            bits_per_second: traffic.bytes as f64 * 8.0 / seconds,
+    pub(super) fn new(plan: &Plan, measurement: Measurement) -> Self {
+        let Measurement {
+            workers,
+            tally,
+            series,
+            effort,
+            traffic,
+        } = measurement;
+        let seconds = tally.time.as_secs_f64() / workers as f64;
+        let [sent, received] = [0, 1].map(|way| Direction {
+            packets_per_second: per_second(traffic.packets[way], seconds),
+            bits_per_second: per_second(traffic.bytes[way], seconds) * 8.0,
             share_of_line_rate: None,
         });
-        Self {
+        let statuses = (0..).zip(tally.statuses.iter().copied());
+        let mut report = Self {
             format_version: FORMAT_VERSION,
             settings: Settings {
                 server: plan.server,
@@ -122,19 +211,34 @@ impl Report {
                 pipeline: plan.pipeline,
                 close: plan.close,
                 rate: plan.rate,
+                tls: plan.tls.is_some(),
             },
             seconds,
+            interrupted: false,
+            requests_scheduled: tally.scheduled,
             requests: tally.latency.len(),
-            requests_per_second: tally.latency.len() as f64 / seconds,
+            requests_failed: tally.failed,
             requests_unsent: tally.unsent,
-            connections: tally.connections,
-            connections_per_second: tally.connections as f64 / seconds,
+            requests_late: tally.late,
+            requests_resent: tally.resent,
+            requests_per_second: per_second(tally.latency.len() - tally.late, seconds),
+            connections: tally.tcp_handshakes.len(),
+            connections_per_second: per_second(tally.tcp_handshakes.len(), seconds),
+            tls_handshakes: tally.tls_handshakes.len(),
             sent,
             received,
             latency_microseconds: Latency::new(&tally.latency),
+            tcp_handshake_microseconds: Latency::new(&tally.tcp_handshakes),
+            tls_handshake_microseconds: Latency::new(&tally.tls_handshakes),
+            statuses: statuses.filter(|(_, count)| *count > 0).collect(),
             errors: Failure::NAMES.into_iter().zip(tally.failures).collect(),
+            generator: Strain::new(effort, seconds, traffic.dropped),
+            max_p99: None,
+            series,
             tally,
-        }
+        };
+        report.find_limits();
+        report
     }
 
     pub(super) fn on_link(mut self, bits_per_second: Option<f64>) -> Self {
@@ -142,13 +246,41 @@ impl Report {
             let on_wire = way.bits_per_second + way.packets_per_second * FRAMING_BYTES * 8.0;
             way.share_of_line_rate = bits_per_second.map(|speed| on_wire / speed);
         }
+        self.find_limits();
         self
+    }
+
+    pub(super) fn held_to(mut self, max_p99: Option<Duration>) -> Self {
+        self.max_p99 = max_p99.map(|limit| {
+            let microseconds = limit.as_nanos() as f64 / 1e3;
+            let met = self.p99_of_scheduled().is_some_and(|it| it <= microseconds);
+            Goal { microseconds, met }
+        });
+        self
+    }
+
+    pub(super) fn met_its_goal(&self) -> Option<bool> {
+        self.max_p99.as_ref().map(|goal| goal.met)
+    }
+
+    /// In microseconds. A request without a good reply counts as slower than any that got one, so a
+    /// server cannot pass by turning requests away.
+    fn p99_of_scheduled(&self) -> Option<f64> {
+        let rank = self.requests_scheduled - self.requests_scheduled / 100;
+        (1..=self.requests).contains(&rank).then(|| {
+            let quantile = (rank as f64 - 0.5) / self.requests as f64;
+            self.tally.latency.value_at_quantile(quantile) as f64 / 1e3
+        })
+    }
+
+    fn is_behind(&self) -> bool {
+        self.requests_unsent * 100 > self.requests_scheduled
     }
 
     pub fn describe_errors(&self) -> String {
         let counted = self.errors.iter().filter(|(_, count)| **count > 0);
         let parts: Vec<_> = counted.map(|(kind, n)| format!("{n} {kind}")).collect();
-        match &self.tally.dial_error {
+        match &self.tally.detail {
             _ if parts.is_empty() => "none".into(),
             Some(error) => format!("{} ({error})", parts.join(", ")),
             None => parts.join(", "),
@@ -164,78 +296,6 @@ impl Report {
             self.settings.server,
             self.describe_errors()
         )))
-    }
-
-    /// The percentile distribution that HdrHistogram's plotters read.
-    pub(super) fn write_hgrm(&self, out: &mut impl Write) -> io::Result<()> {
-        const PER_MILLISECOND: f64 = 1e6;
-        let histogram = &self.tally.latency;
-        writeln!(
-            out,
-            "       Value     Percentile TotalCount 1/(1-Percentile)\n"
-        )?;
-        let mut total = 0;
-        for step in histogram.iter_quantiles(5) {
-            total += step.count_since_last_iteration();
-            let value = step.value_iterated_to() as f64 / PER_MILLISECOND;
-            let quantile = step.quantile_iterated_to();
-            write!(out, "{value:12.6} {quantile:.12} {total:10}")?;
-            if quantile < 1.0 {
-                write!(out, " {:14.2}", 1.0 / (1.0 - quantile))?;
-            }
-            writeln!(out)?;
-        }
-        let [mean, deviation, max] = [histogram.mean(), histogram.stdev(), histogram.max() as f64]
-            .map(|nanoseconds| nanoseconds / PER_MILLISECOND);
-        writeln!(
-            out,
-            "#[Mean    = {mean:12.6}, StdDeviation   = {deviation:12.6}]"
-        )?;
-        writeln!(out, "#[Max     = {max:12.6}, Total count    = {total:12}]")?;
-        out.flush()
-    }
-}
-
-impl fmt::Display for Direction {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [packets, bits] = [self.packets_per_second, self.bits_per_second].map(short);
-        write!(out, "{packets} packets/s, {bits} bit/s")?;
-        match self.share_of_line_rate {
-            Some(share) => write!(out, ", {:.1}% of line rate", share * 100.0),
-            None => Ok(()),
-        }
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (name, rate, count) in [
-            ("Requests", self.requests_per_second, self.requests),
-            ("Connections", self.connections_per_second, self.connections),
-        ] {
-            let (rate, seconds) = (short(rate), self.seconds);
-            writeln!(out, "{name:<13}{rate}/s ({count} in {seconds:.2} s)")?;
-        }
-        writeln!(out, "Sent         {}", self.sent)?;
-        writeln!(out, "Received     {}", self.received)?;
-        if self.requests > 0 {
-            let latency = &self.latency_microseconds;
-            let parts = [
-                ("p50", latency.p50),
-                ("p90", latency.p90),
-                ("p99", latency.p99),
-                ("p99.9", latency.p99_9),
-                ("p99.99", latency.p99_99),
-                ("max", latency.max),
-            ];
-            let parts = parts.map(|(name, value)| format!("{name} {}", microseconds(value)));
-            writeln!(out, "Latency      {}", parts.join(", "))?;
-        }
-        if self.requests_unsent * 100 > self.requests {
-            let unsent = self.requests_unsent;
-            writeln!(out, "Behind       {unsent} requests were due but not sent")?;
-        }
-        writeln!(out, "Errors       {}", self.describe_errors())
     }
 }
 

@@ -1,4 +1,6 @@
-//! Finds where each reply to a GET ends (RFC 9112 §6.3), without keeping its body.
+//! Finds where each reply ends (RFC 9112 §6.3), without keeping its body.
+
+use std::mem::MaybeUninit;
 
 use httparse::Status;
 
@@ -28,11 +30,22 @@ enum Expect {
     Close,
 }
 
-/// The last head that a worker parsed. Under load the next is nearly always the same.
-#[derive(Default)]
+/// The last head that a worker parsed for a request. Under load the next is nearly always the same.
+#[derive(Clone, Default)]
 pub struct LastHead {
     bytes: Vec<u8>,
     meaning: Reader,
+    answers_head: bool,
+}
+
+impl LastHead {
+    /// For the replies to a request. Those to HEAD have no body, whatever their fields say.
+    pub(super) fn new(answers_head: bool) -> Self {
+        Self {
+            answers_head,
+            ..Self::default()
+        }
+    }
 }
 
 /// One connection's place in the stream of replies.
@@ -89,7 +102,7 @@ impl Reader {
         let up_to = |left: u64| left.min(input.len() as u64);
         let (len, next) = match self.expect {
             Expect::Head => {
-                let Some((len, meaning)) = parse_head(input)? else {
+                let Some((len, meaning)) = parse_head(input, last.answers_head)? else {
                     return Ok(Status::Partial);
                 };
                 input[..len].clone_into(&mut last.bytes);
@@ -138,43 +151,52 @@ impl Reader {
     }
 }
 
-fn parse_head(input: &[u8]) -> Result<Option<(usize, Reader)>, Malformed> {
-    let mut fields = [httparse::EMPTY_HEADER; MAX_FIELDS];
-    let mut head = httparse::Response::new(&mut fields);
-    let Status::Complete(len) = head.parse(input).or(Err(Malformed))? else {
+fn parse_head(input: &[u8], answers_head: bool) -> Result<Option<(usize, Reader)>, Malformed> {
+    let mut fields = [const { MaybeUninit::uninit() }; MAX_FIELDS];
+    let mut head = httparse::Response::new(&mut []);
+    let parser = httparse::ParserConfig::default();
+    let parsed = parser.parse_response_with_uninit_headers(&mut head, input, &mut fields);
+    let Status::Complete(len) = parsed.or(Err(Malformed))? else {
         return Ok(None);
     };
-    let elements = |name: &'static str| {
-        let fields = head.headers.iter();
-        let named = fields.filter(move |field| field.name.eq_ignore_ascii_case(name));
-        let parts = named.flat_map(|field| field.value.split(|byte| *byte == b','));
-        parts.map(<[u8]>::trim_ascii)
-    };
+    let (mut length, mut coding, mut close, mut keep_alive) = (Ok(None), None, false, false);
+    for field in head.headers.iter() {
+        let is = |name| field.name.eq_ignore_ascii_case(name);
+        let mut elements = (field.value.split(|byte| *byte == b',')).map(<[u8]>::trim_ascii);
+        if is("content-length") {
+            length = length.and_then(|known| elements.try_fold(known, same_length));
+        } else if is("transfer-encoding") {
+            coding = elements.next_back();
+        } else if is("connection") {
+            for option in elements {
+                close |= option.eq_ignore_ascii_case(b"close");
+                keep_alive |= option.eq_ignore_ascii_case(b"keep-alive");
+            }
+        }
+    }
     let status = head.code.ok_or(Malformed)?;
-    let expect = match (status, elements("transfer-encoding").next_back()) {
+    let expect = match (status, coding) {
         (100..200, _) => Expect::Head,
         (204 | 304, _) => Expect::Body(0),
+        _ if answers_head => Expect::Body(0),
         (_, Some(coding)) if coding.eq_ignore_ascii_case(b"chunked") => Expect::ChunkSize,
         (_, Some(_)) => Expect::Close,
-        (_, None) => length(elements("content-length"))?.map_or(Expect::Close, Expect::Body),
+        (_, None) => length?.map_or(Expect::Close, Expect::Body),
     };
-    let says = |option: &[u8]| elements("connection").any(|it| it.eq_ignore_ascii_case(option));
-    let is_last = expect == Expect::Close
-        || says(b"close")
-        || head.version == Some(0) && !says(b"keep-alive");
+    let is_last = expect == Expect::Close || close || head.version == Some(0) && !keep_alive;
     let reply = Reply { status, is_last };
     Ok(Some((len, Reader { expect, reply })))
 }
 
-fn length<'a>(mut values: impl Iterator<Item = &'a [u8]>) -> Result<Option<u64>, Malformed> {
-    let Some(first) = values.next() else {
-        return Ok(None);
-    };
-    if !first.iter().all(u8::is_ascii_digit) || values.any(|value| value != first) {
-        return Err(Malformed);
+/// A length may be repeated, but not contradicted.
+fn same_length(known: Option<u64>, digits: &[u8]) -> Result<Option<u64>, Malformed> {
+    let text = str::from_utf8(digits).or(Err(Malformed))?;
+    match text.parse() {
+        Ok(length) if !text.starts_with('+') && known.is_none_or(|known| known == length) => {
+            Ok(Some(length))
+        }
+        _ => Err(Malformed),
     }
-    let length = String::from_utf8_lossy(first).parse();
-    length.map(Some).or(Err(Malformed))
 }
 
 #[cfg(test)]

@@ -1,23 +1,31 @@
-//! A run of load: the stack with a generator on each worker, and the readings taken from them.
+//! Runs of load: the stack with a generator on each worker, and the readings taken from them.
 
-use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use shunt::{Builder, Stack, Worker};
 
-use super::Plan;
+use super::effort::{Effort, SPIN};
 use super::generator::Generator;
-use super::report::{Report, Traffic};
+use super::mix::Mix;
+use super::plan::Plan;
+use super::report::{Measurement, Report, Second, Traffic};
 use super::tally::Tally;
 
-/// Long enough that waking up is not measured as the server's latency.
-const SPIN: Duration = Duration::from_millis(20);
+/// The longest wait for the connections to open before requests start without the rest.
+const OPENING: Duration = Duration::from_secs(1);
+/// Lets a request that was sent last fail as a timeout before it is called unfinished.
+const SETTLING_MARGIN: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
 
 pub struct Session {
     stack: Stack,
     plan: Plan,
-    began: Instant,
-    traffic_before: [Traffic; 2],
+    traffic_before: Traffic,
+    /// What has been collected from the workers, in all and by the second.
+    total: Tally,
+    series: Vec<Second>,
 }
 
 #[derive(Default)]
@@ -28,88 +36,162 @@ pub struct Progress {
 }
 
 impl Session {
-    /// Starts the load, and the measurement with it. The load ends when the session is dropped.
+    /// Starts the load, and the measurement with it.
     pub fn start(builder: Builder, plan: Plan) -> io::Result<Self> {
+        let mut session = Self::open(builder, plan)?;
+        session.begin(session.plan.rate, None)?;
+        Ok(session)
+    }
+
+    /// Opens the connections, so that their handshakes are not taken for the latency of requests.
+    pub(super) fn open(builder: Builder, plan: Plan) -> io::Result<Self> {
         // Connections that are closing count too.
         let limit = plan.connections.saturating_mul(2).max(1 << 20);
-        let shared_plan = plan.clone();
+        let single = || Arc::new(Mix::new(vec![(plan.request.clone().into(), 1.0)]));
+        let (shared_plan, mix) = (plan.clone(), plan.mix.clone().unwrap_or_else(single));
         let stack = (builder.spin(SPIN).max_connections(limit))
-            .start(move |worker| Generator::new(&shared_plan, worker))?;
-        let mut session = Self {
+            .start(move |worker| Generator::new(&shared_plan, Arc::clone(&mix), worker))?;
+        let session = Self {
             stack,
             plan,
-            began: Instant::now(),
-            traffic_before: Default::default(),
+            traffic_before: Traffic::default(),
+            total: Tally::default(),
+            series: Vec::new(),
         };
-        // With no route, say, the first dial has failed by the time a worker has answered twice.
-        session.progress()?;
-        let errors = session.on_each(|generator, _| {
-            let is_hopeless =
-                |error: &mut io::Error| error.kind() == io::ErrorKind::NetworkUnreachable;
-            generator.tally.dial_error.take_if(is_hopeless)
-        })?;
-        if let Some(error) = errors.into_iter().flatten().next() {
-            return Err(error);
-        }
-        let first_dial = session.on_each(|generator, _| generator.first_dial)?[0];
-        session.began = first_dial.unwrap_or(session.began);
+        let end = Instant::now() + OPENING;
+        session.wait_for(Generator::is_ready, || Instant::now() >= end)?;
+        session.require_hope()?;
         Ok(session)
+    }
+
+    /// Starts requests at `rate`, for `length` or until the run is finished.
+    pub(super) fn begin(&mut self, rate: Option<f64>, length: Option<Duration>) -> io::Result<()> {
+        self.plan.rate = rate;
+        self.traffic_before = self.traffic()?;
+        self.on_each(move |generator, worker| generator.begin(worker.now(), rate, length))?;
+        Ok(())
     }
 
     /// Forgets what has happened so far.
     pub fn begin_measuring(&mut self) -> io::Result<()> {
-        (_, self.began) = self.take_tally()?;
+        self.begin_afresh(None)
+    }
+
+    pub(super) fn begin_afresh(&mut self, length: Option<Duration>) -> io::Result<()> {
+        (self.total, self.series) = Default::default();
         self.traffic_before = self.traffic()?;
+        let rate = self.plan.rate;
+        self.collect(move |generator, now, fresh| {
+            let forgotten = generator.exchange_tally(now, fresh);
+            generator.begin(now, rate, length);
+            forgotten
+        })?;
         Ok(())
+    }
+
+    /// Fails if no connection has opened, for a reason that trying again will not remove.
+    pub(super) fn require_hope(&self) -> io::Result<()> {
+        let errors = self.on_each(|generator, _| generator.hopeless.take())?;
+        errors.into_iter().flatten().next().map_or(Ok(()), Err)
     }
 
     pub fn progress(&self) -> io::Result<Progress> {
         let each = self.on_each(|generator, _| Progress {
             requests: generator.tally.latency.len(),
-            errors: generator.tally.failures.iter().sum(),
+            errors: generator.tally.errors(),
             open: generator.open,
         })?;
-        let add = |sum: Progress, one: Progress| Progress {
+        let collected = Progress {
+            requests: self.total.latency.len(),
+            errors: self.total.errors(),
+            ..Progress::default()
+        };
+        Ok(each.into_iter().fold(collected, |sum, one| Progress {
             requests: sum.requests + one.requests,
             errors: sum.errors + one.errors,
             open: sum.open + one.open,
+        }))
+    }
+
+    /// Adds what has happened since the last call to the series.
+    pub(super) fn end_second(&mut self) -> io::Result<()> {
+        let tally = self.collect(Generator::exchange_tally)?;
+        self.total.add(&tally);
+        let second = Second::new(&tally, self.total.time, self.workers());
+        self.series.push(second);
+        Ok(())
+    }
+
+    /// Ends the load, waits for the requests under way, and says what has happened since the
+    /// measurement began.
+    pub fn finish(&mut self) -> io::Result<Report> {
+        self.finish_within(|| Duration::MAX)
+    }
+
+    /// `patience` is asked again and again, and can cut the wait short.
+    pub(super) fn finish_within(&mut self, patience: impl Fn() -> Duration) -> io::Result<Report> {
+        self.on_each(Generator::stop)?;
+        let traffic = self.traffic()?.since(self.traffic_before);
+        let (stopped, most) = (Instant::now(), self.plan.timeout + SETTLING_MARGIN);
+        let has_run_out = || stopped.elapsed() >= most.min(patience());
+        self.wait_for(|generator| generator.under_way == 0, has_run_out)?;
+        self.on_each(Generator::abandon)?;
+        self.end_second()?;
+        let efforts = self.on_each(|generator, _| generator.effort())?;
+        let measurement = Measurement {
+            workers: self.workers(),
+            tally: std::mem::take(&mut self.total),
+            series: std::mem::take(&mut self.series),
+            effort: efforts.into_iter().fold(Effort::default(), Effort::max),
+            traffic,
         };
-        Ok(each.into_iter().fold(Progress::default(), add))
+        Ok(Report::new(&self.plan, measurement))
     }
 
-    /// What has happened since the measurement began.
-    pub fn finish(&self) -> io::Result<Report> {
-        let (tally, ended) = self.take_tally()?;
-        let after = self.traffic()?;
-        let traffic = [0, 1].map(|way| after[way].since(self.traffic_before[way]));
-        let workers = self.stack.cpus().len();
-        let time = ended - self.began;
-        Ok(Report::new(&self.plan, workers, time, tally, traffic))
+    fn wait_for(&self, done: fn(&Generator) -> bool, enough: impl Fn() -> bool) -> io::Result<()> {
+        while self.on_each(move |it, _| done(it))?.contains(&false) && !enough() {
+            thread::sleep(POLL_INTERVAL);
+        }
+        Ok(())
     }
 
-    fn take_tally(&self) -> io::Result<(Tally, Instant)> {
-        let each =
-            self.on_each(|generator, worker| (generator.take_tally(worker.now()), worker.now()))?;
-        let merged = (each.into_iter()).reduce(|(sum, at), (one, _)| (sum.merge(one), at));
-        Ok(merged.expect("a stack has a worker"))
+    /// The workers only swap tallies. Making and adding them would show in the latency.
+    fn collect(
+        &self,
+        exchange: impl Fn(&mut Generator, Instant, Tally) -> Tally + Copy + Send + 'static,
+    ) -> io::Result<Tally> {
+        let fresh: Vec<_> = (0..self.workers()).map(|_| Tally::default()).collect();
+        let swap = |(index, fresh)| {
+            let call = move |generator: &mut Generator, worker: &mut Worker<'_, _>| {
+                exchange(generator, worker.now(), fresh)
+            };
+            self.stack.call(index, call)
+        };
+        let each: io::Result<Vec<_>> = fresh.into_iter().enumerate().map(swap).collect();
+        let mut sum = Tally::default();
+        each?.iter().for_each(|tally| sum.add(tally));
+        Ok(sum)
     }
 
-    /// Sent, then received.
-    fn traffic(&self) -> io::Result<[Traffic; 2]> {
+    fn traffic(&self) -> io::Result<Traffic> {
         let statistics = self.stack.statistics()?;
         let total = |name| statistics.total("ring", name).unwrap_or(0);
-        let names = [("tx_frames", "tx_bytes"), ("rx_frames", "rx_bytes")];
-        Ok(names.map(|(packets, bytes)| Traffic {
-            packets: total(packets),
-            bytes: total(bytes),
-        }))
+        Ok(Traffic {
+            packets: [total("tx_frames"), total("rx_frames")],
+            bytes: [total("tx_bytes"), total("rx_bytes")],
+            dropped: total("rx_dropped") + total("rx_ring_full"),
+        })
+    }
+
+    fn workers(&self) -> usize {
+        self.stack.cpus().len()
     }
 
     fn on_each<R: Send + 'static>(
         &self,
-        read: fn(&mut Generator, &mut Worker<'_, Generator>) -> R,
+        call: impl Fn(&mut Generator, &mut Worker<'_, Generator>) -> R + Copy + Send + 'static,
     ) -> io::Result<Vec<R>> {
-        let workers = 0..self.stack.cpus().len();
-        workers.map(|index| self.stack.call(index, read)).collect()
+        let workers = 0..self.workers();
+        workers.map(|index| self.stack.call(index, call)).collect()
     }
 }

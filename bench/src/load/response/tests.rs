@@ -59,3 +59,35 @@ fn malformed_replies_are_refused() {
         assert_eq!(replies(&stream, 1000), Err(Malformed), "{rest:.60}");
     }
 }
+
+#[test]
+fn a_reply_to_head_has_no_body_whatever_its_fields_say() {
+    for field in ["Content-Length: 9", "Transfer-Encoding: chunked", "A: b"] {
+        let stream = format!("HTTP/1.1 200 OK\r\n{field}\r\n\r\n").repeat(2);
+        let (mut reader, mut last) = (Reader::default(), LastHead::new(true));
+        let mut input = stream.as_bytes();
+        for _ in 0..2 {
+            let reply = reader.read(&mut input, &mut last).unwrap().unwrap();
+            assert_eq!((reply.status, reply.is_last), (200, false));
+        }
+        assert!(input.is_empty());
+    }
+}
+
+#[test]
+fn a_damaged_stream_is_read_the_same_wherever_it_is_split() {
+    const STREAM: &str = "HTTP/1.1 200 OK\r\nContent-Length: 2, 2\r\n\r\nab\
+        HTTP/1.1 404 No\r\nTransfer-Encoding: chunked\r\n\r\n3;x\r\nabc\r\n0\r\nA: b\r\n\r\n\
+        HTTP/1.0 200 OK\r\nConnection: close\r\n\r\nrest";
+    let mut random = fastrand::Rng::with_seed(9112);
+    for _ in 0..5000 {
+        let mut stream = STREAM.to_owned();
+        for _ in 0..random.usize(1..4) {
+            let at = random.usize(..stream.len());
+            let other = char::from(random.u8(..128)).to_string();
+            stream.replace_range(at..at + random.usize(..2), &other);
+        }
+        let step = random.usize(1..20);
+        assert_eq!(replies(&stream, step), replies(&stream, 1000), "{stream:?}");
+    }
+}

@@ -1,0 +1,83 @@
+//! Weighted requests, in an order that is worked out once and then repeated.
+
+use super::request::Request;
+
+/// Weights that would make a longer cycle are rounded.
+const LONGEST_CYCLE: u64 = 1 << 20;
+
+#[derive(Debug)]
+pub struct Mix {
+    requests: Vec<Request>,
+    /// Indices of `requests`.
+    cycle: Vec<u32>,
+}
+
+/// A position in the cycle.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Place(u32);
+
+impl Mix {
+    /// Each request's turns are spread evenly, so a short run has the right shares too. With
+    /// equal weights the order is the given one. There is at least one, and weights are positive.
+    pub fn new(weighted: Vec<(Request, f64)>) -> Self {
+        let thousandths = |(_, weight): &(_, f64)| ((weight * 1e3).round() as u64).max(1);
+        let weights: Vec<_> = weighted.iter().map(thousandths).collect();
+        let unit = weights.iter().copied().fold(0, greatest_common_divisor);
+        let total = weights.iter().copied().fold(0, u64::saturating_add);
+        let unit = unit.max(total.div_ceil(LONGEST_CYCLE));
+        let mut turns = Vec::new();
+        for (index, weight) in (0..).zip(&weights) {
+            let count = (weight / unit).max(1);
+            // Without an offset each, many rare requests would all take their turns together.
+            let offset = (f64::from(index) + 0.5) / weights.len() as f64;
+            turns.extend((0..count).map(|turn| ((turn as f64 + offset) / count as f64, index)));
+        }
+        turns.sort_by(|a: &(f64, u32), b| a.0.total_cmp(&b.0));
+        Self {
+            requests: weighted.into_iter().map(|(request, _)| request).collect(),
+            cycle: turns.into_iter().map(|(_, index)| index).collect(),
+        }
+    }
+
+    pub fn requests(&self) -> &[Request] {
+        &self.requests
+    }
+
+    /// Where one of several workers starts, so that they do not send the same requests together.
+    pub fn start_of(&self, worker: usize, workers: usize) -> Place {
+        Place((self.cycle.len() * worker / workers) as u32)
+    }
+
+    #[inline]
+    pub fn index_at(&self, place: Place) -> usize {
+        self.cycle[place.0 as usize] as usize
+    }
+
+    #[inline]
+    pub fn at(&self, place: Place) -> &Request {
+        &self.requests[self.index_at(place)]
+    }
+
+    #[inline]
+    pub fn after(&self, place: Place, count: u16) -> Place {
+        let (next, len) = (place.0 + u32::from(count), self.cycle.len() as u32);
+        Place(if next < len {
+            next
+        } else if next == len {
+            0
+        } else {
+            next % len
+        })
+    }
+}
+
+fn greatest_common_divisor(a: u64, b: u64) -> u64 {
+    if b == 0 {
+        a
+    } else {
+        greatest_common_divisor(b, a % b)
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,34 @@
+use super::*;
+
+/// The indices of the first `count` requests.
+fn order(weights: &[f64], count: usize) -> Vec<usize> {
+    let weighted = weights.iter().map(|weight| (vec![0].into(), *weight));
+    let mix = Mix::new(weighted.collect());
+    let places = std::iter::successors(Some(Place::default()), |at| Some(mix.after(*at, 1)));
+    places.take(count).map(|at| mix.index_at(at)).collect()
+}
+
+fn turns_of(index: usize, order: &[usize]) -> usize {
+    order.iter().filter(|it| **it == index).count()
+}
+
+#[test]
+fn equal_weights_keep_the_order() {
+    assert_eq!(order(&[2.0; 3], 7), [0, 1, 2, 0, 1, 2, 0]);
+}
+
+#[test]
+fn every_stretch_has_about_the_right_shares() {
+    let many_rare_ones = [&[500.0][..], &[1.0; 500]].concat();
+    for (weights, expected) in [(&[0.7, 0.2, 0.1][..], 70), (&many_rare_ones, 50)] {
+        for stretch in order(weights, 3000).windows(100) {
+            assert!(turns_of(0, stretch).abs_diff(expected) <= 1, "{stretch:?}");
+        }
+    }
+}
+
+#[test]
+fn extreme_weights_make_a_bounded_cycle_that_leaves_none_out() {
+    let order = order(&[1e9, 0.001], LONGEST_CYCLE as usize + 1);
+    assert_eq!(turns_of(1, &order), 1);
+}

@@ -1,0 +1,127 @@
+//! TLS, against nginx's OpenSSL.
+
+use std::fs;
+use std::process::Command;
+
+use shunt_testbed::{Testbed, output_of};
+use tempfile::TempDir;
+
+use crate::harness::*;
+use crate::requests::noise;
+use crate::servers::Nginx;
+
+/// nginx with a certificate for secure.test: `signed` by `ca.pem`, or its `own`.
+struct Site {
+    bed: Testbed,
+    nginx: Nginx,
+    keys: TempDir,
+}
+
+impl Site {
+    fn new(protocol: &str, certificate: &str) -> Self {
+        let keys = TempDir::new().unwrap();
+        let signed = "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:FALSE";
+        for (name, more) in [("ca", ""), ("own", ""), ("signed", signed)] {
+            let line = format!(
+                "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 -subj /CN={name} \
+                 -addext subjectAltName=DNS:secure.test -keyout {name}.key -out {name}.pem {more}"
+            );
+            let mut openssl = Command::new("openssl");
+            output_of(openssl.current_dir(&keys).args(line.split_whitespace())).unwrap();
+        }
+        let stem = keys.path().join(certificate);
+        let stem = stem.display();
+        let bed = Testbed::new().unwrap();
+        let more = format!(
+            "listen 443 ssl; ssl_protocols {protocol}; \
+             ssl_certificate {stem}.pem; ssl_certificate_key {stem}.key;"
+        );
+        let nginx = Nginx::start_with(&bed, &more);
+        Self { bed, nginx, keys }
+    }
+
+    /// Runs where the keys are.
+    fn command(&self, arguments: &str) -> Command {
+        let hosts = format!("{} secure.test other.test\n", self.bed.server.ipv4());
+        let arguments = format!("https://{arguments} --json -d 200ms --timeout 20s");
+        let mut command =
+            command_with_hosts(&self.bed, &hosts, &self.nginx.file("hosts"), &arguments);
+        command.current_dir(&self.keys).env_remove("SSL_CERT_FILE");
+        command
+    }
+
+    fn good_report(&self, arguments: &str) -> serde_json::Value {
+        let report = report_of(&self.command(arguments).output().unwrap());
+        assert_good(&report);
+        report
+    }
+
+    fn assert_fails(&self, arguments: &str, remedy: &str) {
+        let output = self.command(arguments).output().unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(
+            !output.status.success() && message.contains(remedy),
+            "{message}"
+        );
+    }
+}
+
+#[test]
+fn requests_and_handshakes_are_counted_apart() {
+    for protocol in ["TLSv1.2", "TLSv1.3"] {
+        let site = Site::new(protocol, "signed");
+        for mode in ["-c 3 --pipeline 16", "-c 2 --close", "-c 5 --rate 50"] {
+            let report = site.good_report(&format!("secure.test/chunked --cacert ca.pem {mode}"));
+            let log = site.nginx.take_log(count(&report, "/requests"));
+            assert_eq!(log[0], "200 GET /chunked - secure.test");
+            assert!(number(&report, "/tls_handshake_microseconds/p50") > 0.0);
+            match mode {
+                "-c 2 --close" => assert_eq!(report["tls_handshakes"], report["requests"]),
+                "-c 5 --rate 50" => assert_eq!(report["tls_handshakes"], 5),
+                _ => assert!(count(&report, "/tls_handshakes") < count(&report, "/requests")),
+            }
+        }
+    }
+}
+
+#[test]
+fn long_bodies_pass_both_ways() {
+    let site = Site::new("TLSv1.3", "signed");
+    fs::write(site.keys.path().join("body"), noise(5_000_000)).unwrap();
+    site.good_report("secure.test/files/stored -k -c 2 -m PUT --body-file body");
+    assert!(fs::read(site.nginx.file("stored")).unwrap() == noise(5_000_000));
+    site.good_report("secure.test/files/stored -k -c 2 --pipeline 2");
+}
+
+#[test]
+fn a_certificate_is_checked_unless_that_is_waived() {
+    let site = Site::new("TLSv1.3", "signed");
+    site.assert_fails("secure.test/plaintext", "--cacert");
+    site.assert_fails("secure.test/plaintext --close --cacert own.pem", "--cacert");
+    site.assert_fails(
+        "other.test/plaintext --cacert ca.pem",
+        "a name of the certificate",
+    );
+    site.assert_fails(
+        "secure.test/plaintext --cacert ca.key",
+        "holds no certificate",
+    );
+    site.assert_fails("secure.test:80/plaintext -k", "speaks TLS");
+    site.good_report("other.test/plaintext -c 1 -k");
+
+    let mut by_system = site.command("secure.test/plaintext -c 1");
+    assert_good(&report_of(
+        &by_system.env("SSL_CERT_FILE", "ca.pem").output().unwrap(),
+    ));
+}
+
+#[test]
+fn a_self_signed_certificate_can_be_trusted_for_its_own_name() {
+    let site = Site::new("TLSv1.3", "own");
+    site.good_report("secure.test/plaintext -c 1 --cacert own.pem");
+    site.assert_fails(
+        "other.test/plaintext --cacert own.pem",
+        "a name of the certificate",
+    );
+    site.assert_fails("secure.test/plaintext --cacert ca.pem", "--cacert");
+}

@@ -1,0 +1,8 @@
+//! `shunt-bench load` against nginx, against Shunt, and against servers that misbehave.
+
+mod figures;
+mod harness;
+mod https;
+mod output;
+mod requests;
+mod servers;
