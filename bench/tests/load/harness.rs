@@ -44,7 +44,8 @@ pub fn url(bed: &Testbed, path: &str) -> String {
 }
 
 pub fn json(output: &Output) -> Value {
-    serde_json::from_slice(&output.stdout).expect(&String::from_utf8_lossy(&output.stderr))
+    let log = String::from_utf8_lossy(&output.stderr);
+    serde_json::from_slice(&output.stdout).expect(&log)
 }
 
 pub fn report_of(output: &Output) -> Value {

@@ -13,7 +13,6 @@ const EXCUSED: &[&str] = &[
 
     "cli",
 
-    "http",
 
     "shunt",
 
