@@ -4,12 +4,14 @@ CARGO ?= cargo
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 BENCH_DIR := $(TARGET_DIR)/bench
 AS_ROOT := $(CURDIR)/deploy/as-root.sh
+# How many guests run at a time. Each keeps two CPUs busy.
+GUESTS ?= 1
 TEST_RUNNER := --config 'target."cfg(all())".runner = ["$(AS_ROOT)", "--if-testbed"]'
 
 # Guests run the workspace's programs. Naming the test gives both steps the same features.
 define lab_test
 $(CARGO) build --locked --workspace --all-features --bins --test $1
-$(CARGO) test --locked --workspace --all-features --test $1 $(TEST_RUNNER) $(ARGS)
+RUST_TEST_THREADS=$(GUESTS) $(CARGO) test --locked --workspace --all-features --test $1 $(TEST_RUNNER) $(ARGS)
 endef
 
 .PHONY: bench bench-docs build demo soak test lint deb test-vm

@@ -45,7 +45,9 @@ vm    curl            curl            curl
 vm    depmod          kmod            kmod
 vm    ethtool         ethtool         ethtool
 vm    ip              iproute2        iproute
+vm    nginx           nginx           nginx
 vm    ping            iputils-ping    iputils
+vm    ss              iproute2        iproute
 vm    wrk             wrk             wrk
 vm    xz              xz-utils        xz
 vm    zstd            zstd            zstd

@@ -12,6 +12,20 @@ pub fn with_shunt(kernel: Kernel, nic: Nic) -> Outcome<LabBuilder> {
     Ok(Lab::builder(kernel, nic).program(shunt).program(bench))
 }
 
+/// What `shunt serve` says on the first NIC when it will not start, which is never a bare errno.
+pub fn refusal(lab: &Lab, flags: &str) -> Outcome<String> {
+    let line = format!("shunt serve --iface server0 --listen {PORT} {flags}");
+    let mut server = lab.server.spawn(&line)?;
+    let (status, complaint) = (server.wait(PATIENCE)?, server.output());
+    assert_eq!(status.code(), Some(1), "{complaint}");
+    assert!(
+        !complaint.trim_end().ends_with("(os error 22)"),
+        "{complaint}"
+    );
+    assert!(!lab.server.has_xdp_program()?);
+    Ok(complaint)
+}
+
 /// What `shunt stats --json` said.
 #[derive(Debug)]
 pub struct Stats(pub Value);
@@ -77,6 +91,12 @@ impl<'a> Server<'a> {
         Ok(Stats(serde_json::from_str(&self.stats_as("--json")?)?))
     }
 
+    pub fn assert_every_worker_received(&self) -> Outcome {
+        let frames = self.stats()?.of_each_worker("ring.rx_frames");
+        assert!(!frames.is_empty() && !frames.contains(&0), "{frames:?}");
+        Ok(())
+    }
+
     /// Checks that the host answers ping, that no frame arrived damaged, and that all are back.
     pub fn assert_sound(&self) -> Outcome {
         ping(self.lab)?;
@@ -85,7 +105,10 @@ impl<'a> Server<'a> {
             for damage in ["tcp.drop_malformed", "tcp.drop_checksum"] {
                 assert_eq!(stats.total(damage), 0, "{damage}");
             }
-            Ok(stats.total("ring.rx_frames_held") + stats.total("ring.tx_frames_in_flight") == 0)
+            let sum = |names: &[&str]| names.iter().map(|name| stats.total(name)).sum::<u64>();
+            let steered = sum(&["xdp.redirected", "xdp.icmp_redirected"]);
+            let seen = sum(&["ring.rx_frames", "ring.rx_dropped", "ring.rx_ring_full"]);
+            Ok(seen >= steered && sum(&["ring.rx_frames_held", "ring.tx_frames_in_flight"]) == 0)
         })
     }
 

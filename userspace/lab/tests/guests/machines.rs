@@ -1,6 +1,6 @@
 //! What a namespace cannot show: NUMA nodes, huge pages, and jumbo frames on older kernels.
 
-use shunt_lab::{Outcome, PATIENCE, Server, serves, targets, with_shunt, wrk};
+use shunt_lab::{Outcome, PATIENCE, Server, refusal, serves, targets, with_shunt, wrk};
 use shunt_testbed::{Driver, Kernel, Nic};
 
 /// The lines of `numa_maps` about frames, which are the only shared anonymous memory.
@@ -23,12 +23,7 @@ fn frames_are_on_their_workers_nodes(kernel: Kernel, mtu: u16, flags: &str) -> O
     );
     serves(&lab)?;
     wrk(&lab, targets(&lab)[0], 100)?;
-    assert!(
-        !server
-            .stats()?
-            .of_each_worker("ring.rx_frames")
-            .contains(&0)
-    );
+    server.assert_every_worker_received()?;
 
     let maps = lab
         .server
@@ -62,13 +57,22 @@ fn jumbo_frames_are_refused_with_the_remedy_on_6_1() -> Outcome {
     assert_eq!(doctor.wait(PATIENCE)?.code(), Some(1));
     assert!(doctor.wait_for_line(" mtu ", PATIENCE)?.starts_with("FAIL"));
 
-    let mut server = lab
-        .server
-        .spawn("shunt serve --iface server0 --listen 8080")?;
-    assert_eq!(server.wait(PATIENCE)?.code(), Some(1));
-    let complaint = server.output();
+    let complaint = refusal(&lab, "")?;
     for part in ["MTU of 9001", "Linux 6.6", "ip link set server0 mtu 3000"] {
         assert!(complaint.contains(part), "{complaint}");
     }
     Ok(())
+}
+
+#[test]
+fn zero_copy_on_virtio_without_iommu_platform_is_refused_with_the_remedy() -> Outcome {
+    let nic = Nic::new(Driver::VirtioNet).without_iommu_platform();
+    let lab = with_shunt(Kernel::V6_18, nic)?.boot()?;
+    let complaint = refusal(&lab, "--copy-mode zero-copy")?;
+    assert!(complaint.contains("iommu_platform"), "{complaint}");
+
+    let server = Server::start(&lab, "")?;
+    assert!(server.ready_line.contains("native XDP, copy mode"));
+    serves(&lab)?;
+    server.stop()
 }

@@ -18,7 +18,7 @@ const SUITES: [&str; 4] = [
 ];
 /// What a guest can load, besides what these depend on. A kernel may have some built in.
 const MODULES: &str = "virtio_pci virtio_console virtio_blk virtio_net igb e1000e \
-    bonding 8021q bridge macvlan veth dummy tun ipip sch_netem sch_tbf \
+    bonding 8021q bridge macvlan veth dummy tun ipip sch_netem sch_tbf xsk_diag \
     ext4 crc32c_generic overlay autofs4";
 
 /// A series of Debian's plain amd64 kernels. Exact versions leave the archive.

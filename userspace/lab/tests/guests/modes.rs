@@ -1,0 +1,65 @@
+//! Each mode serves where the driver has it, and is refused where it has not.
+
+use shunt_lab::{Outcome, PATIENCE, Server, ping, refusal, serves, targets, wrk};
+use shunt_testbed::Lab;
+
+fn serves_in(lab: &Lab, flags: &str, mode: &str) -> Outcome {
+    let server = Server::start(lab, flags)?;
+    assert!(server.ready_line.contains(mode), "{}", server.ready_line);
+    serves(lab)?;
+    wrk(lab, targets(lab)[0], 100)?;
+    server.assert_every_worker_received()?;
+    server.stop()
+}
+
+/// `doctor` must pass the NIC before the server starts, and again when it has gone.
+fn the_default_is(lab: &Lab, mode: &str) -> Outcome {
+    let consult = || -> Outcome {
+        let mut doctor = lab.server.spawn("shunt doctor --iface server0")?;
+        assert!(doctor.wait(PATIENCE)?.success(), "{}", doctor.output());
+        let finding = |check| doctor.wait_for_line(check, PATIENCE);
+        assert!(finding(" xdp-program ")?.starts_with("ok"));
+        assert_eq!(
+            finding(" native-xdp ")?.starts_with("ok"),
+            mode == "native XDP"
+        );
+        Ok(())
+    };
+    consult()?;
+    serves_in(lab, "", mode)?;
+    consult()
+}
+
+fn is_refused(lab: &Lab, flags: &str, remedy: &str) -> Outcome {
+    let complaint = refusal(lab, flags)?;
+    assert!(complaint.contains(remedy), "{complaint}");
+    ping(lab)
+}
+
+pub fn generic_serves(lab: &Lab) -> Outcome {
+    serves_in(lab, "--attach-mode generic", "generic XDP, copy mode")
+}
+
+pub fn native_serves(lab: &Lab) -> Outcome {
+    serves_in(
+        lab,
+        "--attach-mode native --copy-mode copy",
+        "native XDP, copy mode",
+    )
+}
+
+pub fn the_default_is_generic(lab: &Lab) -> Outcome {
+    the_default_is(lab, "generic XDP")
+}
+
+pub fn the_default_is_native(lab: &Lab) -> Outcome {
+    the_default_is(lab, "native XDP")
+}
+
+pub fn native_is_refused(lab: &Lab) -> Outcome {
+    is_refused(lab, "--attach-mode native", "generic")
+}
+
+pub fn zero_copy_is_refused(lab: &Lab) -> Outcome {
+    is_refused(lab, "--copy-mode zero-copy", "copy mode")
+}
