@@ -2,10 +2,13 @@
 
 use std::error::Error;
 use std::io::{self, BufWriter, Write};
+use std::net::IpAddr;
 
-use clap::ValueEnum;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use ipnet::IpNet;
+use shunt::internal::{ConnectionInfo, Details, Filter, Request, State, choice};
 
-use crate::control::{ConnectionInfo, Filter, Request, Target};
+use crate::target::Target;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -16,12 +19,47 @@ pub struct Args {
     #[arg(long)]
     json: bool,
 
-    #[command(flatten)]
-    filter: Filter,
+    /// Also list half-open and TIME-WAIT entries
+    #[arg(short, long)]
+    all: bool,
+
+    /// Only connections in this state; may repeat
+    #[arg(long, value_delimiter = ',', value_parser = state())]
+    state: Vec<State>,
+
+    /// Only connections with this local or remote port
+    #[arg(long)]
+    port: Option<u16>,
+
+    /// Only connections from this address or prefix
+    #[arg(long, value_name = "ADDR[/LEN]", value_parser = prefix)]
+    peer: Option<IpNet>,
+
+    /// Stop after this many connections
+    #[arg(long, value_name = "N")]
+    limit: Option<usize>,
+}
+
+fn state() -> impl TypedValueParser<Value = State> {
+    let names = PossibleValuesParser::new(State::NAMED.map(|(name, _)| name));
+    names.try_map(|name| choice(&name, &State::NAMED))
+}
+
+fn prefix(text: &str) -> Result<IpNet, &'static str> {
+    let parsed = text
+        .parse()
+        .or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    parsed.map_err(|_| "expected an address or a prefix, as in 192.0.2.0/24")
 }
 
 pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
-    let mut client = args.target.request(&Request::Connections(args.filter))?;
+    let mut client = args.target.request(&Request::Connections(Filter {
+        state: args.state,
+        all: args.all,
+        port: args.port,
+        peer: args.peer,
+        limit: args.limit,
+    }))?;
     let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
     if args.json {
         write!(out, "[")?;
@@ -56,8 +94,31 @@ fn write_columns(out: &mut impl Write, columns: [&str; 6]) -> io::Result<()> {
     )
 }
 
-/// The names and units are those of `ss -ti`: milliseconds, and segments for cwnd and ssthresh.
 fn write_connection(out: &mut impl Write, connection: &ConnectionInfo) -> io::Result<()> {
+    let details = &connection.details;
+    let state = State::NAMED
+        .iter()
+        .find(|(_, state)| *state == connection.state);
+    let info = match details.timer_us {
+        Some(micros) => format!("timer:{}", micros / 1000),
+        None => describe(details),
+    };
+    let (retransmissions, worker) = (details.retransmissions, connection.worker);
+    write_columns(
+        out,
+        [
+            state.map_or("unknown", |(name, _)| name),
+            &details.unread_bytes.to_string(),
+            &details.unacknowledged_bytes.to_string(),
+            &connection.local.to_string(),
+            &connection.peer.to_string(),
+            &format!("{info} retrans:{retransmissions} worker:{worker}"),
+        ],
+    )
+}
+
+/// The names and units are those of `ss -ti`: milliseconds, and segments for cwnd and ssthresh.
+fn describe(connection: &Details) -> String {
     let millis = |micros: u64| micros as f64 / 1e3;
     let segments = |bytes: usize| bytes / connection.mss.max(1);
     let options = [
@@ -85,25 +146,8 @@ fn write_connection(out: &mut impl Write, connection: &ConnectionInfo) -> io::Re
             .map(|bytes| format!("ssthresh:{}", segments(bytes))),
     );
     info.push(format!(
-        "snd_wnd:{} rcv_wnd:{} retrans:{} worker:{}",
-        connection.send_window,
-        connection.receive_window,
-        connection.retransmissions,
-        connection.worker
+        "snd_wnd:{} rcv_wnd:{}",
+        connection.send_window, connection.receive_window
     ));
-    let state = connection
-        .state
-        .to_possible_value()
-        .unwrap_or_else(|| "unknown".into());
-    write_columns(
-        out,
-        [
-            state.get_name(),
-            &connection.unread_bytes.to_string(),
-            &connection.unacknowledged_bytes.to_string(),
-            &connection.local.to_string(),
-            &connection.peer.to_string(),
-            &info.join(" "),
-        ],
-    )
+    info.join(" ")
 }

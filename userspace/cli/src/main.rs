@@ -3,12 +3,12 @@
 mod capture;
 mod config;
 mod conns;
-mod control;
 mod demo;
 mod doctor;
 mod logging;
 mod serve;
 mod stats;
+mod target;
 mod top;
 
 use std::error::Error;
@@ -49,7 +49,7 @@ enum Command {
 fn main() -> ExitCode {
     let cli = Cli::parse();
     let outcome: Result<(), Box<dyn Error>> = match cli.command {
-        Command::Serve(args) => serve::run(args),
+        Command::Serve(args) => serve::run(&args),
         Command::Doctor(args) => doctor::run(&args),
         Command::Stats(args) => stats::run(&args),
         Command::Conns(args) => conns::run(args),

@@ -3,7 +3,9 @@
 use std::error::Error;
 use std::io::{self, Write};
 
-use crate::control::{Snapshot, Target, is_drop, printable};
+use shunt::internal::{Snapshot, is_drop, printable};
+
+use crate::target::Target;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -40,7 +42,7 @@ fn table(snapshot: &Snapshot, with_zeros: bool) -> String {
         lines.extend([String::new(), row(heading, columns.collect())]);
         let before = lines.len();
         for (group, name, total) in snapshot.total.iter() {
-            if is_drop(name) == drops && (with_zeros || total > 0) {
+            if is_drop(group, name) == drops && (with_zeros || total > 0) {
                 let workers = snapshot
                     .workers
                     .iter()

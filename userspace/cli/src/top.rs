@@ -11,11 +11,11 @@ use std::time::{Duration, Instant};
 
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use shunt::internal::{Request, duration};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use self::history::History;
-use crate::config::values::duration;
-use crate::control::{Request, Target};
+use crate::target::Target;
 
 /// Also the shortest interval.
 const SIGNAL_CHECK_INTERVAL: Duration = Duration::from_millis(100);

@@ -39,6 +39,7 @@ mod cpu_list;
 mod errors;
 mod handler;
 mod kernel;
+mod operate;
 mod ports;
 mod settings;
 mod shared;
@@ -58,6 +59,7 @@ pub use cpu_list::CpuList;
 pub use handler::Handler;
 pub use handler::connection::{Connection, ConnectionId, Keepalive};
 pub use handler::worker::Worker;
+pub use operate::config::Config;
 pub use ports::address::ListenAddr;
 pub use settings::modes::{AttachMode, CongestionControl, CopyMode, SynCookies};
 pub use settings::prefix::Prefix;
@@ -66,6 +68,23 @@ pub use start::tap::Tap;
 pub use statistics::{Metric, Metrics, Statistics};
 pub use status::{Status, TcpState};
 pub use worker::observers::Direction;
+
+/// Internal to Shunt: what only the `shunt` command needs. It changes without notice.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::builder::configure::{has_interface_and_listener, lines_in_force};
+    pub use crate::builder::table::{Arity, GROUPS, Setting};
+    pub use crate::operate::config::set_flag;
+    pub use crate::operate::config::values::{Problem, choice, duration};
+    pub use crate::operate::inspect::client::{Client, printable, server_process};
+    pub use crate::operate::inspect::connections::{
+        ConnectionInfo, Details, Filter, RoundTrips, State,
+    };
+    pub use crate::operate::inspect::frames::{Captured, Frame};
+    pub use crate::operate::inspect::request::Request;
+    pub use crate::operate::inspect::snapshot::{Figures, Snapshot};
+    pub use crate::statistics::is_drop;
+}
 
 /// Keeps the guide's programs compiling.
 #[cfg(doctest)]

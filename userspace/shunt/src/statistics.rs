@@ -79,3 +79,9 @@ impl Statistics {
             .reduce(u64::wrapping_add)
     }
 }
+
+/// Whether a figure counts lost frames. Its name is then the reason. An application's never does.
+pub fn is_drop(group: &str, name: &str) -> bool {
+    ["xdp", "kernel", "ring", "worker", "tcp"].contains(&group)
+        && (name.starts_with("drop") || name.ends_with("_dropped") || name == "rx_ring_full")
+}

@@ -4,8 +4,7 @@ use std::io::{self, Write};
 use std::time::SystemTime;
 
 use shunt::Direction;
-
-use crate::control::Frame;
+use shunt::internal::Frame;
 
 const SECTION_HEADER: u32 = 0x0a0d_0d0a;
 const INTERFACE_DESCRIPTION: u32 = 1;

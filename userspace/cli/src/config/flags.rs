@@ -1,27 +1,88 @@
-//! The table of settings as command-line flags.
+//! The settings as command-line flags.
 
+use std::io;
 use std::path::PathBuf;
 
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
+use shunt::Config;
+use shunt::internal::{Arity, GROUPS, set_flag};
 
-use super::table::{Arity, GROUPS, Setting, settings};
-use super::{Given, Origin};
+/// The command's own settings: the heading, the name, the name of the value, and the help.
+const OWN: [[&str; 4]; 6] = [
+    [
+        "Observing",
+        "log-format",
+        "FORMAT",
+        "text or json [default: text]",
+    ],
+    [
+        "Observing",
+        "log-level",
+        "LEVEL",
+        "error, warn, info or debug [default: info]",
+    ],
+    [
+        "HTTP",
+        "header-timeout",
+        "TIME",
+        "From the first byte of a request's header to its last [default: 10s]",
+    ],
+    [
+        "HTTP",
+        "idle-timeout",
+        "TIME",
+        "Between two requests on a connection [default: 60s]",
+    ],
+    [
+        "HTTP",
+        "stall-timeout",
+        "TIME",
+        "For any progress in sending a body or reading a reply [default: 30s]",
+    ],
+    [
+        "HTTP",
+        "linger-timeout",
+        "TIME",
+        "For the client to close after the last reply [default: 2s]",
+    ],
+];
 
 pub struct Flags {
-    pub(super) file: Option<PathBuf>,
-    pub(super) given: Vec<Given>,
+    file: Option<PathBuf>,
+    given: Vec<(&'static str, Vec<String>)>,
 }
 
-fn flag(setting: &Setting) -> Arg {
-    let flag = Arg::new(setting.name)
-        .long(setting.name)
-        .value_name(setting.value_name)
-        .help(setting.help);
-    match setting.arity {
-        Arity::One => flag.overrides_with(setting.name),
-        Arity::Many => flag.action(ArgAction::Append).value_delimiter(','),
+impl Flags {
+    /// The file, if one is named, under the environment, under the flags.
+    pub(super) fn config(&self) -> io::Result<Config> {
+        let mut config =
+            (self.file.as_ref()).map_or_else(|| Ok(Config::from_env()), Config::load)?;
+        for (name, values) in &self.given {
+            set_flag(&mut config, name, values.clone());
+        }
+        Ok(config)
+    }
+}
+
+fn all() -> impl Iterator<Item = ([&'static str; 4], Arity)> {
+    let of_library = GROUPS.iter().flat_map(|(heading, settings)| {
+        let settings = settings.iter();
+        settings.map(|one| ([*heading, one.name, one.value_name, one.help], one.arity))
+    });
+    of_library.chain(OWN.map(|words| (words, Arity::One)))
+}
+
+fn flag(([heading, name, value_name, help], arity): ([&'static str; 4], Arity)) -> Arg {
+    let flag = Arg::new(name)
+        .long(name)
+        .value_name(value_name)
+        .help(help)
+        .help_heading(heading);
+    match arity {
+        Arity::One => flag.overrides_with(name),
+        Arity::Many { .. } => flag.action(ArgAction::Append),
         Arity::Switch => flag
-            .overrides_with(setting.name)
+            .overrides_with(name)
             .num_args(0..=1)
             .default_missing_value("true"),
     }
@@ -34,13 +95,11 @@ impl clap::Args for Flags {
             .value_name("FILE")
             .value_hint(ValueHint::FilePath)
             .value_parser(value_parser!(PathBuf))
-            .help("A TOML file whose keys are the names of these flags. Flags override it");
-        let flags = GROUPS.iter().flat_map(|(heading, settings)| {
-            settings
-                .iter()
-                .map(|setting| flag(setting).help_heading(*heading))
-        });
-        command.arg(file).args(flags)
+            .help(
+                "A TOML file whose keys are the names of these flags. Variables such as \
+                 SHUNT_CPUS override it, and flags override both",
+            );
+        command.arg(file).args(all().map(flag))
     }
 
     fn augment_args_for_update(command: Command) -> Command {
@@ -50,12 +109,8 @@ impl clap::Args for Flags {
 
 impl clap::FromArgMatches for Flags {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let given = settings().filter_map(|setting| {
-            Some(Given {
-                setting,
-                values: matches.get_many(setting.name)?.cloned().collect(),
-                origin: Origin::Flag,
-            })
+        let given = all().filter_map(|([_, name, ..], _)| {
+            Some((name, matches.get_many(name)?.cloned().collect()))
         });
         Ok(Self {
             file: matches.get_one("config").cloned(),

@@ -8,8 +8,6 @@ use nix::sys::resource::{Resource, getrlimit};
 use shunt::CpuList;
 use shunt_xsk::{Channels, Nic, Offloads, XdpState};
 
-use crate::control::Target;
-
 /// From this version on, drivers say what they can do.
 const ABILITIES_ANNOUNCED: (u32, u32) = (6, 3);
 const MULTI_BUFFER_ADDED: (u32, u32) = (6, 6);
@@ -97,10 +95,7 @@ impl Facts {
             channels: nic.channels()?,
             offloads: nic.offloads()?,
             xdp: nic.xdp()?,
-            server: Target {
-                iface: name.to_owned(),
-            }
-            .server_process(),
+            server: shunt::internal::server_process(name),
             master: master.and_then(|path| Some(shell_word(path.file_name()?.to_str()?))),
             bond_members: members
                 .unwrap_or_default()

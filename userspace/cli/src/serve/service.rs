@@ -5,6 +5,10 @@ use std::time::{Duration, Instant, SystemTime};
 use shunt::{Connection, Handler, Metrics, Worker};
 use shunt_http::{Limits, Responder, Session, Transport};
 
+/// While stopping, a client that is between two requests has this long to send the next, whose reply
+/// tells it to go. Closing at once would fail a request that is already on its way.
+const IDLE_PATIENCE: Duration = Duration::from_secs(1);
+
 pub struct HttpService {
     responder: Responder,
     /// When the Date field next changes.
@@ -59,7 +63,7 @@ impl Handler for HttpService {
     }
 
     fn stopping(&mut self, connection: &mut Connection<'_>, session: &mut Session) {
-        self.responder.start_draining();
+        self.responder.start_winding_down(IDLE_PATIENCE);
         self.responder.drain(session, &mut Client(connection));
     }
 

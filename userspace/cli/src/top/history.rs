@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use crate::control::{Figures, RoundTrips, Snapshot};
+use shunt::internal::{Figures, RoundTrips, Snapshot};
 
 /// Wider than any terminal.
 const READINGS_KEPT: usize = 1024;
@@ -10,8 +10,8 @@ const READINGS_KEPT: usize = 1024;
 pub struct History {
     earlier: Snapshot,
     pub latest: Snapshot,
-    /// Requests a second, newest first.
-    pub requests: VecDeque<u64>,
+    /// The rate of work, newest first.
+    pub work: VecDeque<u64>,
     pub round_trips: Option<RoundTrips>,
     /// Why the last reading failed.
     pub problem: Option<String>,
@@ -30,7 +30,7 @@ impl History {
         Self {
             earlier: first.clone(),
             latest: first,
-            requests: VecDeque::new(),
+            work: VecDeque::new(),
             round_trips: None,
             problem: None,
         }
@@ -42,9 +42,8 @@ impl History {
             self.latest = snapshot.clone();
         }
         self.earlier = std::mem::replace(&mut self.latest, snapshot);
-        self.requests
-            .push_front(self.total().rate("http", "requests") as u64);
-        self.requests.truncate(READINGS_KEPT);
+        self.work.push_front(self.total().work() as u64);
+        self.work.truncate(READINGS_KEPT);
     }
 
     fn interval<'a>(&self, earlier: &'a Figures, latest: &'a Figures) -> Interval<'a> {
@@ -84,6 +83,20 @@ impl Interval<'_> {
             growth.max(0.0) / self.seconds
         } else {
             0.0
+        }
+    }
+
+    /// Whether the service counts requests, as `shunt serve` does. If not, its work is segments.
+    pub fn counts_requests(&self) -> bool {
+        self.latest.get("http", "requests").is_some()
+    }
+
+    /// Requests, or else received segments, a second.
+    pub fn work(&self) -> f64 {
+        if self.counts_requests() {
+            self.rate("http", "requests")
+        } else {
+            self.rate("tcp", "segments_in")
         }
     }
 

@@ -10,9 +10,9 @@ use ratatui::text::{Line, Span};
 use ratatui::widgets::{
     Block, BorderType, Padding, Paragraph, RenderDirection, Row, Sparkline, Table,
 };
+use shunt::internal::is_drop;
 
 use super::history::{History, Interval};
-use crate::control::is_drop;
 
 const BAR_WIDTH: usize = 12;
 
@@ -38,7 +38,7 @@ pub fn draw(frame: &mut Frame<'_>, history: &History) {
     frame.render_widget(traffic_panel(history.total()), traffic);
     frame.render_widget(connections_panel(history.total()), connections);
     frame.render_widget(latency_panel(history), latency);
-    frame.render_widget(requests_chart(history, chart.width), chart);
+    frame.render_widget(work_chart(history, chart.width), chart);
     frame.render_widget(workers_table(history), workers);
     frame.render_widget(drops_table(history), drops);
 }
@@ -71,10 +71,19 @@ fn panel(title: &str, figures: [(&'static str, String); 4]) -> Table<'static> {
     Table::new(rows, [Fill(1), Length(8)]).block(boxed(title))
 }
 
+/// For the panel, the chart and the workers' column.
+fn work_labels(total: Interval<'_>) -> [&'static str; 3] {
+    if total.counts_requests() {
+        ["requests/s", "Requests", "req/s"]
+    } else {
+        ["segments in/s", "Segments received", "seg/s"]
+    }
+}
+
 fn traffic_panel(total: Interval<'_>) -> Table<'static> {
     let frames = total.rate("ring", "rx_frames") + total.rate("ring", "tx_frames");
     let figures = [
-        ("requests/s", total.rate("http", "requests")),
+        (work_labels(total)[0], total.work()),
         ("frames/s", frames),
         ("bit/s in", 8.0 * total.rate("ring", "rx_bytes")),
         ("bit/s out", 8.0 * total.rate("ring", "tx_bytes")),
@@ -118,9 +127,9 @@ fn latency_panel(history: &History) -> Table<'static> {
     panel("Round-trip time", figures)
 }
 
-fn requests_chart(history: &History, width: u16) -> Sparkline<'static> {
+fn work_chart(history: &History, width: u16) -> Sparkline<'static> {
     let shown = history
-        .requests
+        .work
         .iter()
         .copied()
         .take(width.saturating_sub(4).into());
@@ -130,7 +139,8 @@ fn requests_chart(history: &History, width: u16) -> Sparkline<'static> {
         .direction(RenderDirection::RightToLeft)
         .style(Color::Green)
         .block(boxed(&format!(
-            "Requests a second, peak {}",
+            "{} a second, peak {}",
+            work_labels(history.total())[1],
             short(peak as f64)
         )))
 }
@@ -144,7 +154,7 @@ fn workers_table(history: &History) -> Table<'static> {
             format!(" {:>3.0}%", 100.0 * worker.load()).into(),
         ];
         let figures = [
-            worker.rate("http", "requests"),
+            worker.work(),
             worker.rate("ring", "rx_frames"),
             worker.rate("ring", "tx_frames"),
             worker.rate("worker", "handoffs_sent"),
@@ -161,7 +171,14 @@ fn workers_table(history: &History) -> Table<'static> {
                 .chain(figures.map(|value| right(short(value)))),
         )
     });
-    let figures = ["req/s", "rx/s", "tx/s", "handed/s", "conns"].map(right);
+    let figures = [
+        work_labels(history.total())[2],
+        "rx/s",
+        "tx/s",
+        "handed/s",
+        "conns",
+    ]
+    .map(right);
     let header = ["#", "CPU", "awake"]
         .map(Line::from)
         .into_iter()
@@ -179,7 +196,7 @@ fn drops_table(history: &History) -> Paragraph<'static> {
     let total = history.total();
     let figures = history.latest.total.iter();
     let mut drops: Vec<_> = figures
-        .filter(|(_, name, count)| is_drop(name) && *count > 0)
+        .filter(|(group, name, count)| is_drop(group, name) && *count > 0)
         .map(|(group, name, count)| (total.rate(group, name), count, format!("{group}.{name}")))
         .collect();
     drops.sort_by(|a, b| b.0.total_cmp(&a.0).then(b.1.cmp(&a.1)));

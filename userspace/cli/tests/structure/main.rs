@@ -11,8 +11,6 @@ use imports::{ModulePath, paths_in};
 #[rustfmt::skip]
 const EXCUSED: &[&str] = &[
 
-    "cli",
-
 
     "shunt",
 

@@ -1,6 +1,9 @@
 //! Configuring and starting the stack.
 
+pub(crate) mod configure;
 mod defences;
+pub(crate) mod table;
+mod tools;
 
 use std::io;
 use std::net::IpAddr;
@@ -11,6 +14,7 @@ use std::time::Duration;
 use shunt_tcp::EcnMode;
 
 use crate::handler::dispatch;
+use crate::operate::Tools;
 use crate::settings::Settings;
 use crate::start::launch::launch;
 use crate::worker::Datapath;
@@ -34,6 +38,7 @@ use crate::{Handler, ListenAddr, Stack, Worker};
 #[must_use = "a builder does nothing until it is started"]
 pub struct Builder {
     pub(crate) settings: Settings,
+    pub(crate) tools: Tools,
 }
 
 impl Builder {
@@ -42,6 +47,7 @@ impl Builder {
     pub fn new(interface: impl Into<String>) -> Self {
         Self {
             settings: Settings::new(interface.into()),
+            tools: Tools::default(),
         }
     }
 
@@ -69,7 +75,9 @@ impl Builder {
         self,
         body: impl Fn(Datapath, &dyn Fn()) -> io::Result<()> + Send + Sync + 'static,
     ) -> io::Result<Stack> {
-        launch(self.settings, Arc::new(body))
+        let Self { settings, tools } = self;
+        let interface = settings.interface.clone();
+        tools.around(&interface, || launch(settings, Arc::new(body)))
     }
 
     /// Checks the settings as [`start`](Self::start) does, without looking at the machine.
@@ -165,6 +173,7 @@ impl Builder {
         self.settings.socket.congestion = match algorithm {
             CongestionControl::Cubic => shunt_tcp::Congestion::Cubic,
             CongestionControl::NewReno => shunt_tcp::Congestion::NewReno,
+            CongestionControl::Bbr => shunt_tcp::Congestion::Bbr,
         };
         self
     }

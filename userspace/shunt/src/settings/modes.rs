@@ -45,6 +45,8 @@ pub enum CongestionControl {
     Cubic,
     /// NewReno (RFC 5681).
     NewReno,
+    /// BBR (draft-ietf-ccwg-bbr): paces at the measured rate, and tolerates random loss.
+    Bbr,
 }
 
 impl fmt::Display for AttachMode {

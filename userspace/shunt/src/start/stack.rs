@@ -1,9 +1,10 @@
 //! The handle to a running stack.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
@@ -30,6 +31,12 @@ pub struct Stack {
     cpus: Vec<usize>,
     attach_mode: AttachMode,
     copy_mode: CopyMode,
+    /// The application opens its listeners after the start.
+    pub(crate) listens_late: bool,
+    /// Only the owner's handle stops the stack when it is dropped.
+    is_owner: bool,
+    /// A thread that ends soon after the stack, once it has freed what the tools held.
+    tools: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Stack {
@@ -46,7 +53,48 @@ impl Stack {
             cpus,
             attach_mode,
             copy_mode,
+            listens_late: false,
+            is_owner: true,
+            tools: Mutex::default(),
         }
+    }
+
+    /// Another handle, for the tools' threads.
+    pub(crate) fn watcher(&self) -> Self {
+        Self {
+            shared: Arc::clone(&self.shared),
+            workers: Arc::clone(&self.workers),
+            cpus: self.cpus.clone(),
+            is_owner: false,
+            tools: Mutex::default(),
+            ..*self
+        }
+    }
+
+    /// Has [`wait`](Self::wait) and dropping wait for `tools` too.
+    pub(crate) fn wait_also_for(&mut self, tools: JoinHandle<()>) {
+        self.tools = Mutex::new(Some(tools));
+    }
+
+    pub(crate) fn phase(&self) -> Phase {
+        self.shared.lifecycle.phase()
+    }
+
+    pub(crate) fn has_carrier(&self) -> bool {
+        let nic = shunt_xsk::Nic(self.shared.network.snapshot().link.index);
+        // A worker asks, because the caller may be in another network namespace.
+        matches!(self.run_on(0, move |_, _| nic.has_carrier()), Ok(Ok(true)))
+    }
+
+    /// Whether the application listens, or has dialled.
+    pub(crate) fn has_opened_a_port(&self) -> bool {
+        !self.shared.listeners.snapshot().is_empty()
+            || lock(&self.shared.source_ports).all().next().is_some()
+    }
+
+    /// The interface, by the name that it was given.
+    pub fn interface(&self) -> &str {
+        &self.shared.settings.interface
     }
 
     /// The CPU of each worker, in the order of their indices.
@@ -149,7 +197,11 @@ impl Stack {
     /// # Errors
     /// The stack ended by itself, as when a worker died or the interface was deleted.
     pub fn wait(&self) -> io::Result<()> {
-        self.shared.lifecycle.wait()
+        let outcome = self.shared.lifecycle.wait();
+        // The lock keeps a second caller waiting too.
+        let mut tools = lock(&self.tools);
+        drop(tools.take().map(JoinHandle::join));
+        outcome
     }
 
     fn ask<R: Send + 'static>(
@@ -182,9 +234,11 @@ impl Stack {
 
 impl Drop for Stack {
     fn drop(&mut self) {
-        self.shutdown(Duration::ZERO);
-        // Whoever wants the outcome calls `wait`.
-        let _ = self.wait();
+        if self.is_owner {
+            self.shutdown(Duration::ZERO);
+            // Whoever wants the outcome calls `wait`.
+            let _ = self.wait();
+        }
     }
 }
 

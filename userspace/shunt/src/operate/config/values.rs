@@ -1,8 +1,13 @@
 //! Sizes, durations, counts and choices, as people write them.
 
+// What is `pub` here is for the `shunt` command alone.
+#![allow(missing_docs)]
+
+use std::error::Error;
 use std::time::Duration;
 
-use super::Problem;
+/// What is wrong with a value, and what to write instead.
+pub type Problem = Box<dyn Error + Send + Sync>;
 
 const SIZE_UNITS: [(&[&str], u128); 9] = [
     (&["", "b", "byte", "bytes"], 1),
@@ -44,13 +49,13 @@ fn narrow<T: TryFrom<u128>>(number: u128) -> Result<T, Problem> {
     T::try_from(number).map_err(|_| "that is too large: use a smaller number".into())
 }
 
-pub fn size<T: TryFrom<u128>>(text: &str) -> Result<T, Problem> {
+pub(crate) fn size<T: TryFrom<u128>>(text: &str) -> Result<T, Problem> {
     let (bytes, _) =
         quantity(text, &SIZE_UNITS).ok_or("expected a size, as in 4096, 64MiB or 1.5GB")?;
     narrow(bytes)
 }
 
-pub fn count<T: TryFrom<u128>>(text: &str) -> Result<T, Problem> {
+pub(crate) fn count<T: TryFrom<u128>>(text: &str) -> Result<T, Problem> {
     match quantity(text, &COUNT_UNITS) {
         Some((count, true)) => narrow(count),
         _ => Err("expected a whole number, as in 500, 100_000, 100k or 2M".into()),
@@ -68,16 +73,7 @@ pub fn duration(text: &str) -> Result<Duration, Problem> {
     }
 }
 
-/// A duration for which zero would end every connection at once.
-pub fn timeout(text: &str) -> Result<Duration, Problem> {
-    let timeout = duration(text)?;
-    if timeout < Duration::from_millis(1) {
-        return Err("that leaves clients no time: use 1ms or more".into());
-    }
-    Ok(timeout)
-}
-
-pub fn switch(text: &str) -> Result<bool, Problem> {
+pub(crate) fn switch(text: &str) -> Result<bool, Problem> {
     match text.to_lowercase().as_str() {
         "true" | "on" | "yes" | "1" => Ok(true),
         "false" | "off" | "no" | "0" => Ok(false),
@@ -113,4 +109,9 @@ pub(super) fn closest<'a>(
         .into_iter()
         .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
         .filter(|name| likeness(name) >= 0.5)
+}
+
+/// Whether `wrong` is so near to `right` that it can hardly be another word.
+pub(super) fn is_slip_for(wrong: &str, right: &str) -> bool {
+    strsim::damerau_levenshtein(&wrong.replace("interface", "iface"), right) <= 2
 }

@@ -11,11 +11,11 @@ use std::time::{Duration, SystemTime};
 use crossbeam_queue::ArrayQueue;
 use nix::errno::Errno;
 use nix::sys::socket::{MsgFlags, recv};
-use shunt::Direction;
 use shunt_wire::{Checksums, parse};
 
-use super::server::reply;
-use crate::serve::Running;
+use super::socket::reply;
+use crate::Direction;
+use crate::operate::running::Running;
 
 /// 12 MiB at an MTU of 1500, and 70 MiB of jumbo frames.
 const QUEUED_FRAMES: usize = 8192;

@@ -4,13 +4,13 @@ use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::fs::PermissionsExt;
 
-use super::Problem;
+use super::values::Problem;
 
 const LONGEST: u64 = 4096;
 const GROUP_AND_OTHERS: u32 = 0o077;
 const MAKE_ONE: &str = "make one with `(umask 077; head -c 32 /dev/urandom | base64 > FILE)`";
 
-pub(super) fn read(path: &str) -> Result<Vec<u8>, Problem> {
+pub(crate) fn read(path: &str) -> Result<Vec<u8>, Problem> {
     let unreadable = |error: io::Error| match error.kind() {
         io::ErrorKind::PermissionDenied => {
             format!("cannot read it ({error}): run as its owner, or with sudo")

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::io;
 
 use serde::{Deserialize, Serialize};
-use shunt::Metrics;
 
-use crate::serve::Running;
+use crate::Metrics;
+use crate::operate::running::Running;
 
 /// Values by group and name.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -30,17 +30,13 @@ pub struct Snapshot {
     pub workers: Vec<WorkerFigures>,
 }
 
-/// Whether a figure counts lost frames. Its name is then the reason.
-pub fn is_drop(name: &str) -> bool {
-    name.starts_with("drop") || name.ends_with("_dropped") || name == "rx_ring_full"
-}
-
 impl Figures {
     fn sum<'a>(all: impl IntoIterator<Item = &'a Metrics>) -> Self {
         let mut figures = Self::default();
         for metric in all.into_iter().flat_map(Metrics::iter) {
             let group = figures.0.entry(metric.group.to_owned()).or_default();
-            *group.entry(metric.name.to_owned()).or_default() += metric.value;
+            let sum = group.entry(metric.name.to_owned()).or_default();
+            *sum = sum.wrapping_add(metric.value);
         }
         figures
     }

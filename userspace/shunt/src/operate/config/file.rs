@@ -1,14 +1,12 @@
 //! Reading the TOML file, however an editor has saved it.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
-use super::table::{Arity, Setting, settings};
-use super::values::closest;
-use super::{Given, Origin};
+use super::given::{Given, Origin, Value, invalid};
 
 /// Keeps a wrong path, such as a disk image's, from being read whole.
 const LONGEST_FILE: u64 = 16 << 20;
@@ -16,21 +14,31 @@ const LONGEST_FILE: u64 = 16 << 20;
 /// A line's number and what is wrong there.
 type Mistake = (usize, String);
 
-pub(super) fn read(path: &Path) -> Result<Vec<Given>, String> {
-    let (mut bytes, name) = (Vec::new(), path.display());
+pub(super) fn read(path: &Path) -> io::Result<Vec<Given>> {
+    let refuse = |kind, problem| {
+        let remedy = "name a TOML file of settings, as with --config";
+        io::Error::new(
+            kind,
+            format!("cannot read {} ({problem}): {remedy}", path.display()),
+        )
+    };
+    let mut bytes = Vec::new();
     File::open(path)
         .and_then(|file| file.take(LONGEST_FILE + 1).read_to_end(&mut bytes))
-        .map_err(|error| format!("cannot read {name} ({error}): give --config a TOML file"))?;
+        .map_err(|error| refuse(error.kind(), error.to_string()))?;
     if bytes.len() as u64 > LONGEST_FILE {
-        return Err(format!("{name} is over 16 MiB: give --config a TOML file"));
+        return Err(refuse(
+            io::ErrorKind::InvalidInput,
+            "it is over 16 MiB".to_owned(),
+        ));
     }
     parse(path, &bytes)
 }
 
-pub(super) fn parse(path: &Path, bytes: &[u8]) -> Result<Vec<Given>, String> {
+pub(super) fn parse(path: &Path, bytes: &[u8]) -> io::Result<Vec<Given>> {
     decode(bytes)
         .and_then(|text| entries(path, &text))
-        .map_err(|(line, problem)| format!("{} line {line}: {problem}", path.display()))
+        .map_err(|(line, problem)| invalid(&Origin::Line(path.to_owned(), line), &problem))
 }
 
 /// UTF-16 is known by its byte-order mark, or by the zero half of its first ASCII character.
@@ -79,22 +87,15 @@ fn entries(path: &Path, text: &str) -> Result<Vec<Given>, Mistake> {
     let mut given: Vec<Given> = Vec::new();
     for (key, value) in entries {
         let line = line_of(text, key.span().start);
-        let here = |problem| (line, problem);
-        if value.get_ref().is_table() {
-            let key = key.get_ref().escape_debug();
-            return Err(here(format!(
-                "there are no sections: remove [{key}] and keep its keys"
-            )));
+        let (key, origin) = (key.get_ref(), Origin::Line(path.to_owned(), line));
+        let one = Given::new(key, read_value(key, value.get_ref()), origin);
+        if given.iter().any(|earlier| earlier.key == one.key) {
+            return Err((
+                line,
+                format!("{} is set twice: keep one", one.key.escape_debug()),
+            ));
         }
-        let setting = find(key.get_ref()).map_err(here)?;
-        if given.iter().any(|earlier| earlier.name() == setting.name) {
-            return Err(here(format!("{} is set twice: keep one", setting.name)));
-        }
-        given.push(Given {
-            setting,
-            values: values(setting, value.get_ref()).map_err(here)?,
-            origin: Origin::Line(path.to_owned(), line),
-        });
+        given.push(one);
     }
     Ok(given)
 }
@@ -120,40 +121,17 @@ fn explain_syntax(source: &str, message: &str) -> String {
     }
 }
 
-fn find(key: &str) -> Result<&'static Setting, String> {
-    let name = key.replace('_', "-");
-    settings()
-        .find(|setting| setting.name == name)
-        .ok_or_else(|| {
-            let name = name.replace("interface", "iface");
-            match closest(&name, settings().map(|setting| setting.name)) {
-                Some(right) => format!("unknown key {key:?}: did you mean `{right}`?"),
-                None => {
-                    format!("unknown key {key:?}: the keys are the flags of `shunt serve --help`")
-                }
-            }
-        })
-}
-
-fn values(setting: &Setting, value: &DeValue<'_>) -> Result<Vec<String>, String> {
-    let name = setting.name;
-    let items = match value.as_array() {
-        Some(items) => items
-            .iter()
-            .map(|item| scalar(name, item.get_ref()))
-            .collect(),
-        None => scalar(name, value).map(|text| vec![text]),
-    }?;
-    match setting.arity {
-        Arity::Many => Ok(items
-            .iter()
-            .flat_map(|item| item.split(','))
-            .map(String::from)
-            .collect()),
-        // CPUs are one value that people also write as a list.
-        _ if !value.is_array() || setting.value_name == "LIST" => Ok(vec![items.join(",")]),
-        _ => Err(format!("{name} takes one value: remove the brackets")),
-    }
+fn read_value(key: &str, value: &DeValue<'_>) -> Value {
+    let name = &key.escape_debug().to_string();
+    let read = match value {
+        DeValue::Table(_) => Ok(Value::Section),
+        DeValue::Array(items) => {
+            let items = items.iter().map(|item| scalar(name, item.get_ref()));
+            items.collect::<Result<_, _>>().map(Value::List)
+        }
+        _ => scalar(name, value).map(Value::One),
+    };
+    read.unwrap_or_else(Value::Unusable)
 }
 
 /// A value as it would be written after a flag.

@@ -1,0 +1,98 @@
+//! Laying an operator's settings over a builder's.
+
+use std::io;
+
+use super::Builder;
+use super::table::{Arity, Setting, settings};
+use crate::Config;
+use crate::operate::config::given::Given;
+
+impl Builder {
+    /// Lays the settings of a file and the environment over those made so far, so that an operator
+    /// can change them without a rebuild. A list replaces the whole list. Calls that follow this
+    /// one have the last word.
+    ///
+    /// ```no_run
+    /// use shunt::{Builder, Config};
+    ///
+    /// let builder = Builder::new("eth0").listen(7000).configure(&Config::load("echo.toml")?)?;
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    /// `InvalidInput`: a key is unknown or a value is wrong. The message names the line or the
+    /// variable, and the remedy.
+    pub fn configure(self, config: &Config) -> io::Result<Self> {
+        let (mut in_force, mut replaced) = (Vec::new(), Vec::new());
+        for (index, given) in config.given.iter().enumerate() {
+            match find(given) {
+                _ if config.claimed.contains(&given.key) => {}
+                Some(setting) if config.is_in_force(index) => in_force.push((setting, given)),
+                Some(setting) => replaced.push((setting, given)),
+                None => config.unknown(given, settings().map(|setting| setting.name))?,
+            }
+        }
+        // A mistake is one even while something hides it.
+        for one in replaced {
+            drop(Self::new("").apply(&[one])?);
+        }
+        self.apply(&in_force)
+    }
+
+    fn apply(mut self, all: &[(&Setting, &Given)]) -> io::Result<Self> {
+        // Two settings can clash until a third is applied, so only a lasting failure is reported:
+        // with the value that began it, unless the program's own settings did.
+        let mut failure = self.check().err();
+        for (setting, given) in all {
+            if let Arity::Many { clear } = setting.arity {
+                clear(&mut self);
+            }
+            for text in texts(setting, given)? {
+                self = (setting.apply)(self, &text).map_err(|why| given.refuse(&text, &why))?;
+                let problem = self.check().err();
+                failure = problem.map(|why| failure.unwrap_or_else(|| given.refuse(&text, &why)));
+            }
+        }
+        failure.map_or(Ok(self), Err)
+    }
+}
+
+fn find(given: &Given) -> Option<&'static Setting> {
+    settings().find(|setting| setting.name == given.key)
+}
+
+fn texts(setting: &Setting, given: &Given) -> io::Result<Vec<String>> {
+    Ok(match setting.arity {
+        Arity::Many { .. } => given.many()?.into_iter().map(String::from).collect(),
+        // CPUs are one value that people also write as a list.
+        Arity::One if setting.value_name == "LIST" => vec![given.many()?.join(",")],
+        Arity::One | Arity::Switch => vec![given.one()?.to_owned()],
+    })
+}
+
+/// The settings of `config` that are in force, as the lines of a file.
+pub fn lines_in_force(config: &Config) -> io::Result<Vec<String>> {
+    let mut lines = Vec::new();
+    for (index, given) in config.given.iter().enumerate() {
+        let value = match find(given) {
+            _ if !config.is_in_force(index) => continue,
+            Some(setting) => match (setting.arity, texts(setting, given)?) {
+                (Arity::Many { .. }, texts) => format!("{texts:?}"),
+                (_, texts) => format!("{:?}", texts.concat()),
+            },
+            None if config.claimed.contains(&given.key) => format!("{:?}", given.one()?),
+            None => continue,
+        };
+        lines.push(format!("{} = {value}", given.key));
+    }
+    Ok(lines)
+}
+
+/// Whether `builder` has an interface, and an address to listen on.
+pub fn has_interface_and_listener(builder: &Builder) -> (bool, bool) {
+    let settings = &builder.settings;
+    (!settings.interface.is_empty(), !settings.listen.is_empty())
+}
+
+#[cfg(test)]
+mod tests;
