@@ -7,15 +7,17 @@ mod fleet;
 mod inspection;
 mod metrics;
 mod nic;
+mod released;
 mod service;
+mod trust;
 
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::{env, fs, process};
+use std::{env, fs, process, thread};
 
 use serde_json::Value;
-use shunt_testbed::{Host, output_of};
+use shunt_testbed::{Host, Testbed, output_of};
 
 use crate::support::server::{Outcome, SHUNT};
 
@@ -40,6 +42,21 @@ fn total(host: &Host, figure: &str) -> Outcome<u64> {
         .pointer(&format!("/{figure}"))
         .and_then(Value::as_u64);
     Ok(value.ok_or(format!("there is no figure {figure}"))?)
+}
+
+/// Set in a process that runs a test's other party.
+const ROLE: &str = "TEST_ROLE";
+
+/// Runs the calling test again on the server's host, through `wrapper`, with [`ROLE`] set.
+fn role_command(bed: &Testbed, wrapper: &str, role: &str) -> Outcome<Command> {
+    let mut command = bed.server.command_line(&format!("env {wrapper}"));
+    command.arg(env::current_exe()?).env(ROLE, role);
+    command.args([
+        "--exact",
+        "--nocapture",
+        thread::current().name().ok_or("no test's thread")?,
+    ]);
+    Ok(command)
 }
 
 /// A path whose file is removed afterwards.

@@ -5,11 +5,13 @@ use std::io::{self, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
+use serde_json::Value;
 use shunt_testbed::{Process, Testbed, output_of};
 
 use super::{Scratch, json, shunt, total};
 use crate::start_errors::assert_refused;
 use crate::support::http::{Connection, connect, greet};
+use crate::support::peer::{Peer, flow_to};
 use crate::support::server::*;
 
 #[test]
@@ -88,6 +90,58 @@ fn conns_lists_every_connection_once_and_filters() -> Outcome {
 }
 
 #[test]
+fn conns_lists_half_open_and_time_wait_entries_when_asked() -> Outcome {
+    let bed = Testbed::builder().queues(2).build()?;
+    let _server = Server::start(&bed, "--xdp-cookies never --linger-timeout 1h")?;
+    let (target, peer) = (targets(&bed)[0], Peer::new(&bed)?);
+    // More than a page of each for at least one worker.
+    let mut closed = BTreeSet::new();
+    for _ in 0..600 {
+        let mut stream = connect(&bed.client, target)?;
+        stream.write_all(b"GET /plaintext HTTP/1.0\r\n\r\n")?;
+        io::copy(&mut stream, &mut io::sink())?;
+        closed.insert(stream.local_addr()?.to_string());
+    }
+    eventually("all have closed", || {
+        Ok(total(&bed.server, "tcp/connections")? == 0)
+    })?;
+    for index in 0..600 {
+        peer.open(&flow_to(target, index))?;
+    }
+    let mut open = Connection::open(&bed.client, targets(&bed)[1])?;
+    open.greet()?;
+
+    let list = |filter: &str| -> Outcome<Vec<Value>> {
+        Ok(serde_json::from_value(json(
+            &bed.server,
+            &format!("conns {filter}"),
+        )?)?)
+    };
+    // The client's kernel may have used a port twice.
+    let waiting = list("--state time-wait")?;
+    let peers = waiting
+        .iter()
+        .filter_map(|entry| entry["peer"].as_str().map(String::from));
+    assert_eq!((waiting.len(), &peers.collect()), (closed.len(), &closed));
+    assert!((1..=240_000_000).contains(&waiting[0]["timer_us"].as_u64().ok_or("no timer")?));
+    for (filter, count) in [
+        ("", 1),
+        ("--state syn-recv", 600),
+        ("--all", 601 + closed.len()),
+        ("--all --state established", 1),
+        ("--all --peer 198.18.0.50 --port 10007", 1),
+        ("--all --limit 700", 700),
+    ] {
+        assert_eq!(list(filter)?.len(), count, "{filter}");
+    }
+    let table = output_of(&mut shunt(&bed.server, "conns -a"))?;
+    for part in ["\nsyn-recv ", "\ntime-wait ", " timer:"] {
+        assert!(table.contains(part), "{table}");
+    }
+    Ok(())
+}
+
+#[test]
 fn only_the_owner_is_answered() -> Outcome {
     let bed = Testbed::new()?;
     let _server = Server::start(&bed, "--user nobody")?;
@@ -109,13 +163,21 @@ fn only_the_owner_is_answered() -> Outcome {
 
 #[test]
 fn top_shows_a_live_server_in_a_terminal_and_quits_on_q() -> Outcome {
-    let (bed, socket) = (Testbed::new()?, Scratch::new());
+    let bed = Testbed::new()?;
     let _server = Server::start(&bed, "")?;
     assert_refused(
         shunt(&bed.server, "top"),
         "needs a terminal",
         "stats --json",
     );
+    let mut connection = Connection::open(&bed.client, targets(&bed)[0])?;
+    watch_top(&bed, "requests/s", || connection.greet())?;
+    greet(&bed.client, targets(&bed)[0])
+}
+
+/// Repeats `work` until `top` shows a round-trip time and a rate after `label`, and then quits it.
+pub fn watch_top(bed: &Testbed, label: &str, mut work: impl FnMut() -> Outcome) -> Outcome {
+    let socket = Scratch::new();
     let tmux = |line: &str| {
         bed.server
             .command_line(&format!("tmux -u -f /dev/null -S {socket} {line}"))
@@ -127,22 +189,20 @@ fn top_shows_a_live_server_in_a_terminal_and_quits_on_q() -> Outcome {
     let top = [SHUNT, "top", "--iface", "server0", "--interval", "200ms"];
     output_of(tmux("-N new-session -d -x 80 -y 24").args(top))?;
 
-    let mut connection = Connection::open(&bed.client, targets(&bed)[0])?;
-    eventually("top shows the requests and the round-trip time", || {
-        connection.greet()?;
+    eventually("top shows the rate and the round-trip time", || {
+        work()?;
         let screen = output_of(&mut tmux("capture-pane -p"))?;
         let words: Vec<_> = screen.split_whitespace().collect();
-        let after = |label| {
+        let after = |label: &str| {
             words
                 .windows(2)
                 .find(|pair| pair[0] == label)
                 .map(|pair| pair[1])
         };
-        Ok(after("sampled") == Some("1") && after("requests/s").is_some_and(|rate| rate != "0"))
+        Ok(after("sampled") == Some("1") && after(label).is_some_and(|rate| rate != "0"))
     })?;
     output_of(&mut tmux("send-keys q"))?;
     eventually("top ends", || {
         Ok(output_of(&mut tmux("-N has-session")).is_err())
-    })?;
-    greet(&bed.client, targets(&bed)[0])
+    })
 }

@@ -18,21 +18,27 @@ pub fn fetch(bed: &Testbed, path: &str) -> std::io::Result<String> {
     ))
 }
 
+pub fn check_with_promtool(text: &str) -> Outcome {
+    let file = Scratch::new();
+    fs::write(&file.0, text)?;
+    output_of(
+        Command::new("promtool")
+            .args(["check", "metrics"])
+            .stdin(File::open(&file.0)?),
+    )?;
+    Ok(())
+}
+
 #[test]
 fn promtool_accepts_them_and_they_count() -> Outcome {
-    let (bed, file) = (Testbed::builder().queues(2).build()?, Scratch::new());
+    let bed = Testbed::builder().queues(2).build()?;
     let _server = Server::start(&bed, METRICS)?;
     let _silent = connect(&bed.client, (bed.server.ipv4(), 9464).into())?;
     for target in targets(&bed) {
         greet(&bed.client, target)?;
     }
     let text = fetch(&bed, "/metrics")?;
-    fs::write(&file.0, &text)?;
-    output_of(
-        Command::new("promtool")
-            .args(["check", "metrics"])
-            .stdin(File::open(&file.0)?),
-    )?;
+    check_with_promtool(&text)?;
 
     assert!(
         text.lines()
