@@ -5,6 +5,7 @@ mod config;
 mod conns;
 mod demo;
 mod doctor;
+mod examples;
 mod logging;
 mod serve;
 mod stats;
@@ -19,7 +20,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 /// A kernel-bypass TCP stack on XDP and AF_XDP
 #[derive(Parser)]
-#[command(name = "shunt", version)]
+#[command(name = "shunt", version, after_long_help = examples::SHUNT)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -28,21 +29,28 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Serve HTTP on an interface, bypassing the kernel's TCP
+    #[command(after_long_help = examples::SERVE)]
     Serve(serve::Args),
     /// Check whether this machine is ready to serve on an interface, changing nothing
+    #[command(after_long_help = examples::DOCTOR)]
     Doctor(doctor::Args),
-    /// Print a running server's counters, and its drops by reason
+    /// Print a running service's counters, and its drops by reason
+    #[command(after_long_help = examples::STATS)]
     Stats(stats::Args),
-    /// List a running server's connections, as `ss -ti` does the kernel's
+    /// List a running service's connections, as `ss -ti` does the kernel's
+    #[command(after_long_help = examples::CONNS)]
     Conns(conns::Args),
-    /// Watch a running server's rates, round-trip times, workers and drops
+    /// Watch a running service's rates, round-trip times, workers and drops
+    #[command(after_long_help = examples::TOP)]
     Top(top::Args),
-    /// Record a running server's frames as pcapng, for tcpdump or Wireshark
+    /// Record a running service's frames as pcapng, for tcpdump or Wireshark
+    #[command(after_long_help = examples::CAPTURE)]
     Capture(capture::Args),
     /// Write the man pages and shell completions
     #[command(hide = true)]
     Manual(shunt_manual::Args),
     /// Serve, fetch and measure on a throwaway network of two namespaces
+    #[command(after_long_help = examples::DEMO)]
     Demo(demo::Args),
 }
 

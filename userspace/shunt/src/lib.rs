@@ -90,3 +90,7 @@ pub mod internal {
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/library.md")]
 struct Guide;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/configuration.md")]
+struct Settings;

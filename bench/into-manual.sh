@@ -1,0 +1,46 @@
+#!/bin/sh
+# Puts the results of `shunt-bench compare` into the manual: into-manual.sh RESULTS_DIR DOCS_DIR
+set -eu
+
+from=$1
+page=$2/performance.md
+to=$2/performance
+for file in results.json results.md budget.md throughput.svg latency.svg; do
+    if [ ! -f "$from/$file" ]; then
+        echo "error: there is no $from/$file: first run \`make bench\` with all scenarios" >&2
+        exit 1
+    fi
+done
+
+# Replaces the lines between the page's two marks for $1 with standard input.
+fill() {
+    sed -i -e "/<!-- $1 -->/r /dev/stdin" -e "/<!-- $1 -->/,/<!-- end of $1 -->/{/<!--/!d}" "$page"
+}
+
+# The rows that compare Shunt with another stack, and that are clearly among the $1.
+against_others() {
+    awk -F ' *[|] *' -v wanted="$1" '
+        $3 ~ /^[0-9.]+x (nginx|Linux|tokio|io_uring|epoll|smoltcp)/ {
+            advantage = $4 ~ /^at least/ ? $3 + 0 : 1 / $3
+            kind = advantage >= 1.2 ? "gains" : advantage <= 0.9 ? "losses" : "level"
+        }
+        $2 ~ /^Memory for each/ { kind = "gains" }
+        kind == wanted {
+            if (!rows++) print "| Measure | Shunt |\n|---|---|"
+            print "| " $2 " | " $3 " |"
+        }
+        { kind = "" }' "$from/results.md"
+}
+
+mkdir -p "$to"
+cp "$from/results.json" "$from/throughput.svg" "$from/latency.svg" "$to/"
+{
+    printf '# All results\n\n'
+    printf '`make bench-docs` writes this file. [Performance](../performance.md) has the method, and\n'
+    printf '[results.json](results.json) every sample. A ratio above 1 to the floor means level.\n\n'
+    cat "$from/results.md"
+} >"$to/results.md"
+sed '/^$/,$d' "$from/results.md" | fill machine
+against_others gains | fill gains
+against_others losses | fill losses
+fill budget <"$from/budget.md"

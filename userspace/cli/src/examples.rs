@@ -1,0 +1,47 @@
+//! The end of each command's `--help`, and the EXAMPLES of its man page.
+
+pub const SHUNT: &str = "Examples:
+  # Try it on a throwaway network.
+  sudo shunt demo
+  # Check the machine, serve, and look at the counters from another terminal.
+  sudo shunt doctor --iface eth0
+  sudo shunt serve --iface eth0 --listen 8080
+  sudo shunt stats --iface eth0";
+
+pub const SERVE: &str = "Examples:
+  # Serve port 8080 on four CPUs, with metrics for this host.
+  sudo shunt serve --iface eth0 --listen 8080 --cpus 2-5 --metrics 127.0.0.1:9464
+  # Check a file of settings, which needs no privilege.
+  shunt serve --config /etc/shunt/shunt.toml --check";
+
+pub const DOCTOR: &str = "Examples:
+  # Check the machine before serving.
+  sudo shunt doctor --iface eth0
+  # The same, for a script.
+  sudo shunt doctor --iface eth0 --json";
+
+pub const STATS: &str = "Examples:
+  # Show what is not zero.
+  sudo shunt stats --iface eth0
+  # Read one figure.
+  sudo shunt stats --iface eth0 --json | jq .total.tcp.connections";
+
+pub const CONNS: &str = "Examples:
+  # List twenty connections from one network.
+  sudo shunt conns --iface eth0 --peer 192.0.2.0/24 --limit 20
+  # List the handshakes that have not completed.
+  sudo shunt conns --iface eth0 --state syn-recv";
+
+pub const TOP: &str = "Example:
+  # Take five readings a second, until q is pressed.
+  sudo shunt top --iface eth0 --interval 200ms";
+
+pub const CAPTURE: &str = "Examples:
+  # Save a thousand frames of one port.
+  sudo shunt capture --iface eth0 -w web.pcapng -c 1000 --port 8080
+  # Watch frames as they pass.
+  sudo shunt capture --iface eth0 -w - | tcpdump -n -r -";
+
+pub const DEMO: &str = "Example:
+  # Serve and measure, and then try curl from the client's side.
+  sudo shunt demo --shell";
