@@ -10,7 +10,7 @@ use shunt::internal::lines_in_force;
 
 use self::service::HttpService;
 use crate::config::{Flags, Settings};
-use crate::logging;
+use crate::logging::{self, LogFormat};
 
 /// The line that says we are ready names no more addresses than this.
 const ADDRESSES_SHOWN: usize = 8;
@@ -27,7 +27,13 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     let settings = Settings::load(&args.flags)?;
-    logging::start(settings.log_format, settings.log_level);
+    // A check is read by a person, whatever format the server's logs are to have.
+    let log_format = if args.check {
+        LogFormat::Text
+    } else {
+        settings.log_format
+    };
+    logging::start(log_format, settings.log_level);
     let builder = settings.listening_builder()?;
     if args.check {
         let lines = lines_in_force(&settings.given)?.join("\n");
