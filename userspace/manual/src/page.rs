@@ -48,7 +48,7 @@ pub(crate) fn render(command: &Command, program: &Command) -> io::Result<Vec<u8>
 fn add_examples(roff: &mut Roff, examples: &str) {
     let lines = examples
         .lines()
-        .map(str::trim)
+        .map(|line| line.strip_prefix("  ").unwrap_or(line))
         .filter(|line| !line.is_empty());
     let lines: Vec<_> = lines.collect();
     if !lines.is_empty() {
@@ -61,7 +61,7 @@ fn add_examples(roff: &mut Roff, examples: &str) {
             roff.control("RS", ["4"]).control("nf", []);
         }
         for line in paragraph {
-            roff.text([roman(line.trim_start_matches(['#', ' ']))]);
+            roff.text([roman(line.strip_prefix("# ").unwrap_or(line))]);
         }
         if !is_prose {
             roff.control("fi", []).control("RE", []);

@@ -19,7 +19,7 @@ pub fn check(name: &str, program: &str, scratch: &str) {
     assert!(pages.len() >= 3, "{} pages", pages.len());
 
     for page in pages {
-        let page = page.replace("\\-", "-");
+        let page = page.replace("\\-", "-").replace("\\\\\n", "");
         let title = page.lines().next().unwrap();
         let footer = format!("\"{name} {}\"", env!("CARGO_PKG_VERSION"));
         assert!(
@@ -40,11 +40,8 @@ pub fn check(name: &str, program: &str, scratch: &str) {
         for line in lines {
             // An unknown flag is refused before `--help` is reached, and nothing is run.
             let words = line
-                .split(' ')
-                .take_while(|word| !["|", ">", "\\"].contains(word));
-            let words = words.take_while(|word| !word.starts_with(['"', '\'']));
-            let mut words: Vec<_> = words.collect();
-            words.pop_if(|last| last.starts_with('-') && line.contains(['"', '\'']));
+                .split_whitespace()
+                .take_while(|word| !["|", ">"].contains(word));
             let parsed = Command::new(program)
                 .args(words)
                 .arg("--help")
