@@ -2,6 +2,7 @@
 // it must be bit for bit the one that shunt_tcp::cookie makes.
 #pragma once
 
+#include "route.h"
 #include "siphash.h"
 #include "syn.h"
 
@@ -159,9 +160,10 @@ static __always_inline __u64 frame_length(const struct xdp_md *ctx)
 }
 
 // Overwrites the SYN with `reply`. Its VLAN tag stays; its IP options and data go.
-__noinline int write_reply(struct xdp_md *ctx, const struct packet *syn, const struct reply *reply)
+__noinline int write_reply(struct xdp_md *ctx, const struct packet *syn, const struct reply *reply,
+			   const struct way *way)
 {
-	if (!syn || !reply)
+	if (!syn || !reply || !way)
 		return false;
 	__u32 offset = syn->network + ip_header_length(syn);
 	__u32 length = reply->header.data_offset >> 2;
@@ -183,7 +185,7 @@ __noinline int write_reply(struct xdp_md *ctx, const struct packet *syn, const s
 	for (int i = 0; i < ETH_ALEN / 2; i++) {
 		__u16 ours = macs[i];
 
-		macs[i] = macs[i + ETH_ALEN / 2];
+		macs[i] = way->has_mac ? way->mac[i] : macs[i + ETH_ALEN / 2];
 		macs[i + ETH_ALEN / 2] = ours;
 	}
 	excess += sizeof(*reply) - length;
@@ -228,7 +230,8 @@ __noinline int check_syn(struct xdp_md *ctx, const struct packet *packet, int ac
 }
 
 // XDP_TX or XDP_DROP; or XDP_REDIRECT, with the frame untouched, if a worker must answer.
-__noinline int answer_syn(struct xdp_md *ctx, const struct packet *packet, __u32 slot)
+__noinline int answer_syn(struct xdp_md *ctx, const struct packet *packet, __u32 slot,
+			  __u32 first_route, __u32 routes)
 {
 	__u32 key = slot;
 	const struct cookie_epoch *epoch = bpf_map_lookup_elem(&cookie_epochs, &key);
@@ -244,8 +247,11 @@ __noinline int answer_syn(struct xdp_md *ctx, const struct packet *packet, __u32
 	if (check != SYN_GOOD || !syn)
 		return counted(COUNT_DROPPED_BAD_SYN, XDP_DROP);
 
+	struct way way;
 	struct offer offer;
 
+	if (!find_way(packet, first_route, routes, &way))
+		return XDP_REDIRECT;
 	read_offer(ctx, packet, (syn->data_offset >> 4) * 4, &offer);
 	__u32 cookie = make_cookie(packet, syn, encode_offer(&offer), epoch->key, slot);
 	struct reply reply = {
@@ -258,14 +264,15 @@ __noinline int answer_syn(struct xdp_md *ctx, const struct packet *packet, __u32
 			.window = bpf_htons(OUR_WINDOW),
 		},
 	};
-	__u16 mss = epoch->mtu - ip_header_length(packet) - sizeof(*syn);
+	__u16 link_mss = epoch->mtu - ip_header_length(packet) - sizeof(*syn);
+	__u16 mss = way.mss && way.mss < link_mss ? way.mss : link_mss;
 	__u32 timestamp = offer.has_timestamp ? make_timestamp(packet, epoch) : 0;
 	__u32 words = sizeof(*syn) / 4 + write_options(&reply, &offer, mss, timestamp);
 
 	reply.header.data_offset = words << 4;
 	reply.header.checksum =
 		~fold(pseudo_header_sum(packet, words * 4) + sum_words(&reply, sizeof(reply) / 4));
-	if (!write_reply(ctx, packet, &reply))
+	if (!write_reply(ctx, packet, &reply, &way))
 		return counted(COUNT_DROPPED_BAD_SYN, XDP_DROP);
 	return counted(COUNT_COOKIES_SENT, XDP_TX);
 }

@@ -32,9 +32,11 @@ enum role {
 	ROLE_LISTENER,
 };
 
-// A port's byte: its role on all of the interface's addresses, and whether `endpoints` names it.
+// A port's byte: its role on all local addresses, whether `endpoints` names it, and whether it has a
+// listener on all IPv4 ones.
 #define PORT_ROLE_MASK 3
 #define PORT_HAS_ENDPOINTS 4
+#define PORT_IPV4_LISTENER 8
 #define PORTS_PER_BLOCK 64
 
 struct port_block {
@@ -64,11 +66,25 @@ enum cookies {
 	COOKIES_IN_BURSTS,
 };
 
-// Single bytes, so that no field can be seen half written.
+#define MAX_DEVICES 16
+#define MAX_QUEUES 1024
+
+// A station is what a frame is addressed to: a MAC address and then a VLAN ID, as on the wire.
+struct device {
+	__u64 station;
+	__u64 own_station; // a bond may have clients send to a member's own address
+	__u32 ifindex;	   // zero while the slot is free
+	__u32 is_watched;
+};
+
+// A field that changes while it is in use is a single byte, so that it cannot be seen half written.
 struct settings {
 	__u8 unlisted_source; // enum verdict; VERDICT_NONE while there are no lists
 	__u8 cookies; // enum cookies
 	__u8 cookie_slot; // the epoch's lowest bit
+	__u8 route_slot;
+	__u16 routes[2]; // how many each slot of `reply_routes` has
+	struct device devices[MAX_DEVICES];
 };
 
 struct cookie_epoch {
@@ -77,6 +93,38 @@ struct cookie_epoch {
 	__u64 unix_time_at_boot; // nanoseconds, to be added to the monotonic clock
 	__u32 mtu;
 	__u32 accept_unfinished_checksums;
+};
+
+#define MAX_ROUTES 512
+#define MAX_ROUTES_LOG2 9
+
+enum hop {
+	HOP_SENDER,
+	HOP_GATEWAY,
+	HOP_ON_LINK,
+	HOP_UNKNOWN,
+};
+
+// An address as a number, for comparing.
+struct number {
+	__u64 high;
+	__u64 low;
+};
+
+// Holds for a range of our addresses, and for clients from `remote` up to the next route's.
+struct reply_route {
+	struct number first_local;
+	struct number last_local;
+	struct number remote;
+	__u16 gateway[3];
+	__u16 mss; // zero for what the link allows
+	__u64 hop; // enum hop
+};
+
+// On a cache line of its own, since each queue has its own CPU.
+struct heard {
+	__u64 frames;
+	__u64 padding[7];
 };
 
 struct datagram {
@@ -94,16 +142,24 @@ struct datagram {
 		__uint(map_flags, flags);                     \
 	} name SEC(".maps")
 
-MAP(sockets, XSKMAP, __u32, __u32, 1024, 0);
+// Both by a device's slot and then by queue.
+MAP(sockets, XSKMAP, __u32, __u32, MAX_DEVICES * MAX_QUEUES, 0);
+MAP(heard, ARRAY, __u32, struct heard, MAX_DEVICES * MAX_QUEUES, 0);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
 MAP(settings, ARRAY, __u32, struct settings, 1, 0);
 // Consulted first, so that the kernel's traffic costs one array read and no hashing.
 MAP(ports, ARRAY, __u32, struct port_block, 65536 / PORTS_PER_BLOCK, 0);
-MAP(addresses, HASH, struct address, __u8, 4096, BPF_F_NO_PREALLOC);
+MAP(addresses, HASH, struct address, __u8, 65536, BPF_F_NO_PREALLOC);
+MAP(local_prefixes, LPM_TRIE, struct prefix, __u8, 65536, BPF_F_NO_PREALLOC);
 MAP(endpoints, HASH, struct endpoint, __u8, 65536, BPF_F_NO_PREALLOC);
 MAP(prefixes, LPM_TRIE, struct prefix, __u8, 1 << 20, BPF_F_NO_PREALLOC);
 // Two slots: the loader fills the idle one and then switches, so a key is never seen half written.
 MAP(cookie_epochs, ARRAY, __u32, struct cookie_epoch, 2, 0);
+// Sorted, in two slots that are switched in the same way.
+MAP(reply_routes, ARRAY, __u32, struct reply_route, 2 * MAX_ROUTES, 0);
+MAP(neighbours, HASH, struct address, __u16[3], 16384, BPF_F_NO_PREALLOC);
+// The last client on the link that `neighbours` lacked, for the loader to have resolved.
+MAP(missed_neighbour, PERCPU_ARRAY, __u32, struct address, 1, 0);
 // When the SYNs that no other segment has followed will have leaked away.
 MAP(syn_burst, PERCPU_ARRAY, __u32, __u64, 1, 0);
 // When the first fragment of each datagram was dropped.

@@ -10,6 +10,7 @@
 #include "maps.h"
 
 #define VLAN_TAG_LENGTH 4
+#define VLAN_ID_MASK 0xfff
 #define IPV4_DONT_FRAGMENT 0x4000
 #define IPV4_MORE_FRAGMENTS 0x2000
 #define IPV4_OFFSET_MASK 0x1fff
@@ -149,7 +150,7 @@ static __always_inline bool parse_ipv6(struct xdp_md *ctx, __u32 offset, struct 
 	return !is_extension_header(out->protocol) || skip_extension_headers(ctx, out);
 }
 
-static __always_inline bool parse_frame(struct xdp_md *ctx, struct packet *out)
+static __always_inline bool parse_frame(struct xdp_md *ctx, struct packet *out, __u64 *station)
 {
 	// Any IP packet is longer than a tag, so one check covers both places of the EtherType.
 	const __be16 *words = bytes_at(ctx, 0, ETH_HLEN + VLAN_TAG_LENGTH);
@@ -159,7 +160,9 @@ static __always_inline bool parse_frame(struct xdp_md *ctx, struct packet *out)
 	__u32 offset = ETH_HLEN;
 	__be16 ether_type = words[ETH_ALEN];
 
+	*station = *(const __u64 *)words & bpf_cpu_to_be64(~0xffffull);
 	if (ether_type == bpf_htons(ETH_P_8021Q)) {
+		*station |= bpf_cpu_to_be64(bpf_ntohs(words[ETH_ALEN + 1]) & VLAN_ID_MASK);
 		offset += VLAN_TAG_LENGTH;
 		ether_type = words[ETH_ALEN + VLAN_TAG_LENGTH / 2];
 	}

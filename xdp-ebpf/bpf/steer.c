@@ -21,11 +21,21 @@ static __always_inline int pass(void)
 }
 
 // With no socket the frame is dropped: the kernel would answer it with a reset.
-static __always_inline int redirect(const struct xdp_md *ctx, enum counter counter)
+static __always_inline int redirect(__u32 socket, enum counter counter)
 {
-	int action = bpf_redirect_map(&sockets, ctx->rx_queue_index, XDP_DROP);
+	int action = bpf_redirect_map(&sockets, socket, XDP_DROP);
 
 	return counted(action == XDP_REDIRECT ? counter : COUNT_DROPPED_NO_SOCKET, action);
+}
+
+// As `ip route add local` makes a whole prefix.
+__noinline int is_in_local_prefix(const struct address *address)
+{
+	if (!address)
+		return false;
+	struct prefix key = { 32 + 128, !is_mapped(address), *address };
+
+	return bpf_map_lookup_elem(&local_prefixes, &key) != NULL;
 }
 
 static __always_inline enum role role_of(const struct address *address, __be16 wire_port)
@@ -45,8 +55,12 @@ static __always_inline enum role role_of(const struct address *address, __be16 w
 		if (role)
 			return *role;
 	}
-	if (flags & PORT_ROLE_MASK && bpf_map_lookup_elem(&addresses, address))
-		return flags & PORT_ROLE_MASK;
+	enum role role = flags & PORT_IPV4_LISTENER && is_mapped(address) ? ROLE_LISTENER :
+									    flags & PORT_ROLE_MASK;
+
+	if (role != ROLE_NONE &&
+	    (bpf_map_lookup_elem(&addresses, address) || is_in_local_prefix(address)))
+		return role;
 	return ROLE_NONE;
 }
 
@@ -103,7 +117,8 @@ static __always_inline bool is_in_burst(bool syn)
 	return false;
 }
 
-static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *packet)
+static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *packet,
+				     const struct settings *current, __u32 socket)
 {
 	const struct segment *segment = bytes_at(ctx, packet->transport, sizeof(*segment));
 
@@ -113,26 +128,25 @@ static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *pa
 
 	if (role == ROLE_NONE)
 		return pass();
-	__u32 only = 0;
-	const struct settings *current = bpf_map_lookup_elem(&settings, &only);
-
-	if (role == ROLE_LISTENER && current) {
+	if (role == ROLE_LISTENER) {
 		if (is_denied(packet, current->unlisted_source))
 			return counted(COUNT_DROPPED_DENIED, XDP_DROP);
 		bool syn = is_syn(segment);
 		bool answering = current->cookies == COOKIES_IN_BURSTS ? is_in_burst(syn) :
 									 current->cookies == COOKIES_ON;
 
-		if (syn) {
+		if (syn)
 			count(COUNT_SYNS);
-			int action = answering ? answer_syn(ctx, packet, current->cookie_slot) :
-						 XDP_REDIRECT;
+		if (syn && answering) {
+			bool slot = current->route_slot;
+			int action = answer_syn(ctx, packet, current->cookie_slot, slot * MAX_ROUTES,
+						slot ? current->routes[1] : current->routes[0]);
 
 			if (action != XDP_REDIRECT)
 				return action;
 		}
 	}
-	return redirect(ctx, COUNT_REDIRECTED);
+	return redirect(socket, COUNT_REDIRECTED);
 }
 
 static __always_inline bool is_icmp_error(const struct packet *packet, __u8 type)
@@ -144,7 +158,7 @@ static __always_inline bool is_icmp_error(const struct packet *packet, __u8 type
 }
 
 // An error is ours if it quotes a segment that we could have sent. The worker validates the rest.
-__noinline int steer_icmp(struct xdp_md *ctx, const struct packet *packet)
+__noinline int steer_icmp(struct xdp_md *ctx, const struct packet *packet, __u32 socket)
 {
 	if (!packet)
 		return pass();
@@ -164,22 +178,81 @@ __noinline int steer_icmp(struct xdp_md *ctx, const struct packet *packet)
 	    !same_address(&quoted.datagram.source, &packet->datagram.destination) ||
 	    role_of(&quoted.datagram.source, port[0]) == ROLE_NONE)
 		return pass();
-	return redirect(ctx, COUNT_ICMP_REDIRECTED);
+	return redirect(socket, COUNT_ICMP_REDIRECTED);
+}
+
+// Until the loader names a device, every frame is for the first slot.
+static __always_inline bool is_addressed_to(const struct device *device, __u64 station)
+{
+	return station == device->station || station == device->own_station || !device->ifindex;
+}
+
+static __always_inline int steer_on(struct xdp_md *ctx, const struct settings *current,
+				    const struct device *device, __u32 socket)
+{
+	struct packet packet = {};
+	__u64 station;
+
+	if (!parse_frame(ctx, &packet, &station) || !is_addressed_to(device, station))
+		return pass();
+	if (packet.protocol == IPPROTO_TCP)
+		return packet.fragment == WHOLE ? steer_tcp(ctx, &packet, current, socket) :
+						  steer_fragment(ctx, &packet);
+	if (packet.protocol == (packet.is_ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP) &&
+	    packet.fragment == WHOLE)
+		return steer_icmp(ctx, &packet, socket);
+	return pass();
+}
+
+// MAX_DEVICES for a device that has no slot.
+__noinline __u32 find_slot(__u32 ifindex)
+{
+	__u32 only = 0;
+	const struct settings *current = bpf_map_lookup_elem(&settings, &only);
+	bool any = false;
+
+	if (!current)
+		return MAX_DEVICES;
+#pragma unroll
+	for (int slot = 0; slot < MAX_DEVICES; slot++) {
+		if (current->devices[slot].ifindex == ifindex)
+			return slot;
+		any |= current->devices[slot].ifindex != 0;
+	}
+	return any ? MAX_DEVICES : 0;
 }
 
 static __always_inline int steer(struct xdp_md *ctx)
 {
-	struct packet packet = {};
+	__u32 only = 0;
+	const struct settings *current = bpf_map_lookup_elem(&settings, &only);
 
-	if (!parse_frame(ctx, &packet))
+	if (!current)
 		return pass();
-	if (packet.protocol == IPPROTO_TCP)
-		return packet.fragment == WHOLE ? steer_tcp(ctx, &packet) :
-						  steer_fragment(ctx, &packet);
-	if (packet.protocol == (packet.is_ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP) &&
-	    packet.fragment == WHOLE)
-		return steer_icmp(ctx, &packet);
-	return pass();
+	const struct device *device = current->devices;
+	__u32 socket = ctx->rx_queue_index;
+
+	if (device->ifindex != ctx->ingress_ifindex) {
+		__u64 slot = find_slot(ctx->ingress_ifindex);
+
+		opaque(slot);
+		// A VF can get the program before it has a slot. It has no socket either, so our frames
+		// on it are dropped, where the kernel would reset their connections.
+		if (slot < MAX_DEVICES)
+			device += slot;
+		socket += slot * MAX_QUEUES;
+	}
+	int action = steer_on(ctx, current, device, socket);
+
+	// A worker knows of the frames that it gets. These show that its queue hears the others.
+	if (action != XDP_REDIRECT && device->is_watched) {
+		__u32 key = socket;
+		struct heard *queue = bpf_map_lookup_elem(&heard, &key);
+
+		if (queue)
+			queue->frames++;
+	}
+	return action;
 }
 
 SEC("xdp")

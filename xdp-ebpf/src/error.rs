@@ -19,7 +19,10 @@ pub enum Error {
     AlreadyAttached,
     #[error("the interface does not exist: `ip link` lists those that do")]
     NoInterface,
-    #[error("the driver refused native XDP ({0}): use generic mode, or try a lower MTU")]
+    #[error(
+        "the driver refused native XDP ({0}): `shunt doctor --iface IFACE` and `dmesg` may say \
+         why, and generic mode works with every driver"
+    )]
     NativeRefused(io::Error),
     #[error(
         "the kernel has no memory for the XDP program's maps: raise the memory or memlock limit \
@@ -61,6 +64,21 @@ impl Error {
 
     pub(crate) fn while_updating(error: impl StdError + 'static) -> Self {
         Self::while_trying_to("update a map of the XDP program")(error)
+    }
+}
+
+/// With a kind that callers can match on.
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let kind = match error {
+            Error::Privilege => io::ErrorKind::PermissionDenied,
+            Error::AlreadyAttached => io::ErrorKind::ResourceBusy,
+            Error::NoInterface => io::ErrorKind::NotFound,
+            Error::Memlock => io::ErrorKind::OutOfMemory,
+            Error::NativeRefused(_) => io::ErrorKind::Unsupported,
+            _ => io::ErrorKind::Other,
+        };
+        Self::new(kind, error.to_string())
     }
 }
 

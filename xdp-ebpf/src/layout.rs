@@ -16,8 +16,16 @@ pub(crate) fn address(ip: IpAddr) -> Address {
     }
 }
 
+/// The most devices under one interface.
+pub const MAX_DEVICES: usize = 16;
+/// Queue numbers must be below this.
+pub const MAX_QUEUES: u32 = 1024;
+/// The most routes that the program can hold for its cookies.
+pub const MAX_ROUTES: usize = 512;
+
 pub(crate) const PORT_ROLE_MASK: u8 = 3;
 pub(crate) const PORT_HAS_ENDPOINTS: u8 = 4;
+pub(crate) const PORT_IPV4_LISTENER: u8 = 8;
 pub(crate) const PORTS_PER_BLOCK: usize = 64;
 pub(crate) type PortBlock = [u8; PORTS_PER_BLOCK];
 
@@ -47,6 +55,29 @@ pub(crate) struct Settings {
     /// 0 for off, 1 for on, 2 for only in bursts.
     pub cookies: u8,
     pub cookie_slot: u8,
+    pub route_slot: u8,
+    pub routes: [u16; 2],
+    pub devices: [DeviceSlot; MAX_DEVICES],
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Default)]
+pub(crate) struct DeviceSlot {
+    pub station: [u8; 8],
+    pub own_station: [u8; 8],
+    pub ifindex: u32,
+    pub is_watched: u32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy)]
+pub(crate) struct Route {
+    pub first_local: [u64; 2],
+    pub last_local: [u64; 2],
+    pub remote: [u64; 2],
+    pub gateway: [u8; 6],
+    pub mss: u16,
+    pub hop: u64,
 }
 
 #[repr(C)]
@@ -67,6 +98,8 @@ unsafe impl Pod for Source {}
 unsafe impl Pod for Settings {}
 // SAFETY: `repr(C)`, integers only, no padding.
 unsafe impl Pod for CookieEpoch {}
+// SAFETY: `repr(C)`, integers only, no padding.
+unsafe impl Pod for Route {}
 
 /// Takes a map out of the object. Fails if its kind, key size or value size is not `T`'s.
 pub(crate) fn take_map<T>(object: &mut Ebpf, name: &str) -> Result<T, Error>

@@ -4,17 +4,21 @@
 //! about it, to the AF_XDP socket of the queue that the frame arrived on. The kernel gets the rest.
 //! For listeners it can also filter by source prefix, and answer SYNs with cookies by itself.
 
+mod address_map;
 mod attach;
 mod counters;
 mod error;
-mod filter;
 mod layout;
+mod prefix;
+mod replies;
 mod steering;
 mod targets;
 
 pub use attach::{Attachment, Mode, ModeRequest};
 pub use counters::{Counter, Counters};
 pub use error::Error;
-pub use filter::{Prefix, PrefixError};
-pub use steering::{Action, CookieSettings, LoadOptions, MAX_QUEUES, Steering, TestOutcome};
+pub use layout::{MAX_DEVICES, MAX_QUEUES, MAX_ROUTES};
+pub use prefix::{Prefix, PrefixError, number_of};
+pub use replies::{ReplyHop, ReplyRoute};
+pub use steering::{Action, CookieSettings, Device, LoadOptions, Steering, TestOutcome};
 pub use targets::Role;

@@ -9,15 +9,26 @@ use aya::maps::{Array, MapData, PerCpuArray, XskMap};
 use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 
-use crate::filter::Filter;
-use crate::layout::{CookieEpoch, Settings, take_map};
+use crate::address_map::AddressMap;
+use crate::layout::{CookieEpoch, DeviceSlot, MAX_DEVICES, MAX_QUEUES, Settings, take_map};
+use crate::layout::{VERDICT_ALLOW, VERDICT_DENY, VERDICT_NONE};
+use crate::prefix::PrefixMap;
+use crate::replies::{Replies, ReplyRoute};
 use crate::targets::Targets;
 use crate::{Attachment, Counters, Error, ModeRequest, Prefix, Role};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
 
-/// Queue numbers must be below this.
-pub const MAX_QUEUES: u32 = 1024;
+/// A device that the program runs on, and the frames on it that may be ours.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Device {
+    pub index: u32,
+    /// The interface's MAC address and the device's own.
+    pub macs: [[u8; 6]; 2],
+    pub vlan: Option<u16>,
+    /// Keep [`Steering::frames_heard`].
+    pub is_watched: bool,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LoadOptions {
@@ -66,13 +77,17 @@ pub struct Steering {
     object: Ebpf,
     program_name: &'static str,
     counters: PerCpuArray<MapData, u64>,
+    heard: Array<MapData, [u64; 8]>,
     tables: Mutex<Tables>,
 }
 
 struct Tables {
     sockets: XskMap<MapData>,
     targets: Targets,
-    filter: Filter,
+    addresses: AddressMap<u8>,
+    local_prefixes: PrefixMap,
+    filter: PrefixMap,
+    replies: Replies,
     cookie_epochs: Array<MapData, CookieEpoch>,
     settings_map: Array<MapData, Settings>,
     settings: Settings,
@@ -92,7 +107,6 @@ impl Steering {
         let mut object = EbpfLoader::new()
             // The program reads no kernel structure, so it needs no relocation.
             .btf(None)
-            .map_max_entries("sockets", MAX_QUEUES)
             .load(OBJECT)
             .map_err(Error::while_trying_to(LOAD))?;
         let program_name = if options.multi_buffer {
@@ -109,13 +123,17 @@ impl Steering {
         let tables = Tables {
             sockets: take_map(&mut object, "sockets")?,
             targets: Targets::new(&mut object)?,
-            filter: Filter::new(&mut object)?,
+            addresses: AddressMap::new(&mut object, "addresses")?,
+            local_prefixes: PrefixMap::new(&mut object, "local_prefixes")?,
+            filter: PrefixMap::new(&mut object, "prefixes")?,
+            replies: Replies::new(&mut object)?,
             cookie_epochs: take_map(&mut object, "cookie_epochs")?,
             settings_map: take_map(&mut object, "settings")?,
             settings: Settings::default(),
         };
         Ok(Self {
             counters: take_map(&mut object, "counters")?,
+            heard: take_map(&mut object, "heard")?,
             tables: Mutex::new(tables),
             program_name,
             object,
@@ -131,19 +149,47 @@ impl Steering {
         Attachment::new(program.as_fd(), ifindex, mode)
     }
 
-    /// Names the AF_XDP socket of a queue. The kernel forgets the socket when it is closed.
+    /// Gives a device one of [`MAX_DEVICES`] slots, or frees the slot. While no slot is taken, the
+    /// first stands for any device and takes frames for any address.
+    pub fn set_device(&self, slot: usize, device: Option<Device>) -> Result<(), Error> {
+        let mut tables = self.tables();
+        let entry = tables.settings.devices.get_mut(slot);
+        *entry.ok_or(Error::Full("devices"))? = device.map_or_else(DeviceSlot::default, |device| {
+            let [high, low] = device.vlan.unwrap_or(0).to_be_bytes();
+            let [station, own_station] = device
+                .macs
+                .map(|[a, b, c, d, e, f]| [a, b, c, d, e, f, high, low]);
+            DeviceSlot {
+                station,
+                own_station,
+                ifindex: device.index,
+                is_watched: device.is_watched.into(),
+            }
+        });
+        tables.publish_settings()
+    }
+
+    /// Names the AF_XDP socket of a queue of the first slot's device.
     pub fn set_socket(&self, queue: u32, socket: RawFd) -> Result<(), Error> {
-        if queue >= MAX_QUEUES {
-            return Err(Error::Full("queues"));
-        }
+        self.set_device_socket(0, queue, socket)
+    }
+
+    /// Names the AF_XDP socket of a queue. The kernel forgets the socket when it is closed.
+    pub fn set_device_socket(&self, slot: usize, queue: u32, socket: RawFd) -> Result<(), Error> {
         self.tables()
             .sockets
-            .set(queue, socket, 0)
+            .set(queue_key(slot, queue)?, socket, 0)
             .map_err(Error::while_updating)
     }
 
+    /// The frames on a watched device's queue that did not go to its socket.
+    pub fn frames_heard(&self, slot: usize, queue: u32) -> Result<u64, Error> {
+        let line = self.heard.get(&queue_key(slot, queue)?, 0);
+        Ok(line.map_err(Error::while_trying_to("read the XDP counters"))?[0])
+    }
+
     /// Steers `port` on one address, or with `None` on all those of [`Self::set_addresses`].
-    /// Where both apply, the role given for the one address wins.
+    /// `0.0.0.0` stands for a listener on the IPv4 ones. Where both apply, the role given for the one address wins.
     pub fn steer(&self, address: Option<IpAddr>, port: u16, role: Role) -> Result<(), Error> {
         self.tables().targets.add(address, port, role)
     }
@@ -153,16 +199,55 @@ impl Steering {
         self.tables().targets.remove(address, port)
     }
 
-    /// Replaces the set of the interface's addresses.
+    /// Replaces the set of local addresses.
     pub fn set_addresses(&self, addresses: &[IpAddr]) -> Result<(), Error> {
-        self.tables().targets.set_addresses(addresses)
+        let entries = addresses.iter().map(|address| (*address, 1));
+        self.tables().addresses.replace(entries)
+    }
+
+    /// Replaces the networks whose every address is local too.
+    pub fn set_local_prefixes(&self, prefixes: &[Prefix]) -> Result<(), Error> {
+        let entries = prefixes.iter().map(|prefix| (*prefix, 1));
+        self.tables().local_prefixes.replace(entries)
+    }
+
+    /// Replaces the routes of cookies, which are in order. With none, each goes to its SYN's sender.
+    pub fn set_reply_routes(&self, routes: &[ReplyRoute]) -> Result<(), Error> {
+        let mut tables = self.tables();
+        let idle = tables.settings.route_slot ^ 1;
+        tables.replies.write_routes(idle, routes)?;
+        tables.settings.routes[usize::from(idle)] = routes.len() as u16;
+        tables.publish_settings()?;
+        tables.settings.route_slot = idle;
+        tables.publish_settings()
+    }
+
+    /// Replaces the MAC addresses of clients on the link. Those that do not fit are left out.
+    pub fn set_neighbours(&self, neighbours: &[(IpAddr, [u8; 6])]) -> Result<(), Error> {
+        let entries = neighbours.iter().copied();
+        match self.tables().replies.neighbours.replace(entries) {
+            Err(Error::Full(_)) => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// A sample of the clients on the link that were not among the neighbours since the last call.
+    pub fn take_missed_neighbours(&self) -> Result<Vec<IpAddr>, Error> {
+        self.tables().replies.take_missed_neighbours()
     }
 
     /// Replaces the lists of sources that may reach a listener. The longest matching prefix
     /// decides, and `deny` wins a tie. A source on neither list is allowed only if `allow` is empty.
     pub fn set_filter(&self, allow: &[Prefix], deny: &[Prefix]) -> Result<(), Error> {
         let mut tables = self.tables();
-        tables.settings.unlisted_source = tables.filter.replace(allow, deny)?;
+        let allowed = allow.iter().map(|prefix| (*prefix, VERDICT_ALLOW));
+        let denied = deny.iter().map(|prefix| (*prefix, VERDICT_DENY));
+        tables.filter.replace(allowed.chain(denied))?;
+        tables.settings.unlisted_source = match (allow, deny) {
+            ([], []) => VERDICT_NONE,
+            ([], _) => VERDICT_ALLOW,
+            _ => VERDICT_DENY,
+        };
         tables.publish_settings()
     }
 
@@ -232,6 +317,13 @@ impl Steering {
         // Ports must still be released while another thread's panic unwinds.
         self.tables.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn queue_key(slot: usize, queue: u32) -> Result<u32, Error> {
+    if slot >= MAX_DEVICES || queue >= MAX_QUEUES {
+        return Err(Error::Full("queues"));
+    }
+    Ok(slot as u32 * MAX_QUEUES + queue)
 }
 
 /// The program can read only the monotonic clock. In wrapping nanoseconds.

@@ -1,16 +1,18 @@
 //! The addresses and ports that are steered.
 
-use std::collections::{BTreeSet, HashSet};
-use std::net::IpAddr;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr};
 
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData};
 
 use crate::Error;
 use crate::layout::{
-    self, Address, Endpoint, PORT_HAS_ENDPOINTS, PORT_ROLE_MASK, PORTS_PER_BLOCK, PortBlock,
-    take_map,
+    self, Address, Endpoint, PORT_HAS_ENDPOINTS, PORT_IPV4_LISTENER, PORT_ROLE_MASK,
+    PORTS_PER_BLOCK, PortBlock, take_map,
 };
+
+const ALL_IPV4: Option<IpAddr> = Some(IpAddr::V4(Ipv4Addr::UNSPECIFIED));
 
 /// What a steered port is for. The values are those of `enum role` in `bpf/maps.h`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,8 +29,6 @@ pub(crate) struct Targets {
     ports: Vec<PortBlock>,
     endpoint_map: HashMap<MapData, Endpoint, u8>,
     endpoints: BTreeSet<(u16, Address)>,
-    address_map: HashMap<MapData, Address, u8>,
-    addresses: HashSet<Address>,
 }
 
 impl Targets {
@@ -38,12 +38,13 @@ impl Targets {
             ports: vec![[0; PORTS_PER_BLOCK]; (1 << 16) / PORTS_PER_BLOCK],
             endpoint_map: take_map(object, "endpoints")?,
             endpoints: BTreeSet::new(),
-            address_map: take_map(object, "addresses")?,
-            addresses: HashSet::new(),
         })
     }
 
     pub fn add(&mut self, ip: Option<IpAddr>, port: u16, role: Role) -> Result<(), Error> {
+        if ip == ALL_IPV4 {
+            return self.set_port_bits(port, PORT_IPV4_LISTENER, PORT_IPV4_LISTENER);
+        }
         let Some(address) = ip.map(layout::address) else {
             return self.set_port_bits(port, PORT_ROLE_MASK, role as u8);
         };
@@ -55,6 +56,9 @@ impl Targets {
     }
 
     pub fn remove(&mut self, ip: Option<IpAddr>, port: u16) -> Result<(), Error> {
+        if ip == ALL_IPV4 {
+            return self.set_port_bits(port, PORT_IPV4_LISTENER, 0);
+        }
         let Some(address) = ip.map(layout::address) else {
             return self.set_port_bits(port, PORT_ROLE_MASK, 0);
         };
@@ -68,24 +72,6 @@ impl Targets {
             Some(_) => Ok(()),
             None => self.set_port_bits(port, PORT_HAS_ENDPOINTS, 0),
         }
-    }
-
-    /// An address that is in both the old set and the new is steered throughout.
-    pub fn set_addresses(&mut self, ips: &[IpAddr]) -> Result<(), Error> {
-        let wanted: HashSet<_> = ips.iter().copied().map(layout::address).collect();
-        for address in &self.addresses - &wanted {
-            self.address_map
-                .remove(&address)
-                .map_err(Error::while_updating)?;
-            self.addresses.remove(&address);
-        }
-        for address in &wanted - &self.addresses {
-            self.address_map
-                .insert(address, 1, 0)
-                .map_err(Error::while_adding_to("interface addresses"))?;
-            self.addresses.insert(address);
-        }
-        Ok(())
     }
 
     fn set_port_bits(&mut self, port: u16, mask: u8, bits: u8) -> Result<(), Error> {

@@ -1,115 +1,40 @@
-//! `shunt doctor`: is this machine ready to serve on an interface? It changes nothing.
-
-mod drivers;
-mod facts;
-mod host;
-mod interface;
+//! `shunt doctor`: would `shunt serve` start with these settings, and could it do better?
 
 use std::error::Error;
 use std::io::{self, Write};
 
-use serde::Serialize;
+use shunt::internal::{Finding, Level, diagnose};
 
-use self::facts::Facts;
+use crate::config::{Flags, Settings};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The interface that you mean to serve on
-    #[arg(long, value_name = "IF")]
-    iface: String,
-
     /// Print the findings as JSON
     #[arg(long)]
     json: bool,
-}
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Level {
-    Ok,
-    /// The server runs, but not as well as it could.
-    Warn,
-    /// The server does not start, or misses traffic.
-    Fail,
-}
-
-/// What one check found. Anything but `Ok` comes with the command that mends it.
-#[derive(Debug, Serialize)]
-struct Verdict {
-    level: Level,
-    message: String,
-    fix: Option<String>,
-}
-
-#[derive(Serialize)]
-struct Finding {
-    check: &'static str,
-    #[serde(flatten)]
-    verdict: Verdict,
-}
-
-fn ok(message: impl Into<String>) -> Verdict {
-    Verdict {
-        level: Level::Ok,
-        message: message.into(),
-        fix: None,
-    }
-}
-
-fn warn(message: impl Into<String>, fix: impl Into<String>) -> Verdict {
-    Verdict {
-        level: Level::Warn,
-        fix: Some(fix.into()),
-        ..ok(message)
-    }
-}
-
-fn fail(message: impl Into<String>, fix: impl Into<String>) -> Verdict {
-    Verdict {
-        level: Level::Fail,
-        ..warn(message, fix)
-    }
-}
-
-type Check = fn(&Facts) -> Verdict;
-
-const CHECKS: [(&str, Check); 14] = [
-    ("kernel", host::kernel),
-    ("privileges", host::privileges),
-    ("memlock", host::memlock),
-    ("link", interface::link),
-    ("native-xdp", interface::native_xdp),
-    ("zero-copy", interface::zero_copy),
-    ("queues", interface::queues),
-    ("irqs", host::interrupts),
-    ("numa", host::numa),
-    ("mtu", interface::mtu),
-    ("lro", interface::lro),
-    ("vlan-offload", interface::vlan_offload),
-    ("bond", interface::bond),
-    ("xdp-program", interface::xdp_program),
-];
-
-fn examine(facts: &Facts) -> [Finding; CHECKS.len()] {
-    CHECKS.map(|(check, judge)| Finding {
-        check,
-        verdict: judge(facts),
-    })
+    #[command(flatten)]
+    flags: Flags,
 }
 
 pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
-    let findings = examine(&Facts::gather(&args.iface)?);
-    let failed = findings
-        .iter()
-        .filter(|finding| finding.verdict.level == Level::Fail)
-        .count();
+    let (interface, findings) = diagnose(Settings::load(&args.flags)?.builder()?)?;
+    let ready = !findings.iter().any(Finding::is_failure);
     let mut out = io::stdout().lock();
     if args.json {
+        let as_json = |finding: &Finding| {
+            serde_json::json!({
+                "check": finding.check,
+                "level": level(finding).to_lowercase(),
+                "message": finding.message,
+                "fix": finding.fix,
+            })
+        };
         let report = serde_json::json!({
             "format_version": 1,
-            "interface": args.iface,
-            "ready": failed == 0,
-            "findings": findings,
+            "interface": interface,
+            "ready": ready,
+            "findings": Vec::from_iter(findings.iter().map(as_json)),
         });
         writeln!(out, "{report:#}")?;
     } else {
@@ -117,28 +42,30 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
             .iter()
             .try_for_each(|finding| print(&mut out, finding))?;
     }
-    match failed {
-        0 => Ok(()),
-        _ => Err(format!(
-            "{} is not ready: mend what failed, with the commands shown",
-            args.iface
-        )
-        .into()),
+    match ready {
+        true => Ok(()),
+        false => Err(format!("{interface} is not ready: mend what failed, as is shown").into()),
     }
 }
 
-fn print(out: &mut impl Write, Finding { check, verdict }: &Finding) -> io::Result<()> {
-    let level = match verdict.level {
+fn level(finding: &Finding) -> &'static str {
+    match finding.level {
         Level::Ok => "ok",
         Level::Warn => "WARN",
-        Level::Fail => "FAIL",
-    };
-    writeln!(out, "{level:<5} {check:<13} {}", verdict.message)?;
-    verdict
+        Level::Fail(_) => "FAIL",
+    }
+}
+
+fn print(out: &mut impl Write, finding: &Finding) -> io::Result<()> {
+    writeln!(
+        out,
+        "{:<5} {:<13} {}",
+        level(finding),
+        finding.check,
+        finding.message
+    )?;
+    finding
         .fix
         .iter()
         .try_for_each(|fix| writeln!(out, "{:<19} $ {fix}", ""))
 }
-
-#[cfg(test)]
-mod tests;

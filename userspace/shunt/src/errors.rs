@@ -8,25 +8,14 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use shunt_tcp::CloseReason;
 use shunt_xsk::OpenError;
 
-pub(crate) fn from_xdp(error: shunt_xdp::Error) -> Error {
-    let kind = match error {
-        shunt_xdp::Error::Privilege => ErrorKind::PermissionDenied,
-        shunt_xdp::Error::AlreadyAttached => ErrorKind::ResourceBusy,
-        shunt_xdp::Error::NoInterface => ErrorKind::NotFound,
-        shunt_xdp::Error::Memlock => ErrorKind::OutOfMemory,
-        shunt_xdp::Error::NativeRefused(_) => ErrorKind::Unsupported,
-        _ => ErrorKind::Other,
-    };
-    Error::new(kind, error.to_string())
-}
-
 pub(crate) fn from_xsk(error: &OpenError, interface: &str, queue: u32) -> Error {
     let kind = match error {
         OpenError::Privilege => ErrorKind::PermissionDenied,
-        OpenError::NoKernelSupport | OpenError::NoZeroCopy | OpenError::NoBusyPoll(_) => {
+        OpenError::NoKernelSupport | OpenError::NoZeroCopy(_) | OpenError::NoBusyPoll(_) => {
             ErrorKind::Unsupported
         }
         OpenError::Memlock(_) | OpenError::NoHugePages(_) => ErrorKind::OutOfMemory,
+        OpenError::NoQueue => ErrorKind::NotFound,
         OpenError::Busy => ErrorKind::ResourceBusy,
         OpenError::Settings(_) => ErrorKind::InvalidInput,
         OpenError::Other(error) => error.kind(),

@@ -35,12 +35,9 @@
 #![deny(missing_docs)]
 
 mod builder;
-mod cpu_list;
 mod errors;
 mod handler;
-mod kernel;
 mod operate;
-mod ports;
 mod settings;
 mod shared;
 mod start;
@@ -55,14 +52,14 @@ mod worker;
 pub use bytes::Bytes;
 
 pub use builder::Builder;
-pub use cpu_list::CpuList;
 pub use handler::Handler;
 pub use handler::connection::{Connection, ConnectionId, Keepalive};
 pub use handler::worker::Worker;
 pub use operate::config::Config;
-pub use ports::address::ListenAddr;
 pub use settings::modes::{AttachMode, CongestionControl, CopyMode, SynCookies};
 pub use settings::prefix::Prefix;
+#[doc(inline)]
+pub use shunt_host::{CpuList, ListenAddr};
 pub use start::stack::Stack;
 pub use start::tap::Tap;
 pub use statistics::{Metric, Metrics, Statistics};
@@ -76,7 +73,7 @@ pub mod internal {
     pub use crate::builder::table::{Arity, GROUPS, Setting};
     pub use crate::operate::config::set_flag;
     pub use crate::operate::config::values::{Problem, choice, duration};
-    pub use crate::operate::inspect::client::{Client, printable, server_process};
+    pub use crate::operate::inspect::client::{Client, printable};
     pub use crate::operate::inspect::connections::{
         ConnectionInfo, Details, Filter, RoundTrips, State,
     };
@@ -84,6 +81,12 @@ pub mod internal {
     pub use crate::operate::inspect::request::Request;
     pub use crate::operate::inspect::snapshot::{Figures, Snapshot};
     pub use crate::statistics::is_drop;
+    pub use shunt_host::{Finding, Level};
+
+    /// The interface's own name, and what each check of a start would find.
+    pub fn diagnose(builder: crate::Builder) -> std::io::Result<(String, Vec<Finding>)> {
+        crate::start::preflight::diagnose(builder.settings)
+    }
 }
 
 /// Keeps the guide's programs compiling.

@@ -9,15 +9,14 @@
 //! transmit:  free -> staged -> TX ring -> kernel -> completion ring -> free
 //! ```
 
-mod nic;
 mod open;
 mod options;
 mod receive;
 mod sys;
 mod transmit;
 
-pub use nic::{Channels, Nic, Offloads, XdpState, kernel_has_multi_buffer, kernel_version};
 pub use open::{OpenError, open};
 pub use options::{CopyMode, LARGEST_SINGLE_BUFFER_MTU, LINK_OVERHEAD, Options};
 pub use receive::{BATCH, Batch, ReceiveCounters, Receiver};
-pub use transmit::{Flush, TransmitCounters, Transmitter};
+pub use sys::kernel_has_multi_buffer;
+pub use transmit::{Flush, KICK_AGAIN_AFTER, TransmitCounters, Transmitter};

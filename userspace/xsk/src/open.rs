@@ -32,8 +32,10 @@ pub enum OpenError {
     Memlock(u64),
     #[error("another AF_XDP socket holds the queue: stop the program that owns it")]
     Busy,
-    #[error("the driver cannot do zero-copy here: use copy mode")]
-    NoZeroCopy,
+    #[error("the driver refused zero-copy ({0}): see `dmesg`, or use copy mode")]
+    NoZeroCopy(io::Error),
+    #[error("the interface or the queue has gone: start again")]
+    NoQueue,
     #[error(
         "there are not {} MiB of free huge pages for the frames: raise `sysctl vm.nr_hugepages`, \
          or do without huge pages", .0.div_ceil(1 << 20)
@@ -43,7 +45,10 @@ pub enum OpenError {
     NoBusyPoll(io::Error),
     #[error("invalid queue settings: {0}")]
     Settings(String),
-    #[error("cannot set up an AF_XDP socket: {0}")]
+    #[error(
+        "the kernel refused an AF_XDP socket ({0}): see `dmesg`, and the limits on open files and \
+         memory"
+    )]
     Other(#[from] io::Error),
 }
 
@@ -59,7 +64,12 @@ impl OpenError {
             Some(libc::ENOBUFS) => Self::Memlock(options.locked_bytes()),
             Some(libc::ENOMEM) if options.huge_pages => Self::NoHugePages(options.locked_bytes()),
             Some(libc::EBUSY) => Self::Busy,
-            Some(libc::EOPNOTSUPP) if options.mode == CopyMode::ZeroCopy => Self::NoZeroCopy,
+            Some(libc::ENODEV) => Self::NoQueue,
+            // Drivers give many reasons, and copy mode has none of them.
+            Some(code) if options.mode == CopyMode::ZeroCopy && code != libc::EMFILE => {
+                Self::NoZeroCopy(io::Error::from_raw_os_error(code))
+            }
+            Some(libc::EINVAL) => Self::NoQueue,
             Some(code) => Self::Other(io::Error::from_raw_os_error(code)),
             None => Self::Other(io::Error::other(error.to_string())),
         }
@@ -70,7 +80,8 @@ impl OpenError {
     }
 }
 
-/// Binds a socket to `queue` of `interface`. The memory comes from the calling thread's NUMA node.
+/// Binds a socket to `queue` of `interface`, and then fills its ring, which xsk-rs hands over no
+/// sooner. The memory comes from the calling thread's NUMA node.
 pub fn open(
     interface: &str,
     queue: u32,
@@ -139,7 +150,7 @@ fn bind(
         CopyMode::Copy => BindFlags::XDP_COPY,
         CopyMode::ZeroCopy => BindFlags::XDP_ZEROCOPY,
     };
-    mode.set(BindFlags::XDP_USE_SG, options.jumbo.is_some());
+    mode.set(BindFlags::XDP_USE_SG, options.is_multi_buffer());
     let config = SocketConfig::builder()
         .rx_queue_size(ring_size(options.receive_frames)?)
         .tx_queue_size(ring_size(options.transmit_frames)?)
@@ -165,11 +176,11 @@ fn tune(fd: RawFd, options: &Options) -> Result<(), OpenError> {
         }
     }
     if options.mode == CopyMode::ZeroCopy {
-        // Some drivers accept the bind and only refuse the first kick.
-        return match sys::kick_transmit(fd).map_err(|error| error.raw_os_error()) {
-            Err(Some(libc::EOPNOTSUPP | libc::EINVAL | libc::ENXIO)) => Err(OpenError::NoZeroCopy),
-            _ => Ok(()),
-        };
+        if options.kick_runs_driver && !options.busy_poll {
+            // A kernel without busy polling still serves, until its ring first runs dry.
+            let _ = sys::set_option(fd, libc::SOL_SOCKET, libc::SO_BUSY_POLL, 1);
+        }
+        return Ok(());
     }
     // Both settings only save system calls, so a kernel or a user without them is no error.
     let frames = options.transmit_frames;

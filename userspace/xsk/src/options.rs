@@ -16,18 +16,22 @@ pub enum CopyMode {
     ZeroCopy,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Options {
     pub mode: CopyMode,
     /// The size of a buffer: 2048 or 4096.
     pub frame_size: u32,
     pub receive_frames: u32,
     pub transmit_frames: u32,
-    /// The longest frame, if frames may span several buffers. That takes an `xdp.frags` program.
+    /// The longest frame that is sent, if one may span several buffers.
     pub jumbo: Option<usize>,
+    /// Received frames may be segments that the kernel has merged, of up to 64 KiB.
+    pub merged: bool,
     pub huge_pages: bool,
     /// The worker runs the driver itself, in place of interrupts.
     pub busy_poll: bool,
+    /// A kick for receiving runs the driver too, as some drivers' own wake-up misses that side.
+    pub kick_runs_driver: bool,
 }
 
 impl Default for Options {
@@ -38,8 +42,10 @@ impl Default for Options {
             receive_frames: 4096,
             transmit_frames: 2048,
             jumbo: None,
+            merged: false,
             huge_pages: false,
             busy_poll: false,
+            kick_runs_driver: false,
         }
     }
 }
@@ -60,11 +66,16 @@ impl Options {
         options
     }
 
-    pub(crate) fn buffer_capacity(&self) -> usize {
+    /// Whether frames can span several buffers, which takes Linux 6.6 and an `xdp.frags` program.
+    pub fn is_multi_buffer(&self) -> bool {
+        self.jumbo.is_some() || self.merged
+    }
+
+    pub fn buffer_capacity(&self) -> usize {
         self.frame_size.saturating_sub(HEADROOM) as usize
     }
 
-    /// The longest Ethernet frame that fits.
+    /// The longest Ethernet frame that can be sent.
     pub fn frame_capacity(&self) -> usize {
         self.jumbo.unwrap_or(self.buffer_capacity())
     }

@@ -25,6 +25,8 @@ pub struct Receiver {
     /// Copies of the frames that came in several buffers, if any can.
     joined: Option<Vec<u8>>,
     busy_poll: bool,
+    /// The fill ring's room while all frames are in it.
+    least_fill_room: u32,
     counters: ReceiveCounters,
 }
 
@@ -57,17 +59,19 @@ impl Receiver {
         frames: &[FrameDesc],
         options: &Options,
     ) -> Self {
+        let least_fill_room = fill.nb_free_exact() - frames.len() as u32;
         // SAFETY: the frames belong to this UMEM and the transmitter has none of them.
         let given = unsafe { fill.produce(frames) };
         Self {
             umem,
             rx,
+            least_fill_room,
             fill,
             descriptors: Box::new([FrameDesc::default(); _]),
             places: Box::new([Place(&[]); _]),
             joined: options
-                .jumbo
-                .map(|_| Vec::with_capacity(MOST_DESCRIPTORS * options.buffer_capacity())),
+                .is_multi_buffer()
+                .then(|| Vec::with_capacity(MOST_DESCRIPTORS * options.buffer_capacity())),
             busy_poll: options.busy_poll,
             counters: ReceiveCounters {
                 frames_held: (frames.len() - given) as u64,
@@ -83,8 +87,7 @@ impl Receiver {
         let len = unsafe { self.rx.consume(&mut self.descriptors[..BATCH]) };
         if len == 0 {
             if self.busy_poll || self.fill.needs_wakeup() {
-                // A failure is the link's, and the next call tries again.
-                let _ = sys::kick_receive(self.rx.fd().as_raw_fd());
+                self.kick();
             }
             return None;
         }
@@ -98,6 +101,23 @@ impl Receiver {
             buffers,
             frames,
         })
+    }
+
+    /// Has the driver look at the fill ring. After a reset it may not know that it needs that.
+    pub fn kick(&self) {
+        // A failure is the link's, and a later kick tries again.
+        let _ = sys::kick_receive(self.rx.fd().as_raw_fd());
+    }
+
+    /// The frames that the driver has taken to receive into. In zero-copy, a driver that has none
+    /// can receive nothing on this queue, for us or for the kernel.
+    pub fn frames_with_driver(&mut self) -> u32 {
+        let arrived = self.rx.nb_avail_exact();
+        let taken = self
+            .fill
+            .nb_free_exact()
+            .saturating_sub(self.least_fill_room);
+        taken.saturating_sub(arrived)
     }
 
     #[inline]
@@ -192,5 +212,9 @@ impl Drop for Batch<'_> {
         receiver.counters.frames += self.frames as u64;
         receiver.counters.bytes += bytes as u64;
         receiver.counters.batches += 1;
+        // The worker may sleep before it next finds the ring empty.
+        if receiver.fill.needs_wakeup() {
+            receiver.kick();
+        }
     }
 }

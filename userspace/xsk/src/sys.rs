@@ -26,6 +26,17 @@ pub(crate) fn kick_receive(fd: RawFd) -> io::Result<()> {
     checked(unsafe { libc::recv(fd, ptr::null_mut(), 0, libc::MSG_DONTWAIT) })
 }
 
+/// Wakes the driver even while the socket prefers busy polling, which the two kicks do not.
+pub(crate) fn wake_driver(fd: RawFd) {
+    let mut entry = libc::pollfd {
+        fd,
+        events: libc::POLLOUT,
+        revents: 0,
+    };
+    // SAFETY: the kernel writes to one entry, which outlives the call.
+    unsafe { libc::poll(&raw mut entry, 1, 0) };
+}
+
 pub(crate) fn set_option(
     fd: RawFd,
     level: libc::c_int,
@@ -43,8 +54,11 @@ pub(crate) fn close_on_exec(fd: RawFd) -> io::Result<()> {
     checked(unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) } as isize)
 }
 
-/// The kernel's objection to binding a new AF_XDP socket, with `flags`, to no interface.
-pub(crate) fn bind_to_nothing(flags: u16) -> io::Result<io::Error> {
+/// Whether the kernel can bind a socket for frames that span several buffers (Linux 6.6).
+///
+/// Distributions add this to older versions, so the kernel is asked. It looks at a bind's flags
+/// before its interface, and no interface has index 0.
+pub fn kernel_has_multi_buffer() -> io::Result<bool> {
     // SAFETY: takes no pointers.
     let fd = unsafe { libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) };
     checked(fd as isize)?;
@@ -52,7 +66,7 @@ pub(crate) fn bind_to_nothing(flags: u16) -> io::Result<io::Error> {
     let socket = unsafe { OwnedFd::from_raw_fd(fd) };
     let address = libc::sockaddr_xdp {
         sxdp_family: libc::AF_XDP as _,
-        sxdp_flags: flags,
+        sxdp_flags: libc::XDP_USE_SG,
         sxdp_ifindex: 0,
         sxdp_queue_id: 0,
         sxdp_shared_umem_fd: 0,
@@ -60,5 +74,5 @@ pub(crate) fn bind_to_nothing(flags: u16) -> io::Result<io::Error> {
     let len = size_of_val(&address) as libc::socklen_t;
     // SAFETY: the kernel reads `len` bytes from `address`, which outlives the call.
     unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), len) };
-    Ok(io::Error::last_os_error())
+    Ok(io::Error::last_os_error().raw_os_error() != Some(libc::EINVAL))
 }

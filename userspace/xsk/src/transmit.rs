@@ -4,6 +4,7 @@ mod jumbo;
 
 use std::io;
 use std::os::fd::AsRawFd;
+use std::time::{Duration, Instant};
 
 use xsk_rs::{CompQueue, FrameDesc, TxQueue, Umem};
 
@@ -12,6 +13,9 @@ use crate::{BATCH, CopyMode, Options, sys};
 
 /// What copy mode sends per kick on kernels without a settable budget.
 const FRAMES_PER_KICK: usize = 32;
+/// In zero-copy the driver goes on by itself after a kick, unless it had no carrier or was being
+/// reset. So it is kicked again for the same frames, but only this often.
+pub const KICK_AGAIN_AFTER: Duration = Duration::from_millis(1);
 
 /// The sending half of a queue: [`frame`](Self::frame), write, [`commit`](Self::commit), and
 /// [`flush`](Self::flush) once per batch.
@@ -32,6 +36,8 @@ pub struct Transmitter {
     ring_size: u32,
     /// The TX ring was not empty when last seen.
     backlog: bool,
+    /// When a zero-copy backlog is next worth a kick, once that has been worked out.
+    next_kick: Option<Instant>,
     counters: TransmitCounters,
 }
 
@@ -44,6 +50,8 @@ pub enum Flush {
     Sent,
     /// Frames remain, and leave only if `flush` is called again: do not sleep.
     Backlog,
+    /// Frames remain, and the driver has been told: call again within [`KICK_AGAIN_AFTER`].
+    Told,
     /// Frames remain because the interface is down: try again after a pause.
     LinkDown,
 }
@@ -57,6 +65,10 @@ pub struct TransmitCounters {
     pub dropped: u64,
     /// Times that a frame was asked for and none was free.
     pub starved: u64,
+    /// Frames that the kernel has finished with.
+    pub completed: u64,
+    /// Frames in the TX ring that the kernel has not yet taken.
+    pub frames_waiting: u64,
     /// Frames that are written or with the kernel.
     pub frames_in_flight: u64,
     /// With `frames_in_flight`, always the number of transmit frames.
@@ -84,6 +96,7 @@ impl Transmitter {
             completed: Box::new([FrameDesc::default(); BATCH]),
             in_kernel: 0,
             backlog: false,
+            next_kick: None,
             counters: TransmitCounters::default(),
         }
     }
@@ -130,7 +143,7 @@ impl Transmitter {
     /// Hands the committed frames to the kernel, and kicks it for as long as that helps.
     ///
     /// # Errors
-    /// The socket is beyond use, as when its interface was deleted.
+    /// In copy mode, the socket is beyond use, as when its interface was deleted.
     #[inline]
     pub fn flush(&mut self) -> io::Result<Flush> {
         if self.staged.is_empty() && !self.backlog {
@@ -141,12 +154,18 @@ impl Transmitter {
         self.staged.drain(..submitted);
         self.in_kernel += submitted;
 
-        let kicked = self.kick();
+        let kicked = match self.mode {
+            CopyMode::Copy => self.kick_until_copied(),
+            CopyMode::ZeroCopy => self.kick_driver(submitted > 0),
+        };
         self.reclaim();
         self.backlog = !self.staged.is_empty() || self.ring_occupancy() > 0;
         match kicked {
-            Ok(()) if self.backlog => Ok(Flush::Backlog),
-            Ok(()) => Ok(Flush::Sent),
+            Ok(()) if !self.backlog => Ok(Flush::Sent),
+            Ok(()) if self.mode == CopyMode::Copy => Ok(Flush::Backlog),
+            Ok(()) => Ok(Flush::Told),
+            // A driver that is being reset has other words for it.
+            Err(_) if self.mode == CopyMode::ZeroCopy => Ok(Flush::LinkDown),
             Err(error) if error.raw_os_error() == Some(libc::ENETDOWN) => Ok(Flush::LinkDown),
             Err(error) => Err(error),
         }
@@ -156,10 +175,28 @@ impl Transmitter {
         (self.ring_size - self.tx.nb_free_exact()) as usize
     }
 
-    fn kick(&mut self) -> io::Result<()> {
-        if self.mode == CopyMode::ZeroCopy && !self.busy_poll && !self.tx.needs_wakeup() {
+    fn kick_driver(&mut self, has_news: bool) -> io::Result<()> {
+        if !has_news {
+            let now = Instant::now();
+            if now < *self.next_kick.get_or_insert(now + KICK_AGAIN_AFTER) {
+                return Ok(());
+            }
+        }
+        self.next_kick = None;
+        if !self.busy_poll && !self.tx.needs_wakeup() {
             return Ok(());
         }
+        self.counters.kicks += 1;
+        let (fd, waiting) = (self.tx.fd().as_raw_fd(), self.ring_occupancy());
+        sys::kick_transmit(fd)?;
+        // Busy polling runs the driver's receiving half, and some drivers send only from the other.
+        if self.busy_poll && waiting > 0 && self.ring_occupancy() == waiting {
+            sys::wake_driver(fd);
+        }
+        Ok(())
+    }
+
+    fn kick_until_copied(&mut self) -> io::Result<()> {
         // EAGAIN means either a spent budget or a full device. Only the first is worth another
         // kick, and it can happen no more often than this.
         let mut budgets = self.ring_occupancy() / FRAMES_PER_KICK;
@@ -172,7 +209,7 @@ impl Transmitter {
             match error.raw_os_error() {
                 Some(libc::EAGAIN) if budgets > 0 => budgets -= 1,
                 // The driver dropped one frame, which completes like any other.
-                Some(libc::EBUSY) if self.mode == CopyMode::Copy && drops > 0 => {
+                Some(libc::EBUSY) if drops > 0 => {
                     drops -= 1;
                     self.counters.dropped += 1;
                 }
@@ -193,6 +230,7 @@ impl Transmitter {
                 return;
             }
             self.in_kernel -= count;
+            self.counters.completed += count as u64;
             self.free.extend_from_slice(&self.completed[..count]);
         }
     }
@@ -200,6 +238,7 @@ impl Transmitter {
     pub fn counters(&mut self) -> TransmitCounters {
         self.reclaim();
         TransmitCounters {
+            frames_waiting: self.ring_occupancy() as u64,
             frames_in_flight: (self.staged.len() + self.in_kernel) as u64,
             frames_free: self.free.len() as u64,
             ..self.counters

@@ -45,7 +45,7 @@ fn one_flush_sends_a_whole_ring_in_order() {
             );
         }
         assert_eq!(transmitter.flush().unwrap(), Flush::Idle);
-        assert_eq!(transmitter.counters().frames_free, FRAMES.into());
+        assert_eq!(transmitter.counters().frames_free, u64::from(FRAMES));
     }
 }
 
@@ -57,7 +57,10 @@ fn frames_that_the_driver_drops_come_back() {
     commit_all(&bed, &mut transmitter);
     assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
     let counters = transmitter.counters();
-    assert_eq!([counters.dropped, counters.frames_free], [FRAMES.into(); 2]);
+    assert_eq!(
+        [counters.dropped, counters.frames_free],
+        [u64::from(FRAMES); 2]
+    );
 }
 
 #[test]
@@ -67,7 +70,7 @@ fn frames_wait_while_the_link_is_down_and_fail_when_it_is_gone() {
     bed.server.set_link("down").unwrap();
     commit_all(&bed, &mut transmitter);
     assert_eq!(transmitter.flush().unwrap(), Flush::LinkDown);
-    assert_eq!(transmitter.counters().frames_in_flight, FRAMES.into());
+    assert_eq!(transmitter.counters().frames_in_flight, u64::from(FRAMES));
     bed.server.set_link("up").unwrap();
     assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
 

@@ -156,14 +156,11 @@ fn thousands_of_source_ports_are_steered_each_on_its_own() {
 
 #[test]
 fn too_many_addresses_is_a_named_error() {
-    let addresses: Vec<_> = (0..5000)
+    let addresses: Vec<_> = (0..70_000)
         .map(|n| std::net::Ipv4Addr::from_bits(n).into())
         .collect();
     let error = Program::new().set_addresses(&addresses).unwrap_err();
-    assert!(
-        matches!(error, Error::Full("interface addresses")),
-        "{error}"
-    );
+    assert!(matches!(error, Error::Full("addresses")), "{error}");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The server follows the kernel's addresses, MTU, routes and neighbours.
 
-use std::io::ErrorKind;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::time::Duration;
 
 use shunt_testbed::Testbed;
 use shunt_wire::FlowKey;
@@ -44,15 +44,14 @@ fn a_bare_port_serves_an_address_from_when_it_is_added_until_it_is_removed() -> 
         })?;
         greet(&bed.client, added)?;
 
-        // Moved to another interface, it is the kernel's, which has no listener there.
-        bed.server
-            .run(&format!("ip address add {} dev lo", added.ip()))?;
+        // Still sent to us, it is the kernel's, which ignores it.
+        let neighbour = format!("{} lladdr 02:00:00:00:00:01 dev client0", added.ip());
+        bed.client
+            .run(&format!("ip neighbour replace {neighbour}"))?;
         bed.server.remove_address(added.ip())?;
         eventually("the address is given up", || {
-            Ok(
-                connect(&bed.client, added)
-                    .is_err_and(|e| e.kind() == ErrorKind::ConnectionRefused),
-            )
+            let attempt = || TcpStream::connect_timeout(&added, Duration::from_millis(300));
+            Ok(bed.client.enter(attempt).is_err())
         })?;
         greet(&bed.client, first)?;
     }

@@ -137,12 +137,12 @@ fn each_listen_flag_takes_just_what_it_names() -> Outcome {
 }
 
 #[test]
-fn replies_carry_the_vlan_tag_of_the_syn() -> Outcome {
+fn replies_carry_the_priority_tag_of_the_syn() -> Outcome {
     let bed = Testbed::new()?;
     let _server = Server::start(&bed, "")?;
     let mut peer = Peer::new(&bed)?;
     for target in targets(&bed) {
-        for (index, vlan) in (0..).zip([100, Hop::UNTAGGED]) {
+        for (index, vlan) in (0..).zip([5 << 13, Hop::UNTAGGED]) {
             peer.hop.vlan = vlan;
             let syn_ack = peer.open(&flow_to(target, index))?;
             let reply = peer.request(&syn_ack)?;

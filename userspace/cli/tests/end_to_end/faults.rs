@@ -203,13 +203,13 @@ fn the_interface_is_deleted_while_idle_or_busy() -> Outcome {
 }
 
 #[test]
-fn a_queue_that_nobody_would_serve_ends_the_server() -> Outcome {
+fn a_new_queue_ends_a_server_that_has_given_up_the_right_to_open_it() -> Outcome {
     let bed = two_queues()?;
     bed.client.run("ethtool -L client0 tx 1")?;
     bed.server.run("ethtool -L server0 rx 1")?;
-    let mut server = Server::start(&bed, "")?;
+    let mut server = Server::start(&bed, "--user nobody")?;
     bed.server.run("ethtool -L server0 rx 2")?;
-    assert_exits_saying(&mut server, "from 1 to 2 queues")?;
+    assert_exits_saying(&mut server, "given up the privileges")?;
     assert!(!bed.server.has_xdp_program()?);
     Ok(())
 }

@@ -53,6 +53,63 @@ fn four_queues_are_all_served_by_two_workers_or_by_one() -> Outcome {
     Ok(())
 }
 
+/// Enough connections that each queue gets some.
+fn greet_from_many_ports(bed: &Testbed) -> Outcome {
+    (0..32).try_for_each(|index| Connection::open(&bed.client, targets(bed)[index % 2])?.greet())
+}
+
+#[test]
+fn a_queue_on_which_nothing_can_be_sent_is_served() -> Outcome {
+    let bed = Testbed::builder().queues(2).build()?;
+    bed.server.run("ethtool -L server0 rx 2 tx 1")?;
+    let _server = Server::start(&bed, "")?;
+    greet_from_many_ports(&bed)?;
+    assert!(!redirected(&bed)?.contains(&0));
+    Ok(())
+}
+
+#[test]
+fn a_queue_that_is_added_is_served() -> Outcome {
+    let bed = Testbed::builder().queues(2).build()?;
+    bed.client.run("ethtool -L client0 tx 1")?;
+    bed.server.run("ethtool -L server0 rx 1")?;
+    let _server = Server::start(&bed, "")?;
+    bed.server.run("ethtool -L server0 rx 2")?;
+    bed.client.run("ethtool -L client0 tx 2")?;
+    greet_from_many_ports(&bed)?;
+    assert!(!redirected(&bed)?.contains(&0));
+    Ok(())
+}
+
+#[test]
+fn queues_that_ethtool_does_not_know_are_served() -> Outcome {
+    let bed = Testbed::builder().queues(4).build()?;
+    // With GRO a veth notes each frame's queue, as a NIC does.
+    bed.server.set_offloads("gro on")?;
+    bed.client.set_offloads("tso off")?;
+    for line in [
+        "ip address flush dev server0",
+        "ip link set server0 down",
+        "ip link set server0 name lower0 up",
+        "ip link add server0 link lower0 numrxqueues 4 numtxqueues 4 type macvlan",
+        "ip link set server0 up",
+    ] {
+        bed.server.run(line)?;
+    }
+    for address in bed.server.addresses() {
+        bed.server.add_address(address)?;
+    }
+    assert!(bed.server.run("ethtool -l server0").is_err());
+    let [first, second] = two_cpus();
+    let server = Server::start(&bed, &format!("--cpus {first},{second}"))?;
+    assert!(
+        server.ready_line.contains("2 workers"),
+        "{}",
+        server.ready_line
+    );
+    greet_from_many_ports(&bed)
+}
+
 #[test]
 fn a_connection_that_changes_queue_is_handed_to_its_owner() -> Outcome {
     let bed = Testbed::builder().queues(2).build()?;

@@ -83,7 +83,7 @@ fn another_xdp_program() -> Outcome {
     assert_refused(
         serve_command(&bed, "", "--listen 81"),
         "another XDP program",
-        "dev server0 xdp off",
+        "kill",
     );
     greet(&bed.client, targets(&bed)[0])
 }

@@ -12,7 +12,6 @@ use imports::{ModulePath, paths_in};
 const EXCUSED: &[&str] = &[
 
 
-    "shunt",
 
 
 ];

@@ -7,7 +7,6 @@ use shunt_tcp::{Application, CloseReason, Conn};
 
 use super::states::States;
 use crate::errors::{catch_panic, from_close};
-use crate::shared::doorbell::WaitSet;
 use crate::worker::{Api, Datapath};
 use crate::{Connection, Handler, Metrics, Worker};
 
@@ -41,7 +40,6 @@ pub(crate) fn run<H: Handler>(
         now: datapath.clock.now,
         panics: 0,
     };
-    let mut wait_set = WaitSet::new(datapath.doorbell(), datapath.queue_descriptors());
     ready();
 
     datapath.clock.read();
@@ -60,7 +58,7 @@ pub(crate) fn run<H: Handler>(
         }
         datapath.transmit(&mut dispatcher)?;
         match datapath.time_to_sleep(dispatcher.handler.deadline(), SLEEP_SLOP) {
-            Some(time) if datapath.fall_asleep() => datapath.wake_up(wait_set.wait(time)),
+            Some(time) if datapath.fall_asleep() => datapath.sleep(time),
             _ => datapath.clock.read(),
         }
     }

@@ -9,11 +9,11 @@ use std::net::IpAddr;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+use shunt_host::ListenAddr;
 use shunt_tcp::{Config, ListenOptions, SocketOptions};
 
 use self::defences::Defences;
 use self::modes::{AttachMode, CopyMode};
-use crate::ListenAddr;
 
 /// Of each kind of entry in one worker's flow table.
 const MOST_ENTRIES: u32 = 1 << 26;

@@ -64,15 +64,16 @@ pub(crate) struct WaitSet {
 
 impl WaitSet {
     pub(crate) fn new(doorbell: &Doorbell, others: impl IntoIterator<Item = RawFd>) -> Self {
-        let descriptors = std::iter::once(doorbell.as_fd().as_raw_fd())
-            .chain(others)
-            .map(|fd| libc::pollfd {
-                fd,
-                events: libc::POLLIN,
-                revents: 0,
-            })
-            .collect();
-        Self { descriptors }
+        let mut set = Self {
+            descriptors: vec![readable(doorbell.as_fd().as_raw_fd())],
+        };
+        set.replace_others(others);
+        set
+    }
+
+    pub(crate) fn replace_others(&mut self, others: impl IntoIterator<Item = RawFd>) {
+        self.descriptors.truncate(1);
+        self.descriptors.extend(others.into_iter().map(readable));
     }
 
     /// Returns on input, on a signal or after `timeout`, and says whether the doorbell rang.
@@ -85,5 +86,13 @@ impl WaitSet {
         // SAFETY: `descriptors` points to `count` entries, and the timeout outlives the call.
         let ready = unsafe { libc::ppoll(descriptors, count as _, &timeout, std::ptr::null()) };
         ready > 0 && self.descriptors[0].revents != 0
+    }
+}
+
+fn readable(fd: RawFd) -> libc::pollfd {
+    libc::pollfd {
+        fd,
+        events: libc::POLLIN,
+        revents: 0,
     }
 }

@@ -25,7 +25,7 @@ impl Inbox {
             return false;
         }
         let mut buffer = self.empty.pop().unwrap_or_default();
-        buffer.reserve_exact(self.frame_capacity);
+        buffer.reserve_exact(self.frame_capacity.max(frame.len()));
         buffer.extend_from_slice(frame);
         self.full.push(buffer).is_ok()
     }
@@ -43,6 +43,8 @@ impl Inbox {
         {
             each(&buffer);
             buffer.clear();
+            // A segment that the kernel merged can be far longer than any other frame.
+            buffer.shrink_to(self.frame_capacity);
             let _ = self.empty.push(buffer);
             count += 1;
         }

@@ -1,10 +1,12 @@
 //! What threads share. None of it makes a worker wait, or knows what a worker is made of.
 
+pub(crate) mod cookies_sent;
 pub(crate) mod directory;
 pub(crate) mod doorbell;
 pub(crate) mod handoff;
+pub(crate) mod keys;
 pub(crate) mod lifecycle;
 pub(crate) mod published;
 mod state;
 
-pub(crate) use self::state::{Mailbox, Shared, lock};
+pub(crate) use self::state::{Mailbox, Modes, RouteQuestion, Shared, lock};

@@ -3,25 +3,34 @@
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_queue::ArrayQueue;
-use shunt_xdp::Steering;
+use shunt_host::{Changes, Class, Listener, ListeningPorts, Network, Plan, SourcePorts, Wanted};
+use shunt_wire::FlowKey;
+use shunt_xdp::{LoadOptions, Prefix, Steering};
 
+use super::cookies_sent::CookiesSent;
 use super::directory::FlowDirectory;
 use super::doorbell::Doorbell;
 use super::handoff::Inbox;
+use super::keys::{Keys, random_key};
 use super::lifecycle::Lifecycle;
 use super::published::Published;
 use crate::Metrics;
-use crate::kernel::resolver::Wanted;
-use crate::kernel::routes::Network;
-use crate::ports::listening::{Listener, ListeningPorts};
-use crate::ports::sources::SourcePorts;
 use crate::settings::Settings;
+
+const INBOX_FRAMES: usize = 4096;
+/// Of each kind that workers leave for the supervisor.
+const QUEUED_QUESTIONS: usize = 1024;
 
 pub(crate) struct Shared {
     pub(crate) settings: Settings,
+    /// Its devices are those of the start.
+    pub(crate) plan: Plan,
+    pub(crate) keys: Keys,
+    /// What all workers count their time from.
+    pub(crate) origin: Instant,
     pub(crate) steering: Steering,
     pub(crate) lifecycle: Lifecycle,
     pub(crate) mailboxes: Box<[Mailbox]>,
@@ -31,10 +40,32 @@ pub(crate) struct Shared {
     pub(crate) listeners: Published<Vec<Listener>>,
     pub(crate) listening_ports: Mutex<ListeningPorts>,
     pub(crate) source_ports: Mutex<SourcePorts>,
-    pub(crate) wanted_neighbours: ArrayQueue<Wanted>,
-    pub(crate) neighbours_refused: AtomicU64,
-    pub(crate) xdp_cookies_on: AtomicBool,
     pub(crate) supervisor: Doorbell,
+    pub(crate) route_questions: ArrayQueue<RouteQuestion>,
+    pub(crate) wanted_neighbours: ArrayQueue<Wanted>,
+    pub(crate) cookies_sent: CookiesSent,
+    pub(crate) xdp_cookies_on: AtomicBool,
+    /// The interface has carrier, and so has a device through which it sends.
+    pub(crate) has_carrier: AtomicBool,
+    pub(crate) modes: Mutex<Modes>,
+    pub(crate) zero_copy_fallbacks: AtomicU64,
+    pub(crate) routes_asked: AtomicU64,
+    pub(crate) neighbours_refused: AtomicU64,
+}
+
+/// What holds for every device.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Modes {
+    pub(crate) is_native: bool,
+    pub(crate) is_zero_copy: bool,
+}
+
+/// A flow whose route a worker needs, with its class in that `version` of the routes.
+pub(crate) struct RouteQuestion {
+    pub(crate) worker: usize,
+    pub(crate) flow: FlowKey,
+    pub(crate) class: Class,
+    pub(crate) version: u64,
 }
 
 /// How other threads reach one worker. Aligned so that no two share a cache line.
@@ -51,7 +82,7 @@ pub(crate) struct Mailbox {
 }
 
 impl Mailbox {
-    pub(crate) fn new(inbox: Inbox) -> io::Result<Self> {
+    fn new(inbox: Inbox) -> io::Result<Self> {
         Ok(Self {
             doorbell: Doorbell::new()?,
             inbox,
@@ -63,6 +94,69 @@ impl Mailbox {
 }
 
 impl Shared {
+    /// Loads the XDP program, which is attached later.
+    pub(crate) fn new(
+        settings: Settings,
+        plan: Plan,
+        ports: ListeningPorts,
+        network: &Network,
+    ) -> io::Result<Self> {
+        let workers = plan.cpus.len();
+        let steering = Steering::load(LoadOptions {
+            multi_buffer: plan.frames.is_multi_buffer(),
+        })?;
+        steering.set_filter(&settings.defences.allow, &settings.defences.deny)?;
+        steer_addresses(&steering, network)?;
+        let inbox_frames = if workers > 1 { INBOX_FRAMES } else { 1 };
+        let mailbox = |_| Mailbox::new(Inbox::new(inbox_frames, plan.frames.frame_capacity()));
+        let directory_key = random_key()?;
+        Ok(Self {
+            keys: Keys::new(&settings)?,
+            origin: Instant::now(),
+            steering,
+            lifecycle: Lifecycle::default(),
+            mailboxes: (0..workers).map(mailbox).collect::<io::Result<_>>()?,
+            directory: (workers > 1)
+                .then(|| FlowDirectory::new(workers * settings.flows_per_worker(), directory_key)),
+            network: Published::new(network.clone()),
+            listeners: Published::default(),
+            listening_ports: Mutex::new(ports),
+            source_ports: Mutex::new(SourcePorts::new(
+                &settings.interface,
+                settings.source_ports.clone(),
+            )),
+            supervisor: Doorbell::new()?,
+            route_questions: ArrayQueue::new(QUEUED_QUESTIONS),
+            wanted_neighbours: ArrayQueue::new(QUEUED_QUESTIONS),
+            cookies_sent: CookiesSent::default(),
+            xdp_cookies_on: AtomicBool::new(false),
+            has_carrier: AtomicBool::new(false),
+            modes: Mutex::default(),
+            zero_copy_fallbacks: AtomicU64::new(0),
+            routes_asked: AtomicU64::new(0),
+            neighbours_refused: AtomicU64::new(0),
+            settings,
+            plan,
+        })
+    }
+
+    /// Passes the kernel's changes on to the workers and to the XDP program.
+    pub(crate) fn follow(&self, network: &Network, changes: Changes) -> io::Result<()> {
+        if changes == Changes::default() {
+            return Ok(());
+        }
+        self.network.publish(network.clone());
+        for mailbox in &self.mailboxes {
+            mailbox.doorbell.ring();
+        }
+        if changes.addresses {
+            tracing::info!(addresses = ?network.service_addresses, "the host's addresses changed");
+            steer_addresses(&self.steering, network)?;
+            lock(&self.listening_ports).follow_addresses(network, &self.steering)?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn wake_all(&self) {
         self.supervisor.ring();
         for mailbox in &self.mailboxes {
@@ -83,6 +177,16 @@ impl Shared {
     pub(crate) fn worker_died(&self, worker: usize, panic: &str) {
         self.fail(&io::Error::other(format!("worker {worker} died: {panic}")));
     }
+}
+
+fn steer_addresses(steering: &Steering, network: &Network) -> Result<(), shunt_xdp::Error> {
+    let local = network.local.iter().copied();
+    steering.set_addresses(&Vec::from_iter(
+        local.clone().filter_map(Prefix::single_address),
+    ))?;
+    steering.set_local_prefixes(&Vec::from_iter(
+        local.filter(|prefix| prefix.single_address().is_none()),
+    ))
 }
 
 /// No update under these locks can be left half done, so a poisoned one is as good as any.

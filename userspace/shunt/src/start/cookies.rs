@@ -1,5 +1,8 @@
 //! Switches the XDP program's SYN cookies on and off, and keeps their key and MTU current.
 
+mod flood;
+mod routes;
+
 use std::io;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -8,21 +11,19 @@ use shunt_tcp::cookie::{EPOCH_SECONDS, epoch_key, timestamp_key};
 use shunt_wire::Checksums;
 use shunt_xdp::{CookieSettings, Counter, Steering};
 
-use super::flood::{FloodDetector, Sample};
+use self::flood::{FloodDetector, Sample};
+use self::routes::{ReplyRoutes, resolve_missed_neighbours};
+use super::devices::Devices;
 use super::liveness::Liveness;
-use crate::errors::from_xdp;
-use crate::kernel::messages::Link;
-use crate::kernel::way_back::WayBack;
+use crate::SynCookies;
 use crate::shared::Shared;
+use crate::shared::cookies_sent::unix_time;
 use crate::shared::lifecycle::Phase;
-use crate::worker::{Plan, unix_time};
-use crate::{AttachMode, SynCookies};
 
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(100);
 
-pub(crate) struct CookieSwitch {
-    plan: Plan,
-    way_back: WayBack,
+pub(super) struct CookieSwitch {
+    routes: ReplyRoutes,
     detector: FloodDetector,
     /// Read when the workers were last asked, so that it matches their answers.
     last_reading: (Instant, u64),
@@ -32,26 +33,25 @@ pub(crate) struct CookieSwitch {
 }
 
 impl CookieSwitch {
-    pub(crate) fn new(plan: Plan, link: &Link, attached: AttachMode) -> Self {
-        let now = Instant::now();
+    pub(super) fn new(shared: &Shared) -> Self {
         Self {
-            way_back: WayBack::new(link.index, attached),
-            detector: FloodDetector::new(plan.origin),
-            last_reading: (now, 0),
+            routes: ReplyRoutes::default(),
+            detector: FloodDetector::new(shared.origin),
+            last_reading: (Instant::now(), 0),
             program: Program {
-                master_key: plan.cookie_key,
-                checksums: plan.checksums,
+                master_key: shared.keys.cookie,
+                checksums: shared.plan.checksums,
                 answering: None,
             },
             announced: (false, false),
-            plan,
         }
     }
 
     /// Returns when to call again.
-    pub(crate) fn attend(
+    pub(super) fn attend(
         &mut self,
         shared: &Shared,
+        devices: &mut Devices,
         liveness: &mut Liveness,
         now: Instant,
     ) -> io::Result<Instant> {
@@ -59,7 +59,11 @@ impl CookieSwitch {
         if now < due && shared.lifecycle.phase() == Phase::Running {
             return Ok(due);
         }
-        let syns = (shared.steering.counters().map_err(from_xdp)?).get(Counter::Syns);
+        let counters = shared.steering.counters()?;
+        shared
+            .cookies_sent
+            .note_program_count(Some(counters.get(Counter::CookiesSent)));
+        let syns = counters.get(Counter::Syns);
         let (at, earlier_syns) = std::mem::replace(&mut self.last_reading, (now, syns));
         let flooded = self.detector.observe(Sample {
             at,
@@ -69,17 +73,23 @@ impl CookieSwitch {
         // Without SYNs there is nothing to learn, and the workers may sleep on.
         if syns != earlier_syns {
             liveness.ask();
+            resolve_missed_neighbours(shared)?;
         }
-        self.apply(shared, flooded)?;
+        self.apply(shared, devices, flooded)?;
         Ok(now + SAMPLE_INTERVAL)
     }
 
-    pub(crate) fn apply(&mut self, shared: &Shared, flooded: bool) -> io::Result<()> {
+    pub(super) fn apply(
+        &mut self,
+        shared: &Shared,
+        devices: &mut Devices,
+        flooded: bool,
+    ) -> io::Result<()> {
         let engine = &shared.settings.engine;
         // The program must not promise a connection that the workers would refuse.
         let accepting = engine.syn_cookies != shunt_tcp::SynCookies::Never
             && shared.lifecycle.phase() == Phase::Running
-            && self.plan.origin.elapsed() >= engine.quiet_time;
+            && shared.origin.elapsed() >= engine.quiet_time;
         let wanted = accepting
             && match shared.settings.defences.xdp_cookies {
                 SynCookies::Auto => flooded,
@@ -87,26 +97,31 @@ impl CookieSwitch {
                 SynCookies::Never => false,
             };
         let standing_by = accepting && shared.settings.defences.xdp_cookies == SynCookies::Auto;
-        let armed = (wanted || standing_by) && self.way_back.is_open();
+        let has_way_back = (wanted || standing_by) && devices.have_way_back();
+        let armed = has_way_back && self.routes.update(shared)?;
         let on = wanted && armed;
-        let mtu = self.plan.mtu(&shared.network.snapshot().link);
+        let mtu = shared.plan.mtu(&shared.network.snapshot().link);
         self.program
             .set(&shared.steering, armed.then(|| (unix_time(), mtu, !on)))?;
         shared.xdp_cookies_on.store(on, Ordering::Relaxed);
-        self.announce(&shared.settings.interface, wanted, on);
+        self.announce(&shared.settings.interface, wanted, on, has_way_back);
         Ok(())
     }
 
-    fn announce(&mut self, interface: &str, wanted: bool, on: bool) {
+    fn announce(&mut self, interface: &str, wanted: bool, on: bool, has_way_back: bool) {
         match (
             std::mem::replace(&mut self.announced, (wanted, on)),
             wanted,
             on,
         ) {
             ((_, false), _, true) => tracing::info!("the XDP program now answers SYNs"),
+            ((false, _) | (_, true), true, false) if has_way_back => tracing::warn!(
+                "the workers answer SYNs, since the XDP program cannot hold this many routes, or \
+                 rules that name ports"
+            ),
             ((false, _) | (_, true), true, false) => tracing::warn!(
-                "the workers answer SYNs, since the peer of {interface} may not receive XDP_TX: run \
-                 `ethtool -K PEER gro on`, on Linux 6.3 or later"
+                "the workers answer SYNs, since XDP_TX on {interface} may not arrive: on a veth run \
+                 `ethtool -K PEER gro on`, on Linux 6.3 or later; on virtio-net use copy mode"
             ),
             ((_, true), false, _) => tracing::info!("the workers answer SYNs again"),
             _ => {}
@@ -138,7 +153,7 @@ impl Program {
             mtu,
             accept_unfinished_checksums: self.checksums == Checksums::AcceptUnfinished,
         });
-        steering.set_cookies(settings).map_err(from_xdp)
+        Ok(steering.set_cookies(settings)?)
     }
 }
 

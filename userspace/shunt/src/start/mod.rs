@@ -1,12 +1,13 @@
 //! Bringing a stack up, supervising it and ending it. None of this runs on the packet path.
 
-mod attach;
 mod cookies;
-mod flood;
+mod devices;
 pub(crate) mod launch;
 mod liveness;
-mod placement;
+pub(crate) mod preflight;
+mod routing;
 pub(crate) mod stack;
 mod supervisor;
 pub(crate) mod tap;
 mod user;
+mod workers;

@@ -8,7 +8,6 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use crate::errors::from_xdp;
 use crate::shared::lifecycle::Phase;
 use crate::shared::{Shared, lock};
 use crate::worker::{Api, Datapath, WorkerHandle};
@@ -28,9 +27,6 @@ const EXIT_CHECK_INTERVAL: Duration = Duration::from_millis(10);
 pub struct Stack {
     shared: Arc<Shared>,
     workers: Arc<[WorkerHandle]>,
-    cpus: Vec<usize>,
-    attach_mode: AttachMode,
-    copy_mode: CopyMode,
     /// The application opens its listeners after the start.
     pub(crate) listens_late: bool,
     /// Only the owner's handle stops the stack when it is dropped.
@@ -40,19 +36,10 @@ pub struct Stack {
 }
 
 impl Stack {
-    pub(crate) fn new(
-        shared: Arc<Shared>,
-        workers: Arc<[WorkerHandle]>,
-        cpus: Vec<usize>,
-        attach_mode: AttachMode,
-        copy_mode: CopyMode,
-    ) -> Self {
+    pub(crate) fn new(shared: Arc<Shared>, workers: Arc<[WorkerHandle]>) -> Self {
         Self {
             shared,
             workers,
-            cpus,
-            attach_mode,
-            copy_mode,
             listens_late: false,
             is_owner: true,
             tools: Mutex::default(),
@@ -64,7 +51,6 @@ impl Stack {
         Self {
             shared: Arc::clone(&self.shared),
             workers: Arc::clone(&self.workers),
-            cpus: self.cpus.clone(),
             is_owner: false,
             tools: Mutex::default(),
             ..*self
@@ -81,9 +67,7 @@ impl Stack {
     }
 
     pub(crate) fn has_carrier(&self) -> bool {
-        let nic = shunt_xsk::Nic(self.shared.network.snapshot().link.index);
-        // A worker asks, because the caller may be in another network namespace.
-        matches!(self.run_on(0, move |_, _| nic.has_carrier()), Ok(Ok(true)))
+        self.shared.has_carrier.load(Ordering::Relaxed)
     }
 
     /// Whether the application listens, or has dialled.
@@ -92,33 +76,39 @@ impl Stack {
             || lock(&self.shared.source_ports).all().next().is_some()
     }
 
-    /// The interface, by the name that it was given.
+    /// The interface, by its own name even if it was given an alternative one.
     pub fn interface(&self) -> &str {
         &self.shared.settings.interface
     }
 
     /// The CPU of each worker, in the order of their indices.
     pub fn cpus(&self) -> &[usize] {
-        &self.cpus
+        &self.shared.plan.cpus
     }
 
     /// How the XDP program is attached.
     pub fn attach_mode(&self) -> AttachMode {
-        self.attach_mode
+        match lock(&self.shared.modes).is_native {
+            true => AttachMode::Native,
+            false => AttachMode::Generic,
+        }
     }
 
-    /// How frames reach the workers.
+    /// How frames reach the workers now. Zero-copy can fall back to copy mode, unless it was demanded.
     pub fn copy_mode(&self) -> CopyMode {
-        self.copy_mode
+        match lock(&self.shared.modes).is_zero_copy {
+            true => CopyMode::ZeroCopy,
+            false => CopyMode::Copy,
+        }
     }
 
     /// The addresses that clients can connect to now, with wildcards spelled out.
     pub fn local_addrs(&self) -> Vec<SocketAddr> {
-        let ips = self.shared.network.snapshot().ips();
+        let network = self.shared.network.snapshot();
         let mut addresses = Vec::new();
         for (listener, _) in self.shared.listeners.snapshot().iter() {
-            let covered = ips
-                .iter()
+            let own = Some(listener.ip()).filter(|ip| network.is_local(*ip));
+            let covered = (network.service_addresses.iter().chain(&own))
                 .filter(|ip| listener.covers(**ip, listener.port()));
             addresses.extend(covered.map(|ip| SocketAddr::new(*ip, listener.port())));
         }
@@ -132,7 +122,7 @@ impl Stack {
     /// # Errors
     /// A worker has died, or has not answered for five seconds.
     pub fn statistics(&self) -> io::Result<Statistics> {
-        let answers: Vec<_> = (0..self.cpus.len())
+        let answers: Vec<_> = (0..self.workers.len())
             .map(|worker| {
                 self.ask(worker, |datapath, application| {
                     datapath.metrics(application)
@@ -147,7 +137,7 @@ impl Stack {
         let workers = workers.collect::<io::Result<_>>()?;
 
         let mut shared = Metrics::default();
-        for (name, value) in self.shared.steering.counters().map_err(from_xdp)?.iter() {
+        for (name, value) in self.shared.steering.counters()?.iter() {
             shared.counter("xdp", name, value);
         }
         let cookies_on = self.shared.xdp_cookies_on.load(Ordering::Relaxed);
@@ -158,6 +148,10 @@ impl Stack {
         shared.gauge("kernel", "neighbours", neighbours as u64);
         let refused = self.shared.neighbours_refused.load(Ordering::Relaxed);
         shared.counter("kernel", "neighbours_refused", refused);
+        let asked = self.shared.routes_asked.load(Ordering::Relaxed);
+        shared.counter("kernel", "routes_asked", asked);
+        let fallbacks = self.shared.zero_copy_fallbacks.load(Ordering::Relaxed);
+        shared.counter("ring", "zero_copy_fallbacks", fallbacks);
         Ok(Statistics { shared, workers })
     }
 
@@ -247,7 +241,7 @@ impl fmt::Debug for Stack {
         formatter
             .debug_struct("Stack")
             .field("interface", &self.shared.settings.interface)
-            .field("cpus", &self.cpus)
+            .field("cpus", &self.shared.plan.cpus)
             .finish_non_exhaustive()
     }
 }

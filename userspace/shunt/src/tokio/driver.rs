@@ -134,10 +134,7 @@ fn with_local<R>(code: impl FnOnce(&mut Local) -> R) -> R {
 }
 
 async fn drive() -> io::Result<()> {
-    let (doorbell, queues) = with_local(|Local { datapath, .. }| {
-        let queues: Vec<RawFd> = datapath.queue_descriptors().collect();
-        (datapath.doorbell().as_fd().as_raw_fd(), queues)
-    });
+    let doorbell = with_local(|local| local.datapath.doorbell().as_fd().as_raw_fd());
     let doorbell = watch(doorbell)?;
     loop {
         let rest = poll_fn(|context| match with_local(turn) {
@@ -150,7 +147,7 @@ async fn drive() -> io::Result<()> {
             Err(error) => Poll::Ready(Err(error)),
         });
         match rest.await? {
-            Some(time) => sleep(time, &doorbell, &queues).await?,
+            Some(time) => sleep(time, &doorbell).await?,
             None => return with_local(|local| local.datapath.finish(&mut local.events)),
         }
     }
@@ -182,13 +179,11 @@ fn turn(
 }
 
 /// Ends on a frame, on the doorbell, after `time`, or when a task uses one of our sockets.
-async fn sleep(time: Duration, doorbell: &AsyncFd<RawFd>, queues: &[RawFd]) -> io::Result<()> {
+async fn sleep(time: Duration, doorbell: &AsyncFd<RawFd>) -> io::Result<()> {
     // Registered only while we sleep, or every arrival would pay for telling epoll.
-    let queues = queues
-        .iter()
-        .copied()
-        .map(watch)
-        .collect::<io::Result<Vec<_>>>()?;
+    let queues: io::Result<Vec<_>> =
+        with_local(|local| local.datapath.queue_descriptors().map(watch).collect());
+    let queues = queues?;
     let mut timeout = pin!(tokio::time::sleep(time));
     let mut asleep = false;
     poll_fn(|context| {

@@ -1,6 +1,6 @@
 //! The time of the current turn, as the application and as the engine see it.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 pub(crate) struct Clock {
     origin: Instant,
@@ -31,8 +31,4 @@ impl Clock {
     pub(super) fn until(&self, deadline: shunt_tcp::Instant) -> Duration {
         deadline - self.engine_now
     }
-}
-
-pub(crate) fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

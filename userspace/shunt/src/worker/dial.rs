@@ -1,26 +1,32 @@
 //! Outgoing connections: a route, a source address and a source port for each.
 
+use std::collections::HashMap;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use shunt_tcp::{ConnId, Egress, OpenError, SocketOptions};
+use shunt_host::{Router, Source, Wanted};
+use shunt_tcp::{ConnId, OpenError, SocketOptions};
 use shunt_wire::FlowKey;
 
 use super::Datapath;
+use super::cursor::{PortCursor, PortSupply};
 use crate::errors::from_open;
-use crate::kernel::resolver::Wanted;
-use crate::ports::cursor::{PortCursor, PortSupply};
+
 use crate::shared::{Shared, lock};
 
 /// After a search that found no free tuple, the next is put off by this much for each that was
 /// tried. Then searching cannot take more than a small part of the worker's time.
 const PAUSE_PER_TUPLE: Duration = Duration::from_micros(1);
+const MOST_ANSWERS: usize = 1024;
 
 pub(super) struct Dialer {
     cursor: PortCursor,
-    /// The destination and routing epoch for which `sources` holds.
-    routed: Option<(IpAddr, u16)>,
+    /// Opened at the first use, since `connect` must know the source address before it returns.
+    router: Option<Router>,
+    /// The kernel's answers, and the version of the routes that they are for.
+    answers: (HashMap<SocketAddr, Option<Source>>, u64),
+    /// Those of the connection that is being opened.
     sources: Vec<IpAddr>,
     exhausted_until: Option<(SocketAddr, Instant)>,
 }
@@ -29,7 +35,8 @@ impl Dialer {
     pub(super) fn new(now: Instant) -> Self {
         Self {
             cursor: PortCursor::new(now),
-            routed: None,
+            router: None,
+            answers: Default::default(),
             sources: Vec::new(),
             exhausted_until: None,
         }
@@ -53,7 +60,7 @@ impl Datapath {
         options: &SocketOptions,
     ) -> io::Result<ConnId> {
         let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
-        self.route(remote.ip())?;
+        self.route(remote)?;
         self.undrained.get_or_insert(0);
         let (dialer, clock) = (&mut self.dialer, &self.clock);
         let paused = |(exhausted, until)| exhausted == remote && clock.now < until;
@@ -93,46 +100,52 @@ impl Datapath {
     }
 
     /// Finds the source addresses for a destination, and has its next hop resolved.
-    fn route(&mut self, destination: IpAddr) -> io::Result<()> {
-        let key = Some((destination, self.edge.routing_epoch()));
-        if self.dialer.routed == key {
-            return Ok(());
-        }
-        self.dialer.routed = None;
-        let (network, interface) = (&self.edge.network, &self.shared.settings.interface);
-        let unreachable = |message| io::Error::new(ErrorKind::NetworkUnreachable, message);
-        if destination.is_loopback()
-            || destination.is_unspecified()
-            || destination.is_multicast()
-            || network.has_address(destination)
-        {
-            return Err(unreachable(format!(
-                "{destination} is not another host on {interface}: use a kernel socket for it"
-            )));
-        }
-        let next_hop = network.next_hop(destination, 0).ok_or_else(|| {
-            unreachable(format!(
-                "there is no route to {destination} through {interface}: see `ip route`"
-            ))
-        })?;
-
-        let sources = &mut self.dialer.sources;
+    fn route(&mut self, remote: SocketAddr) -> io::Result<()> {
+        let (dialer, network) = (&mut self.dialer, &self.edge.routes.network);
+        let (interface, destination) = (&self.shared.settings.interface, remote.ip());
         let configured = self.shared.settings.source_addresses.iter();
-        sources.clear();
-        sources.extend(configured.filter(|source| source.is_ipv4() == destination.is_ipv4()));
-        if sources.is_empty() {
-            sources.push(network.source_for(destination).ok_or_else(|| {
+        dialer.sources.clear();
+        dialer
+            .sources
+            .extend(configured.filter(|source| source.is_ipv4() == destination.is_ipv4()));
+
+        let (answers, version) = &mut dialer.answers;
+        if std::mem::replace(version, network.routes_version) != *version
+            || answers.len() > MOST_ANSWERS
+        {
+            answers.clear();
+        }
+        let router = match &mut dialer.router {
+            Some(router) => router,
+            none => none.insert(Router::open()?),
+        };
+        let ask = || router.source(network, dialer.sources.first().copied(), remote);
+        let Some(source) = *answers.entry(remote).or_insert_with(ask) else {
+            let is_ours = destination.is_loopback()
+                || destination.is_unspecified()
+                || network.is_local(destination);
+            let message = match is_ours || destination.is_multicast() {
+                true => format!(
+                    "{destination} is not another host on {interface}: use a kernel socket for it"
+                ),
+                false => format!(
+                    "there is no route to {destination} through {interface}: see `ip route get {destination}`"
+                ),
+            };
+            return Err(io::Error::new(ErrorKind::NetworkUnreachable, message));
+        };
+        if dialer.sources.is_empty() {
+            dialer.sources.push(source.address.ok_or_else(|| {
                 io::Error::new(
                     ErrorKind::AddrNotAvailable,
                     format!("{interface} has no address from which to reach {destination}"),
                 )
             })?);
         }
-        self.edge.report(Wanted {
-            address: next_hop,
+        self.edge.routes.report(Wanted {
+            address: source.next_hop,
             essential: true,
         });
-        self.dialer.routed = key;
         Ok(())
     }
 }

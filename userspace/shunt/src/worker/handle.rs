@@ -36,6 +36,10 @@ impl WorkerHandle {
         self.shared.mailboxes[self.index].doorbell.ring();
     }
 
+    pub(crate) fn discard_requests(&self) {
+        while self.requests.pop().is_some() {}
+    }
+
     /// As [`submit`](Self::submit), with a result that the worker never waits to deliver.
     pub(crate) fn ask<R: Send + 'static>(
         &self,

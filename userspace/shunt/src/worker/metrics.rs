@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use shunt_xsk::ReceiveCounters;
-
 use super::{Api, Datapath};
 use crate::Metrics;
 
@@ -18,7 +16,7 @@ pub(super) struct WorkerCounters {
 impl Datapath {
     pub(crate) fn metrics(&mut self, application: &dyn Api) -> Metrics {
         let mut metrics = Metrics::default();
-        self.ring_metrics(&mut metrics);
+        self.edge.queues.add_metrics(&mut metrics);
 
         let counters = &self.counters;
         for (name, value) in [
@@ -47,33 +45,5 @@ impl Datapath {
         }
         application.metrics(&mut metrics);
         metrics
-    }
-
-    fn ring_metrics(&mut self, metrics: &mut Metrics) {
-        let queues: Vec<_> = self
-            .receivers
-            .iter()
-            .flat_map(|queue| queue.counters())
-            .collect();
-        let rx = |field: fn(&ReceiveCounters) -> u64| queues.iter().map(field).sum();
-        let tx = self.edge.transmitter.counters();
-        for (name, value) in [
-            ("rx_frames", rx(|queue| queue.frames)),
-            ("rx_bytes", rx(|queue| queue.bytes)),
-            ("rx_batches", rx(|queue| queue.batches)),
-            ("rx_dropped", rx(|queue| queue.dropped)),
-            ("rx_ring_full", rx(|queue| queue.ring_full)),
-            ("rx_fill_ring_empty", rx(|queue| queue.fill_ring_empty)),
-            ("tx_frames", tx.frames),
-            ("tx_bytes", tx.bytes),
-            ("tx_kicks", tx.kicks),
-            ("tx_dropped", tx.dropped),
-            ("tx_starved", tx.starved),
-        ] {
-            metrics.counter("ring", name, value);
-        }
-        metrics.gauge("ring", "rx_frames_held", rx(|queue| queue.frames_held));
-        metrics.gauge("ring", "tx_frames_in_flight", tx.frames_in_flight);
-        metrics.gauge("ring", "tx_frames_free", tx.frames_free);
     }
 }

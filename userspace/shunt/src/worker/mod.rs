@@ -4,14 +4,14 @@
 //! two APIs differ only in where the application's code runs between them, and in how they sleep.
 
 mod clock;
+mod cursor;
 mod dial;
-mod egress;
+mod edge;
 mod handle;
 mod listen;
 mod metrics;
 pub(crate) mod observers;
 mod ownership;
-mod queues;
 mod sleep;
 mod stop;
 
@@ -21,19 +21,20 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use shunt_tcp::{Application, Engine, LinkProperties, ListenerId, Secrets};
-use shunt_xsk::{BATCH, Flush, Receiver};
+use shunt_tcp::{Application, CookieSenders, Engine, LinkProperties, ListenerId, Secrets};
+use shunt_xsk::{BATCH, Flush};
 
 use self::clock::Clock;
-pub(crate) use self::clock::unix_time;
 use self::dial::Dialer;
-use self::egress::Edge;
+use self::edge::Edge;
+pub(crate) use self::edge::queues::{Queue, QueueId, QueueState};
+use self::edge::{queues::Queues, routes::Routes};
 pub(crate) use self::handle::WorkerHandle;
 use self::observers::{Direction, Observer};
 use self::ownership::{Handoffs, Ownership};
-use self::queues::Queues;
-pub(crate) use self::queues::{Plan, random_key};
-use crate::kernel::monitor::interface_gone;
+use crate::shared::cookies_sent::unix_time;
+use crate::shared::doorbell::WaitSet;
+use crate::shared::keys::random_key;
 use crate::shared::lifecycle::Phase;
 use crate::shared::{Mailbox, Shared};
 use crate::{ListenAddr, Metrics};
@@ -57,12 +58,11 @@ pub(crate) struct Datapath {
     pub(crate) index: usize,
     pub(crate) handle: WorkerHandle,
     pub(crate) observers: Vec<Observer>,
-    receivers: Vec<Receiver>,
-    edge: Edge,
+    pub(crate) edge: Edge,
+    wait_set: WaitSet,
     handoffs: Handoffs,
     dialer: Dialer,
     listeners: Vec<(ListenAddr, ListenerId)>,
-    plan: Plan,
     draining: bool,
     /// The index of a connection that holds up the drain, or `None` if none does.
     undrained: Option<usize>,
@@ -73,34 +73,39 @@ pub(crate) struct Datapath {
 }
 
 impl Datapath {
-    pub(crate) fn new(
-        shared: Arc<Shared>,
-        handle: WorkerHandle,
-        plan: &Plan,
-        queues: Queues,
-    ) -> io::Result<Self> {
-        let index = handle.index;
-        let clock = Clock::start(plan.origin);
+    /// Its queues come as requests.
+    pub(crate) fn new(shared: Arc<Shared>, handle: WorkerHandle) -> io::Result<Self> {
+        let (index, clock) = (handle.index, Clock::start(shared.origin));
         let secrets = Secrets {
-            cookie: plan.cookie_key,
-            isn: plan.isn_key,
+            cookie: shared.keys.cookie,
+            isn: shared.keys.initial_sequence,
             table: random_key()?,
         };
         let mut engine = Engine::new(shared.settings.engine.clone(), secrets, clock.engine_now);
         if shared.directory.is_some() {
             engine.set_directory(Box::new(Ownership::new(Arc::clone(&shared), index as u8)));
         }
+        // With a key that was given, another host may have sent any cookie.
+        if shared.settings.defences.cookie_key.is_none() {
+            engine.set_cookie_senders(Box::new(ThisStack(Arc::clone(&shared))));
+        }
+        if let Some(key) = &shared.keys.dialing {
+            engine.set_dialing_key(key);
+        }
+        engine.set_vlan(shared.plan.vlan);
         let mut datapath = Self {
             engine,
             index,
             handle,
             observers: Vec::new(),
-            receivers: queues.receivers,
-            edge: Edge::new(Arc::clone(&shared), queues.transmitter, clock.now),
+            edge: Edge {
+                queues: Queues::default(),
+                routes: Routes::new(Arc::clone(&shared), index, clock.now),
+            },
+            wait_set: WaitSet::new(&shared.mailboxes[index].doorbell, []),
             handoffs: Handoffs::default(),
             dialer: Dialer::new(clock.now),
             listeners: Vec::new(),
-            plan: *plan,
             draining: false,
             undrained: Some(0),
             last_flush: Flush::Idle,
@@ -122,7 +127,7 @@ impl Datapath {
     /// Deals with everything but packets. Breaks when the worker is to exit.
     #[inline]
     pub(crate) fn attend(&mut self, application: &mut impl Api) -> ControlFlow<()> {
-        if self.edge.network.refresh(&self.shared.network) {
+        if self.edge.routes.network.refresh(&self.shared.network) {
             self.apply_network();
         }
         if self.clock.now >= self.next_housekeeping {
@@ -162,7 +167,7 @@ impl Datapath {
         } else {
             1
         };
-        for receiver in &mut self.receivers {
+        for Queue { receiver, .. } in &mut self.edge.queues.all {
             for _ in 0..batches {
                 let Some(batch) = receiver.receive() else {
                     break;
@@ -184,13 +189,15 @@ impl Datapath {
     pub(crate) fn transmit(&mut self, application: &mut impl Application) -> io::Result<()> {
         self.engine
             .poll(self.clock.engine_now, application, &mut self.edge);
-        if !self.observers.is_empty() {
+        if !self.observers.is_empty()
+            && let Some(sender) = self.edge.queues.sender()
+        {
             let show = |frame: &[u8]| observers::show(&self.observers, Direction::Sent, frame);
-            self.edge.transmitter.show_staged(show);
+            sender.show_staged(show);
         }
         self.last_flush = self
             .edge
-            .transmitter
+            .queues
             .flush()
             .map_err(|error| self.explain_transmit_error(&error))?;
         if self.last_flush == Flush::Sent {
@@ -204,13 +211,13 @@ impl Datapath {
 
     #[cold]
     fn apply_network(&mut self) {
-        let link = &self.edge.network.link;
+        let link = &self.edge.routes.network.link;
         self.engine.set_link(LinkProperties {
             mac: link.mac.unwrap_or_default(),
-            mtu: self.plan.mtu(link),
-            checksums: self.plan.checksums,
+            mtu: self.shared.plan.mtu(link),
+            checksums: self.shared.plan.checksums,
         });
-        self.edge.new_epoch(self.clock.now);
+        self.edge.routes.new_epoch(self.clock.now);
     }
 
     #[cold]
@@ -218,15 +225,24 @@ impl Datapath {
         self.next_housekeeping = self.clock.now + HOUSEKEEPING_INTERVAL;
         self.engine
             .set_wall_clock(unix_time(), self.clock.engine_now);
-        self.edge.new_epoch(self.clock.now);
+        self.edge.routes.new_epoch(self.clock.now);
     }
 
     #[cold]
     fn explain_transmit_error(&self, error: &io::Error) -> io::Error {
         let interface = &self.shared.settings.interface;
-        match error.raw_os_error() {
-            Some(libc::ENXIO) => interface_gone(interface),
-            _ => io::Error::new(error.kind(), format!("cannot send on {interface}: {error}")),
-        }
+        io::Error::new(error.kind(), format!("cannot send on {interface}: {error}"))
+    }
+}
+
+struct ThisStack(Arc<Shared>);
+
+impl CookieSenders for ThisStack {
+    fn note_sent(&mut self, epoch: u64) {
+        self.0.cookies_sent.note(epoch);
+    }
+
+    fn may_have_sent(&mut self, epoch: u64) -> bool {
+        self.0.cookies_sent.any_since(epoch, &self.0.steering)
     }
 }

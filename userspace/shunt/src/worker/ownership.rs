@@ -3,10 +3,10 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
+use shunt_host::Listener;
 use shunt_tcp::Directory;
 use shunt_wire::FlowKey;
 
-use crate::ports::listening::Listener;
 use crate::shared::Shared;
 use crate::shared::published::Snapshot;
 

@@ -1,10 +1,10 @@
 //! When a worker spins, and when and for how long it sleeps.
 
-use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::os::fd::RawFd;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use shunt_xsk::Flush;
+use shunt_xsk::{Flush, KICK_AGAIN_AFTER};
 
 use super::Datapath;
 use crate::shared::doorbell::Doorbell;
@@ -38,7 +38,10 @@ impl Datapath {
         };
         let application = deadline.map(|at| at - now);
         let punctual = [engine, application].into_iter().flatten().min();
-        let housekeeping = self.next_housekeeping - now;
+        let mut housekeeping = self.next_housekeeping - now;
+        if self.last_flush == Flush::Told {
+            housekeeping = housekeeping.min(KICK_AGAIN_AFTER);
+        }
         match punctual {
             Some(time) if time <= slop => None,
             Some(time) => Some(housekeeping.min(time - slop)),
@@ -57,13 +60,20 @@ impl Datapath {
         };
         let idle = self.mailbox().inbox.is_empty()
             && self.handle.requests.is_empty()
-            && !self.edge.network.is_stale(&self.shared.network)
+            && !self.edge.routes.network.is_stale(&self.shared.network)
             && self.shared.lifecycle.phase() == seen;
         if !idle {
             self.doorbell().disarm(false);
         }
         self.counters.sleeps += u64::from(idle);
         idle
+    }
+
+    /// Blocks until a frame comes, the doorbell rings or `time` has passed. Call once asleep.
+    pub(crate) fn sleep(&mut self, time: Duration) {
+        self.wait_set.replace_others(self.edge.queues.descriptors());
+        let rung = self.wait_set.wait(time);
+        self.wake_up(rung);
     }
 
     /// Call after a sleep, with whether the doorbell's descriptor was readable.
@@ -78,7 +88,8 @@ impl Datapath {
         &self.mailbox().doorbell
     }
 
+    /// These can change in any turn.
     pub(crate) fn queue_descriptors(&self) -> impl Iterator<Item = RawFd> {
-        self.receivers.iter().map(|queue| queue.as_fd().as_raw_fd())
+        self.edge.queues.descriptors()
     }
 }

@@ -93,7 +93,7 @@ impl Datapath {
                 .next_deadline()
                 .is_some_and(|at| at <= self.clock.engine_now);
             let hopeless = self.last_flush == Flush::LinkDown || Instant::now() >= deadline;
-            if hopeless || !due && self.last_flush != Flush::Backlog {
+            if hopeless || !due && ![Flush::Backlog, Flush::Told].contains(&self.last_flush) {
                 return Ok(());
             }
         }

@@ -48,7 +48,6 @@ fn a_veth_is_ready_and_is_left_as_it_was() -> Outcome {
 #[test]
 fn its_commands_mend_what_it_finds() -> Outcome {
     let bed = Testbed::builder().queues(4).build()?;
-    mend(&bed, "", "vlan-offload")?;
     mend(&bed, &format!("taskset -c {}", two_cpus()[0]), "queues")?;
     bed.server.set_link("down")?;
     mend(&bed, "", "link")?;

@@ -15,7 +15,7 @@ const SILENT: &str = "the server does not answer: see whether its process is sto
 pub struct Client(BufReader<UnixStream>);
 
 /// Connects to the stack on `interface`, and to nothing that only claims to be one.
-fn connect(interface: &str) -> io::Result<(UnixStream, Peer)> {
+fn connect(interface: &str) -> io::Result<UnixStream> {
     let Some(name) = primary_name(interface) else {
         return Err(io::Error::other(format!(
             "there is no interface named {interface:?}: choose from `ip -brief link`, or enter the \
@@ -36,20 +36,14 @@ fn connect(interface: &str) -> io::Result<(UnixStream, Peer)> {
         })
     })?;
     let stream = socket.into();
-    let peer = Peer::of(&stream)?;
-    peer.check_server(&name)?;
-    Ok((stream, peer))
-}
-
-/// The process that runs a stack on `interface`, if we may know it.
-pub fn server_process(interface: &str) -> Option<i32> {
-    connect(interface).ok()?.1.process
+    Peer::of(&stream)?.check_server(&name)?;
+    Ok(stream)
 }
 
 impl Client {
     /// Returns once the stack on `interface` has granted `request`.
     pub fn request(interface: &str, request: &Request) -> io::Result<Self> {
-        let (stream, _) = connect(interface)?;
+        let stream = connect(interface)?;
         // A server that refuses us does not read the request, and its answer says why.
         let _ = write_line(&stream, request);
         let mut client = Self(BufReader::new(stream));

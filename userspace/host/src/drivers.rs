@@ -1,0 +1,151 @@
+//! What each driver needs from us, from its source: Linux 7.2, and Amazon's own for `ena`.
+//!
+//! All of them keep a receive ring's worth of our frames. mlx5 takes them only in runs of up to 128,
+//! and ice at first only as a whole ring, so a queue gets [`FRAMES_PER_DESCRIPTOR`] times that.
+//! All send a whole batch for one kick, but leave frames behind without carrier or in a reset.
+
+pub(crate) type Version = (u32, u32);
+
+pub(crate) const FRAMES_PER_DESCRIPTOR: u32 = 2;
+/// What drivers add to the MTU: a header, two VLAN tags and the checksum.
+const FRAME_OVERHEAD: u32 = 26;
+/// The kernel keeps this much of every frame.
+const HEADROOM: u32 = 256;
+
+/// Whether a zero-copy socket is bound and filled before the program is attached, or after.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// The driver then finds frames when it sets its ring up. igb and igc never look again if not.
+    BindFirst,
+    AttachFirst,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Redirects {
+    /// Natively, even on Linux 6.1, which cannot be asked.
+    Always,
+    IfAnnounced,
+    /// It takes a program and drops what that redirects, unless it announces otherwise.
+    Never,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Driver {
+    pub(crate) name: &'static str,
+    pub(crate) redirects: Redirects,
+    /// It refuses a program while LRO is on.
+    pub(crate) refuses_lro: bool,
+    /// It keeps a queue for XDP beside each one in use.
+    pub(crate) needs_spare_queues: bool,
+    /// Without multi-buffer XDP, it refuses a program at a larger MTU.
+    pub(crate) native_mtu: u32,
+    /// It hands its program to a VF that is its member, on whose queues most frames then arrive.
+    pub(crate) shares_with_vf: bool,
+
+    /// It has zero-copy on Linux 6.1, which cannot be asked.
+    pub(crate) had_zero_copy: bool,
+    /// The oldest kernel on which its zero-copy passes our tests. From there on it is the default.
+    pub(crate) zero_copy_shown: Option<Version>,
+    pub order: Order,
+    /// The NIC's buffer is a frame's room rounded down to this. igb and igc deliver a longer packet
+    /// as two, and the others drop it.
+    pub(crate) buffer_step: u32,
+    /// It takes only frames of 4096 bytes.
+    pub(crate) needs_whole_pages: bool,
+    /// One packet can span several zero-copy frames.
+    pub(crate) chains_frames: bool,
+    /// Its wake-up can miss the receiving half, so that a ring that ran dry would stay so.
+    pub(crate) wakes_only_transmit: bool,
+    /// In zero-copy it drops what the program sends back, for lack of room for its own header.
+    pub drops_xdp_tx: bool,
+    /// It may keep sent frames until more follow.
+    pub completes_lazily: bool,
+    /// It counts a frame for which it had no buffer as `rx_dropped`.
+    pub counts_misses_as_drops: bool,
+    /// The bits of the virtio features that its zero-copy needs, each with QEMU's setting for it.
+    pub(crate) virtio_features: &'static [(usize, &'static str)],
+}
+
+const UNKNOWN: Driver = Driver {
+    name: "",
+    redirects: Redirects::IfAnnounced,
+    refuses_lro: false,
+    needs_spare_queues: false,
+    native_mtu: shunt_xsk::LARGEST_SINGLE_BUFFER_MTU,
+    shares_with_vf: false,
+    had_zero_copy: false,
+    zero_copy_shown: None,
+    order: Order::AttachFirst,
+    buffer_step: 128,
+    needs_whole_pages: false,
+    chains_frames: false,
+    wakes_only_transmit: false,
+    drops_xdp_tx: false,
+    completes_lazily: true,
+    counts_misses_as_drops: false,
+    virtio_features: &[],
+};
+const NATIVE: Driver = Driver {
+    redirects: Redirects::Always,
+    ..UNKNOWN
+};
+const ZERO_COPY: Driver = Driver {
+    had_zero_copy: true,
+    completes_lazily: false,
+    order: Order::BindFirst,
+    ..NATIVE
+};
+
+#[rustfmt::skip]
+const DRIVERS: [Driver; 17] = [
+    // igb_xsk.c, and igb_setup_srrctl in igb_main.c
+    Driver { name: "igb", had_zero_copy: false, zero_copy_shown: Some((6, 18)), buffer_step: 1024,
+             wakes_only_transmit: true, ..ZERO_COPY },
+    // igc_xdp.c, and igc_configure_rx_ring in igc_main.c
+    Driver { name: "igc", native_mtu: 1500, buffer_step: 1024, wakes_only_transmit: true, ..ZERO_COPY },
+    // ixgbe_xsk.c. Chips after the 82599 have a finer step.
+    Driver { name: "ixgbe", refuses_lro: true, buffer_step: 1024, ..ZERO_COPY },
+    // i40e_xsk.c
+    Driver { name: "i40e", chains_frames: true, ..ZERO_COPY },
+    // ice_xsk.c. ice_vsi_cfg_rxq in ice_base.c does not take the buffer's length from the frame.
+    Driver { name: "ice", chains_frames: true, needs_whole_pages: true, counts_misses_as_drops: true,
+             completes_lazily: true, ..ZERO_COPY },
+    // en/xsk/
+    Driver { name: "mlx5_core", refuses_lro: true, ..ZERO_COPY },
+    // virtnet_xsk_pool_enable and __virtnet_xdp_xmit_one in virtio_net.c
+    Driver { name: "virtio_net", had_zero_copy: false, zero_copy_shown: Some((6, 18)),
+             virtio_features: &[(33, "iommu_platform=on,disable-legacy=on"), (40, "queue_reset=on")],
+             drops_xdp_tx: true, ..ZERO_COPY },
+    // ena_xdp.c. Amazon's own has zero-copy from 2.13, and needs no spare queues from 2.17.
+    Driver { name: "ena", needs_spare_queues: true, needs_whole_pages: true, ..NATIVE },
+    // gve_main.c
+    Driver { name: "gve", refuses_lro: true, needs_spare_queues: true, native_mtu: 2000, ..UNKNOWN },
+    // netvsc_bpf.c
+    Driver { name: "hv_netvsc", refuses_lro: true, shares_with_vf: true, ..NATIVE },
+    // ixgbevf_main.c
+    Driver { name: "ixgbevf", redirects: Redirects::Never, ..UNKNOWN },
+    Driver { name: "bnxt_en", ..NATIVE },
+    Driver { name: "mana", ..NATIVE },
+    Driver { name: "mlx4_en", ..NATIVE },
+    Driver { name: "qede", ..NATIVE },
+    Driver { name: "sfc", ..NATIVE },
+    Driver { name: "veth", ..NATIVE },
+];
+
+impl Driver {
+    pub(crate) fn named(name: &str) -> &'static Self {
+        DRIVERS
+            .iter()
+            .find(|driver| driver.name == name)
+            .unwrap_or(&UNKNOWN)
+    }
+
+    /// The largest MTU whose packets fit in one zero-copy frame.
+    pub(crate) fn zero_copy_mtu(&self, frame_size: u32) -> u32 {
+        let room = frame_size.saturating_sub(HEADROOM) / self.buffer_step * self.buffer_step;
+        match self.needs_whole_pages && frame_size < 4096 {
+            true => 0,
+            false => room.saturating_sub(FRAME_OVERHEAD),
+        }
+    }
+}

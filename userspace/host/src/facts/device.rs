@@ -1,0 +1,83 @@
+//! A link's driver, queues and interrupts.
+
+use std::path::Path;
+
+use super::{names_in, read};
+use crate::cpus::cpus_in;
+use crate::drivers::Driver;
+use crate::links::Link;
+use crate::nic::{Nic, Offloads, Queues, XdpState};
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Device {
+    /// Empty for a driver that does not say.
+    pub(crate) driver: String,
+    pub(crate) xdp: XdpState,
+    /// QEMU's settings for the virtio features that zero-copy needs and the device lacks.
+    pub(crate) missing_features: Vec<&'static str>,
+    /// Those of its NUMA node, if it has one.
+    pub(crate) local_cpus: Vec<usize>,
+    /// The receive queues' interrupts, with the CPUs that take each.
+    pub(crate) interrupts: Vec<(u32, Vec<usize>)>,
+    pub(crate) queues: Queues,
+    pub(crate) receive_ring: u32,
+    pub(crate) offloads: Offloads,
+}
+
+impl Device {
+    /// Of a device that is `known`, only what a running stack must follow is read again.
+    pub(super) fn observe(link: &Link, known: Option<&Self>) -> Self {
+        let nic = Nic(link);
+        Self {
+            queues: nic.queues(),
+            receive_ring: nic.receive_ring(),
+            offloads: nic.offloads(),
+            ..known.cloned().unwrap_or_else(|| Self::identify(nic))
+        }
+    }
+
+    fn identify(nic: Nic<'_>) -> Self {
+        let (driver, pci) = (nic.driver(), nic.pci_device());
+        let features = Driver::named(&driver).virtio_features.iter();
+        let missing = features.filter(|(bit, _)| nic.has_virtio_feature(*bit) == Some(false));
+        Self {
+            xdp: nic.xdp(),
+            missing_features: missing.map(|(_, setting)| *setting).collect(),
+            local_cpus: pci
+                .iter()
+                .flat_map(|pci| cpus_in(&read(pci.join("local_cpulist"))))
+                .collect(),
+            interrupts: pci.as_deref().map(interrupts).unwrap_or_default(),
+            driver,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn traits(&self) -> &'static Driver {
+        Driver::named(&self.driver)
+    }
+}
+
+fn interrupts(device: &Path) -> Vec<(u32, Vec<usize>)> {
+    // As in eth0-TxRx-3, virtio0-input.3, mlx5_comp3 and gve-ntfy-blk3.
+    let is_queue = |action: &str| {
+        let action = action.to_lowercase();
+        ["rx", "input", "comp", "ntfy"]
+            .iter()
+            .any(|word| action.contains(word))
+    };
+    let numbers = names_in(device.join("msi_irqs")).filter_map(|name| name.parse().ok());
+    let mut numbers: Vec<u32> = numbers
+        .filter(|irq| is_queue(&read(format!("/sys/kernel/irq/{irq}/actions"))))
+        .collect();
+    numbers.sort_unstable();
+    let cpus = |irq| {
+        let lists = ["effective", "smp"]
+            .map(|kind| cpus_in(&read(format!("/proc/irq/{irq}/{kind}_affinity_list"))));
+        lists
+            .into_iter()
+            .find(|cpus| !cpus.is_empty())
+            .unwrap_or_default()
+    };
+    numbers.into_iter().map(|irq| (irq, cpus(irq))).collect()
+}

@@ -1,0 +1,107 @@
+//! Everything that the plan looks at. Reading it changes nothing.
+
+mod device;
+mod machine;
+
+use std::collections::BTreeMap;
+use std::io;
+
+use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use socket2::{Domain, SockAddr, Socket, Type};
+
+pub(crate) use self::device::Device;
+pub(crate) use self::machine::Machine;
+use crate::links::{self, Kind, Link};
+use crate::netlink::Netlink;
+
+#[derive(Clone, Debug)]
+pub struct Facts {
+    pub(crate) machine: Machine,
+    pub(crate) interface: Link,
+    /// All links of the network namespace.
+    pub(crate) links: Vec<Link>,
+    /// Of the interface and of the links under it, by index.
+    pub(crate) devices: BTreeMap<u32, Device>,
+    /// The process of a Shunt stack that already runs on the interface.
+    pub(crate) server: Option<i32>,
+}
+
+impl Facts {
+    /// `cpus` are those that were asked for, which are tried.
+    pub fn observe(interface: &str, cpus: &[usize]) -> io::Result<Self> {
+        let links = Link::all(&mut Netlink::open(0)?)?;
+        let mut facts = Self {
+            machine: Machine::observe(cpus)?,
+            interface: links::find(&links, interface)?.clone(),
+            links: Vec::new(),
+            devices: BTreeMap::new(),
+            server: None,
+        };
+        facts.follow(&links);
+        if facts
+            .devices
+            .values()
+            .any(|device| device.xdp.program.is_some())
+        {
+            facts.server = server_on(&facts.interface);
+        }
+        Ok(facts)
+    }
+
+    /// Takes the links as they are now, and reads their devices again.
+    pub fn follow(&mut self, links: &[Link]) {
+        self.links = links.to_vec();
+        if let Some(interface) = self.link(self.interface.index) {
+            self.interface = interface.clone();
+        }
+        let (mut devices, mut next) = (BTreeMap::new(), vec![&self.interface]);
+        while let Some(link) = next.pop() {
+            if devices.contains_key(&link.index) {
+                continue;
+            }
+            devices.insert(
+                link.index,
+                Device::observe(link, self.devices.get(&link.index)),
+            );
+            next.extend(self.under(link));
+        }
+        self.devices = devices;
+    }
+
+    pub fn interface(&self) -> &Link {
+        &self.interface
+    }
+
+    pub(crate) fn link(&self, index: u32) -> Option<&Link> {
+        self.links.iter().find(|link| link.index == index)
+    }
+
+    /// The links whose frames `link` gets: its members, or the one that it is stacked on.
+    pub(crate) fn under<'a>(&'a self, link: &'a Link) -> impl Iterator<Item = &'a Link> {
+        // The link of a veth is its peer.
+        let lower = link.lower.filter(|_| link.kind != Kind::Veth);
+        let is_under =
+            move |other: &&Link| other.master == Some(link.index) || Some(other.index) == lower;
+        self.links.iter().filter(is_under)
+    }
+}
+
+/// A stack's inspection socket is named after its interface.
+fn server_on(interface: &Link) -> Option<i32> {
+    let address = SockAddr::unix(format!("\0shunt/{}", interface.name)).ok()?;
+    // Any user can take the name, and must not be able to make us wait.
+    let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None).ok()?;
+    socket.connect(&address).ok()?;
+    let peer = getsockopt(&socket, PeerCredentials).ok()?;
+    // A process in another PID namespace has no number here.
+    Some(peer.pid()).filter(|pid| *pid != 0)
+}
+
+fn read(path: impl AsRef<std::path::Path>) -> String {
+    std::fs::read_to_string(path).unwrap_or_default()
+}
+
+fn names_in(directory: impl AsRef<std::path::Path>) -> impl Iterator<Item = String> {
+    let entries = std::fs::read_dir(directory).into_iter().flatten().flatten();
+    entries.filter_map(|entry| entry.file_name().into_string().ok())
+}

@@ -1,0 +1,326 @@
+//! Follows the kernel's view of one interface over netlink.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use shunt_xdp::Prefix;
+
+use crate::addresses::{Address, is_link_local};
+use crate::links::{Kind, Link, Losses};
+use crate::neighbours::{self, Neighbour};
+use crate::netlink::{Netlink, Notifications};
+use crate::network::Network;
+use crate::routes::classes::Classes;
+use crate::routes::messages::{Route, Selector};
+
+const GROUPS: [u32; 9] = [
+    libc::RTNLGRP_LINK,
+    libc::RTNLGRP_NEIGH,
+    libc::RTNLGRP_IPV4_IFADDR,
+    libc::RTNLGRP_IPV6_IFADDR,
+    libc::RTNLGRP_IPV4_ROUTE,
+    libc::RTNLGRP_IPV6_ROUTE,
+    libc::RTNLGRP_IPV4_RULE,
+    libc::RTNLGRP_IPV6_RULE,
+    libc::RTNLGRP_NEXTHOP,
+];
+const LOCAL_TABLE: u32 = libc::RT_TABLE_LOCAL as u32;
+const NEIGHBOURS_PROBED: usize = 3;
+
+/// What an update found to be different.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Changes {
+    pub links: bool,
+    pub addresses: bool,
+    pub routes: bool,
+    pub neighbours: bool,
+}
+
+/// What must be read again.
+#[derive(Default)]
+struct Outdated {
+    links: bool,
+    addresses: bool,
+    tables: bool,
+    neighbours: bool,
+}
+
+/// Its descriptor is readable when [`Monitor::update`] has something to do.
+pub struct Monitor {
+    requests: Netlink,
+    notifications: Netlink,
+    network: Network,
+    links: Vec<Link>,
+    neighbours: BTreeMap<IpAddr, Neighbour>,
+    /// Those that last answered a query, the latest first.
+    lately_confirmed: Vec<IpAddr>,
+    /// The tables that a rule leads to. Routes of others cannot matter.
+    tables: BTreeSet<u32>,
+    /// Since the tables were last read. Each may have left needless cuts in the classes.
+    routes_deleted: usize,
+}
+
+impl Monitor {
+    pub fn open(interface: &Link) -> io::Result<Self> {
+        // Subscribing first means that no change falls between the dumps and the notifications.
+        let groups = GROUPS.iter().map(|group| 1 << (group - 1)).sum();
+        let mut monitor = Self {
+            notifications: Netlink::open(groups)?,
+            requests: Netlink::open(0)?,
+            network: Network {
+                link: interface.clone(),
+                ..Network::default()
+            },
+            links: Vec::new(),
+            neighbours: BTreeMap::new(),
+            lately_confirmed: Vec::new(),
+            tables: BTreeSet::new(),
+            routes_deleted: 0,
+        };
+        monitor.read(Outdated::everything(), &mut Changes::default())?;
+        Ok(monitor)
+    }
+
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    pub fn links(&self) -> &[Link] {
+        &self.links
+    }
+
+    /// Applies the changes that the kernel has announced.
+    ///
+    /// # Errors
+    /// The interface is gone.
+    pub fn update(&mut self) -> io::Result<Changes> {
+        let (index, local_table) = (self.network.link.index, self.local_table());
+        let (mut outdated, mut changes) = (Outdated::default(), Changes::default());
+        let mut added = Vec::new();
+        let outcome = self.notifications.drain(|kind, payload| match kind {
+            libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
+                if let Some(neighbour) = Neighbour::parse(payload, index) {
+                    let (old, mac) = match kind {
+                        libc::RTM_NEWNEIGH => (
+                            self.neighbours.insert(neighbour.address, neighbour),
+                            neighbour.mac,
+                        ),
+                        _ => (self.neighbours.remove(&neighbour.address), None),
+                    };
+                    if neighbour.settled && neighbour.is_dynamic {
+                        self.lately_confirmed
+                            .retain(|other| *other != neighbour.address);
+                        self.lately_confirmed.truncate(NEIGHBOURS_PROBED - 1);
+                        self.lately_confirmed.insert(0, neighbour.address);
+                    }
+                    changes.neighbours |= old.and_then(|old| old.mac) != mac;
+                }
+            }
+            libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
+                let Some(Route {
+                    selector,
+                    kind: route_kind,
+                    ..
+                }) = Route::parse(payload)
+                else {
+                    return;
+                };
+                outdated.addresses |=
+                    selector.table == local_table && route_kind == libc::RTN_LOCAL;
+                if self.tables.contains(&selector.table) {
+                    changes.routes = true;
+                    self.routes_deleted += usize::from(kind == libc::RTM_DELROUTE);
+                    added.push(selector);
+                }
+            }
+            libc::RTM_NEWRULE | libc::RTM_DELRULE => outdated.tables = true,
+            libc::RTM_NEWLINK | libc::RTM_DELLINK => outdated.links = true,
+            libc::RTM_NEWADDR | libc::RTM_DELADDR => outdated.addresses = true,
+            _ => changes.routes = true,
+        })?;
+        self.network.classes.add(&added);
+        outdated.tables |= self.routes_deleted > self.network.classes.cuts() / 4;
+        if outcome == Notifications::Overrun {
+            outdated = Outdated::everything();
+        }
+        self.read(outdated, &mut changes)?;
+        Ok(changes)
+    }
+
+    /// Reads one link afresh, since not all of its changes are announced. `None` if it is gone.
+    pub fn poll_link(&mut self, index: u32, changes: &mut Changes) -> io::Result<Option<Losses>> {
+        let found = Link::read(&mut self.requests, index)?;
+        if !found
+            .as_ref()
+            .is_some_and(|(link, _)| self.links.contains(link))
+        {
+            let outdated = Outdated {
+                links: true,
+                ..Outdated::default()
+            };
+            self.read(outdated, changes)?;
+        }
+        Ok(found.map(|(_, losses)| losses))
+    }
+
+    /// Whether the kernel's entry for a neighbour needs nothing from us.
+    pub fn is_settled(&self, address: IpAddr) -> bool {
+        self.neighbours
+            .get(&address)
+            .is_some_and(|neighbour| neighbour.settled)
+    }
+
+    /// Has the kernel resolve or confirm a neighbour. It never sees our packets, so it would not.
+    pub fn solicit(&mut self, address: IpAddr) -> io::Result<()> {
+        neighbours::solicit(&mut self.requests, address, self.network.link.index)
+    }
+
+    /// Has the kernel query the few neighbours that are likeliest to answer, and returns them.
+    /// Each [is settled](Self::is_settled) again once it has answered.
+    pub fn probe_neighbours(&mut self) -> Vec<IpAddr> {
+        let is_likely = |neighbour: &&Neighbour| neighbour.is_dynamic && neighbour.mac.is_some();
+        let mut candidates: Vec<_> = self
+            .neighbours
+            .values()
+            .filter(is_likely)
+            .copied()
+            .collect();
+        candidates.sort_by_key(|one| (!self.lately_confirmed.contains(&one.address), !one.settled));
+        candidates.truncate(NEIGHBOURS_PROBED);
+        let interface = self.network.link.index;
+        candidates.retain(|one| neighbours::probe(&mut self.requests, one, interface).is_ok());
+        candidates.iter().map(|one| one.address).collect()
+    }
+
+    fn local_table(&self) -> u32 {
+        self.network.vrf_table.unwrap_or(LOCAL_TABLE)
+    }
+
+    fn read(&mut self, mut outdated: Outdated, changes: &mut Changes) -> io::Result<()> {
+        if outdated.links {
+            let vrf_table = self.network.vrf_table;
+            changes.links |= self.read_links()?;
+            outdated.tables |= vrf_table != self.network.vrf_table;
+        }
+        if outdated.links || outdated.addresses {
+            changes.addresses |= self.read_addresses()?;
+        }
+        if outdated.tables {
+            self.read_tables()?;
+        }
+        if outdated.neighbours {
+            let all = Neighbour::all(&mut self.requests, self.network.link.index)?;
+            self.neighbours = all.into_iter().map(|one| (one.address, one)).collect();
+            changes.neighbours = true;
+        }
+        if changes.neighbours {
+            let resolved = |neighbour: &Neighbour| Some((neighbour.address, neighbour.mac?));
+            self.network.neighbours = self.neighbours.values().filter_map(resolved).collect();
+        }
+        // IPv4 routes go unannounced when their link or address does.
+        changes.routes |= changes.links || outdated.addresses || outdated.tables;
+        self.network.routes_version += u64::from(changes.routes);
+        Ok(())
+    }
+
+    /// Says whether any is different.
+    fn read_links(&mut self) -> io::Result<bool> {
+        let links = Link::all(&mut self.requests)?;
+        let find = |index| links.iter().find(|link| Some(link.index) == index);
+        let interface = find(Some(self.network.link.index));
+        self.network.link = interface
+            .cloned()
+            .ok_or_else(|| interface_gone(&self.network.link.name))?;
+        self.network.vrf_table = match find(self.network.link.master).map(|master| &master.kind) {
+            Some(Kind::Vrf { table }) => Some(*table),
+            _ => None,
+        };
+        Ok(std::mem::replace(&mut self.links, links) != self.links)
+    }
+
+    /// Says whether any is different.
+    fn read_addresses(&mut self) -> io::Result<bool> {
+        let (index, table) = (self.network.link.index, self.local_table());
+        let is_reachable =
+            |ip: IpAddr, link: u32| !ip.is_loopback() && (link == index || !is_link_local(ip));
+        let mut local: Vec<Prefix> = Route::of_table(&mut self.requests, table, |route| {
+            let (prefix, link) = (route.selector.destination, route.paths.first()?.0);
+            (route.kind == libc::RTN_LOCAL && is_reachable(prefix.first_address(), link))
+                .then_some(prefix)
+        })?;
+        local.sort_unstable();
+        local.dedup();
+
+        let holds_services =
+            |link: &&Link| link.is_loopback || link.kind == Kind::Other("dummy".to_owned());
+        let holders: Vec<_> = self
+            .links
+            .iter()
+            .filter(holds_services)
+            .map(|link| link.index)
+            .collect();
+        let all = Address::all(&mut self.requests)?;
+        let own = all.iter().filter(|address| address.link == index);
+        let elsewhere = all.iter().filter(|address| {
+            holders.contains(&address.link) && is_reachable(address.ip, address.link)
+        });
+        let services: Vec<_> = own
+            .clone()
+            .chain(elsewhere)
+            .map(|address| address.ip)
+            .collect();
+
+        let network = &mut self.network;
+        let changed = *network.local != local || *network.service_addresses != services;
+        network.own_addresses = own.map(|address| address.ip).collect();
+        (network.local, network.service_addresses) = (local.into(), services.into());
+        Ok(changed)
+    }
+
+    fn read_tables(&mut self) -> io::Result<()> {
+        let mut selectors = Selector::of_rules(&mut self.requests)?;
+        let named = selectors.iter().map(|rule| rule.table);
+        self.tables = named.chain(self.network.vrf_table).collect();
+        self.tables.insert(libc::RT_TABLE_MAIN.into());
+        // No client has an address of the local table.
+        self.tables
+            .retain(|table| ![0, LOCAL_TABLE].contains(table));
+        for table in &self.tables {
+            selectors.extend(Route::of_table(&mut self.requests, *table, |route| {
+                Some(route.selector)
+            })?);
+        }
+        self.network.classes = Classes::new(&selectors);
+        self.routes_deleted = 0;
+        Ok(())
+    }
+}
+
+impl Outdated {
+    fn everything() -> Self {
+        Self {
+            links: true,
+            addresses: true,
+            tables: true,
+            neighbours: true,
+        }
+    }
+}
+
+impl AsFd for Monitor {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.notifications.as_fd()
+    }
+}
+
+pub fn interface_gone(name: &str) -> io::Error {
+    io::Error::new(
+        io::ErrorKind::NotFound,
+        format!("interface {name} was deleted: start again once it is back"),
+    )
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,40 @@
+//! An immutable picture of the interface and its surroundings, for workers to read.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use shunt_xdp::Prefix;
+
+use crate::links::{Link, Mac};
+use crate::routes::classes::Classes;
+
+#[derive(Clone, Debug, Default)]
+pub struct Network {
+    pub link: Link,
+    /// The table of the VRF that the interface is in.
+    pub vrf_table: Option<u32>,
+    /// The interface's own addresses, even while they are tentative.
+    pub own_addresses: Arc<[IpAddr]>,
+    /// Those that are meant for its clients: its own, and those on `lo` and on dummy devices.
+    pub service_addresses: Arc<[IpAddr]>,
+    /// All that the kernel would accept a connection to from this interface, wherever they sit.
+    pub local: Arc<[Prefix]>,
+    pub classes: Classes,
+    /// Changes whenever the kernel's choice of a route may have.
+    pub routes_version: u64,
+    /// Sorted by address.
+    pub neighbours: Arc<[(IpAddr, Mac)]>,
+}
+
+impl Network {
+    pub fn mac_of(&self, neighbour: IpAddr) -> Option<Mac> {
+        let found = self
+            .neighbours
+            .binary_search_by_key(&neighbour, |(address, _)| *address);
+        found.ok().map(|index| self.neighbours[index].1)
+    }
+
+    pub fn is_local(&self, ip: IpAddr) -> bool {
+        self.local.iter().any(|prefix| prefix.contains(ip))
+    }
+}

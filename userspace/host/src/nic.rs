@@ -1,0 +1,200 @@
+//! What a device's driver says about it.
+//!
+//! The answers come from ioctls and netlink where they can, because sysfs shows the network
+//! namespace of whoever mounted it, which need not be ours.
+
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixDatagram;
+use std::path::PathBuf;
+use std::{fs, io};
+
+use crate::links::Link;
+
+const GET_DRIVER_INFO: u32 = 0x03;
+const GET_RINGS: u32 = 0x10;
+const GET_FLAGS: u32 = 0x25;
+const SET_FLAGS: u32 = 0x26;
+const GET_GRO: u32 = 0x2b;
+const GET_CHANNELS: u32 = 0x3c;
+/// Room for `struct ethtool_drvinfo`, the longest of the answers.
+const WORDS: usize = 49;
+const FLAG_RX_VLAN: u32 = 1 << 8;
+const FLAG_LRO: u32 = 1 << 15;
+/// Of `enum netdev_xdp_act`.
+const XDP_BASIC: u64 = 1;
+const XDP_REDIRECT: u64 = 1 << 1;
+const XDP_ZERO_COPY: u64 = 1 << 3;
+const XDP_MULTI_BUFFER: u64 = 1 << 5;
+
+/// A link of the calling thread's network namespace.
+#[derive(Clone, Copy, Debug)]
+pub struct Nic<'a>(pub &'a Link);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Queues {
+    pub receive: u32,
+    pub transmit: u32,
+    /// The most that `ethtool -L` can set, if it can.
+    pub most: Option<u32>,
+    /// Whether they are set with `ethtool -L combined`, and not with `rx` and `tx`.
+    pub combined: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Offloads {
+    pub lro: bool,
+    pub gro: bool,
+    pub strips_vlan_tags: bool,
+}
+
+/// Drivers announce their abilities from Linux 6.3 on. Before, all are false.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct XdpState {
+    /// The ID of the attached program.
+    pub program: Option<u32>,
+    pub program_is_generic: bool,
+    /// The driver runs programs, whether or not they can redirect as `native` says.
+    pub basic: bool,
+    pub native: bool,
+    pub zero_copy: bool,
+    pub multi_buffer: bool,
+}
+
+impl Nic<'_> {
+    fn ethtool(self, command: u32, value: u32) -> io::Result<[u32; WORDS]> {
+        let mut data = [0; WORDS];
+        data[..2].copy_from_slice(&[command, value]);
+        // A socket of any family passes the request to the interface.
+        let socket = UnixDatagram::unbound()?;
+        let mut request = libc::ifreq {
+            ifr_name: [0; libc::IFNAMSIZ],
+            ifr_ifru: libc::__c_anonymous_ifr_ifru {
+                ifru_data: data.as_mut_ptr().cast(),
+            },
+        };
+        // SAFETY: `ifr_name` has the IFNAMSIZ bytes that the first call may write. The second
+        // writes to `request` and to `data`, which has room for the answer to each command.
+        let failed = unsafe {
+            libc::if_indextoname(self.0.index, request.ifr_name.as_mut_ptr()).is_null()
+                || libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) < 0
+        };
+        if failed {
+            return Err(io::Error::last_os_error());
+        }
+        Ok(data)
+    }
+
+    /// All zeroes if the driver does not say.
+    fn ask(self, command: u32) -> [u32; WORDS] {
+        self.ethtool(command, 0).unwrap_or([0; WORDS])
+    }
+
+    pub(crate) fn driver(self) -> String {
+        let name = self
+            .ask(GET_DRIVER_INFO)
+            .into_iter()
+            .skip(1)
+            .take(8)
+            .flat_map(u32::to_ne_bytes);
+        name.take_while(|byte| *byte != 0).map(char::from).collect()
+    }
+
+    pub(crate) fn queues(self) -> Queues {
+        let [
+            _,
+            most_receive,
+            _,
+            _,
+            most_combined,
+            receive,
+            transmit,
+            _,
+            combined,
+            ..,
+        ] = self.ask(GET_CHANNELS);
+        if receive + combined > 0 {
+            return Queues {
+                receive: receive + combined,
+                transmit: (transmit + combined).max(1),
+                most: Some(most_receive.max(most_combined)),
+                combined: combined > 0,
+            };
+        }
+        let in_use = |prefix: &str| {
+            let entries = fs::read_dir(self.sysfs()?.join("queues")).ok()?.flatten();
+            let queues =
+                entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix));
+            Some(queues.count() as u32)
+        };
+        Queues {
+            receive: in_use("rx-").unwrap_or(self.0.most_queues.0).max(1),
+            transmit: in_use("tx-").unwrap_or(self.0.most_queues.1).max(1),
+            ..Queues::default()
+        }
+    }
+
+    /// The descriptors of each receive ring, or zero.
+    pub(crate) fn receive_ring(self) -> u32 {
+        self.ask(GET_RINGS)[5]
+    }
+
+    pub(crate) fn offloads(self) -> Offloads {
+        let flags = self.ask(GET_FLAGS)[1];
+        Offloads {
+            lro: flags & FLAG_LRO != 0,
+            gro: self.ask(GET_GRO)[1] != 0,
+            strips_vlan_tags: flags & FLAG_RX_VLAN != 0,
+        }
+    }
+
+    /// As `ethtool -K rxvlan` does. Nothing else here changes anything.
+    pub fn set_vlan_stripping(self, on: bool) -> io::Result<()> {
+        let others = self.ethtool(GET_FLAGS, 0)?[1] & !FLAG_RX_VLAN;
+        self.ethtool(SET_FLAGS, others | if on { FLAG_RX_VLAN } else { 0 })?;
+        if self.offloads().strips_vlan_tags != on {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        Ok(())
+    }
+
+    /// The default if the device has gone.
+    pub(crate) fn xdp(self) -> XdpState {
+        let mut answer = libbpf_sys::bpf_xdp_query_opts {
+            sz: size_of::<libbpf_sys::bpf_xdp_query_opts>() as _,
+            ..Default::default()
+        };
+        // SAFETY: `answer` outlives the call, and its `sz` says how much may be written.
+        unsafe { libbpf_sys::bpf_xdp_query(self.0.index as _, 0, &mut answer) };
+        let programs = [answer.drv_prog_id, answer.skb_prog_id, answer.hw_prog_id];
+        XdpState {
+            program: programs.into_iter().find(|id| *id != 0),
+            program_is_generic: answer.skb_prog_id != 0,
+            basic: answer.feature_flags & XDP_BASIC != 0,
+            native: answer.feature_flags & XDP_REDIRECT != 0,
+            zero_copy: answer.feature_flags & XDP_ZERO_COPY != 0,
+            multi_buffer: answer.feature_flags & XDP_MULTI_BUFFER != 0,
+        }
+    }
+
+    /// The link's directory, unless sysfs shows another namespace's links.
+    fn sysfs(self) -> Option<PathBuf> {
+        let directory = PathBuf::from("/sys/class/net").join(&self.0.name);
+        let mac = self.0.mac?.map(|byte| format!("{byte:02x}")).join(":");
+        (fs::read_to_string(directory.join("address")).ok()?.trim() == mac).then_some(directory)
+    }
+
+    /// The directory of the PCI function, which for virtio is the parent of the link's device.
+    pub(crate) fn pci_device(self) -> Option<PathBuf> {
+        let device = self.sysfs()?.join("device").canonicalize().ok()?;
+        let mut candidates = device.ancestors().take(2);
+        candidates
+            .find(|path| path.join("local_cpulist").exists())
+            .map(PathBuf::from)
+    }
+
+    /// Whether a virtio device has agreed to a feature, by its bit's number.
+    pub(crate) fn has_virtio_feature(self, bit: usize) -> Option<bool> {
+        let features = fs::read(self.sysfs()?.join("device/features")).ok()?;
+        features.get(bit).map(|digit| *digit == b'1')
+    }
+}

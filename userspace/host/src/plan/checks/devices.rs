@@ -1,0 +1,295 @@
+//! The checks of the interface, its devices and their drivers.
+
+use std::io::ErrorKind::{InvalidInput, NetworkDown, ResourceBusy, Unsupported};
+
+use shunt_xdp::{MAX_DEVICES, MAX_QUEUES, Mode};
+use shunt_xsk::{CopyMode, LARGEST_SINGLE_BUFFER_MTU};
+
+use super::{Case, Member};
+use crate::finding::{Finding, Level, fail, ok, serve_with, warn};
+use crate::links::Kind;
+use crate::plan::modes;
+
+const LIST_INTERFACES: &str = "ip -brief link  # and choose another";
+
+impl Case<'_> {
+    /// What rules native mode out is a failure only where that mode is demanded.
+    fn without_native(&self, message: String, fix: String) -> Finding {
+        let wishes = &self.plan.wishes;
+        if wishes.attach_mode == Some(Mode::Native) || wishes.copy_mode == Some(CopyMode::ZeroCopy)
+        {
+            return fail(Unsupported, message, fix);
+        }
+        warn(
+            format!("{message}, which leaves the slower generic mode"),
+            fix,
+        )
+    }
+
+    fn tries_native(&self, member: &Member<'_>) -> bool {
+        self.plan.wishes.attach_mode != Some(Mode::Generic)
+            && modes::has_native_xdp(self.facts, member)
+    }
+}
+
+pub(super) fn link(case: &Case<'_>) -> Finding {
+    let (link, name) = (&case.facts.interface, case.facts.interface.quoted());
+    if link.mac.is_none() {
+        fail(
+            Unsupported,
+            format!("{name} is not an Ethernet interface"),
+            LIST_INTERFACES,
+        )
+    } else if !link.up {
+        fail(
+            NetworkDown,
+            format!("{name} is down"),
+            format!("sudo ip link set {name} up"),
+        )
+    } else if !link.carrier {
+        warn(
+            format!("{name} has no carrier, and the server will wait for it: see to the other end"),
+            format!("sudo ethtool --negotiate {name}"),
+        )
+    } else {
+        ok(format!("{name} is up, with carrier"))
+    }
+}
+
+pub(super) fn wiring(Case { facts, wiring, .. }: &Case<'_>) -> Finding {
+    let name = facts.interface.quoted();
+    let master = facts.interface.master.and_then(|index| facts.link(index));
+    let names = Vec::from_iter(wiring.members.iter().map(|member| member.link.quoted()));
+    if let Some(master) = master.filter(|master| !matches!(master.kind, Kind::Vrf { .. })) {
+        let message = format!(
+            "{name} is a member of {}, which has the addresses and routes",
+            master.quoted()
+        );
+        fail(InvalidInput, message, serve_with(master, ""))
+    } else if names.is_empty() {
+        fail(
+            NetworkDown,
+            format!("no NIC is under {name}"),
+            "sudo ip link set NIC master BOND",
+        )
+    } else if names.len() > MAX_DEVICES {
+        let message = format!("{name} has more than {MAX_DEVICES} members");
+        fail(
+            Unsupported,
+            message,
+            serve_with(&facts.interface, "--attach-mode generic"),
+        )
+    } else {
+        let tag = wiring
+            .vlan
+            .map(|id| format!(", tagged {id}"))
+            .unwrap_or_default();
+        ok(format!("frames come and go on {}{tag}", names.join(", ")))
+    }
+}
+
+pub(super) fn native_xdp(case: &Case<'_>, member: &Member<'_>) -> Finding {
+    let (name, driver, wishes) = (
+        member.link.quoted(),
+        &member.device.driver,
+        &case.plan.wishes,
+    );
+    if wishes.attach_mode == Some(Mode::Generic) {
+        return ok("generic mode is asked for");
+    }
+    let may_be_native = modes::may_be_native(case.facts, member);
+    if may_be_native && modes::has_native_xdp(case.facts, member) {
+        return ok(format!("{driver} runs XDP natively"));
+    }
+    let message = format!("{name} ({driver}) cannot redirect frames in native XDP as it is set up");
+    let fix = serve_with(&case.facts.interface, "--attach-mode generic");
+    match wishes.attach_mode {
+        Some(_) if !may_be_native => fail(Unsupported, message, fix),
+        _ => warn(
+            format!("{message}, which leaves the slower generic mode"),
+            fix,
+        ),
+    }
+}
+
+pub(super) fn zero_copy(Case { facts, plan, .. }: &Case<'_>, member: &Member<'_>) -> Finding {
+    let driver = &member.device.driver;
+    let obstacle = modes::zero_copy_obstacle(facts, &plan.wishes, member, plan.frames.frame_size);
+    match (plan.wishes.copy_mode, obstacle) {
+        (Some(CopyMode::Copy), _) => ok("copy mode is asked for"),
+        (Some(CopyMode::ZeroCopy), Some(obstacle)) => obstacle,
+        (None, Some(obstacle)) => Finding {
+            level: Level::Ok,
+            fix: None,
+            ..obstacle
+        },
+        (None, None) if !modes::is_shown(facts, member) => ok(format!(
+            "{driver} has it, but Shunt has not been run with it on this kernel: try --copy-mode zero-copy"
+        )),
+        (_, None) if member.device.traits().drops_xdp_tx => ok(format!(
+            "{driver} has it, and it is used; the workers then answer a flood, as it drops XDP_TX"
+        )),
+        (_, None) => ok(format!("{driver} has it, and it is used")),
+    }
+}
+
+pub(super) fn queues(Case { facts, plan, .. }: &Case<'_>, member: &Member<'_>) -> Finding {
+    let (queues, driver, name) = (
+        member.device.queues,
+        &member.device.driver,
+        member.link.quoted(),
+    );
+    let machine = &facts.machine;
+    let cpus = plan
+        .wishes
+        .cpus
+        .as_ref()
+        .map_or(machine.cpus.len().min(machine.cpu_quota), Vec::len) as u32;
+    let set = |count: u32| match queues.combined {
+        true => format!("sudo ethtool -L {name} combined {count}"),
+        false => format!("sudo ethtool -L {name} rx {count} tx {count}"),
+    };
+    let counts = format!(
+        "{name} has {} to receive and {} to send, for {cpus} CPUs",
+        queues.receive, queues.transmit
+    );
+    let Some(most) = queues.most else {
+        return ok(counts);
+    };
+    let keeps_spares = member.device.traits().needs_spare_queues;
+    let usable = if keeps_spares {
+        (most / 2).max(1)
+    } else {
+        most
+    };
+    let best = usable.min(cpus);
+    if queues.receive > MAX_QUEUES {
+        fail(
+            Unsupported,
+            format!("{counts}; at most {MAX_QUEUES} can be served"),
+            set(best),
+        )
+    } else if queues.receive > usable && keeps_spares {
+        warn(
+            format!("{counts}; {driver} may refuse native XDP unless half of its queues are free"),
+            set(best),
+        )
+    } else if queues.receive > cpus {
+        warn(
+            format!("{counts}; each worker would poll several queues"),
+            set(cpus),
+        )
+    } else if queues.receive.min(queues.transmit) < best {
+        warn(
+            format!("{counts}; each worker needs one of both"),
+            set(best),
+        )
+    } else {
+        ok(counts)
+    }
+}
+
+pub(super) fn mtu(case: &Case<'_>, member: &Member<'_>) -> Finding {
+    let (interface, device) = (&case.facts.interface, member.device);
+    let lower = |name: String, mtu: u32| format!("sudo ip link set {name} mtu {mtu}");
+    if case.plan.frames.jumbo.is_some() && !case.facts.machine.has_multi_buffer {
+        let (mtu, name) = (interface.mtu, interface.quoted());
+        let fix = match mtu > LARGEST_SINGLE_BUFFER_MTU {
+            true => lower(name.clone(), LARGEST_SINGLE_BUFFER_MTU),
+            false => serve_with(interface, "--frame-size 4096"),
+        };
+        let message = format!(
+            "the MTU of {mtu} on {name} needs multi-buffer AF_XDP, which came in Linux 6.6"
+        );
+        return fail(Unsupported, message, fix);
+    }
+    let (mtu, largest) = (member.link.mtu, device.traits().native_mtu);
+    if mtu > largest && case.tries_native(member) && !device.xdp.multi_buffer {
+        let message = format!(
+            "{} has no multi-buffer XDP for an MTU of {mtu}",
+            device.driver
+        );
+        case.without_native(message, lower(member.link.quoted(), largest))
+    } else if case.plan.frames.jumbo.is_some() {
+        ok(format!("{} is served with multi-buffer XDP", interface.mtu))
+    } else {
+        ok(format!("{} fits in one buffer", interface.mtu))
+    }
+}
+
+/// LRO on the device, and GRO and TSO below it, make frames that are longer than the MTU.
+pub(super) fn merging(case: &Case<'_>, member: &Member<'_>) -> Finding {
+    let (facts, frames, device) = (case.facts, &case.plan.frames, member.device);
+    let turn_off = |name: String, feature| format!("sudo ethtool -K {name} {feature} off");
+    let holds_any = frames.merged && frames.frame_size == 4096;
+    let merges = |(index, device): (&u32, &crate::facts::Device)| {
+        let link = facts
+            .link(*index)
+            .filter(|link| link.index != member.link.index)?;
+        (device.offloads.gro && matches!(link.kind, Kind::Hardware | Kind::Veth))
+            .then(|| link.quoted())
+    };
+    let merging_below = facts
+        .devices
+        .iter()
+        .find_map(merges)
+        .filter(|_| modes::gets_merged_frames(facts, &case.plan.wishes, member));
+    if let Some(below) = merging_below.filter(|_| !holds_any) {
+        let message =
+            format!("GRO on {below} makes frames that need Linux 6.6 and a frame size of 4096");
+        fail(Unsupported, message, turn_off(below, "gro"))
+    } else if !device.offloads.lro || holds_any {
+        ok("no frame is merged beyond what can be received")
+    } else if device.traits().refuses_lro && case.tries_native(member) {
+        let message = format!("{} refuses native XDP while LRO is on", device.driver);
+        case.without_native(message, turn_off(member.link.quoted(), "lro"))
+    } else {
+        warn(
+            "LRO can merge segments into frames that are too long for a buffer",
+            turn_off(member.link.quoted(), "lro"),
+        )
+    }
+}
+
+pub(super) fn vlan_offload(case: &Case<'_>, member: &Member<'_>) -> Finding {
+    let name = member.link.quoted();
+    ok(
+        match (
+            case.wiring.tags_matter,
+            member.device.offloads.strips_vlan_tags,
+        ) {
+            (true, true) => {
+                format!("{name} hides VLAN tags from XDP, so that is turned off while Shunt runs")
+            }
+            (_, false) => "off, so XDP sees VLAN tags".to_owned(),
+            (false, true) => format!("on, and Shunt needs no tag from {name}"),
+        },
+    )
+}
+
+pub(super) fn xdp_program(case: &Case<'_>, member: &Member<'_>) -> Finding {
+    let (xdp, name) = (member.device.xdp, member.link.quoted());
+    let mode = if xdp.program_is_generic {
+        "xdpgeneric"
+    } else {
+        "xdp"
+    };
+    let remove = format!("sudo ip link set dev {name} {mode} off");
+    match (xdp.program, case.facts.server) {
+        (None, _) => ok("none is attached"),
+        (Some(_), Some(process)) => fail(
+            ResourceBusy,
+            format!(
+                "another XDP program is attached to {name}: Shunt already serves here, as process {process}"
+            ),
+            format!("sudo kill {process}"),
+        ),
+        (Some(id), None) => fail(
+            ResourceBusy,
+            format!(
+                "another XDP program ({id}) is attached to {name}; stop the process that holds it, or if none does"
+            ),
+            remove,
+        ),
+    }
+}

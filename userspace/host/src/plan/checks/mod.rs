@@ -1,0 +1,63 @@
+//! What is in the way of a plan, or could be better.
+
+mod devices;
+mod machine;
+
+use super::Plan;
+use super::wiring::{Member, Wiring};
+use crate::facts::Facts;
+use crate::finding::Finding;
+
+/// What the checks look at.
+struct Case<'a> {
+    facts: &'a Facts,
+    wiring: &'a Wiring<'a>,
+    plan: &'a Plan,
+}
+
+enum Check {
+    Host(fn(&Case<'_>) -> Finding),
+    /// The worst of the devices counts.
+    Device(fn(&Case<'_>, &Member<'_>) -> Finding),
+}
+
+const CHECKS: [(&str, Check); 15] = [
+    ("kernel", Check::Host(machine::kernel)),
+    ("link", Check::Host(devices::link)),
+    ("bond", Check::Host(devices::wiring)),
+    ("cpus", Check::Host(machine::cpus)),
+    ("privileges", Check::Host(machine::privileges)),
+    ("memlock", Check::Host(machine::memlock)),
+    ("native-xdp", Check::Device(devices::native_xdp)),
+    ("zero-copy", Check::Device(devices::zero_copy)),
+    ("queues", Check::Device(devices::queues)),
+    ("irqs", Check::Device(machine::interrupts)),
+    ("numa", Check::Device(machine::numa)),
+    ("mtu", Check::Device(devices::mtu)),
+    ("lro", Check::Device(devices::merging)),
+    ("vlan-offload", Check::Device(devices::vlan_offload)),
+    ("xdp-program", Check::Device(devices::xdp_program)),
+];
+
+pub(super) fn all(facts: &Facts, wiring: &Wiring<'_>, plan: &Plan) -> Vec<Finding> {
+    let case = Case {
+        facts,
+        wiring,
+        plan,
+    };
+    let run = |(name, check): &(&'static str, Check)| {
+        let finding = match check {
+            Check::Host(check) => check(&case),
+            Check::Device(check) => {
+                let each = wiring
+                    .members
+                    .iter()
+                    .rev()
+                    .map(|member| check(&case, member));
+                each.max_by_key(|finding| finding.level)?
+            }
+        };
+        Some(finding.named(name))
+    };
+    CHECKS.iter().filter_map(run).collect()
+}

@@ -1,0 +1,214 @@
+//! The one decision of how to serve on a host: a pure function of its facts and the settings.
+
+mod checks;
+mod modes;
+mod wiring;
+
+use shunt_wire::Checksums;
+use shunt_xdp::Mode;
+use shunt_xsk::{CopyMode, LINK_OVERHEAD, Options};
+
+pub use self::modes::Program;
+use self::wiring::{Member, Wiring};
+use crate::drivers::{Driver, FRAMES_PER_DESCRIPTOR};
+use crate::facts::Facts;
+use crate::finding::Finding;
+use crate::links::{Kind, Link, Mac};
+
+/// The directory of flows names a worker in one byte.
+const MOST_WORKERS: usize = 256;
+/// A worker's receive frames are split between its queues, but none gets fewer than this.
+const FEWEST_RECEIVE_FRAMES: u32 = 1024;
+
+/// The settings that bear on the plan. `None` leaves the choice to it.
+#[derive(Clone, Debug, Default)]
+pub struct Wishes {
+    pub cpus: Option<Vec<usize>>,
+    pub attach_mode: Option<Mode>,
+    pub copy_mode: Option<CopyMode>,
+    pub frame_size: Option<u32>,
+    pub huge_pages: bool,
+    pub busy_poll: bool,
+    /// The XDP program is to answer every SYN.
+    pub always_xdp_cookies: bool,
+}
+
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub wishes: Wishes,
+    /// The tag that the interface's frames have on the devices.
+    pub vlan: Option<u16>,
+    /// The CPU of each worker. Queue `q` of each device is worker `q % cpus.len()`'s.
+    pub cpus: Vec<usize>,
+    /// What all queues have in common.
+    pub frames: Options,
+    pub checksums: Checksums,
+    pub devices: Vec<DevicePlan>,
+}
+
+/// One of the devices on which the interface's frames come and go.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DevicePlan {
+    pub link: Link,
+    /// The addresses at which the interface receives on it.
+    pub macs: [Mac; 2],
+    pub program: Program,
+    pub driver: &'static Driver,
+    pub queues: u32,
+    /// Those on which a socket can send.
+    pub transmit_queues: u32,
+    /// Of the queue through which a worker sends. Its others need no transmit frames.
+    pub frames: Options,
+    /// The interface sends through it now.
+    pub transmits: bool,
+    /// It hides VLAN tags that the program must see.
+    pub must_keep_tags: bool,
+}
+
+impl Plan {
+    /// The plan, and what each check found. The plan holds only if none failed.
+    pub fn examine(facts: &Facts, wishes: &Wishes) -> (Self, Vec<Finding>) {
+        let wiring = Wiring::of(facts, wishes);
+        let mut plan = Self {
+            wishes: wishes.clone(),
+            vlan: wiring.vlan,
+            cpus: choose_cpus(facts, wishes, &wiring),
+            frames: choose_frames(facts, wishes, &wiring),
+            checksums: match wiring
+                .members
+                .iter()
+                .all(|member| member.link.kind == Kind::Hardware)
+            {
+                true => Checksums::Verify,
+                // Senders on this host leave checksums for hardware to finish, and so does GRO.
+                false => Checksums::AcceptUnfinished,
+            },
+            devices: Vec::new(),
+        };
+        plan.devices = plan.devices_now(facts);
+        let findings = checks::all(facts, &wiring, &plan);
+        (plan, findings)
+    }
+
+    /// The plan with its warnings, or the first failure.
+    pub fn make(facts: &Facts, wishes: &Wishes) -> Result<(Self, Vec<Finding>), Finding> {
+        let (plan, mut findings) = Self::examine(facts, wishes);
+        findings.retain(|finding| finding.fix.is_some());
+        match findings.iter().position(Finding::is_failure) {
+            Some(failure) => Err(findings.swap_remove(failure)),
+            None => Ok((plan, findings)),
+        }
+    }
+
+    /// The devices for a host that has changed, with the workers and frames as they are.
+    pub fn devices_now(&self, facts: &Facts) -> Vec<DevicePlan> {
+        let wiring = Wiring::of(facts, &self.wishes);
+        let plan = |member: &Member<'_>| self.device(facts, member, wiring.tags_matter);
+        wiring.members.iter().map(plan).collect()
+    }
+
+    /// Why a device that the plan has in copy mode cannot have zero-copy.
+    pub fn zero_copy_obstacle(&self, facts: &Facts, device: u32) -> Option<Finding> {
+        let wiring = Wiring::of(facts, &self.wishes);
+        let member = wiring
+            .members
+            .iter()
+            .find(|member| member.link.index == device)?;
+        modes::zero_copy_obstacle(facts, &self.wishes, member, self.frames.frame_size)
+    }
+
+    /// Our MSS follows from this, so peers send nothing that a frame cannot hold.
+    pub fn mtu(&self, interface: &Link) -> u16 {
+        (interface.mtu as usize).min(self.frames.frame_capacity() - LINK_OVERHEAD) as u16
+    }
+
+    fn device(&self, facts: &Facts, member: &Member<'_>, tags_matter: bool) -> DevicePlan {
+        let (device, driver) = (member.device, member.device.traits());
+        let mode = modes::copy_mode(facts, &self.wishes, member, self.frames.frame_size);
+        let queues_each = device
+            .queues
+            .receive
+            .div_ceil(self.cpus.len().max(1) as u32);
+        let for_ring = match mode {
+            CopyMode::ZeroCopy => FRAMES_PER_DESCRIPTOR * device.receive_ring,
+            CopyMode::Copy => 0,
+        };
+        let share = self.frames.receive_frames / queues_each.max(1);
+        let is_direct_member = member.link.master == Some(facts.interface.index);
+        let own_mac = member.link.mac.filter(|_| is_direct_member);
+        DevicePlan {
+            link: member.link.clone(),
+            macs: [facts.interface.mac, own_mac.or(facts.interface.mac)]
+                .map(Option::unwrap_or_default),
+            program: modes::program(facts, &self.wishes, member),
+            driver,
+            queues: device.queues.receive,
+            transmit_queues: device.queues.transmit.min(device.queues.receive),
+            frames: Options {
+                mode,
+                receive_frames: share.max(FEWEST_RECEIVE_FRAMES).max(for_ring),
+                kick_runs_driver: driver.wakes_only_transmit,
+                ..self.frames
+            },
+            transmits: member.transmits,
+            must_keep_tags: tags_matter && device.offloads.strips_vlan_tags,
+        }
+    }
+}
+
+impl DevicePlan {
+    /// Only one queue of each worker sends.
+    pub fn frames_of(&self, queue: u32, workers: usize) -> Options {
+        let sends = (queue as usize) < workers;
+        Options {
+            transmit_frames: if sends {
+                self.frames.transmit_frames
+            } else {
+                1
+            },
+            ..self.frames
+        }
+    }
+}
+
+/// One worker for each queue on which all devices can send, while the CPUs last.
+fn choose_cpus(facts: &Facts, wishes: &Wishes, wiring: &Wiring<'_>) -> Vec<usize> {
+    let mut cpus = wishes.cpus.clone().unwrap_or_else(|| {
+        let mut cpus = facts.machine.cpus.clone();
+        let is_local = |cpu: &usize| {
+            wiring
+                .members
+                .iter()
+                .any(|member| member.device.local_cpus.contains(cpu))
+        };
+        cpus.sort_by_key(|cpu| !is_local(cpu));
+        cpus.truncate(facts.machine.cpu_quota);
+        cpus
+    });
+    let senders = wiring.members.iter().filter(|member| !member.is_vf);
+    let queues = senders
+        .map(|member| member.device.queues)
+        .map(|queues| queues.receive.min(queues.transmit));
+    cpus.truncate((queues.min().unwrap_or(1) as usize).min(MOST_WORKERS));
+    cpus
+}
+
+fn choose_frames(facts: &Facts, wishes: &Wishes, wiring: &Wiring<'_>) -> Options {
+    const PAGE: u32 = 4096;
+    let any = |holds: &dyn Fn(&Member<'_>) -> bool| wiring.members.iter().any(holds);
+    let merged = facts.machine.has_multi_buffer
+        && any(&|member| modes::gets_merged_frames(facts, wishes, member));
+    // In zero-copy the kernel's traffic arrives in these frames too, so they allow for a larger MTU.
+    let zero_copy =
+        any(&|member| modes::copy_mode(facts, wishes, member, PAGE) == CopyMode::ZeroCopy);
+    let frame_size = wishes.frame_size.or((merged || zero_copy).then_some(PAGE));
+    Options {
+        merged,
+        huge_pages: wishes.huge_pages,
+        busy_poll: wishes.busy_poll,
+        ..Options::for_mtu(facts.interface.mtu, frame_size)
+    }
+}
+
+#[cfg(test)]
+mod tests;

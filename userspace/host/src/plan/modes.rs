@@ -1,0 +1,145 @@
+//! Where the program runs on a device, and whether its frames are copied.
+
+use std::io::ErrorKind;
+
+use shunt_xdp::{Mode, ModeRequest};
+use shunt_xsk::{CopyMode, Options};
+
+use super::Wishes;
+use super::wiring::Member;
+use crate::drivers::{Redirects, Version};
+use crate::facts::Facts;
+use crate::finding::{Finding, fail, serve_with};
+use crate::links::Kind;
+
+/// From this version on, drivers say what they can do.
+const ABILITIES_ANNOUNCED: Version = (6, 3);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Program {
+    Attach(ModeRequest),
+    /// The driver of the device above hands it down.
+    Inherited,
+}
+
+pub(super) fn has_native_xdp(facts: &Facts, member: &Member<'_>) -> bool {
+    let is_known = member.device.traits().redirects == Redirects::Always;
+    member.device.xdp.native || facts.machine.kernel < ABILITIES_ANNOUNCED && is_known
+}
+
+/// Native mode is worth a try unless the driver would take the program and then serve nobody.
+pub(super) fn may_be_native(facts: &Facts, member: &Member<'_>) -> bool {
+    let drops_redirects =
+        member.device.xdp.basic || member.device.traits().redirects == Redirects::Never;
+    match member.link.kind {
+        // A bond hands the program to its members, whose frames our sockets on the bond reject.
+        Kind::Bond { .. } => false,
+        Kind::Hardware if !drops_redirects => true,
+        _ => has_native_xdp(facts, member),
+    }
+}
+
+pub(super) fn program(facts: &Facts, wishes: &Wishes, member: &Member<'_>) -> Program {
+    match wishes.attach_mode {
+        _ if member.is_vf => Program::Inherited,
+        Some(Mode::Native) => Program::Attach(ModeRequest::Native),
+        None if may_be_native(facts, member) => Program::Attach(ModeRequest::Auto),
+        _ => Program::Attach(ModeRequest::Generic),
+    }
+}
+
+/// A generic program turns GRO off on its own device only, and TSO nowhere.
+pub(super) fn gets_merged_frames(facts: &Facts, wishes: &Wishes, member: &Member<'_>) -> bool {
+    let is_fed_from_below =
+        member.link.kind != Kind::Hardware || member.device.traits().shares_with_vf;
+    is_fed_from_below && program(facts, wishes, member) == Program::Attach(ModeRequest::Generic)
+}
+
+pub(super) fn is_shown(facts: &Facts, member: &Member<'_>) -> bool {
+    let shown = member.device.traits().zero_copy_shown;
+    shown.is_some_and(|oldest| facts.machine.kernel >= oldest)
+}
+
+pub(super) fn copy_mode(
+    facts: &Facts,
+    wishes: &Wishes,
+    member: &Member<'_>,
+    frame_size: u32,
+) -> CopyMode {
+    let wanted = wishes
+        .copy_mode
+        .map_or(is_shown(facts, member), |mode| mode == CopyMode::ZeroCopy);
+    match wanted && zero_copy_obstacle(facts, wishes, member, frame_size).is_none() {
+        true => CopyMode::ZeroCopy,
+        false => CopyMode::Copy,
+    }
+}
+
+pub(super) fn zero_copy_obstacle(
+    facts: &Facts,
+    wishes: &Wishes,
+    member: &Member<'_>,
+    frame_size: u32,
+) -> Option<Finding> {
+    let (device, driver) = (member.device, member.device.traits());
+    let (name, mtu) = (member.link.quoted(), member.link.mtu);
+    let serve_with = |flags| serve_with(&facts.interface, flags);
+    let copy = serve_with("--copy-mode copy");
+    let is_old = facts.machine.kernel < ABILITIES_ANNOUNCED;
+    let largest_mtu = driver
+        .zero_copy_mtu(4096)
+        .min(shunt_xsk::LARGEST_SINGLE_BUFFER_MTU);
+    let is_chained = Options::for_mtu(facts.interface.mtu, Some(frame_size)).is_multi_buffer();
+    let fits = match is_chained {
+        true => driver.chains_frames && driver.zero_copy_mtu(frame_size) > 0,
+        false => mtu <= driver.zero_copy_mtu(frame_size),
+    };
+    let (cause, fix) = if !(device.xdp.zero_copy || is_old && driver.had_zero_copy) {
+        let (major, minor) = facts.machine.kernel;
+        (
+            format!(
+                "its driver, {}, has none on Linux {major}.{minor}, so use copy mode",
+                device.driver
+            ),
+            copy,
+        )
+    } else if program(facts, wishes, member) == Program::Attach(ModeRequest::Generic) {
+        ("that needs native XDP".to_owned(), copy)
+    } else if !device.missing_features.is_empty() {
+        let settings = device.missing_features.join(",");
+        (
+            format!(
+                "the hypervisor must offer the device with {settings}; until then, use copy mode"
+            ),
+            copy,
+        )
+    } else if driver.drops_xdp_tx && wishes.always_xdp_cookies && wishes.copy_mode.is_none() {
+        (
+            format!("{} would drop the XDP program's cookies", device.driver),
+            copy,
+        )
+    } else if !fits && mtu <= largest_mtu && frame_size < 4096 {
+        (
+            format!(
+                "{} cannot fit an MTU of {mtu} in frames of {frame_size} bytes",
+                device.driver
+            ),
+            serve_with("--frame-size 4096"),
+        )
+    } else if !fits {
+        (
+            format!("{} cannot fit an MTU of {mtu} in a frame", device.driver),
+            format!("sudo ip link set {name} mtu {largest_mtu}"),
+        )
+    } else if device.queues.transmit < device.queues.receive {
+        let queues = device.queues.transmit;
+        (
+            "each receive queue needs a transmit queue".to_owned(),
+            format!("sudo ethtool -L {name} rx {queues} tx {queues}"),
+        )
+    } else {
+        return None;
+    };
+    let message = format!("{name} cannot do zero-copy: {cause}");
+    Some(fail(ErrorKind::Unsupported, message, fix).named("zero-copy"))
+}

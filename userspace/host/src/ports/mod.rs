@@ -1,0 +1,6 @@
+//! Ports: reserved in the kernel, so that nobody else uses them, and steered to our queues.
+
+pub(crate) mod address;
+pub(crate) mod listening;
+mod reservation;
+pub(crate) mod sources;

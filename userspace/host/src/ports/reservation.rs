@@ -1,0 +1,72 @@
+//! Holding a port with a kernel socket that is bound but never listens.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use socket2::{Domain, Socket, Type};
+
+use crate::ListenAddr;
+
+/// While this lives, the kernel gives the port to no server and no outgoing connection.
+pub(super) struct Reservation {
+    pub(super) address: ListenAddr,
+    socket: Socket,
+}
+
+impl Reservation {
+    /// Port 0 lets the kernel choose. An address that `is_assigned` need not be usable yet.
+    pub(super) fn new(interface: &str, address: ListenAddr, is_assigned: bool) -> io::Result<Self> {
+        let (socket, target) = unbound(address.into())?;
+        if is_assigned && target.is_ipv6() {
+            // It may still be in duplicate address detection.
+            socket.set_freebind_v6(true)?;
+        }
+        socket.bind_device(Some(interface.as_bytes()))?;
+        match socket.bind(&target.into()) {
+            // What a kernel server left in TIME-WAIT is no clash. The option is cleared again, or
+            // the next server that sets it could share the port with us.
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && address.port() != 0 => {
+                socket.set_reuse_address(true)?;
+                socket.bind(&target.into())?;
+                socket.set_reuse_address(false)?;
+            }
+            result => result?,
+        }
+        let bound = socket.local_addr()?.as_socket().unwrap_or(target);
+        Ok(Self {
+            address: address.with_port(bound.port()),
+            socket,
+        })
+    }
+
+    /// Whether another reservation may overlap this one.
+    pub(super) fn set_shared(&self, shared: bool) -> io::Result<()> {
+        self.socket.set_reuse_address(shared)
+    }
+}
+
+/// A child process may have a copy of the socket until it has called exec.
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        // Without it the port is only held a moment longer.
+        let _ = self.set_shared(true);
+    }
+}
+
+/// A socket, and the address to bind it to.
+fn unbound(target: SocketAddr) -> io::Result<(Socket, SocketAddr)> {
+    match Socket::new(Domain::for_address(target), Type::STREAM, None) {
+        Ok(socket) if target.is_ipv6() => {
+            socket.set_only_v6(false)?;
+            Ok((socket, target))
+        }
+        Err(error)
+            if error.raw_os_error() == Some(libc::EAFNOSUPPORT)
+                && target.is_ipv6()
+                && target.ip().is_unspecified() =>
+        {
+            unbound((Ipv4Addr::UNSPECIFIED, target.port()).into())
+        }
+        socket => Ok((socket?, target)),
+    }
+}

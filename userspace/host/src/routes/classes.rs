@@ -1,0 +1,168 @@
+//! Flows that no route and no rule can tell apart, so that one question serves them all.
+//!
+//! The first and last addresses of every prefix cut the address space into ranges. All addresses
+//! of a range match the same prefixes, whichever of those the kernel then prefers. A cut that is no
+//! longer needed costs a question and does no harm, so a route that goes leaves its cuts behind.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use shunt_wire::FlowKey;
+use shunt_xdp::{Prefix, number_of};
+
+use super::messages::Selector;
+
+/// Cuts are copied for each snapshot while they are recent, and then shared.
+const MOST_RECENT_CUTS: usize = 1024;
+/// The kernel treats these apart from any route.
+const SPECIAL: [&str; 7] = [
+    "0.0.0.0/8",
+    "127.0.0.0/8",
+    "224.0.0.0/3",
+    "::/8",
+    "2000::/3",
+    "fe80::/10",
+    "ff00::/8",
+];
+
+/// Numbers at which a new range begins, besides zero. Both lists are sorted.
+#[derive(Clone, Debug, Default)]
+struct Cuts {
+    settled: Arc<[u128]>,
+    recent: Vec<u128>,
+}
+
+impl Cuts {
+    #[inline]
+    fn start_of(&self, number: u128) -> u128 {
+        let last_up_to = |cuts: &[u128]| {
+            cuts[..cuts.partition_point(|cut| *cut <= number)]
+                .last()
+                .copied()
+        };
+        last_up_to(&self.settled)
+            .max(last_up_to(&self.recent))
+            .unwrap_or(0)
+    }
+
+    fn add(&mut self, ranges: impl Iterator<Item = RangeInclusive<u128>>) {
+        let ends = ranges.flat_map(|range| [*range.start(), range.end().wrapping_add(1)]);
+        let is_new = |cut: &u128| *cut != 0 && self.settled.binary_search(cut).is_err();
+        self.recent.extend(ends.filter(is_new));
+        self.recent.sort();
+        self.recent.dedup();
+        if self.recent.len() > MOST_RECENT_CUTS {
+            self.settled = self.all().into();
+            self.recent = Vec::new();
+        }
+    }
+
+    fn all(&self) -> Vec<u128> {
+        let mut all = [&self.settled, &*self.recent].concat();
+        all.sort();
+        all
+    }
+
+    fn len(&self) -> usize {
+        self.settled.len() + self.recent.len()
+    }
+
+    fn ranges(&self) -> Vec<RangeInclusive<u128>> {
+        let starts = [vec![0], self.all()].concat();
+        let ends = starts[1..].iter().map(|next| next - 1).chain([u128::MAX]);
+        starts
+            .iter()
+            .zip(ends)
+            .map(|(start, end)| *start..=end)
+            .collect()
+    }
+}
+
+/// Names a class by its least addresses and ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Class {
+    remote: u128,
+    local: u128,
+    ports: (u16, u16),
+}
+
+impl Class {
+    /// The class of one pair of hosts, or with `ports` of one flow.
+    pub fn exactly(flow: &FlowKey, ports: bool) -> Self {
+        Self {
+            remote: number_of(flow.remote.to_ip()),
+            local: number_of(flow.local.to_ip()),
+            ports: if ports {
+                (flow.local_port, flow.remote_port)
+            } else {
+                (0, 0)
+            },
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Classes {
+    remote: Cuts,
+    local: Cuts,
+    local_port: Cuts,
+    remote_port: Cuts,
+}
+
+impl Classes {
+    pub(crate) fn new(selectors: &[Selector]) -> Self {
+        let mut classes = Self::default();
+        let special = SPECIAL
+            .iter()
+            .flat_map(|text| text.parse().map(Prefix::numbers));
+        classes.remote.add(special);
+        classes
+            .local
+            .add("0.0.0.0/0".parse().map(Prefix::numbers).into_iter());
+        classes.add(selectors);
+        classes
+    }
+
+    pub(crate) fn add(&mut self, selectors: &[Selector]) {
+        let widen = |ports: &Option<RangeInclusive<u16>>| {
+            ports
+                .clone()
+                .map(|ports| (*ports.start()).into()..=(*ports.end()).into())
+        };
+        let all = selectors.iter();
+        self.remote
+            .add(all.clone().map(|one| one.destination.numbers()));
+        self.local.add(all.clone().map(|one| one.source.numbers()));
+        self.local_port
+            .add(all.clone().filter_map(|one| widen(&one.source_ports)));
+        self.remote_port
+            .add(all.filter_map(|one| widen(&one.destination_ports)));
+    }
+
+    #[inline]
+    pub fn of(&self, flow: &FlowKey) -> Class {
+        let exact = Class::exactly(flow, true);
+        let port = |cuts: &Cuts, port: u16| cuts.start_of(port.into()) as u16;
+        Class {
+            remote: self.remote.start_of(exact.remote),
+            local: self.local.start_of(exact.local),
+            ports: (
+                port(&self.local_port, exact.ports.0),
+                port(&self.remote_port, exact.ports.1),
+            ),
+        }
+    }
+
+    pub(crate) fn cuts(&self) -> usize {
+        self.remote.len() + self.local.len()
+    }
+
+    /// The ranges of local and of remote addresses, unless there are more than `most` or ports count.
+    pub fn address_ranges(&self, most: usize) -> Option<[Vec<RangeInclusive<u128>>; 2]> {
+        let ports_count = self.local_port.len() + self.remote_port.len() > 0;
+        (self.cuts() <= most && !ports_count).then(|| [self.local.ranges(), self.remote.ranges()])
+    }
+}
+
+#[cfg(test)]
+mod tests;

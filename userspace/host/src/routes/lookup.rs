@@ -1,0 +1,208 @@
+//! Asking the kernel which way a flow goes, as `ip route get` does.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::{fs, io};
+
+use super::messages::{HEADER_LEN, Route};
+use crate::addresses::is_link_local;
+use crate::netlink::{Netlink, family_and_octets, push_attribute};
+use crate::network::Network;
+
+const RTA_IP_PROTO: u16 = 27;
+const RTA_SPORT: u16 = 28;
+const RTA_DPORT: u16 = 29;
+/// Asks for the table's route, without what the kernel has learnt about this one destination.
+const RTM_F_FIB_MATCH: u32 = 0x2000;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Path {
+    Through {
+        /// At least one. `None` stands for the destination itself, on the link.
+        gateways: Arc<[Option<IpAddr>]>,
+        mtu: Option<u16>,
+        advertised_mss: Option<u16>,
+    },
+    /// No route leaves through the interface.
+    Missing,
+    /// A route or a rule forbids the destination.
+    Rejected,
+}
+
+/// For which flows the kernel's choice among several paths holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scope {
+    Hosts,
+    Flow,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Answer {
+    /// For the flow's whole class, unless this flow says nothing about the others.
+    pub of_class: Option<Path>,
+    /// Where the flows of the class differ, this one's own.
+    pub of_flow: Option<(Scope, Path)>,
+}
+
+/// How a connection that we open begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Source {
+    pub address: Option<IpAddr>,
+    pub next_hop: IpAddr,
+}
+
+#[derive(Clone, Copy)]
+struct Question {
+    from: Option<SocketAddr>,
+    to: SocketAddr,
+    /// Only routes through this link count.
+    link: Option<u32>,
+}
+
+pub struct Router(Netlink);
+
+impl Router {
+    pub fn open() -> io::Result<Self> {
+        Netlink::open(0).map(Self)
+    }
+
+    /// The way from `local` to `remote`. Where the kernel would use another interface, this is the
+    /// best way through ours.
+    pub fn path(&mut self, network: &Network, local: SocketAddr, remote: SocketAddr) -> Answer {
+        let of_class = |path| Answer {
+            of_class: Some(path),
+            of_flow: None,
+        };
+        let link = network.link.index;
+        let mut question = Question::new(network, Some(local), remote);
+        let mut matched = match self.ask(question, RTM_F_FIB_MATCH) {
+            Ok(route) if route.kind == libc::RTN_UNICAST => route,
+            Err(error) if is_rejection(&error) => return of_class(Path::Rejected),
+            Err(_) if network.is_local(local.ip()) => return of_class(Path::Missing),
+            // One of our own addresses, a broadcast, or a source that is not ours just now.
+            _ => {
+                return Answer {
+                    of_class: None,
+                    of_flow: Some((Scope::Hosts, Path::Missing)),
+                };
+            }
+        };
+        if !matched.is_multipath && matched.gateways_on(link).next().is_none() {
+            question.link = Some(link);
+            match self.ask(question, RTM_F_FIB_MATCH) {
+                Ok(route) => matched = route,
+                Err(_) => return of_class(Path::Missing),
+            }
+        }
+        let all = path_of(&matched, &matched, network);
+        if !matched.is_multipath {
+            return of_class(all);
+        }
+        let chosen = self.ask(question, 0).ok();
+        let chosen = chosen.map(|chosen| path_of(&chosen, &matched, network));
+        let own = chosen
+            .filter(|path| *path != Path::Missing)
+            .unwrap_or_else(|| all.clone());
+        Answer {
+            of_class: Some(if all == Path::Missing {
+                own.clone()
+            } else {
+                all
+            }),
+            of_flow: Some((multipath_scope(remote.ip()), own)),
+        }
+    }
+
+    /// `None` if the kernel reaches `remote` through another interface, or not at all. Ours will do
+    /// if it has a route that is just as specific, as when two interfaces have a default route.
+    pub fn source(
+        &mut self,
+        network: &Network,
+        from: Option<IpAddr>,
+        remote: SocketAddr,
+    ) -> Option<Source> {
+        let link = network.link.index;
+        let mut question = Question::new(network, from.map(|ip| (ip, 0).into()), remote);
+        let best = self.ask(question, RTM_F_FIB_MATCH).ok()?;
+        let mut route = self
+            .ask(question, 0)
+            .ok()
+            .filter(|route| route.kind == libc::RTN_UNICAST)?;
+        if route.gateways_on(link).next().is_none() {
+            question.link = Some(link);
+            let ours = self.ask(question, RTM_F_FIB_MATCH).ok()?;
+            if ours.selector.destination != best.selector.destination {
+                return None;
+            }
+            route = self.ask(question, 0).ok()?;
+        }
+        let gateway = route.gateways_on(link).next()?;
+        Some(Source {
+            address: from.or(route.preferred_source),
+            next_hop: gateway.unwrap_or(remote.ip()),
+        })
+    }
+
+    fn ask(&mut self, question: Question, flags: u32) -> io::Result<Route> {
+        let (family, destination) = family_and_octets(question.to.ip());
+        let bits = 8 * destination.len() as u8;
+        let mut request = vec![0; HEADER_LEN];
+        request[..2].copy_from_slice(&[family, bits]);
+        request[8..].copy_from_slice(&flags.to_ne_bytes());
+        push_attribute(&mut request, libc::RTA_DST, &destination);
+        push_attribute(&mut request, RTA_IP_PROTO, &[libc::IPPROTO_TCP as u8]);
+        push_attribute(&mut request, RTA_DPORT, &question.to.port().to_be_bytes());
+        if let Some(from) = question.from {
+            request[2] = bits;
+            push_attribute(&mut request, libc::RTA_SRC, &family_and_octets(from.ip()).1);
+            push_attribute(&mut request, RTA_SPORT, &from.port().to_be_bytes());
+        }
+        if let Some(link) = question.link {
+            push_attribute(&mut request, libc::RTA_OIF, &link.to_ne_bytes());
+        }
+        let mut routes = self
+            .0
+            .request(libc::RTM_GETROUTE, 0, &request, Route::parse)?;
+        routes.pop().ok_or(io::ErrorKind::NotFound.into())
+    }
+}
+
+impl Question {
+    /// A kernel socket is tied to its link in the same cases.
+    fn new(network: &Network, from: Option<SocketAddr>, to: SocketAddr) -> Self {
+        let is_tied = network.vrf_table.is_some() || is_link_local(to.ip());
+        let link = is_tied.then_some(network.link.index);
+        Self { from, to, link }
+    }
+}
+
+/// What `unreachable`, `prohibit` and `blackhole` give, unlike the lack of any route.
+fn is_rejection(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EHOSTUNREACH | libc::EACCES | libc::EINVAL)
+    )
+}
+
+fn path_of(hops: &Route, metrics: &Route, network: &Network) -> Path {
+    let gateways: Arc<[_]> = hops.gateways_on(network.link.index).collect();
+    if gateways.is_empty() {
+        return Path::Missing;
+    }
+    let is_ipv6 = metrics.selector.destination.is_ipv6();
+    let mtu = metrics.mtu.or(network.link.ipv6_mtu.filter(|_| is_ipv6));
+    let narrow = |value: u32| value.try_into().ok();
+    Path::Through {
+        gateways,
+        mtu: mtu.and_then(narrow),
+        advertised_mss: metrics.advertised_mss.and_then(narrow),
+    }
+}
+
+fn multipath_scope(remote: IpAddr) -> Scope {
+    let family = if remote.is_ipv4() { "ipv4" } else { "ipv6" };
+    match fs::read(format!("/proc/sys/net/{family}/fib_multipath_hash_policy")).as_deref() {
+        Ok(b"0\n") => Scope::Hosts,
+        _ => Scope::Flow,
+    }
+}

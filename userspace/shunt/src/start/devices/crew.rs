@@ -1,0 +1,121 @@
+//! The workers, as those who hand queues to them see them.
+
+use std::cell::Cell;
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread;
+use std::time::Duration;
+
+use shunt_host::DevicePlan;
+use shunt_xsk::{CopyMode, OpenError};
+
+use crate::shared::Shared;
+use crate::worker::{Queue, QueueId, WorkerHandle};
+
+const WORKER_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) struct Crew {
+    pub(super) shared: Arc<Shared>,
+    pub(super) workers: Arc<[WorkerHandle]>,
+    /// The slot of the device through which each worker has been told to send.
+    senders: Vec<Cell<Option<usize>>>,
+}
+
+impl Crew {
+    pub(super) fn new(shared: &Arc<Shared>, workers: &Arc<[WorkerHandle]>) -> Self {
+        Self {
+            shared: Arc::clone(shared),
+            workers: Arc::clone(workers),
+            senders: vec![Cell::new(None); workers.len()],
+        }
+    }
+
+    pub(super) fn demands_zero_copy(&self) -> bool {
+        self.shared.plan.wishes.copy_mode == Some(CopyMode::ZeroCopy)
+    }
+
+    /// # Errors
+    /// Zero-copy was demanded, so the stack must end instead.
+    pub(super) fn report_fallback(&self, cause: &str) -> io::Result<()> {
+        if self.demands_zero_copy() {
+            return Err(io::Error::other(format!(
+                "{cause}; zero-copy was demanded, so Shunt has detached: use copy mode, or leave the mode to Shunt"
+            )));
+        }
+        tracing::warn!("{cause}; falling back to copy mode");
+        self.shared
+            .zero_copy_fallbacks
+            .fetch_add(1, Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Binds each socket on its worker's CPU, so that its frames are on that NUMA node.
+    pub(super) fn bind(
+        &self,
+        slot: usize,
+        plan: &DevicePlan,
+        numbers: Range<u32>,
+    ) -> Result<Vec<Queue>, (u32, OpenError)> {
+        let cpus = &self.shared.plan.cpus;
+        let bind = |number: u32| {
+            shunt_host::pin_to(cpus[number as usize % cpus.len()])?;
+            let options = plan.frames_of(number, cpus.len());
+            let (receiver, transmitter) = shunt_xsk::open(&plan.link.name, number, &options)?;
+            Ok(Queue {
+                id: QueueId { slot, number },
+                receiver,
+                transmitter: ((number as usize) < cpus.len()).then_some(transmitter),
+            })
+        };
+        let bind_all = || {
+            numbers
+                .map(|number| bind(number).map_err(|error| (number, error)))
+                .collect()
+        };
+        thread::scope(|scope| scope.spawn(bind_all).join())
+            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    }
+
+    /// Has the program redirect to the queues, and their workers serve them.
+    pub(super) fn hand_out(&self, mut queues: Vec<Queue>) -> io::Result<()> {
+        for Queue { id, receiver, .. } in &queues {
+            let socket = receiver.as_fd().as_raw_fd();
+            self.shared
+                .steering
+                .set_device_socket(id.slot, id.number, socket)?;
+        }
+        for worker in self.workers.iter() {
+            let is_its =
+                |queue: &mut Queue| queue.id.number as usize % self.workers.len() == worker.index;
+            let its = queues.extract_if(.., is_its).collect();
+            worker.submit(|datapath, _| datapath.edge.queues.add(its));
+        }
+        Ok(())
+    }
+
+    /// Closes a device's queues. A worker that is late closes its own.
+    pub(super) fn take_back(&self, slot: usize) {
+        for sender in self
+            .senders
+            .iter()
+            .filter(|sender| sender.get() == Some(slot))
+        {
+            sender.set(None);
+        }
+        let ask = |worker: &WorkerHandle| {
+            worker.ask(move |datapath, _| datapath.edge.queues.remove(slot))
+        };
+        for answer in self.workers.iter().map(ask).collect::<Vec<_>>() {
+            drop(answer.recv_timeout(WORKER_PATIENCE));
+        }
+    }
+
+    pub(super) fn send_through(&self, worker: usize, slot: usize) {
+        if self.senders[worker].replace(Some(slot)) != Some(slot) {
+            self.workers[worker].submit(move |datapath, _| datapath.edge.queues.send_through(slot));
+        }
+    }
+}

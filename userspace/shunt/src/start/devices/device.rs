@@ -1,0 +1,294 @@
+//! One device: its program, its queues, and its way from zero-copy back to copy mode.
+
+use std::io;
+use std::sync::mpsc::Receiver;
+
+use shunt_host::{DevicePlan, Link, Losses, Nic, Order, Program, WayBack};
+use shunt_xdp::{Attachment, Mode, ModeRequest};
+use shunt_xsk::{CopyMode, OpenError};
+
+use super::crew::Crew;
+use super::watch::{Reading, Watch};
+use crate::errors::from_xsk;
+use crate::worker::{Queue, QueueId, QueueState};
+
+pub(super) struct Device {
+    pub(super) slot: usize,
+    /// As it has been carried out.
+    pub(super) plan: DevicePlan,
+    attachment: Option<Attachment>,
+    /// What the program has been told of it.
+    described: Option<shunt_xdp::Device>,
+    way_back: Option<WayBack>,
+    tags_kept: Option<TagsKept>,
+    watch: Watch,
+    /// The workers' answers for the next look.
+    states: Vec<Receiver<Vec<(QueueId, QueueState)>>>,
+}
+
+impl Device {
+    pub(super) fn open(crew: &Crew, slot: usize, plan: DevicePlan) -> io::Result<Self> {
+        let mut device = Self {
+            slot,
+            plan,
+            attachment: None,
+            described: None,
+            way_back: None,
+            tags_kept: None,
+            watch: Watch::default(),
+            states: Vec::new(),
+        };
+        let opened = device.bring_up(crew);
+        if opened.is_err() {
+            crew.shared.steering.set_device(slot, None)?;
+        }
+        opened.map(|()| device)
+    }
+
+    fn bring_up(&mut self, crew: &Crew) -> io::Result<()> {
+        self.describe(crew)?;
+        if self.is_zero_copy() && self.plan.driver.order == Order::AttachFirst {
+            self.attach(crew)?;
+        }
+        let mut queues = self.bind(crew)?;
+        self.attach(crew)?;
+        if self.is_zero_copy() && self.mode() == Mode::Generic {
+            drop(queues);
+            self.plan.frames.mode = CopyMode::Copy;
+            queues = self.bind(crew)?;
+        }
+        self.describe(crew)?;
+        crew.hand_out(queues)
+    }
+
+    pub(super) fn close(self, crew: &Crew) -> io::Result<()> {
+        let slot = self.slot;
+        crew.take_back(slot);
+        drop(self);
+        Ok(crew.shared.steering.set_device(slot, None)?)
+    }
+
+    /// `obstacle` says why the new plan has no zero-copy.
+    pub(super) fn follow(
+        &mut self,
+        crew: &Crew,
+        mut new: DevicePlan,
+        obstacle: impl FnOnce() -> Option<String>,
+    ) -> io::Result<()> {
+        let (old, frames) = (self.plan.clone(), new.frames);
+        (new.frames, new.queues) = (old.frames, new.queues.max(old.queues));
+        self.plan = new;
+        self.describe(crew)?;
+        if self.is_zero_copy() && frames.mode == CopyMode::Copy {
+            return self.give_up_zero_copy(crew, &obstacle().unwrap_or_default());
+        }
+        if self.is_zero_copy() && frames.receive_frames > old.frames.receive_frames {
+            self.plan.frames = frames;
+            return self.bind_again(crew);
+        }
+        if self.plan.queues > old.queues {
+            match crew.bind(self.slot, &self.plan, old.queues..self.plan.queues) {
+                Ok(queues) => crew.hand_out(queues)?,
+                Err((_, OpenError::NoZeroCopy(_))) => self.bind_again(crew)?,
+                Err((queue, error)) => {
+                    self.plan.queues = old.queues;
+                    return Err(from_xsk(&error, &self.plan.link.name, queue));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Call once a second. It never waits for a worker, and judges what they said since the last call.
+    pub(super) fn look_for_fault(&mut self, crew: &Crew, losses: Losses) -> Option<String> {
+        if !self.is_zero_copy() {
+            return None;
+        }
+        let mut states = Vec::new();
+        self.states.retain(|answer| {
+            answer
+                .try_recv()
+                .map(|queues| states.extend(queues))
+                .is_err()
+        });
+        if !self.states.is_empty() {
+            self.watch = Watch::default();
+            return None;
+        }
+        let ask = crew
+            .workers
+            .iter()
+            .map(|worker| worker.ask(|datapath, _| datapath.edge.queues.states()));
+        self.states = ask.collect();
+        states.retain(|(id, _)| id.slot == self.slot);
+        states.sort_by_key(|(id, _)| id.number);
+        if !self.plan.link.carrier || states.len() != self.plan.queues as usize {
+            self.watch = Watch::default();
+            return None;
+        }
+        let heard = |id: QueueId| {
+            crew.shared
+                .steering
+                .frames_heard(id.slot, id.number)
+                .unwrap_or(0)
+        };
+        let fault = self.watch.observe(Reading {
+            queues: states
+                .into_iter()
+                .map(|(id, state)| (state, heard(id)))
+                .collect(),
+            completes_lazily: self.plan.driver.completes_lazily,
+            lost: match self.plan.driver.counts_misses_as_drops {
+                true => losses.dropped,
+                false => losses.for_lack_of_buffers,
+            },
+        });
+        fault.map(|(queue, fault)| format!("queue {queue} of {} {fault}", self.plan.link.name))
+    }
+
+    /// For how many looks one of its queues has heard nothing, while it was in use in zero-copy.
+    pub(super) fn silence(&self) -> u32 {
+        if self.is_zero_copy() && self.plan.transmits {
+            self.watch.longest_silence()
+        } else {
+            0
+        }
+    }
+
+    /// The host's own traffic shares these queues, so they must not be left as they are.
+    pub(super) fn give_up_zero_copy(&mut self, crew: &Crew, cause: &str) -> io::Result<()> {
+        crew.report_fallback(cause)?;
+        self.switch_to(crew, CopyMode::Copy).map_err(|error| {
+            io::Error::new(
+                error.kind(),
+                format!(
+                    "{cause}, and copy mode could not take over ({error}): start again in copy mode"
+                ),
+            )
+        })
+    }
+
+    pub(super) fn switch_to(&mut self, crew: &Crew, mode: CopyMode) -> io::Result<()> {
+        self.plan.frames.mode = mode;
+        self.bind_again(crew)
+    }
+
+    pub(super) fn mode(&self) -> Mode {
+        self.attachment
+            .as_ref()
+            .map_or(Mode::Native, Attachment::mode)
+    }
+
+    pub(super) fn has_way_back(&mut self) -> bool {
+        if self.is_zero_copy() && self.plan.driver.drops_xdp_tx {
+            return false;
+        }
+        let mode = self.mode();
+        self.way_back
+            .get_or_insert_with(|| WayBack::new(&self.plan.link, mode))
+            .is_open()
+    }
+
+    fn is_zero_copy(&self) -> bool {
+        self.plan.frames.mode == CopyMode::ZeroCopy
+    }
+
+    /// The program stays, so the frames in between are dropped and draw no reset from the kernel.
+    fn bind_again(&mut self, crew: &Crew) -> io::Result<()> {
+        crew.take_back(self.slot);
+        (self.watch, self.states) = Default::default();
+        let queues = self.bind(crew)?;
+        self.describe(crew)?;
+        crew.hand_out(queues)
+    }
+
+    /// Binds every queue, in copy mode if the driver refuses the other and that may be done.
+    fn bind(&mut self, crew: &Crew) -> io::Result<Vec<Queue>> {
+        let name = &self.plan.link.name;
+        match crew.bind(self.slot, &self.plan, 0..self.plan.queues) {
+            Err((queue, error @ OpenError::NoZeroCopy(_))) if !crew.demands_zero_copy() => {
+                crew.report_fallback(&from_xsk(&error, name, queue).to_string())?;
+                self.plan.frames.mode = CopyMode::Copy;
+                self.bind(crew)
+            }
+            bound => bound.map_err(|(queue, error)| from_xsk(&error, name, queue)),
+        }
+    }
+
+    fn attach(&mut self, crew: &Crew) -> io::Result<()> {
+        let (Program::Attach(request), None) = (self.plan.program, &self.attachment) else {
+            return Ok(());
+        };
+        let request = if crew.demands_zero_copy() {
+            ModeRequest::Native
+        } else {
+            request
+        };
+        let Link { index, name, .. } = &self.plan.link;
+        let attachment = crew
+            .shared
+            .steering
+            .attach(*index, request)
+            .map_err(|error| {
+                let error = io::Error::from(error);
+                io::Error::new(error.kind(), error.to_string().replace("IFACE", name))
+            })?;
+        if let Some(refusal) = attachment.native_refusal() {
+            tracing::warn!(
+                "{name} refused native XDP ({refusal}), so the slower generic mode is used: \
+                 `shunt doctor --iface {}` may say why",
+                crew.shared.settings.interface
+            );
+        }
+        self.attachment = Some(attachment);
+        Ok(())
+    }
+
+    /// Tells the program which frames on the device are the interface's, and lets it see their tags.
+    fn describe(&mut self, crew: &Crew) -> io::Result<()> {
+        if self.plan.must_keep_tags {
+            // The old one goes first, since dropping it turns stripping on.
+            self.tags_kept = None;
+            self.tags_kept = Some(TagsKept::on(&self.plan.link)?);
+            self.plan.must_keep_tags = false;
+        }
+        let description = Some(shunt_xdp::Device {
+            index: self.plan.link.index,
+            macs: self.plan.macs,
+            vlan: crew.shared.plan.vlan,
+            is_watched: self.is_zero_copy(),
+        });
+        if std::mem::replace(&mut self.described, description) != description {
+            crew.shared.steering.set_device(self.slot, description)?;
+        }
+        Ok(())
+    }
+}
+
+/// While this lives, a NIC leaves VLAN tags in its frames.
+struct TagsKept(Link);
+
+impl TagsKept {
+    fn on(link: &Link) -> io::Result<Self> {
+        Nic(link).set_vlan_stripping(false).map_err(|error| {
+            let name = &link.name;
+            let message = format!(
+                "{name} hides VLAN tags from XDP, and that cannot be changed ({error}): run \
+                 `ethtool -K {name} rxvlan off`, or use generic mode on the VLAN device"
+            );
+            io::Error::new(error.kind(), message)
+        })?;
+        tracing::info!(
+            "{} leaves VLAN tags in its frames while Shunt runs",
+            link.name
+        );
+        Ok(Self(link.clone()))
+    }
+}
+
+impl Drop for TagsKept {
+    fn drop(&mut self) {
+        // Without the privilege it stays off, which costs the kernel a little and breaks nothing.
+        let _ = Nic(&self.0).set_vlan_stripping(true);
+    }
+}
