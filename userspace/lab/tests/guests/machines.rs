@@ -76,3 +76,15 @@ fn zero_copy_on_virtio_without_iommu_platform_is_refused_with_the_remedy() -> Ou
     serves(&lab)?;
     server.stop()
 }
+
+#[test]
+fn a_quota_of_one_cpu_gets_one_worker_for_two_queues() -> Outcome {
+    let lab = with_shunt(Kernel::V6_18, Nic::new(Driver::Igb).queues(2))?.boot()?;
+    let script = "mount -t cgroup2 none /sys/fs/cgroup && cd /sys/fs/cgroup
+        echo +cpu >cgroup.subtree_control && mkdir limited && echo 100000 >limited/cpu.max
+        echo $$ >limited/cgroup.procs && exec shunt serve --iface server0 --listen 8080";
+    let server = lab.server.spawn_words(&["sh", "-c", script])?;
+    let ready = server.wait_for_line("ready: ", PATIENCE)?;
+    assert!(ready.contains("1 worker on"), "{ready}");
+    wrk(&lab, targets(&lab)[0], 100)
+}

@@ -10,19 +10,26 @@ use shunt_lab::{
 };
 use shunt_testbed::{Lab, Machine};
 
-fn kernel_shows_zero_copy(lab: &Lab) -> Outcome<bool> {
+pub fn kernel_shows_zero_copy(lab: &Lab) -> Outcome<bool> {
     let sockets = lab.server.run("ss --xdp --extended")?;
     Ok(sockets.contains("zc:1") && !sockets.contains("zc:0"))
 }
 
-fn start<'a>(lab: &'a Lab, flags: &str) -> Outcome<Server<'a>> {
+fn is_igb(lab: &Lab) -> Outcome<bool> {
+    Ok(lab
+        .server
+        .run("ethtool -i server0")?
+        .contains("driver: igb"))
+}
+
+pub fn start<'a>(lab: &'a Lab, flags: &str) -> Outcome<Server<'a>> {
     let server = Server::start(lab, &format!("--copy-mode zero-copy {flags}"))?;
     assert!(server.ready_line.contains("native XDP, zero-copy mode"));
     assert!(kernel_shows_zero_copy(lab)?);
     Ok(server)
 }
 
-fn stop(server: Server) -> Outcome {
+pub fn stop(server: Server) -> Outcome {
     assert_eq!(server.stats()?.0["copy_mode"], "zero-copy");
     server.stop()
 }
@@ -52,10 +59,15 @@ fn reconfigure(lab: &Lab, line: &str) -> Outcome {
     ping(lab)
 }
 
-pub fn serves_on_one_queue(lab: &Lab) -> Outcome {
+pub fn on_one_queue(lab: &Lab, check: impl FnOnce() -> Outcome) -> Outcome {
     reconfigure(lab, "ethtool -L server0 combined 1")?;
-    serves_curl_and_wrk(lab, "", 1)?;
+    check()?;
+    lab.server.wait_for_carrier()?;
     reconfigure(lab, "ethtool -L server0 combined 2")
+}
+
+pub fn serves_on_one_queue(lab: &Lab) -> Outcome {
+    on_one_queue(lab, || serves_curl_and_wrk(lab, "", 1))
 }
 
 pub fn serves_on_two_queues(lab: &Lab) -> Outcome {
@@ -85,7 +97,15 @@ pub fn serves_through_xdp_cookies(lab: &Lab) -> Outcome {
     wrk(lab, targets(lab)[0], 1000)?;
     let stats = server.stats()?;
     assert!(stats.total("xdp.syns") > 6);
-    assert_eq!(stats.total("xdp.cookies_sent"), stats.total("xdp.syns"));
+    if is_igb(lab)? {
+        assert_eq!(stats.total("xdp.cookies_sent"), stats.total("xdp.syns"));
+    } else {
+        // In zero-copy, virtio-net drops what the program sends back.
+        assert_eq!(stats.total("xdp.cookies_sent"), 0);
+        server
+            .process
+            .wait_for_line("the workers answer SYNs", PATIENCE)?;
+    }
     stop(server)
 }
 
@@ -142,7 +162,7 @@ pub fn carries_the_load_generator(lab: &Lab) -> Outcome {
 }
 
 /// Runs `disturb` in the middle of a download, which must then finish with every byte right.
-fn during_a_download(lab: &Lab, disturb: impl FnOnce() -> Outcome) -> Outcome {
+pub fn during_a_download(lab: &Lab, disturb: impl FnOnce() -> Outcome) -> Outcome {
     const LENGTH: usize = 8 << 20;
     let mut stream = lab
         .client
@@ -169,7 +189,7 @@ fn during_a_download(lab: &Lab, disturb: impl FnOnce() -> Outcome) -> Outcome {
 }
 
 /// A client that waits out a NIC's reset is not taken for a stalled one.
-const PATIENT: &str = "--stall-timeout 120s";
+pub const PATIENT: &str = "--stall-timeout 120s";
 
 pub fn outlasts_a_link_flap(lab: &Lab) -> Outcome {
     let server = start(lab, PATIENT)?;
@@ -211,11 +231,11 @@ pub fn outlasts_a_change_of_mtu(lab: &Lab) -> Outcome {
 pub fn outlasts_a_change_of_ring_size(lab: &Lab) -> Outcome {
     let server = start(lab, PATIENT)?;
     // Both NICs start with 256. igb's largest ring would take every frame of a default queue.
-    let is_igb = lab
-        .server
-        .run("ethtool -i server0")?
-        .contains("driver: igb");
-    for size in if is_igb { [4096, 256] } else { [128, 256] } {
+    for size in if is_igb(lab)? {
+        [4096, 256]
+    } else {
+        [128, 256]
+    } {
         during_a_download(lab, || {
             reconfigure(lab, &format!("ethtool -G server0 rx {size} tx {size}"))
         })?;
