@@ -68,3 +68,44 @@ fn it_names_missing_privileges_and_a_low_memlock_limit() -> Outcome {
     }
     Ok(())
 }
+
+#[test]
+fn what_it_fails_serve_refuses_in_the_same_words() -> Outcome {
+    let bed = Testbed::new()?;
+    let _other = bed
+        .server
+        .enter(|| std::net::TcpListener::bind("[::]:81"))?;
+    for (wrapper, flags, check) in [
+        ("", "--copy-mode zero-copy", "zero-copy"),
+        ("", "--cpus 4000", "cpus"),
+        ("", "--user no-such-user", "user"),
+        ("", "--listen 81", "ports"),
+        ("", "--listen 192.0.2.1:82", "ports"),
+        (WITHOUT_CAPABILITIES, "", "privileges"),
+        (
+            "prlimit --memlock=65536 setpriv --bounding-set=-ipc_lock",
+            "",
+            "memlock",
+        ),
+    ] {
+        let run = |command: &str| {
+            let line =
+                format!("env {wrapper} {SHUNT} {command} --iface server0 --listen 8080 {flags}");
+            bed.server.command_line(&line).output()
+        };
+        let report: Value = serde_json::from_slice(&run("doctor --json")?.stdout)?;
+        let mut findings = report["findings"].as_array().into_iter().flatten();
+        let failure = findings
+            .find(|finding| finding["level"] == "fail")
+            .ok_or(flags)?;
+        assert_eq!(failure["check"], check);
+        let refusal = String::from_utf8(run("serve")?.stderr)?;
+        for words in [&failure["message"], &failure["fix"]]
+            .into_iter()
+            .filter_map(Value::as_str)
+        {
+            assert!(refusal.contains(words), "{refusal} lacks {words}");
+        }
+    }
+    Ok(())
+}
