@@ -55,7 +55,7 @@ impl Tools {
         interface: &str,
         start: impl FnOnce() -> io::Result<Stack>,
     ) -> io::Result<Stack> {
-        let interface = interface.to_owned();
+        let interface = inspect::socket::primary_name(interface).unwrap_or(interface.to_owned());
         let signals = self.signal_grace.map(StopSignals::catch).transpose()?;
         let metrics = self.metrics.map(metrics::bind).transpose()?;
         let inspection = self.inspection.then(|| Inspection::open(&interface));

@@ -13,7 +13,7 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(15);
 pub(super) const OTHER_VERSION: &str = "the server is of another version: restart it";
 
 /// The name that the socket goes by, whichever of the interface's names was given.
-pub(super) fn primary_name(interface: &str) -> Option<String> {
+pub(in crate::operate) fn primary_name(interface: &str) -> Option<String> {
     let name = if_nametoindex(interface).and_then(if_indextoname).ok()?;
     name.into_string().ok()
 }
