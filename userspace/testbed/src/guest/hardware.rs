@@ -134,8 +134,13 @@ impl Hardware {
         let Self {
             cpus, megabytes, ..
         } = *self;
+        // These features are slow to emulate. A count of instructions should have a real CPU's.
+        let model = match self.counts_instructions {
+            true => "max",
+            false => "max,la57=off,erms=off,fsrm=off",
+        };
         let mut line = format!(
-            "-machine q35,sata=off,smbus=off -accel tcg -cpu max -m {megabytes} -smp {cpus}"
+            "-machine q35,sata=off,smbus=off -accel tcg -cpu {model} -m {megabytes} -smp {cpus}"
         );
         if self.node_for_each_cpu {
             line += &format!(",sockets={cpus}");

@@ -22,4 +22,6 @@ cat >/disk/etc/systemd/system/shunt-guest-agent.service <<END
 ExecStart=/usr/local/bin/shunt-guest-agent
 END
 ln -s ../shunt-guest-agent.service /disk/etc/systemd/system/multi-user.target.wants/
+# Spares the first boot its updates of what the image already has.
+touch /disk/etc/.updated /disk/var/.updated
 exec switch_root /disk /sbin/init

@@ -40,7 +40,7 @@ impl Guest {
         let kernel = kernel.fetch()?;
         let initramfs = contents.pack(&kernel)?;
         let disk = if hardware.disk.is_some() {
-            " disk=/dev/vda"
+            " disk=/dev/vda systemd.show_status=false mitigations=off"
         } else {
             ""
         };
