@@ -75,6 +75,13 @@ fn matches_the_example_in_rfc_1071() {
     assert_eq!(fold(total).to_ne_bytes(), [0xdd, 0xf2]);
 }
 
+/// Otherwise the tests below would pass without running it.
+#[cfg(target_arch = "aarch64")]
+#[test]
+fn neon_is_chosen_on_aarch64() {
+    assert_eq!(Kernel::best().name(), "neon");
+}
+
 #[test]
 fn every_short_length_at_every_alignment() {
     let bytes: Vec<u8> = (0..400u32).map(|i| (i * i * 31 + 7) as u8).collect();
