@@ -14,7 +14,8 @@ $(CARGO) build --locked --workspace --all-features --bins --test $1
 RUST_TEST_THREADS=$(GUESTS) $(CARGO) test --locked --workspace --all-features --test $1 $(TEST_RUNNER) $(ARGS)
 endef
 
-.PHONY: bench bench-docs build demo soak test lint deb test-vm
+.PHONY: bench bench-docs build demo soak test lint deb
+.PHONY: bench-vm check-arm showcase test-deploy test-hosts test-vm
 
 build:
 	deploy/setup.sh build
@@ -31,26 +32,33 @@ test: lint
 	$(CARGO) test --locked --workspace --exclude shunt-lab --all-features --no-fail-fast \
 		$(TEST_RUNNER) $(ARGS)
 
+# Compares Shunt with a kernel server on generated hosts. `make test-hosts SEEDS=7..8` runs one.
+SEEDS ?= 0..1000
+test-hosts:
+	deploy/setup.sh build test
+	HOST_SEEDS='$(SEEDS)' $(CARGO) test --locked --workspace --all-features --test end_to_end \
+		$(TEST_RUNNER) hosts::generated -- --nocapture
+
 # `make bench ARGS='--quick --only keepalive'` runs one scenario briefly.
 bench:
 	deploy/setup.sh build bench
-	$(CARGO) build --locked --release -p shunt -p shunt-cli -p shunt-bench --bins --bench engine \
-		--example axum --example echo --example async_echo
+	$(CARGO) build --locked --release -p shunt -p shunt-cli -p shunt-bench -p shunt-testbed --bins \
+		--bench engine --example axum --example echo --example async_echo
 	mkdir -p '$(BENCH_DIR)'
 	'$(AS_ROOT)' '$(TARGET_DIR)/release/shunt-bench' compare --out '$(BENCH_DIR)' $(ARGS)
+
+# Counts instructions for a request on a real driver, in QEMU.
+bench-vm:
+	deploy/setup.sh build bench vm
+	$(MAKE) bench BENCH_DIR='$(TARGET_DIR)/bench-vm' ARGS='--only instructions $(ARGS)'
 
 # Takes 16 minutes, and little CPU.
 soak:
 	$(MAKE) bench BENCH_DIR='$(TARGET_DIR)/soak' ARGS='--only soak $(ARGS)'
 
-# Puts the table and charts of the last `make bench` into the manual.
+# Puts the figures and charts of the last `make bench` into the manual.
 bench-docs:
-	mkdir -p docs/performance
-	cd '$(BENCH_DIR)' && cp results.json throughput.svg latency.svg '$(CURDIR)/docs/performance/'
-	for part in results budget; do \
-		sed -i -e "/<!-- $$part -->/r $(BENCH_DIR)/$$part.md" \
-			-e "/<!-- $$part -->/,/<!-- end of $$part -->/{/<!--/!d}" docs/performance.md; \
-	done
+	bench/into-manual.sh '$(BENCH_DIR)' docs
 
 lint:
 	deploy/setup.sh build lint
@@ -61,6 +69,23 @@ lint:
 test-vm:
 	deploy/setup.sh build vm
 	$(call lab_test,guests)
+
+# Installs the package under systemd, and runs the image as the DaemonSet does, in QEMU.
+test-deploy:
+	deploy/setup.sh build vm deb root
+	$(call lab_test,deployment)
+
+# Builds for aarch64, and runs the tests of `wire` and `tcp` under emulation.
+check-arm:
+	deploy/setup.sh root
+	$(CARGO) vendor --locked --quiet '$(TARGET_DIR)/arm/crates'
+	'$(AS_ROOT)' deploy/check-arm.sh '$(TARGET_DIR)/arm' $(ARGS)
+
+# Fetches mini-redis, moves it over, and runs it, a pool of its clients and tonic against real clients.
+showcase:
+	deploy/setup.sh build showcase
+	CARGO='$(CARGO)' showcase/prepare.sh '$(TARGET_DIR)/showcase'
+	'$(AS_ROOT)' showcase/run.sh '$(TARGET_DIR)/showcase'
 
 deb:
 	deploy/setup.sh build deb

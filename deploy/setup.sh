@@ -1,6 +1,7 @@
 #!/bin/sh
 # Installs the system packages that are missing, and does nothing if none is.
-# Usage: deploy/setup.sh [build] [demo] [lint] [test] [bench] [deb] [vm]     (the first four by default)
+# Usage: deploy/setup.sh [build] [demo] [lint] [test] [bench] [deb] [root] [showcase] [vm]
+# The first four are the default.
 set -eu
 PATH=$PATH:/usr/sbin:/sbin
 deploy=$(dirname "$0")
@@ -40,6 +41,11 @@ test  tmux            tmux            tmux
 test  tshark          tshark          wireshark-cli
 test  wrk             wrk             wrk
 deb   dpkg-shlibdeps  dpkg-dev        dpkg-dev
+root  mke2fs          e2fsprogs       e2fsprogs
+root  mmdebstrap      mmdebstrap      mmdebstrap
+showcase ip           iproute2        iproute
+showcase redis-cli    redis-tools     redis
+showcase setpriv      util-linux      util-linux
 vm    busybox         busybox-static  busybox
 vm    curl            curl            curl
 vm    depmod          kmod            kmod
@@ -140,11 +146,11 @@ install_linters() {
 [ $# -gt 0 ] || set -- build demo lint test
 for purpose; do
     case $purpose in
-    bench | build | deb | demo) ;;
+    bench | build | deb | demo | root | showcase) ;;
     vm) install_qemu ;;
     test) install_promtool ;;
     lint) install_linters ;;
-    *) fail "there is no set-up for '$purpose': choose from bench, build, deb, demo, lint, test and vm" ;;
+    *) fail "there is no set-up for '$purpose': choose from bench, build, deb, demo, lint, root, showcase, test and vm" ;;
     esac
 done
 install_packages "$*"

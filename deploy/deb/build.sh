@@ -1,6 +1,7 @@
 #!/bin/bash
 # Builds the Debian package from binaries that are already built.
 # Usage: deploy/deb/build.sh BINARIES OUTPUT     (two directories)
+# MAINTAINER and VERSION_SUFFIX, as in +1, may be set.
 set -euo pipefail
 umask 022
 
@@ -33,7 +34,7 @@ touch "$work/debian/control"
 libraries=$(cd "$work" && dpkg-shlibdeps -O "$root"/usr/bin/*)
 cat >"$root/DEBIAN/control" <<END
 Package: shunt
-Version: $("$binaries/shunt" --version | cut -d' ' -f2)
+Version: $("$binaries/shunt" --version | cut -d' ' -f2)${VERSION_SUFFIX-}
 Architecture: $(dpkg --print-architecture)
 Maintainer: ${MAINTAINER:-Shunt developers <shunt@example.invalid>}
 Installed-Size: $(du -sk "$root" | cut -f1)

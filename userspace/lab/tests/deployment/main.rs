@@ -1,0 +1,5 @@
+//! The package and the image, on Debian 13 in a guest. `make test-deploy` runs these.
+
+mod container;
+mod package;
+mod system;

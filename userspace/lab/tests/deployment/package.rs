@@ -1,0 +1,213 @@
+//! The life of the package under systemd, as docs/deploy.md tells it.
+
+use std::fs;
+use std::process::Command;
+
+use shunt_lab::{Outcome, eventually, greet, ping, serves, targets};
+use shunt_testbed::{Lab, built_program, output_of};
+
+use crate::system::{self, capability_mask, deploy_directory, has_xdp_program, status_of};
+
+const CAPABILITIES: [&str; 6] = [
+    "BPF",
+    "PERFMON",
+    "NET_ADMIN",
+    "NET_RAW",
+    "IPC_LOCK",
+    "NET_BIND_SERVICE",
+];
+
+#[test]
+fn the_package_lives_its_whole_life_under_systemd() -> Outcome {
+    let lab = system::boot()?;
+    let steps: [fn(&Lab) -> Outcome; 10] = [
+        installs_without_starting,
+        a_wrong_interface_fails_the_start,
+        serves_once_ready_as_a_dynamic_user,
+        the_watchdog_spares_a_sound_server_and_replaces_a_frozen_one,
+        comes_back_after_sigkill,
+        stops_and_restarts,
+        takes_a_cookie_key_as_the_unit_advises,
+        an_upgrade_restarts_it_and_keeps_the_settings,
+        removal_stops_it,
+        a_purge_leaves_nothing,
+    ];
+    let _journal = Journal(&lab);
+    for (number, step) in (1..).zip(steps) {
+        eprintln!("step {number}");
+        step(&lab)?;
+    }
+    Ok(())
+}
+
+/// The test harness shows this only for a test that failed.
+struct Journal<'a>(&'a Lab);
+
+impl Drop for Journal<'_> {
+    fn drop(&mut self) {
+        let journal = self.0.server.run("journalctl -u shunt -n 80");
+        eprintln!("{}", journal.unwrap_or_else(|error| error.to_string()));
+    }
+}
+
+fn property(lab: &Lab, name: &str) -> Outcome<String> {
+    Ok(lab
+        .server
+        .run(&format!("systemctl show shunt --value -p {name}"))?
+        .trim()
+        .into())
+}
+
+/// Builds the package, with `suffix` on its version, and installs it.
+fn install(lab: &Lab, suffix: &str) -> Outcome {
+    let (output, shunt) = (tempfile::tempdir()?, built_program("shunt")?);
+    let mut build = Command::new(deploy_directory().join("deb/build.sh"));
+    build
+        .arg(shunt.parent().ok_or("no directory")?)
+        .arg(output.path());
+    output_of(
+        build
+            .env("VERSION_SUFFIX", suffix)
+            .env("DPKG_DEB_COMPRESSOR_TYPE", "none"),
+    )?;
+    let package = fs::read_dir(&output)?.next().ok_or("no package")??.path();
+    lab.server
+        .write_file("/tmp/shunt.deb", fs::read(package)?)?;
+    lab.server.run("apt-get install -y /tmp/shunt.deb")?;
+    Ok(())
+}
+
+fn installs_without_starting(lab: &Lab) -> Outcome {
+    install(lab, "")?;
+    assert_eq!(property(lab, "UnitFileState")?, "disabled");
+    assert_eq!(property(lab, "ActiveState")?, "inactive");
+    lab.server.run("shunt doctor --iface eth0")?;
+    lab.server
+        .run("shunt serve --config /etc/shunt/shunt.toml --check")?;
+    Ok(())
+}
+
+fn a_wrong_interface_fails_the_start(lab: &Lab) -> Outcome {
+    lab.server
+        .run("sed -i s/eth0/eth7/ /etc/shunt/shunt.toml")?;
+    assert!(lab.server.run("systemctl start shunt").is_err());
+    eventually("the journal names the interface", || {
+        Ok(lab.server.run("journalctl -u shunt")?.contains("eth7"))
+    })?;
+    lab.server.run("systemctl stop shunt")?;
+    lab.server
+        .shell("systemctl reset-failed; sed -i s/eth7/eth0/ /etc/shunt/shunt.toml")?;
+    Ok(())
+}
+
+fn serves_once_ready_as_a_dynamic_user(lab: &Lab) -> Outcome {
+    lab.server.run("systemctl enable --now shunt")?;
+    // No waiting: systemctl returns only when the server has said that it is ready.
+    lab.server.run("curl -fsS http://127.0.0.1:9464/readyz")?;
+    serves(lab)?;
+    let process = property(lab, "MainPID")?;
+    let user: u32 = status_of(lab, &process, "Uid")?.parse()?;
+    assert!(
+        (61184..=65519).contains(&user),
+        "{user} is not a dynamic user"
+    );
+    assert_eq!(
+        status_of(lab, &process, "CapBnd")?,
+        capability_mask(CAPABILITIES)
+    );
+    assert!(
+        lab.server
+            .run("shunt stats --iface eth0")?
+            .contains("http.requests")
+    );
+    Ok(())
+}
+
+/// Sends the server a signal, and waits until systemd has another one serving.
+fn is_replaced_after(lab: &Lab, signal: &str) -> Outcome {
+    let old = property(lab, "MainPID")?;
+    lab.server.run(&format!("kill -{signal} {old}"))?;
+    eventually("another server is ready", || {
+        Ok(![&old, "0"].contains(&&*property(lab, "MainPID")?)
+            && property(lab, "SubState")? == "running")
+    })?;
+    serves(lab)
+}
+
+fn the_watchdog_spares_a_sound_server_and_replaces_a_frozen_one(lab: &Lab) -> Outcome {
+    let microseconds = |name| -> Outcome<u64> { Ok(property(lab, name)?.parse()?) };
+    let started = microseconds("ActiveEnterTimestampMonotonic")?;
+    assert_eq!(property(lab, "WatchdogUSec")?, "15s");
+    eventually(
+        "the watchdog has been fed for longer than its limit",
+        || Ok(microseconds("WatchdogTimestampMonotonic")? > started + 16_000_000),
+    )?;
+    assert_eq!(property(lab, "NRestarts")?, "0");
+
+    is_replaced_after(lab, "STOP")?;
+    assert!(
+        lab.server
+            .run("journalctl -u shunt")?
+            .contains("Watchdog timeout")
+    );
+    Ok(())
+}
+
+fn comes_back_after_sigkill(lab: &Lab) -> Outcome {
+    is_replaced_after(lab, "KILL")
+}
+
+fn stops_and_restarts(lab: &Lab) -> Outcome {
+    lab.server.run("systemctl stop shunt")?;
+    assert_eq!(property(lab, "Result")?, "success");
+    assert!(!has_xdp_program(lab)?);
+    ping(lab)?;
+    for verb in ["start", "restart"] {
+        lab.server.run(&format!("systemctl {verb} shunt"))?;
+        greet(lab, targets(lab)[0])?;
+    }
+    Ok(())
+}
+
+fn takes_a_cookie_key_as_the_unit_advises(lab: &Lab) -> Outcome {
+    lab.server.shell(
+        r#"head -c 32 /dev/urandom | install -m 600 /dev/stdin /etc/shunt/cookie-key
+        echo 'cookie-key-file = "/run/shunt/cookie-key"' >>/etc/shunt/shunt.toml
+        echo 'syn-cookies = "always"' >>/etc/shunt/shunt.toml
+        (echo '[Service]'; sed -n 's/^#\([A-Z]\)/\1/p' /lib/systemd/system/shunt.service) |
+            systemctl edit --stdin shunt
+        systemctl restart shunt"#,
+    )?;
+    serves(lab)
+}
+
+fn an_upgrade_restarts_it_and_keeps_the_settings(lab: &Lab) -> Outcome {
+    let settings = || lab.server.run("cat /etc/shunt/shunt.toml");
+    let before = settings()?;
+    install(lab, "+1")?;
+    // The old program's name would end in "(deleted)".
+    let program = format!("readlink /proc/{}/exe", property(lab, "MainPID")?);
+    assert_eq!(lab.server.run(&program)?.trim(), "/usr/bin/shunt");
+    assert_eq!(property(lab, "UnitFileState")?, "enabled");
+    assert_eq!(settings()?, before);
+    serves(lab)
+}
+
+fn removal_stops_it(lab: &Lab) -> Outcome {
+    lab.server.run("apt-get remove -y shunt")?;
+    assert_eq!(property(lab, "MainPID")?, "0");
+    assert!(!has_xdp_program(lab)?);
+    lab.server.run("test -f /etc/shunt/shunt.toml")?;
+    ping(lab)
+}
+
+fn a_purge_leaves_nothing(lab: &Lab) -> Outcome {
+    // These are the operator's own.
+    lab.server
+        .run("rm -r /etc/shunt/cookie-key /etc/systemd/system/shunt.service.d")?;
+    lab.server.run("apt-get purge -y shunt")?;
+    let search = "find /etc /run /usr /var -name *shunt* -not -name *shunt-guest-agent*";
+    assert_eq!(lab.server.run(search)?, "");
+    assert_eq!(property(lab, "LoadState")?, "not-found");
+    Ok(())
+}
