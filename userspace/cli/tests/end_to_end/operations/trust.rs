@@ -70,14 +70,16 @@ fn a_stranger_with_the_name_is_not_believed_and_the_server_takes_it_later() -> O
 #[test]
 fn each_of_an_interfaces_names_leads_to_its_server() -> Outcome {
     let bed = Testbed::new()?;
-    let names = ["uplink", "wan"];
+    let names = ["uplink", "a-name-that-is-too-long-for-an-ioctl"];
     for name in names {
         (bed.server).run(&format!("ip link property add dev server0 altname {name}"))?;
     }
-    let _server = Server::start(&bed, "")?;
-    for asked in names.into_iter().chain(["server0"]) {
-        let table = bed.server.run(&format!("{SHUNT} stats --iface {asked}"))?;
-        assert!(table.starts_with("server0: "), "{table}");
+    for served in names {
+        let _server = Server::start(&bed, &format!("--iface {served}"))?;
+        for asked in names.into_iter().chain(["server0"]) {
+            let table = bed.server.run(&format!("{SHUNT} stats --iface {asked}"))?;
+            assert!(table.starts_with("server0: "), "{table}");
+        }
     }
     Ok(())
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use nix::net::if_::{if_indextoname, if_nametoindex};
 use serde::Serialize;
+use shunt_host::Facts;
 use socket2::SockAddr;
 
 /// Longer than the server waits for a worker.
@@ -14,8 +15,17 @@ pub(super) const OTHER_VERSION: &str = "the server is of another version: restar
 
 /// The name that the socket goes by, whichever of the interface's names was given.
 pub(in crate::operate) fn primary_name(interface: &str) -> Option<String> {
-    let name = if_nametoindex(interface).and_then(if_indextoname).ok()?;
-    name.into_string().ok()
+    match if_nametoindex(interface).and_then(if_indextoname) {
+        Ok(name) => name.into_string().ok(),
+        // An alternative name can be too long for that call.
+        Err(_) => Some(
+            Facts::observe(interface, &[])
+                .ok()?
+                .interface()
+                .name
+                .clone(),
+        ),
+    }
 }
 
 pub(super) fn address(primary_name: &str) -> io::Result<SockAddr> {
