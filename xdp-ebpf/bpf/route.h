@@ -68,11 +68,12 @@ __noinline int find_way(const struct packet *syn, __u32 first, __u32 count, stru
 
 	if (route->hop == HOP_ON_LINK) {
 		__u32 only = 0;
-		struct address *missed;
+		// Linux 6.1 takes a key only from the stack.
+		struct address client = syn->datagram.source, *missed;
 
-		mac = bpf_map_lookup_elem(&neighbours, &syn->datagram.source);
+		mac = bpf_map_lookup_elem(&neighbours, &client);
 		if (!mac && (missed = bpf_map_lookup_elem(&missed_neighbour, &only)))
-			*missed = syn->datagram.source;
+			*missed = client;
 	}
 	if (mac)
 		*way = (struct way){ { mac[0], mac[1], mac[2] }, true, route->mss };

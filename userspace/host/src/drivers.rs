@@ -60,6 +60,8 @@ pub struct Driver {
     pub drops_xdp_tx: bool,
     /// It may keep sent frames until more follow.
     pub completes_lazily: bool,
+    /// It asks for a kick to receive only when it has run out of frames.
+    pub knows_when_dry: bool,
     /// It counts a frame for which it had no buffer as `rx_dropped`.
     pub counts_misses_as_drops: bool,
     /// The bits of the virtio features that its zero-copy needs, each with QEMU's setting for it.
@@ -82,6 +84,7 @@ const UNKNOWN: Driver = Driver {
     wakes_only_transmit: false,
     drops_xdp_tx: false,
     completes_lazily: true,
+    knows_when_dry: false,
     counts_misses_as_drops: false,
     virtio_features: &[],
 };
@@ -92,6 +95,7 @@ const NATIVE: Driver = Driver {
 const ZERO_COPY: Driver = Driver {
     had_zero_copy: true,
     completes_lazily: false,
+    knows_when_dry: true,
     order: Order::BindFirst,
     ..NATIVE
 };

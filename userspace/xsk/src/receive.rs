@@ -25,8 +25,6 @@ pub struct Receiver {
     /// Copies of the frames that came in several buffers, if any can.
     joined: Option<Vec<u8>>,
     busy_poll: bool,
-    /// The fill ring's room while all frames are in it.
-    least_fill_room: u32,
     counters: ReceiveCounters,
 }
 
@@ -59,13 +57,11 @@ impl Receiver {
         frames: &[FrameDesc],
         options: &Options,
     ) -> Self {
-        let least_fill_room = fill.nb_free_exact() - frames.len() as u32;
         // SAFETY: the frames belong to this UMEM and the transmitter has none of them.
         let given = unsafe { fill.produce(frames) };
         Self {
             umem,
             rx,
-            least_fill_room,
             fill,
             descriptors: Box::new([FrameDesc::default(); _]),
             places: Box::new([Place(&[]); _]),
@@ -109,15 +105,10 @@ impl Receiver {
         let _ = sys::kick_receive(self.rx.fd().as_raw_fd());
     }
 
-    /// The frames that the driver has taken to receive into. In zero-copy, a driver that has none
-    /// can receive nothing on this queue, for us or for the kernel.
-    pub fn frames_with_driver(&mut self) -> u32 {
-        let arrived = self.rx.nb_avail_exact();
-        let taken = self
-            .fill
-            .nb_free_exact()
-            .saturating_sub(self.least_fill_room);
-        taken.saturating_sub(arrived)
+    /// Whether the driver says that it has run out of frames. How many it has cannot be seen, as the
+    /// kernel publishes what it took from the fill ring only when it next delivers a frame.
+    pub fn driver_is_dry(&self) -> bool {
+        self.fill.needs_wakeup()
     }
 
     #[inline]

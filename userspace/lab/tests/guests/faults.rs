@@ -6,25 +6,36 @@ use std::time::Duration;
 use shunt_lab::{
     Fault, Outcome, PATIENCE, Server, eventually, greet, inject, ping, serves, targets,
 };
-use shunt_testbed::{Lab, Machine, PacketSocket};
+use shunt_testbed::{Lab, Machine, PacketSocket, Process};
 
 use crate::zero_copy::{kernel_shows_zero_copy, on_one_queue, start, stop};
 
 /// Longer than it takes to find any fault.
 const OBSERVATION: Duration = Duration::from_secs(12);
 
-/// With `traffic` a client keeps trying, and without it the link is silent.
-fn break_queue(lab: &Lab, fault: Fault, traffic: bool) -> Outcome<Option<shunt_testbed::Process>> {
+/// Returns the client that keeps trying. A deaf queue gets none, so that the link looks idle.
+fn break_queue(lab: &Lab, server: &Server, fault: Fault) -> Outcome<Option<Process>> {
     greet(lab, targets(lab)[0])?;
     inject(lab, "server0", 0, fault)?;
-    let line = format!("wrk -t 1 -c 4 -d 120s http://{}/plaintext", targets(lab)[0]);
-    Ok(traffic.then(|| lab.client.spawn(&line)).transpose()?)
+    if fault == Fault::StuckTransmit {
+        let line = format!("wrk -t 1 -c 4 -d 120s http://{}/plaintext", targets(lab)[0]);
+        return Ok(Some(lab.client.spawn(&line)?));
+    }
+    // The first time, it recovers.
+    server
+        .process
+        .wait_for_line("queues were set up anew", PATIENCE)?;
+    greet(lab, targets(lab)[0])?;
+    assert!(kernel_shows_zero_copy(lab)?);
+    assert_eq!(server.stats()?.total("ring.zero_copy_recoveries"), 1);
+    inject(lab, "server0", 0, fault)?;
+    Ok(None)
 }
 
-fn falls_back(lab: &Lab, fault: Fault, traffic: bool, cause: &str) -> Outcome {
+fn falls_back(lab: &Lab, fault: Fault, cause: &str) -> Outcome {
     let server = Server::start(lab, "")?;
     assert!(kernel_shows_zero_copy(lab)?);
-    let load = break_queue(lab, fault, traffic)?;
+    let load = break_queue(lab, &server, fault)?;
     let warning = server
         .process
         .wait_for_line("falling back to copy mode", PATIENCE)?;
@@ -43,7 +54,7 @@ fn falls_back(lab: &Lab, fault: Fault, traffic: bool, cause: &str) -> Outcome {
 
 fn exits(lab: &Lab, fault: Fault, cause: &str) -> Outcome {
     let mut server = start(lab, "")?;
-    let _load = break_queue(lab, fault, true)?;
+    let _load = break_queue(lab, &server, fault)?;
     assert_eq!(server.process.wait(PATIENCE)?.code(), Some(1));
     let complaint = server.process.wait_for_line("error: ", PATIENCE)?;
     assert!(
@@ -54,16 +65,16 @@ fn exits(lab: &Lab, fault: Fault, cause: &str) -> Outcome {
     ping(lab)
 }
 
-pub fn a_deaf_queue_falls_back_or_ends_the_server(lab: &Lab) -> Outcome {
+pub fn a_deaf_queue_recovers_once(lab: &Lab) -> Outcome {
     on_one_queue(lab, || {
-        falls_back(lab, Fault::Deaf, false, "gone deaf")?;
+        falls_back(lab, Fault::Deaf, "gone deaf")?;
         exits(lab, Fault::Deaf, "gone deaf")
     })
 }
 
 pub fn a_stuck_ring_falls_back_or_ends_the_server(lab: &Lab) -> Outcome {
     on_one_queue(lab, || {
-        falls_back(lab, Fault::StuckTransmit, true, "does not drain")?;
+        falls_back(lab, Fault::StuckTransmit, "does not drain")?;
         exits(lab, Fault::StuckTransmit, "does not drain")
     })
 }

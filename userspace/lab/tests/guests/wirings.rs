@@ -41,11 +41,13 @@ fn enslave(lab: &Lab, member: &str) -> Outcome {
 }
 
 fn make_bond(lab: &Lab, settings: &str) -> Outcome {
+    // Loading the module makes bond0.
+    lab.server.run("modprobe bonding")?;
     ip(
         lab,
         &[
             "address flush dev server0",
-            &format!("link add bond0 type bond {settings}"),
+            &format!("link set bond0 type bond {settings}"),
         ],
     )?;
     ["server0", "server1"]

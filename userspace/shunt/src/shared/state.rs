@@ -49,6 +49,7 @@ pub(crate) struct Shared {
     pub(crate) has_carrier: AtomicBool,
     pub(crate) modes: Mutex<Modes>,
     pub(crate) zero_copy_fallbacks: AtomicU64,
+    pub(crate) zero_copy_recoveries: AtomicU64,
     pub(crate) routes_asked: AtomicU64,
     pub(crate) neighbours_refused: AtomicU64,
 }
@@ -133,6 +134,7 @@ impl Shared {
             has_carrier: AtomicBool::new(false),
             modes: Mutex::default(),
             zero_copy_fallbacks: AtomicU64::new(0),
+            zero_copy_recoveries: AtomicU64::new(0),
             routes_asked: AtomicU64::new(0),
             neighbours_refused: AtomicU64::new(0),
             settings,

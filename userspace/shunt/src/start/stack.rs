@@ -152,6 +152,8 @@ impl Stack {
         shared.counter("kernel", "routes_asked", asked);
         let fallbacks = self.shared.zero_copy_fallbacks.load(Ordering::Relaxed);
         shared.counter("ring", "zero_copy_fallbacks", fallbacks);
+        let recoveries = self.shared.zero_copy_recoveries.load(Ordering::Relaxed);
+        shared.counter("ring", "zero_copy_recoveries", recoveries);
         Ok(Statistics { shared, workers })
     }
 

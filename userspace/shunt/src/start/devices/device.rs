@@ -137,6 +137,7 @@ impl Device {
                 .into_iter()
                 .map(|(id, state)| (state, heard(id)))
                 .collect(),
+            knows_when_dry: self.plan.driver.knows_when_dry,
             completes_lazily: self.plan.driver.completes_lazily,
             lost: match self.plan.driver.counts_misses_as_drops {
                 true => losses.dropped,

@@ -1,10 +1,13 @@
 //! Finds a deaf queue that no counter shows, and which so looks just like an idle one.
 //!
 //! While a zero-copy queue is silent, the kernel is made to query a few neighbours now and then. If
-//! none answers, either we are deaf or they are gone. A moment in copy mode tells which.
+//! none answers, either we are deaf or they are gone. A moment in copy mode tells which, and also
+//! sets the queues up anew. Since a neighbour may just happen to come back in that moment, zero-copy
+//! is given up only if it then stays deaf, or soon is so again.
 
 use std::io;
 use std::net::IpAddr;
+use std::sync::atomic::Ordering;
 
 use shunt_host::Monitor;
 use shunt_xsk::CopyMode;
@@ -17,17 +20,30 @@ const SILENCE_TO_ASK: u32 = 3;
 const BETWEEN_QUESTIONS: u32 = 10;
 /// The kernel has tried three times by then.
 const PATIENCE: u32 = 4;
-/// Short, or a neighbour that happens to come back could be taken for the cure.
 const PATIENCE_IN_COPY_MODE: u32 = 2;
+const PROBATION: u32 = 600;
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Stage {
+    #[default]
+    Resting,
+    Asking,
+    InCopyMode,
+    BackInZeroCopy,
+}
 
 #[derive(Default)]
 pub(super) struct HearingTest {
-    /// Those whose answer is awaited, if any.
-    neighbours: Vec<IpAddr>,
-    /// The devices that are in copy mode for the test, by index.
-    on_trial: Vec<u32>,
-    /// Until the next question, or until this one counts as unanswered.
+    stage: Stage,
     steps_left: u32,
+    /// Those whose answer is awaited.
+    neighbours: Vec<IpAddr>,
+    /// The devices whose mode the test changes, by index.
+    on_trial: Vec<u32>,
+    /// Copy mode heard nobody either, and nobody has answered since.
+    is_alone: bool,
+    /// The steps in which another cure would be one too many.
+    probation: u32,
 }
 
 impl HearingTest {
@@ -38,60 +54,93 @@ impl HearingTest {
         monitor: &mut Monitor,
     ) -> io::Result<()> {
         self.steps_left = self.steps_left.saturating_sub(1);
-        let is_silent = |device: &Device| device.silence() >= SILENCE_TO_ASK;
-        let any_is_silent = devices.iter().any(is_silent);
+        self.probation = self.probation.saturating_sub(1);
+        let silent = devices
+            .iter()
+            .filter(|device| device.silence() >= SILENCE_TO_ASK);
+        let silent: Vec<_> = silent.map(|device| device.plan.link.index).collect();
         let answered = self.neighbours.iter().any(|one| monitor.is_settled(*one));
-        if self.neighbours.is_empty() {
-            if self.steps_left == 0 && any_is_silent {
-                self.neighbours = monitor.probe_neighbours();
-                self.steps_left = PATIENCE;
-            }
-        } else if !self.on_trial.is_empty() {
-            if answered || self.steps_left == 0 {
-                return self.end_trial(crew, devices, answered);
-            }
-        } else if answered || !any_is_silent {
-            self.rest();
-        } else if self.steps_left == 0 {
-            for device in devices.iter_mut().filter(|device| is_silent(device)) {
-                tracing::debug!(
-                    "no neighbour answers, so {} tries copy mode",
-                    device.plan.link.name
-                );
-                self.on_trial.push(device.plan.link.index);
-                device.switch_to(crew, CopyMode::Copy)?;
-            }
-            self.steps_left = PATIENCE_IN_COPY_MODE + 1;
+        self.is_alone &= !answered;
+        if !answered && self.steps_left > 0 {
+            return Ok(());
         }
-        if !self.on_trial.is_empty() {
-            for neighbour in &self.neighbours {
-                // One that cannot be asked does not answer.
-                let _ = monitor.solicit(*neighbour);
+        match self.stage {
+            Stage::Resting if silent.is_empty() => {}
+            Stage::Resting => self.ask(Stage::Asking, monitor),
+            Stage::Asking if answered || self.is_alone || silent.is_empty() => self.rest(),
+            Stage::Asking => {
+                self.on_trial = silent;
+                self.each(devices, |device| device.switch_to(crew, CopyMode::Copy))?;
+                for neighbour in &self.neighbours {
+                    // One that cannot be asked does not answer.
+                    let _ = monitor.solicit(*neighbour);
+                }
+                (self.stage, self.steps_left) = (Stage::InCopyMode, PATIENCE_IN_COPY_MODE);
+            }
+            Stage::InCopyMode if answered && self.probation > 0 => {
+                self.each(devices, |device| {
+                    crew.report_fallback(&deaf(device, "again"))
+                })?;
+                self.rest();
+            }
+            Stage::InCopyMode => {
+                self.each(devices, |device| device.switch_to(crew, CopyMode::ZeroCopy))?;
+                self.is_alone = !answered;
+                match answered {
+                    true => self.ask(Stage::BackInZeroCopy, monitor),
+                    false => self.rest(),
+                }
+            }
+            Stage::BackInZeroCopy if answered => {
+                crew.shared
+                    .zero_copy_recoveries
+                    .fetch_add(1, Ordering::Relaxed);
+                self.each(devices, |device| {
+                    tracing::warn!(
+                        "{} heard no neighbour until its queues were set up anew",
+                        device.plan.link.name
+                    );
+                    Ok(())
+                })?;
+                self.probation = PROBATION;
+                self.rest();
+            }
+            Stage::BackInZeroCopy => {
+                self.each(devices, |device| {
+                    device.give_up_zero_copy(crew, &deaf(device, "for good"))
+                })?;
+                self.rest();
             }
         }
         Ok(())
     }
 
-    fn end_trial(&mut self, crew: &Crew, devices: &mut [Device], answered: bool) -> io::Result<()> {
-        let on_trial = std::mem::take(&mut self.on_trial);
-        self.rest();
-        for device in devices
-            .iter_mut()
-            .filter(|device| on_trial.contains(&device.plan.link.index))
-        {
-            let name = &device.plan.link.name;
-            match answered {
-                true => crew.report_fallback(&format!(
-                    "{name} has gone deaf: its neighbours are heard only in copy mode"
-                ))?,
-                false => device.switch_to(crew, CopyMode::ZeroCopy)?,
-            }
+    fn ask(&mut self, stage: Stage, monitor: &mut Monitor) {
+        self.neighbours = monitor.probe_neighbours();
+        (self.stage, self.steps_left) = (stage, PATIENCE);
+        if self.neighbours.is_empty() {
+            self.rest();
         }
-        Ok(())
     }
 
     fn rest(&mut self) {
         self.neighbours.clear();
-        self.steps_left = BETWEEN_QUESTIONS;
+        (self.stage, self.steps_left) = (Stage::Resting, BETWEEN_QUESTIONS);
     }
+
+    fn each(
+        &self,
+        devices: &mut [Device],
+        action: impl FnMut(&mut Device) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let is_on_trial = |device: &&mut Device| self.on_trial.contains(&device.plan.link.index);
+        devices.iter_mut().filter(is_on_trial).try_for_each(action)
+    }
+}
+
+fn deaf(device: &Device, how: &str) -> String {
+    format!(
+        "{} has gone deaf {how}: its neighbours are heard only in copy mode",
+        device.plan.link.name
+    )
 }

@@ -94,8 +94,9 @@ impl Devices {
                 .any(|plan| plan.link.index == device.plan.link.index)
         };
         for device in self.open.extract_if(.., |device| !is_wanted(device)) {
-            tracing::info!("{} no longer carries our frames", device.plan.link.name);
+            let name = device.plan.link.name.clone();
             device.close(&self.crew)?;
+            tracing::info!("{name} no longer carries our frames");
         }
         for plan in wanted {
             let (index, name) = (plan.link.index, plan.link.name.clone());

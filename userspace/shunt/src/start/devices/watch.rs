@@ -20,6 +20,8 @@ pub(super) struct Reading {
     pub(super) lost: u64,
     /// Frames that the driver has taken from the TX ring prove nothing by staying with it.
     pub(super) completes_lazily: bool,
+    /// The driver asks for a kick only when it has run out of frames.
+    pub(super) knows_when_dry: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,7 +73,7 @@ impl Watch {
                 0
             };
         }
-        let completes_lazily = now.completes_lazily;
+        let (completes_lazily, knows_when_dry) = (now.completes_lazily, now.knows_when_dry);
         self.suspicions.resize(now.queues.len(), None);
         for (suspicion, pair @ ((now, _), (last, _))) in self.suspicions.iter_mut().zip(pairs()) {
             let is_stuck = now.transmit.zip(last.transmit).is_some_and(|(now, last)| {
@@ -82,7 +84,7 @@ impl Watch {
                 is_waiting && now.completed == last.completed
             });
             let fault = match heard(pair) {
-                0 if now.frames_with_driver == 0 => Some(Fault::TakesNoFrames),
+                0 if now.driver_is_dry && knows_when_dry => Some(Fault::TakesNoFrames),
                 _ if is_stuck => Some(Fault::DoesNotSend),
                 0 if loses => Some(Fault::LosesFrames),
                 _ => None,

@@ -25,7 +25,7 @@ pub(crate) struct Queue {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct QueueState {
     pub(crate) received: u64,
-    pub(crate) frames_with_driver: u32,
+    pub(crate) driver_is_dry: bool,
     pub(crate) transmit: Option<TransmitCounters>,
 }
 
@@ -93,13 +93,13 @@ impl Queues {
     /// Also kicks each queue, so that one which only lacks a kick is never taken for broken.
     pub(crate) fn states(&mut self) -> Vec<(QueueId, QueueState)> {
         let state = |queue: &mut Queue| {
-            queue.receiver.kick();
             let sender = self.sender.as_mut().filter(|(id, _)| *id == queue.id);
             let state = QueueState {
                 received: queue.receiver.counters().unwrap_or_default().frames,
-                frames_with_driver: queue.receiver.frames_with_driver(),
+                driver_is_dry: queue.receiver.driver_is_dry(),
                 transmit: sender.map(|(_, transmitter)| transmitter.counters()),
             };
+            queue.receiver.kick();
             (queue.id, state)
         };
         self.all.iter_mut().map(state).collect()

@@ -7,7 +7,7 @@ use super::*;
 fn first_fault(change: impl Fn(&mut Reading, u64)) -> Option<(u64, usize, Fault)> {
     let idle = QueueState {
         received: 0,
-        frames_with_driver: 255,
+        driver_is_dry: false,
         transmit: Some(TransmitCounters {
             frames_free: 2048,
             ..TransmitCounters::default()
@@ -19,6 +19,7 @@ fn first_fault(change: impl Fn(&mut Reading, u64)) -> Option<(u64, usize, Fault)
             queues: vec![(idle, 0); 2],
             lost: 7,
             completes_lazily: true,
+            knows_when_dry: true,
         };
         change(&mut reading, second);
         watch
@@ -36,7 +37,7 @@ fn neither_an_idle_nor_an_overloaded_device_is_at_fault() {
     assert_eq!(first_fault(|_, _| ()), None);
     let one_queue_flooded = |reading: &mut Reading, second| {
         (reading.queues[0].0.received, reading.lost) = (second * 100_000, second * 900_000);
-        reading.queues[0].0.frames_with_driver = 0;
+        reading.queues[0].0.driver_is_dry = true;
     };
     assert_eq!(first_fault(one_queue_flooded), None);
     let slow_link = |reading: &mut Reading, second| {
@@ -53,16 +54,14 @@ fn neither_an_idle_nor_an_overloaded_device_is_at_fault() {
 
 #[test]
 fn a_short_stall_is_forgiven() {
-    let stalls = |reading: &mut Reading, second| {
-        reading.queues[1].0.frames_with_driver = (second % 5 / 4) as u32
-    };
+    let stalls = |reading: &mut Reading, second| reading.queues[1].0.driver_is_dry = second % 5 < 4;
     assert_eq!(first_fault(stalls), None);
 }
 
 #[test]
 fn each_fault_is_laid_at_its_queue() {
     assert_eq!(
-        first_fault(|reading, _| reading.queues[1].0.frames_with_driver = 0),
+        first_fault(|reading, _| reading.queues[1].0.driver_is_dry = true),
         Some((5, 1, Fault::TakesNoFrames))
     );
     assert_eq!(
