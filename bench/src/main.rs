@@ -11,17 +11,22 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 const EXAMPLE: &str = "\
 Example:
+  # Load a server on another host for ten seconds
   sudo shunt-bench load http://192.0.2.1/plaintext --iface eth0 -c 200 -d 10s";
 
 const LOAD_EXAMPLE: &str = "\
 Example:
+  # As many requests as 200 connections get answered
   sudo shunt-bench load http://192.0.2.1/plaintext --iface eth0 -c 200 -d 10s
+  # Uploads over TLS, without checking the certificate
   sudo shunt-bench load https://192.0.2.1/echo --iface eth0 -k -m PUT --body-file a.bin
+  # The highest rate of a mix that keeps p99 within 5 ms, and a page with charts
   sudo shunt-bench load http://192.0.2.1 --iface eth0 --requests mix.txt \\
       --rate 20k..200k --steps 10 --max-p99 5ms --html report.html";
 
 const COMPARE_EXAMPLE: &str = "\
 Example:
+  # One short round of two scenarios
   sudo shunt-bench compare --quick --only keepalive,pipelined --out results";
 
 /// An HTTP load generator on Shunt's TCP, and Shunt's benchmarks

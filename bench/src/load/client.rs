@@ -49,12 +49,21 @@ pub struct Client {
     unwritten: Unwritten,
 }
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Unwritten {
     first: Place,
     count: u16,
     /// How much of the first has been written.
     offset: usize,
+}
+
+/// The requests that a worker last joined. Without a mix, the next are the same.
+#[derive(Default)]
+pub struct Joined {
+    bytes: Vec<u8>,
+    /// What is unwritten before these bytes, and after them.
+    before: Unwritten,
+    after: Unwritten,
 }
 
 impl Client {
@@ -69,7 +78,7 @@ impl Client {
         connection: &mut Connection<'_>,
         burst: Burst,
         mix: &Mix,
-        joined: &mut Vec<u8>,
+        joined: &mut Joined,
     ) {
         (self.phase, self.burst, self.queued) = (Phase::Waiting, Some(burst), 0);
         let (first, count, offset) = (burst.first, burst.count, 0);
@@ -86,9 +95,9 @@ impl Client {
         self.unwritten.count == 0
     }
 
-    /// Writes what there is room for. `joined` is scratch space.
+    /// Writes what there is room for.
     #[inline]
-    pub fn write(&mut self, connection: &mut Connection<'_>, mix: &Mix, joined: &mut Vec<u8>) {
+    pub fn write(&mut self, connection: &mut Connection<'_>, mix: &Mix, joined: &mut Joined) {
         let mut written = 0;
         while !self.has_written_all() {
             let (request, offset) = (mix.at(self.unwritten.first), self.unwritten.offset);
@@ -96,7 +105,7 @@ impl Client {
             let piece = match in_body {
                 Some(done) => &request.long_body[done..],
                 None if self.unwritten.count == 1 => &request.start[offset..],
-                None => self.unwritten.join(mix, joined),
+                None => joined.of(self.unwritten, mix),
             };
             let taken = match (&mut self.tls, in_body) {
                 (Some(tls), _) => tls.send(connection, piece),
@@ -106,7 +115,11 @@ impl Client {
             if taken == 0 {
                 break;
             }
-            self.unwritten.pass(mix, taken);
+            if self.unwritten == joined.before && taken == joined.bytes.len() {
+                self.unwritten = joined.after;
+            } else {
+                self.unwritten.pass(mix, taken);
+            }
             written += taken;
         }
         if written > SHORT_BYTES || self.queued > 0 {
@@ -115,22 +128,26 @@ impl Client {
     }
 }
 
-impl Unwritten {
+impl Joined {
     /// What comes next, up to a long body.
-    fn join<'a>(&self, mix: &Mix, joined: &'a mut Vec<u8>) -> &'a [u8] {
-        joined.clear();
-        let (mut place, mut offset) = (self.first, self.offset);
-        for _ in 0..self.count {
-            let request = mix.at(place);
-            joined.extend_from_slice(&request.start[offset..]);
-            if !request.long_body.is_empty() || joined.len() >= JOINED_BYTES {
-                break;
+    fn of(&mut self, unwritten: Unwritten, mix: &Mix) -> &[u8] {
+        if self.before != unwritten {
+            (self.before, self.after) = (unwritten, unwritten);
+            self.bytes.clear();
+            while self.after.count > 0
+                && self.bytes.len() < JOINED_BYTES
+                && let Some(next @ [_, ..]) =
+                    mix.at(self.after.first).start.get(self.after.offset..)
+            {
+                self.bytes.extend_from_slice(next);
+                self.after.pass(mix, next.len());
             }
-            (place, offset) = (mix.after(place, 1), 0);
         }
-        joined
+        &self.bytes
     }
+}
 
+impl Unwritten {
     #[inline]
     fn pass(&mut self, mix: &Mix, bytes: usize) {
         self.offset += bytes;

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 
 use shunt::{Connection, ConnectionId, Worker};
 
-use super::client::{Burst, Client, Phase};
+use super::client::{Burst, Client, Joined, Phase};
 use super::effort::{Effort, Meter};
 use super::mix::{Mix, Place};
 use super::plan::Plan;
@@ -57,8 +57,8 @@ pub struct Generator {
     idle: VecDeque<ConnectionId>,
     /// These go before any new request, so there are never more than connections.
     to_resend: VecDeque<Burst>,
-    /// Scratch space for what is written, and for what is decrypted.
-    joined: Vec<u8>,
+    joined: Joined,
+    /// Scratch space for what is decrypted.
     plain: Vec<u8>,
     /// As of the end of the last turn: when a request could next be sent, and when anything is due.
     request_due: Option<Instant>,
@@ -95,7 +95,7 @@ impl Generator {
             next_dial: now,
             idle: VecDeque::new(),
             to_resend: VecDeque::new(),
-            joined: Vec::new(),
+            joined: Joined::default(),
             plain: Vec::new(),
             request_due: None,
             due: Some(now),

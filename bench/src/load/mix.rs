@@ -13,7 +13,7 @@ pub struct Mix {
 }
 
 /// A position in the cycle.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Place(u32);
 
 impl Mix {

@@ -35,15 +35,17 @@ impl<'a> Sweep<'a> {
         let Some(rate) = self.highest_rate_within_max_p99 else {
             return Some(format!("No rate kept p99 within {limit}."));
         };
-        let was_last = self.steps.last()?.settings.rate == Some(rate);
-        Some(format!(
-            "The highest rate that kept p99 within {limit} is {} requests/s.{}",
-            (rate * 1e3).round() / 1e3,
-            if was_last {
-                " No higher one was tried."
-            } else {
-                ""
+        let next = (self.steps.iter()).find(|step| step.settings.rate > Some(rate));
+        let caveat = match next {
+            None => " No higher one was tried.",
+            Some(step) if step.is_limited_by_generator() => {
+                " At the next the generator was a limit, so the server may take more."
             }
+            Some(_) => "",
+        };
+        let rate = (rate * 1e3).round() / 1e3;
+        Some(format!(
+            "The highest rate that kept p99 within {limit} is {rate} requests/s.{caveat}"
         ))
     }
 
@@ -73,21 +75,27 @@ impl<'a> Sweep<'a> {
             .collect()
     }
 
-    /// What the table leaves out and a reader must know.
+    /// What the table leaves out and a reader must know, each with the rates that it holds for.
     pub fn notes(&self) -> Vec<String> {
-        let mut notes = Vec::new();
+        let mut notes: Vec<(String, Vec<String>)> = Vec::new();
         for step in self.steps {
-            let rate = short(step.settings.rate.unwrap_or_default());
-            let errors =
-                (step.tally.errors() > 0).then(|| format!("errors: {}", step.describe_errors()));
+            let rate = short(step.settings.rate.unwrap_or_default()) + "/s";
+            let errors = format!("errors were {}", step.describe_errors());
+            let errors = (step.tally.errors() > 0).then_some(errors);
             let ended = step.interrupted.then(|| "interrupted".to_owned());
-            let all = errors
+            for note in errors
                 .into_iter()
                 .chain(step.describe_limits())
-                .chain(ended);
-            notes.extend(all.map(|note| format!("At {rate}/s, {note}")));
+                .chain(ended)
+            {
+                match notes.iter_mut().find(|(earlier, _)| *earlier == note) {
+                    Some((_, rates)) => rates.push(rate.clone()),
+                    None => notes.push((note, vec![rate.clone()])),
+                }
+            }
         }
-        notes
+        let line = |(note, rates): (_, Vec<_>)| format!("At {}: {note}", rates.join(", "));
+        notes.into_iter().map(line).collect()
     }
 }
 

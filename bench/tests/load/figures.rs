@@ -204,3 +204,22 @@ fn at_a_fixed_rate_latency_counts_from_the_schedule() {
     assert!(number(&report, "/latency_microseconds/max") > 400_000.0);
     assert!(number(&report, "/requests_unsent") > 100.0);
 }
+
+#[test]
+fn a_run_is_not_held_up_by_the_time_wait_of_earlier_ones() {
+    let bed = Testbed::new().unwrap();
+    let nginx = Nginx::start(&bed);
+    // With few ports, each run soon uses those that nginx still remembers.
+    (bed.client)
+        .set_sysctl("ipv4/ip_local_port_range", "40000 40255")
+        .unwrap();
+    for _ in 0..6 {
+        let report = good_report(&bed, "/plaintext", "--close -c 100 -d 100ms --rate 1k");
+        assert_eq!(report["requests"], 100, "{report:#}");
+        nginx.take_log(100);
+    }
+    // Older kernels count these under the second name.
+    let rejected = |name| bed.server.kernel_counter(name).ok();
+    let old_timestamps = rejected("TcpExtPAWSTimewait").or(rejected("TcpExtPAWSEstab"));
+    assert_eq!(old_timestamps, Some(0));
+}

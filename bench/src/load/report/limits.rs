@@ -11,6 +11,8 @@ use crate::units::microseconds;
 const BUSY_SHARE: f64 = 0.9;
 /// Delays in a smaller share of the time cannot reach the 99th percentile.
 const LATE_SHARE: f64 = 0.01;
+/// From here on, short delays add up to a backlog.
+const VERY_LATE_SHARE: f64 = 0.1;
 const DROPPED_SHARE: f64 = 0.001;
 const LINE_SHARE: f64 = 0.95;
 
@@ -53,8 +55,9 @@ impl Report {
         // A busy worker that keeps to its schedule has only been working in smaller batches.
         let wanted_more = self.settings.rate.is_none() || self.is_behind();
         let cpu = wanted_more && strain.busy_share >= BUSY_SHARE;
-        let delays = strain.late_share >= LATE_SHARE
+        let shows_in_p99 = strain.late_share >= LATE_SHARE
             && strain.longest_delay_microseconds * 2.0 >= self.latency_microseconds.p99;
+        let delays = shows_in_p99 || strain.late_share >= VERY_LATE_SHARE;
         let connections = self.is_behind() && !cpu && !delays && self.tally.errors() == 0;
         let frames = self.received.packets_per_second * self.seconds;
         let shares = [&self.sent, &self.received].map(|way| way.share_of_line_rate);
@@ -71,6 +74,14 @@ impl Report {
         ];
         let found = found.into_iter().filter(|(_, applies)| *applies);
         self.generator.limits = found.map(|(limit, _)| limit).collect();
+    }
+
+    /// Waiting connections alone are as likely the server's doing.
+    pub(in crate::load) fn is_limited_by_generator(&self) -> bool {
+        self.generator
+            .limits
+            .iter()
+            .any(|it| *it != Limit::Connections)
     }
 
     pub(in crate::load) fn describe_limits(&self) -> impl Iterator<Item = String> {

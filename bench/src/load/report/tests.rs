@@ -96,6 +96,12 @@ fn a_sweep_names_the_highest_whole_step_within_the_limit() {
         text.ends_with("within 2.00 ms is 200 requests/s.\n"),
         "{text}"
     );
+    steps[2].generator.limits = vec![Limit::Cpu];
+    let doubtful = Sweep::new(&steps, limit).answer().unwrap();
+    assert!(
+        doubtful.ends_with("the server may take more."),
+        "{doubtful}"
+    );
     let none = Sweep::new(&steps[2..], limit).answer().unwrap();
     assert!(none.starts_with("No rate"), "{none}");
 }

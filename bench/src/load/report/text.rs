@@ -49,7 +49,6 @@ impl Report {
         if self.interrupted {
             rows.push(("Interrupted", "the run was ended early".into()));
         }
-        rows.extend(self.describe_verdict().map(|text| ("Verdict", text)));
         rows
     }
 
@@ -126,6 +125,8 @@ impl fmt::Display for Latency {
 
 impl fmt::Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (self.rows().iter()).try_for_each(|(name, text)| writeln!(out, "{name:<13}{text}"))
+        let verdict = self.describe_verdict().map(|text| ("Verdict", text));
+        let mut rows = self.rows().into_iter().chain(verdict);
+        rows.try_for_each(|(name, text)| writeln!(out, "{name:<13}{text}"))
     }
 }
