@@ -151,6 +151,7 @@ impl Generator {
             return;
         }
         let now = worker.now();
+        self.meter.turn(now, self.request_due);
         if self.schedule.is_some() {
             self.send_what_is_due(worker, self.share.end - self.share.start);
         }
@@ -225,13 +226,13 @@ impl Generator {
     }
 
     fn take_turn(&mut self, worker: &mut Worker<'_, Self>) {
-        let (now, was_sending, was_due) = (worker.now(), self.is_sending(), self.request_due);
+        let now = worker.now();
         if self.end.is_some_and(|end| end <= now) {
             self.stop(worker);
         }
         self.send_what_is_due(worker, TURN_BUDGET);
-        if was_sending {
-            self.meter.turn(now, was_due);
+        if self.is_sending() {
+            self.meter.turn(now, self.request_due);
         } else {
             self.meter.rest();
         }

@@ -112,18 +112,22 @@ fn a_generator_that_is_held_up_says_so() {
     let bed = Testbed::new().unwrap();
     let nginx = Nginx::start(&bed);
     let arguments = format!(
-        "{} --json -c 50 -d 2s --rate 50 --timeout 20s",
+        "{} --json -c 50 -d 1m --rate 50 --timeout 20s",
         url(&bed, "/plaintext")
     );
     let child = command(&bed, &arguments)
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-    let has_begun = || (nginx.file("access.log").metadata().unwrap().len() > 0).then_some(());
-    wait_until(PATIENCE, has_begun).unwrap();
+    let logged = || nginx.file("access.log").metadata().unwrap().len();
+    let wait_for_more_than = |len| wait_until(PATIENCE, || (logged() > len).then_some(())).unwrap();
+    wait_for_more_than(0);
     signal(&child, libc::SIGSTOP);
     thread::sleep(Duration::from_secs(1));
+    let before = logged();
     signal(&child, libc::SIGCONT);
+    wait_for_more_than(before);
+    signal(&child, libc::SIGINT);
     let report = report_of(&child.wait_with_output().unwrap());
     assert!(has_limit(&report, "delays"), "{report:#}");
 }
