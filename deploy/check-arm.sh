@@ -45,5 +45,5 @@ exec unshare --mount --net sh -ec '
             --config "source.vendored.directory=\"/work/crates\"" "$@"
     }
     cargo test -p shunt-wire -p shunt-tcp --lib --tests "$@"
-    cargo build --workspace --all-features --config profile.dev.opt-level=0
+    cargo --config profile.dev.opt-level=0 build --workspace --all-features
 ' "$root" "$checkout" "$work" "$@"
