@@ -1,4 +1,4 @@
-# Checked against the Kubernetes schema, but not yet run on a cluster.
+# Checked against the Kubernetes schema and run by podman, but not run on a cluster.
 #
 # Set the image, the interface and the port, and make the key that the nodes share:
 #   head -c 32 /dev/urandom | kubectl create secret generic shunt-cookie-key --from-file=key=/dev/stdin

@@ -37,7 +37,7 @@ fn build_image(lab: &Lab) -> Outcome {
         .write_file(shunt, fs::read(built_program("shunt")?)?)?;
     lab.server.run(&format!("chmod +x {shunt}"))?;
     lab.server
-        .run(&format!("podman import /root/base.tar {base}"))?;
+        .run(&format!("podman tag localhost/base {base}"))?;
     lab.server.run(&format!(
         "podman build --pull=never --network=none --layers=false --build-context build=/root/build \
          -t {image} /root/context"
@@ -49,6 +49,7 @@ fn build_image(lab: &Lab) -> Outcome {
 fn the_image_serves_with_exactly_the_daemonsets_capabilities() -> Outcome {
     let lab = system::boot()?;
     build_image(&lab)?;
+    eprintln!("the image is built");
     lab.server
         .write_file("/root/manifest.yaml", [SECRET, MANIFEST].concat())?;
     // podman would run the probes with a curl inside the image. A kubelet runs them from the node.

@@ -1,6 +1,6 @@
 #!/bin/sh
-# Makes `disk`: Debian 13 with systemd and podman. Its /root/base.tar stands for the Containerfile's
-# base image, and is of this machine's release, so that programs built here run in it.
+# Makes `disk`: Debian 13 with systemd and podman. Its image localhost/base stands for the Containerfile's
+# base, and is of this machine's release, so that programs built here run in it.
 # Usage, in an empty directory: system.sh DEBIAN_SCRIPT
 set -eu
 debian=$1
@@ -29,7 +29,15 @@ APT_CONFIG=$PWD/lists/apt.conf apt-get -qq -o Dir::State::Status="$PWD/base/var/
     -o Dir::Cache::Archives="$PWD/base/srv/archive" install --download-only --no-install-recommends $wanted
 (cd base/srv/archive && dpkg-scanpackages . >Packages)
 echo 'deb [trusted=yes] file:/srv/archive ./' >base/etc/apt/sources.list
-tar -cf root/root/base.tar -C base .
+# An emulated CPU would take minutes over this.
+tar -c -C base . | unshare --mount --net sh -ec '
+    mount --rbind root root
+    mount -t proc proc root/proc
+    mount -t sysfs sysfs root/sys
+    mount -t tmpfs run root/run
+    mount -t tmpfs shm root/dev/shm
+    chroot root podman --cgroup-manager=cgroupfs --events-backend=none import --quiet - localhost/base'
+rm root/var/lib/containers/storage/db.sql
 
 mke2fs -q -t ext4 -d root disk 3G
 rm -rf --one-file-system root base lists
