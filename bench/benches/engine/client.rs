@@ -10,7 +10,8 @@ use shunt_wire::{
 };
 
 use crate::server::{
-    CLIENT_IP, CLIENT_MAC, FIRST_PORT, Frames, PORT, REPLY, REQUEST, SERVER_IP, SERVER_MAC, Server,
+    CLIENT_IP, CLIENT_MAC, FIRST_PORT, Frames, LAST_REQUEST, PORT, REPLY, REQUEST, SERVER_IP,
+    SERVER_MAC, Server,
 };
 
 /// The most frames in a turn, as in a worker.
@@ -140,6 +141,27 @@ impl<S: Server> Client<S> {
         assert_eq!(self.replies, goal, "each connection gets one reply");
         assert_eq!(self.server.open_connections(), 0);
         spent
+    }
+
+    /// Uses each connection for one request, after which the server closes it and holds TIME-WAIT.
+    pub fn use_each_once(&mut self, at_once: usize) {
+        for first in (0..self.peers.len()).step_by(at_once) {
+            let batch = first..self.peers.len().min(first + at_once);
+            self.step(batch.clone(), Flags::SYN);
+            for index in batch.clone() {
+                self.write(index, Flags::ACK, &[]);
+                self.write(index, Flags::ACK | Flags::PSH, LAST_REQUEST);
+                self.peers[index].will_acknowledge += REPLY.len() as u32 + 1;
+            }
+            self.exchange();
+            self.step(batch, Flags::FIN | Flags::ACK);
+        }
+        assert_eq!(
+            self.replies,
+            self.peers.len() as u64,
+            "each connection gets one reply"
+        );
+        assert_eq!(self.server.open_connections(), 0);
     }
 
     fn step(&mut self, batch: std::ops::Range<usize>, flags: Flags) -> Duration {

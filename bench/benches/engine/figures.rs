@@ -15,6 +15,8 @@ use crate::{CONNECTIONS_AT_ONCE, on_threads, parts};
 
 const ROUNDS: usize = 9;
 const COUNTED_REQUESTS: u64 = 100_000;
+/// In place of a number of connections: a new one for each request.
+const NEW: &str = "new";
 
 /// Returns nanoseconds for each unit of work.
 type Sampler = (String, Box<dyn FnMut() -> f64>);
@@ -101,8 +103,14 @@ pub fn report(only: Option<&str>, json_path: Option<&str>) {
 }
 
 /// Instructions for each request. A run with no requests gives the set-up, which is taken off.
-pub fn instructions() -> [(String, f64); 3] {
-    [(Smoltcp::NAME, 1), (Shunt::NAME, 1), (Shunt::NAME, 1_000)].map(|(stack, connections)| {
+pub fn instructions() -> [(String, f64); 4] {
+    [
+        (Smoltcp::NAME, "1"),
+        (Shunt::NAME, "1"),
+        (Shunt::NAME, "1000"),
+        (Shunt::NAME, NEW),
+    ]
+    .map(|(stack, connections)| {
         let [set_up, all] = [0, COUNTED_REQUESTS].map(|count| callgrind(stack, connections, count));
         let each = (all - set_up) as f64 / COUNTED_REQUESTS as f64;
         let name = format!("instructions/{stack}/{connections}");
@@ -111,24 +119,19 @@ pub fn instructions() -> [(String, f64); 3] {
     })
 }
 
-fn profile(stack: &str, connections: usize) -> String {
+fn profile(stack: &str, connections: &str) -> String {
     let directory = env!("CARGO_TARGET_TMPDIR");
     format!("{directory}/callgrind.{stack}.{connections}")
 }
 
-fn callgrind(stack: &str, connections: usize, count: u64) -> u64 {
+fn callgrind(stack: &str, connections: &str, count: u64) -> u64 {
     let profile = profile(stack, connections);
     let status = Command::new("valgrind")
         .args(["--quiet", "--tool=callgrind", "--dump-instr=yes"])
         .arg("--toggle-collect=*timed_turns*")
         .arg(format!("--callgrind-out-file={profile}"))
         .arg(std::env::current_exe().expect("this program's path"))
-        .args([
-            "repeat",
-            stack,
-            &connections.to_string(),
-            &count.to_string(),
-        ])
+        .args(["repeat", stack, connections, &count.to_string()])
         .status()
         .expect("valgrind is missing: run deploy/setup.sh bench");
     assert!(status.success(), "callgrind ended with {status}");
@@ -139,8 +142,12 @@ fn callgrind(stack: &str, connections: usize, count: u64) -> u64 {
 }
 
 /// Only requests, for a profiler. Virtual time runs as if each took 100 ns.
-pub fn repeat(stack: &str, connections: usize, count: u64) {
+pub fn repeat(stack: &str, connections: &str, count: u64) {
     let pace = Some(Duration::from_nanos(100));
+    if (stack, connections) == (Shunt::NAME, NEW) {
+        return Client::<Shunt>::new(count as usize, pace).use_each_once(CONNECTIONS_AT_ONCE);
+    }
+    let connections = connections.parse().expect("a number of connections");
     match stack {
         Shunt::NAME => Client::<Shunt>::connected(connections, pace).requests(count),
         Smoltcp::NAME => Client::<Smoltcp>::connected(connections, pace).requests(count),

@@ -6,7 +6,7 @@
 //! | `figures [PART,...]` | those that have targets, in interleaved rounds; `1,1000` or `checksum` picks some |
 //! | `instructions` | counts a request's instructions with callgrind |
 //! | `save FILE` | both of those, as JSON for `shunt-bench compare` |
-//! | `repeat STACK CONNECTIONS REQUESTS` | only requests, for a profiler |
+//! | `repeat STACK CONNECTIONS REQUESTS` | only requests, for a profiler; `shunt new` makes a connection for each |
 
 mod client;
 mod figures;
@@ -40,7 +40,7 @@ fn main() {
         ["instructions"] => drop(figures::instructions()),
         ["repeat", stack, connections, count] => figures::repeat(
             stack,
-            connections.parse().expect("a number of connections"),
+            connections,
             count.parse().expect("a number of requests"),
         ),
         _ => run_criterion(),

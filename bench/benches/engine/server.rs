@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 
 use shunt_tcp::{
     Application, CloseReason, Config, Conn, Egress, Engine, Instant, LinkProperties, ListenOptions,
-    Secrets,
+    Route, Secrets,
 };
 use shunt_wire::FlowKey;
 
@@ -17,6 +17,8 @@ pub const FIRST_PORT: u16 = 10_000;
 pub const MAX_FRAME: usize = 1518;
 
 pub const REQUEST: &[u8] = b"GET /plaintext HTTP/1.1\r\nHost: 10.0.0.1\r\n\r\n";
+/// Shunt closes the connection after its reply.
+pub const LAST_REQUEST: &[u8] = b"GET /plaintext HTTP/1.0\r\n\r\n";
 pub const REPLY: &[u8] = b"HTTP/1.1 200 OK\r\nServer: shunt\r\n\
     Date: Thu, 01 Jan 2026 00:00:00 GMT\r\nContent-Type: text/plain\r\n\
     Content-Length: 13\r\n\r\nHello, World!";
@@ -73,8 +75,8 @@ impl Egress for Frames {
         0
     }
 
-    fn next_hop(&mut self, _: &FlowKey) -> Option<[u8; 6]> {
-        Some(CLIENT_MAC)
+    fn route(&mut self, _: &FlowKey) -> Route {
+        Route::via(CLIENT_MAC)
     }
 
     #[inline]
@@ -126,7 +128,11 @@ impl Application for FixedReply {
 
     #[inline]
     fn data(&mut self, conn: &mut Conn<'_>, bytes: &[u8]) -> usize {
-        assert!(bytes == REQUEST && conn.send(REPLY).is_ok());
+        assert!(conn.send(REPLY).is_ok());
+        if bytes != REQUEST {
+            assert!(bytes == LAST_REQUEST);
+            conn.release();
+        }
         bytes.len()
     }
 

@@ -1,6 +1,6 @@
 //! Where an engine's frames go when there is no NIC.
 
-use shunt_tcp::{Application, Egress, Engine, Instant};
+use shunt_tcp::{Application, Egress, Engine, Instant, Route};
 use shunt_wire::{FlowKey, MAX_LINK_HEADER};
 
 pub(crate) struct Outbox {
@@ -51,8 +51,8 @@ impl Egress for Outbox {
         1
     }
 
-    fn next_hop(&mut self, _: &FlowKey) -> Option<[u8; 6]> {
-        Some(self.next_hop)
+    fn route(&mut self, _: &FlowKey) -> Route {
+        Route::via(self.next_hop)
     }
 
     fn frame(&mut self) -> Option<&mut [u8]> {

@@ -1,12 +1,15 @@
 //! Two engines and the network between them, all chosen by one seed.
 //!
-//! A run passes if every byte arrives exactly, nothing stalls, every frame is well formed, and both
+//! A run passes if every byte arrives exactly, no connection idles beyond its timers, every frame is well formed, and both
 //! engines hold nothing at the end.
+
+pub mod bulk;
 
 mod endpoint;
 mod host;
 mod link;
 mod scenario;
+mod watch;
 mod world;
 
 use std::collections::BTreeMap;
@@ -58,4 +61,22 @@ pub fn run(seed: u64, tally: &mut Tally, capture: Option<&mut Capture>) -> Resul
 /// The settings, impairments and transfers that `seed` stands for.
 pub fn describe(seed: u64) -> String {
     format!("{:#?}", Scenario::new(seed))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_whose_timers_run_late_is_caught_idling() {
+        let mut faults = String::new();
+        for seed in 0..200 {
+            let mut scenario = Scenario::new(seed);
+            scenario.hosts[seed as usize % 2].oversleep = 30_000;
+            faults.extend(World::new(&scenario, None).run().err());
+        }
+        for duty in ["RepeatSyn", "SendData", "RetransmitOrProbe", "Acknowledge"] {
+            assert!(faults.contains(duty), "{duty}");
+        }
+    }
 }

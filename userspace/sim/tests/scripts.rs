@@ -180,3 +180,17 @@ fn pkt_reports_each_file_and_runs_no_command() {
     }
     assert!(!directory.join("ran").exists());
 }
+
+/// In time that grew with the square of its length, this would take many minutes.
+#[test]
+fn a_long_script_is_run_to_its_last_line() {
+    const LINES: usize = 100_000;
+    let check = "+0 fcntl(4, F_SETFL, O_RDWR) = 0 ";
+    let nested = "#ifdef linux\n".repeat(LINES) + &check.repeat(LINES) + &"\n#endif".repeat(LINES);
+    let lines = format!("{check}\n").repeat(LINES);
+    let text = format!("{ACCEPTED}{nested}\n{lines}+0 close(9) = 0");
+    match script::run(&text, &Settings::default()).verdict {
+        Verdict::Fail { line, .. } => assert_eq!(line, text.lines().count()),
+        other => panic!("{other}"),
+    }
+}

@@ -43,7 +43,7 @@ fn a_seed_replays_frame_for_frame() {
 fn tshark_reads_a_capture_and_accepts_every_checksum() {
     let path = format!("{}/seed.pcap", env!("CARGO_TARGET_TMPDIR"));
     let sim = Command::new(env!("CARGO_BIN_EXE_sim"))
-        .args(["--seed", "1", "--pcap", &path])
+        .args(["--seed", "2", "--pcap", &path])
         .output();
     assert!(sim.unwrap().status.success());
     let tshark = Command::new("tshark")

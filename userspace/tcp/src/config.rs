@@ -69,6 +69,9 @@ pub struct Config {
     pub sack: bool,
     /// BBR paces whatever this says.
     pub pacing: bool,
+    /// So much of each reply leaves as fast as the window allows, since pacing would only delay
+    /// the last byte of a short one. Not under BBR.
+    pub unpaced_bytes: u32,
     pub ecn: EcnMode,
 }
 
@@ -96,6 +99,7 @@ impl Default for Config {
             timestamps: true,
             sack: true,
             pacing: true,
+            unpaced_bytes: 256 << 10,
             ecn: EcnMode::Accept,
         }
     }

@@ -99,11 +99,14 @@ impl Engine {
             },
         );
         if old.mtu != self.cx.link.mtu {
-            self.connections
-                .slab
-                .slots_mut()
-                .iter_mut()
-                .for_each(|tcb| tcb.use_link_mtu(&self.cx));
+            let slots = self.connections.slab.slots_mut().iter_mut();
+            for tcb in slots.filter(|tcb| !tcb.bookkeeping.vacant) {
+                tcb.use_link_mtu(&self.cx);
+                // A smaller segment may fit where the windows had no room for a full one.
+                if tcb.sender.flight.is_some() {
+                    self.ready.add(tcb);
+                }
+            }
         }
     }
 
@@ -223,11 +226,15 @@ impl Engine {
 
     #[inline(always)]
     fn find(&self, hash: u32, flow: &FlowKey) -> Option<Entry> {
-        self.table.find(hash, |entry| match entry {
-            Entry::Connection(index) => self.connections.slab[index].flow == *flow,
-            Entry::HalfOpen(index) => self.half_open.slab[index].handshake.flow == *flow,
-            Entry::TimeWait(index) => self.time_wait.slab[index].flow == *flow,
-        })
+        self.table.find(
+            hash,
+            #[inline(always)]
+            |entry| match entry {
+                Entry::Connection(index) => self.connections.slab[index].flow == *flow,
+                Entry::HalfOpen(index) => self.half_open.slab[index].handshake.flow == *flow,
+                Entry::TimeWait(index) => self.time_wait.slab[index].flow == *flow,
+            },
+        )
     }
 
     fn initial_sequence(&self, flow: &FlowKey) -> Seq {

@@ -25,6 +25,15 @@ impl Route {
     /// How long a first segment waits for an answer, before it goes to the peer's frame's source.
     pub(crate) const PATIENCE: Micros = 200 * MILLISECOND;
 
+    /// By way of `next_hop`, at the link's MTU.
+    pub const fn via(next_hop: [u8; 6]) -> Self {
+        Self::Known {
+            next_hop: Some(next_hop),
+            mtu: u16::MAX,
+            advertised_mss: None,
+        }
+    }
+
     /// Lowers the MSS that a SYN or SYN-ACK announces to what the route allows.
     #[inline]
     pub(crate) fn limit(self, offer: &mut SynOptions, flow: &FlowKey) {
@@ -45,21 +54,9 @@ pub trait Egress {
     /// Changes whenever routes or neighbours did.
     fn routing_epoch(&self) -> u16;
 
-    /// The next hop alone, for an egress that knows no more of [`Self::route`].
-    fn next_hop(&mut self, _flow: &FlowKey) -> Option<[u8; 6]> {
-        None
-    }
-
     /// Asked once per connection and epoch, and for each SYN and stateless reply. An active open
     /// that has no next hop asks again shortly.
-    #[inline]
-    fn route(&mut self, flow: &FlowKey) -> Route {
-        Route::Known {
-            next_hop: self.next_hop(flow),
-            mtu: u16::MAX,
-            advertised_mss: None,
-        }
-    }
+    fn route(&mut self, flow: &FlowKey) -> Route;
 
     /// Room for the MTU and a tagged Ethernet header. On `None` the engine keeps its work.
     fn frame(&mut self) -> Option<&mut [u8]>;

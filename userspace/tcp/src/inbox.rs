@@ -45,9 +45,11 @@ impl Inbox {
         self.duplicate_acks_owed > 0 || self.duplicates.len() > 1
     }
 
-    pub fn on_ack_sent(&mut self) {
+    /// Returns whether there is more to report.
+    pub fn on_ack_sent(&mut self) -> bool {
         self.duplicates.pop_at(0);
         self.duplicate_acks_owed = self.duplicate_acks_owed.saturating_sub(1);
+        !self.duplicates.is_empty()
     }
 
     /// A sender takes a reduction back only when it has heard of every needless byte.

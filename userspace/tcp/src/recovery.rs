@@ -333,6 +333,7 @@ impl Recovery {
             prior_phase: self.phase,
             phase: self.phase,
             has_sack: true,
+            path_reorders: self.rack.reordering.is_seen,
             now,
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use shunt_wire::{
-    Envelope, Flags, FlowKey, Header, Hop, OptionList, Segment, SynOptions, write_segment,
+    Envelope, Flags, FlowKey, Header, Hop, OptionList, Segment, SynOptions, write_segment_with,
 };
 
 use crate::time::SECOND;
@@ -88,7 +88,7 @@ impl Reply {
             hop_limit: self.hop_limit,
             ..Envelope::new(source_mac, self.hop, &self.flow)
         };
-        write_segment(frame, &envelope, &self.header, options.as_bytes(), &[])
+        write_segment_with(frame, &envelope, &self.header, options.as_bytes(), 0, |_| 0)
     }
 }
 

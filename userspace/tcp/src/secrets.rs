@@ -34,7 +34,18 @@ impl Secrets {
 
     /// RFC 6528 §3: a clock that ticks every 4 µs, plus a keyed hash of the flow.
     pub(crate) fn initial_sequence(&self, flow: &FlowKey, now: Instant) -> Seq {
-        Seq(keyed_hash(&self.isn, &flow.to_bytes()) as u32) + (now.as_micros() / 4) as u32
+        let bytes = flow.to_bytes();
+        // Hashing an IPv4 flow's padding would take as long again.
+        let hash = if flow.is_v4() {
+            let ports = [bytes[32], bytes[33], bytes[34], bytes[35]];
+            keyed_hash(
+                &self.isn,
+                [flow.local.v4_octets(), flow.remote.v4_octets(), ports].as_flattened(),
+            )
+        } else {
+            keyed_hash(&self.isn, &bytes)
+        };
+        Seq(hash as u32) + (now.as_micros() / 4) as u32
     }
 
     /// RFC 7413 §4.1.2.

@@ -122,6 +122,8 @@ pub struct Status {
     /// The part that has been sent again, and has since neither arrived nor been lost.
     pub resent: u32,
     pub unread: u32,
+    /// Received, and waiting for our ACK.
+    pub unacknowledged: u32,
     /// Segments sent again over the connection's life.
     pub retransmissions: u32,
     pub sack: bool,

@@ -1,7 +1,7 @@
 //! Who a packet is from and for.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 /// An IP address of either family. IPv4 is held in its IPv4-mapped form.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Default)]
@@ -31,12 +31,14 @@ impl Address {
     }
 
     /// Whether this can name one host on a link (RFC 1122 §3.2.1.3).
+    #[inline]
     pub fn is_unicast(&self) -> bool {
-        match self.to_ip() {
-            IpAddr::V4(ip) => {
-                !(ip.octets()[0] == 0 || ip.is_loopback() || ip.is_multicast() || ip.is_broadcast())
-            }
-            IpAddr::V6(ip) => !(ip.is_unspecified() || ip.is_loopback() || ip.is_multicast()),
+        if self.is_v4() {
+            let ip = Ipv4Addr::from(self.v4_octets());
+            !(ip.octets()[0] == 0 || ip.is_loopback() || ip.is_multicast() || ip.is_broadcast())
+        } else {
+            let ip = Ipv6Addr::from(self.0);
+            !(ip.is_unspecified() || ip.is_loopback() || ip.is_multicast())
         }
     }
 }

@@ -57,6 +57,7 @@ pub enum TcpOption<'a> {
 }
 
 impl<'a> TcpOption<'a> {
+    #[inline(always)]
     fn decode(kind: u8, body: &'a [u8]) -> Self {
         match (kind, body) {
             (MSS, &[high, low]) => Self::Mss(u16::from_be_bytes([high, low])),
@@ -92,6 +93,7 @@ impl<'a> Options<'a> {
 impl<'a> Iterator for Options<'a> {
     type Item = TcpOption<'a>;
 
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         loop {
             match *self.0 {
@@ -180,6 +182,7 @@ impl OptionList {
         &self.0
     }
 
+    #[inline(always)]
     fn push(&mut self, kind: u8, body: &[u8]) {
         let length = 2 + body.len();
         self.append(&[NOP; 3][..length.next_multiple_of(4) - length]);
@@ -187,6 +190,7 @@ impl OptionList {
         self.append(body);
     }
 
+    #[inline(always)]
     fn append(&mut self, bytes: &[u8]) {
         self.0
             .try_extend_from_slice(bytes)

@@ -106,6 +106,7 @@ impl Rig {
             },
             ecn: if ecn { EcnMode::Request } else { EcnMode::Off },
             pacing,
+            unpaced_bytes: 0,
             ..Config::default()
         };
         if scarce {

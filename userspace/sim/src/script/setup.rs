@@ -28,6 +28,7 @@ impl Setup {
         let mut setup = Self {
             config: Config {
                 pacing: false,
+                unpaced_bytes: 0,
                 max_receive_buffer: 15 << 20,
                 ..Config::default()
             },

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use shunt_tcp::{EcnMode, Engine, Instant, LinkProperties, ListenOptions, Secrets};
+use shunt_tcp::{Congestion, EcnMode, Engine, Instant, LinkProperties, ListenOptions, Secrets};
 use shunt_wire::{Checksums, Ecn, Flags, FlowKey, Packet, Segment, parse};
 
 use super::Tally;
 use super::endpoint::{Endpoint, FIRST_PORT};
 use super::scenario::{CLIENT, HostPlan, SERVER, Scenario};
+use super::watch::Watch;
 use crate::frames::{self, ENGINE_MAC, ETHERNET_HEADER, PEER_MAC};
 use crate::outbox::Outbox;
 
@@ -24,6 +25,7 @@ pub(super) struct Host<'a> {
     clock_offset: u64,
     mtu: u16,
     outbox: Outbox,
+    watch: Watch,
     pub engine: Engine,
     pub endpoint: Endpoint<'a>,
     /// Frames that have arrived since the last turn.
@@ -94,6 +96,7 @@ impl<'a> Host<'a> {
             clock_offset,
             mtu: plan.mtu,
             outbox: Outbox::new(MACS[1 - side], plan.mtu),
+            watch: Watch::default(),
             engine,
             endpoint: Endpoint::new(scenario, side),
             inbox: Vec::new(),
@@ -152,6 +155,7 @@ impl<'a> Host<'a> {
     /// Takes in what has arrived, and returns what is to be sent.
     pub(super) fn turn(&mut self, now: u64) -> Result<Vec<Vec<u8>>, String> {
         let clock = Instant::from_micros(self.clock_offset + now);
+        self.watch.check(now)?;
         let arrived = self.inbox.iter().map(Vec::as_slice);
         self.engine
             .receive(arrived, clock, &mut self.endpoint, |_, _| {});
@@ -166,9 +170,24 @@ impl<'a> Host<'a> {
                 0
             };
         let deadline = self.engine.next_deadline().map(Instant::as_micros);
-        self.next_turn = deadline.map(|at| at.saturating_sub(self.clock_offset).max(soonest));
+        self.next_turn = deadline
+            .map(|at| at.saturating_sub(self.clock_offset).max(soonest) + self.plan().oversleep);
         self.endpoint.fault.take().map_or(Ok(()), Err)?;
-        Ok(std::mem::take(&mut self.outbox.frames))
+        let frames = std::mem::take(&mut self.outbox.frames);
+        let sent: Vec<_> = frames
+            .iter()
+            .map(|frame| self.inspect(frame))
+            .collect::<Result<_, _>>()?;
+        let may_pace =
+            self.plan().config.pacing || self.plan().options.congestion == Congestion::Bbr;
+        self.watch.observe(
+            &self.engine,
+            &sent,
+            self.outbox.allowance == 0,
+            may_pace,
+            now,
+        );
+        Ok(frames)
     }
 
     /// Parses a frame that this host sent, and holds it to what the two hosts can have agreed.

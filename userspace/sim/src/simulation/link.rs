@@ -30,7 +30,7 @@ pub(super) struct Weather {
 }
 
 pub(super) struct Link {
-    shape: Shape,
+    pub shape: Shape,
     pub weather: Weather,
     rng: Rng,
     busy_until: u64,
@@ -79,6 +79,11 @@ impl Link {
         [Some((arrival, frame)), duplicate]
     }
 
+    /// How long a frame that enters now waits at the bottleneck.
+    pub(super) fn queueing_delay(&self, now: u64) -> u64 {
+        self.busy_until.saturating_sub(now)
+    }
+
     fn happens(&mut self, thousandths: u32, mishap: &'static str) -> bool {
         let happens = thousandths > 0 && self.rng.u32(..1000) < thousandths;
         if happens {
@@ -99,7 +104,7 @@ impl Link {
     /// When the frame leaves the bottleneck, unless the queue is full.
     fn enqueue(&mut self, frame: &mut [u8], now: u64) -> Option<u64> {
         let bytes_per_second = self.shape.bits_per_second / 8;
-        let backlog = self.busy_until.saturating_sub(now) * bytes_per_second / 1_000_000;
+        let backlog = self.queueing_delay(now) * bytes_per_second / 1_000_000;
         if backlog > self.shape.queue_bytes {
             *self.mishaps.entry("network_queue_overflow").or_default() += 1;
             return None;

@@ -38,6 +38,8 @@ pub(super) struct HostPlan {
     pub batch_interval: u64,
     /// Frames that the transmit ring takes in one turn.
     pub ring_size: usize,
+    /// How late its timers run. Only a test of the checks makes that more than zero.
+    pub oversleep: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -193,6 +195,21 @@ impl Scenario {
         self.may_use_cookies() && (lacks_timestamps || is_mixed || self.has_black_hole())
     }
 
+    /// A server without cookies drops SYNs while its one half-open entry is taken.
+    pub(super) fn may_turn_syns_away(&self) -> bool {
+        let config = &self.hosts[SERVER].config;
+        config.syn_cookies == SynCookies::Never && config.max_half_open == 1
+    }
+
+    /// When the last trouble is over, and its late frames have arrived.
+    pub(super) fn settles_at(&self) -> u64 {
+        let ends = self.incidents.iter().map(|&(at, incident)| match incident {
+            Incident::Outage { length } => at + length,
+            _ => at,
+        });
+        ends.max().map_or(0, |end| end + SECOND)
+    }
+
     fn may_use_cookies(&self) -> bool {
         let config = &self.hosts[SERVER].config;
         match config.syn_cookies {
@@ -223,6 +240,7 @@ fn host(dice: &mut Dice, is_fair: bool) -> HostPlan {
         timestamps: !dice.one_in(4),
         sack: !dice.one_in(5),
         pacing: dice.one_in(2),
+        unpaced_bytes: dice.pick(&[0, 20_000]),
         ecn: dice.pick(&[
             EcnMode::Off,
             EcnMode::Accept,
@@ -264,6 +282,7 @@ fn host(dice: &mut Dice, is_fair: bool) -> HostPlan {
             .map(|edge| edge.wrapping_sub(shortfall)),
         batch_interval: dice.pick(&[1, 1, 50, 1000]),
         ring_size: dice.sometimes(5, &[1, 4, 32]).unwrap_or(usize::MAX),
+        oversleep: 0,
     }
 }
 

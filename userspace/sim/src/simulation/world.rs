@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use shunt_tcp::{CloseReason, Counter, Usage};
-use shunt_wire::{IcmpError, IcmpKind};
+use shunt_wire::{Flags, IcmpError, IcmpKind};
 
 use super::Tally;
-use super::endpoint::Ending;
+use super::endpoint::{Ending, FIRST_PORT};
 use super::host::Host;
 use super::link::{Link, Weather};
 use super::scenario::{CLIENT, Incident, MILLISECOND, SECOND, SERVER, Scenario};
@@ -20,6 +20,9 @@ const STALL_LIMIT: u64 = 300 * SECOND;
 const LONG_LIMIT: u64 = 1500 * SECOND;
 /// Many times what the largest scenario needs.
 const FRAME_LIMIT: u64 = 200_000;
+/// On a calm network: the first, one after resetting an old connection, and one for a full queue
+/// or a limit on challenge ACKs.
+const SYN_LIMIT: u32 = 3;
 const NAMES: [&str; 2] = ["client", "server"];
 
 enum Event {
@@ -32,6 +35,8 @@ enum Event {
 #[derive(Clone, Default)]
 struct Progress {
     opened_at: u64,
+    /// Of the present connection, since the network settled.
+    syns: u32,
     /// Connections on which each host read everything.
     completions: [u32; 2],
     is_abandoned: bool,
@@ -146,6 +151,7 @@ impl<'a> World<'a> {
             }
             Event::Open { transfer } if self.hosts[CLIENT].connect(transfer, self.now) => {
                 self.progress[transfer].opened_at = self.now;
+                self.progress[transfer].syns = 0;
                 if self.scenario.transfers[transfer].simultaneous {
                     self.hosts[SERVER].connect(transfer, self.now);
                 }
@@ -202,6 +208,9 @@ impl<'a> World<'a> {
             return Err("the frames never stop".into());
         }
         let segment = self.hosts[side].inspect(&frame)?;
+        if side == CLIENT && segment.has(Flags::SYN) && !segment.has(Flags::ACK) {
+            self.note_syn(usize::from(segment.flow.remote_port - FIRST_PORT))?;
+        }
         let (seq, end) = (
             segment.header.seq.0,
             (segment.header.seq + segment.sequence_len()).0,
@@ -243,6 +252,16 @@ impl<'a> World<'a> {
             self.schedule(at, Event::Arrival { host: side, frame });
         } else {
             self.count("network_black_hole");
+        }
+        Ok(())
+    }
+
+    /// Whatever the server still holds of an earlier connection must not lock the client out.
+    fn note_syn(&mut self, transfer: usize) -> Result<(), String> {
+        let progress = &mut self.progress[transfer];
+        progress.syns += u32::from(self.now >= self.scenario.settles_at());
+        if progress.syns > SYN_LIMIT && !self.scenario.may_turn_syns_away() {
+            return Err(format!("transfer {transfer} is locked out"));
         }
         Ok(())
     }

@@ -24,6 +24,8 @@ pub(crate) struct Feedback {
     pub prior_phase: Phase,
     pub phase: Phase,
     pub has_sack: bool,
+    /// The path is known to reorder, so that a SACK need not mean a loss.
+    pub path_reorders: bool,
     pub now: Instant,
 }
 
@@ -71,8 +73,8 @@ pub(crate) trait CongestionControl {
     /// Nothing was sent for this many timeouts. False once more of that would change nothing.
     fn on_idle(&mut self, timeouts: u32, path: &mut Path) -> bool;
 
-    /// In bytes a microsecond, or `None` if the next segment need not wait. `is_wanted` is the
-    /// engine's setting.
+    /// In bytes a microsecond, or `None` if the next segment need not wait. `is_wanted` says
+    /// whether the engine would pace this segment if it had the choice.
     fn pacing_rate(&self, pipe: u32, path: &Path, is_wanted: bool) -> Option<f64>;
 }
 

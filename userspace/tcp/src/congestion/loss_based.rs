@@ -104,7 +104,9 @@ impl CongestionControl for LossBased {
                 .on_delivery(feedback.delivered, feedback.advanced, feedback.pipe, path);
         }
         // RFC 5681 §3.2: a duplicate ACK releases a segment, but does not grow the window.
-        if !feedback.advanced || is_reducing(feedback.prior_phase) || is_reducing(feedback.phase) {
+        // Where most bytes are SACKed before they are acknowledged, it would then never grow.
+        let is_progress = feedback.advanced || feedback.path_reorders && feedback.delivered > 0;
+        if !is_progress || is_reducing(feedback.prior_phase) || is_reducing(feedback.phase) {
             return;
         }
         if is_in_use(feedback.peak_pipe, path) {

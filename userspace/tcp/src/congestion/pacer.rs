@@ -14,6 +14,8 @@ pub(crate) struct Pacer {
     drained_at: u64,
     /// Sending was held back, and has not yet made up for waking late.
     is_catching_up: bool,
+    /// Bytes sent since the application last had nothing more.
+    pub run: u32,
 }
 
 impl Pacer {
@@ -23,6 +25,11 @@ impl Pacer {
         let is_early = drained_at > now.as_micros() + BURST;
         self.is_catching_up = is_early || self.is_catching_up && drained_at < now.as_micros();
         is_early.then(|| Instant::from_micros(drained_at - BURST / 2))
+    }
+
+    /// Something else holds the sender back, and time lost to that is not made up.
+    pub fn on_blocked(&mut self) {
+        self.is_catching_up = false;
     }
 
     /// `rate` is in bytes a microsecond.

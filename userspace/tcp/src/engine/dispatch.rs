@@ -1,7 +1,7 @@
 //! From a batch of frames to the entries that they belong to.
 
 use arrayvec::ArrayVec;
-use shunt_wire::{Checksums, IcmpError, Packet, PlainSegment, Segment, parse};
+use shunt_wire::{Checksums, FlowKey, IcmpError, Packet, PlainSegment, Segment, parse};
 
 use super::Engine;
 use crate::store::Entry;
@@ -147,66 +147,78 @@ impl Engine {
         stray: Option<Stray<'_>>,
     ) {
         let outcome = match &parse(frame, checksums) {
-            Ok(packet) => self.on_packet(frame, packet, app, stray),
+            Ok(Packet::Tcp(segment)) => self.on_segment(frame, segment, app, stray),
+            Ok(Packet::Icmp(error)) => self.on_icmp(frame, error, stray),
             Err(error) => Err((*error).into()),
         };
         outcome.unwrap_or_else(|reason| self.cx.counters.discard(reason));
     }
 
-    fn on_packet(
+    #[inline(always)]
+    fn on_segment(
         &mut self,
         frame: &[u8],
-        packet: &Packet<'_>,
+        segment: &Segment<'_>,
         app: &mut impl Application,
         stray: Option<Stray<'_>>,
     ) -> Result<(), Discard> {
-        let (flow, hash) = (packet.flow(), self.table.hash(packet.flow()));
-        let mut entry = self.find(hash, flow);
-        if let Some(Entry::Connection(index)) = entry
-            && self.connections.slab[index].state.is_over()
-        {
-            self.retire(index);
-            entry = self.find(hash, flow);
-        }
-        if entry.is_none()
-            && let (Some(stray), Some(directory)) = (stray, &self.directory)
-            && let Some(owner) = directory.owner(flow)
-        {
-            self.cx.counters.count(Counter::HandedOver);
-            stray(owner, frame);
+        let hash = self.table.hash(&segment.flow);
+        let entry = self.find_live(hash, &segment.flow);
+        if entry.is_none() && self.hands_over(frame, &segment.flow, stray) {
             return Ok(());
         }
-        let segment = match packet {
-            Packet::Tcp(segment) => segment,
-            Packet::Icmp(error) => return self.on_icmp(entry, error),
-        };
         self.cx.counters.count(Counter::SegmentsIn);
         match entry {
-            Some(Entry::Connection(index)) => self.deliver(index, segment, app),
+            Some(Entry::Connection(index)) => {
+                self.make_ready(index);
+                self.connections.slab[index].on_segment(segment, &mut self.cx, app)
+            }
             Some(Entry::HalfOpen(index)) => self.on_half_open(index, segment, hash, app),
             Some(Entry::TimeWait(index)) => self.on_time_wait(index, segment, hash, app),
             None => self.on_no_connection(segment, hash, None, app),
         }
     }
 
-    pub(super) fn deliver(
+    #[cold]
+    fn on_icmp(
         &mut self,
-        index: u32,
-        segment: &Segment<'_>,
-        app: &mut impl Application,
+        frame: &[u8],
+        error: &IcmpError,
+        stray: Option<Stray<'_>>,
     ) -> Result<(), Discard> {
-        self.make_ready(index);
-        self.connections.slab[index].on_segment(segment, &mut self.cx, app)
-    }
-
-    fn on_icmp(&mut self, entry: Option<Entry>, error: &IcmpError) -> Result<(), Discard> {
-        match entry {
+        match self.find_live(self.table.hash(&error.flow), &error.flow) {
             Some(Entry::Connection(index)) => {
                 self.make_ready(index);
                 self.connections.slab[index].on_icmp(error, &mut self.cx)
             }
             Some(Entry::HalfOpen(index)) => self.on_half_open_icmp(index, error),
+            None if self.hands_over(frame, &error.flow, stray) => Ok(()),
             Some(Entry::TimeWait(_)) | None => Err(Discard::BadIcmp),
         }
+    }
+
+    /// A connection that ended earlier in this batch gives up its place first.
+    #[inline(always)]
+    fn find_live(&mut self, hash: u32, flow: &FlowKey) -> Option<Entry> {
+        match self.find(hash, flow)? {
+            Entry::Connection(index) if self.connections.slab[index].state.is_over() => {
+                self.retire(index);
+                self.find(hash, flow)
+            }
+            entry => Some(entry),
+        }
+    }
+
+    /// Passes the frame on if another worker owns its flow.
+    fn hands_over(&mut self, frame: &[u8], flow: &FlowKey, stray: Option<Stray<'_>>) -> bool {
+        let (Some(stray), Some(directory)) = (stray, &self.directory) else {
+            return false;
+        };
+        let Some(owner) = directory.owner(flow) else {
+            return false;
+        };
+        self.cx.counters.count(Counter::HandedOver);
+        stray(owner, frame);
+        true
     }
 }

@@ -93,6 +93,7 @@ impl Engine {
     }
 
     /// Data on a SYN without a Fast Open cookie is not acknowledged, so the peer sends it again.
+    #[inline]
     fn on_syn(
         &mut self,
         syn: &Segment<'_>,
@@ -151,6 +152,7 @@ impl Engine {
     }
 
     /// Only the first carries a cookie, which may be why it was lost (RFC 7413 §4.2.2).
+    #[inline(always)]
     fn send_syn_ack(
         &mut self,
         index: u32,
@@ -237,8 +239,7 @@ impl Engine {
         let connection = self.adopt(&handshake, options);
         self.table
             .replace(hash, Entry::HalfOpen(index), Entry::Connection(connection));
-        self.connections.slab[connection].complete(segment, trip);
-        self.deliver(connection, segment, app)
+        self.connections.slab[connection].complete(segment, trip, &mut self.cx, app)
     }
 
     /// A SYN-ACK that cannot be delivered is not worth repeating (RFC 5461 §4.1).

@@ -104,8 +104,7 @@ impl Engine {
         let index = self.adopt(&handshake, options);
         self.table.insert(hash, Entry::Connection(index));
         let rtt = self.age_of_cookie(ack, LONGEST_TIMED_TRIP);
-        self.connections.slab[index].complete(ack, FirstTrip { rtt, losses: 0 });
-        self.deliver(index, ack, app)
+        self.connections.slab[index].complete(ack, FirstTrip { rtt, losses: 0 }, &mut self.cx, app)
     }
 
     /// Whether a segment without a valid cookie may be a later segment of a cookie's connection.

@@ -102,9 +102,16 @@ impl Recovery {
         self.controller.algorithm().on_feedback(&feedback, path);
     }
 
-    /// RFC 5681 §3.1 and RFC 6298 §5.4.
-    pub fn on_timeout(&mut self, outstanding: SeqRange, path: &mut Path, now: Instant) {
-        if self.phase == Phase::Open {
+    /// RFC 5681 §3.1 and RFC 6298 §5.4. Resending that has made progress since the last timeout
+    /// has met new congestion.
+    pub fn on_timeout(
+        &mut self,
+        outstanding: SeqRange,
+        follows_progress: bool,
+        path: &mut Path,
+        now: Instant,
+    ) {
+        if self.phase == Phase::Open || self.phase == Phase::Resending && follows_progress {
             self.undo.arm(outstanding.start);
             self.begin_episode(Signal::Loss, path, now);
         }

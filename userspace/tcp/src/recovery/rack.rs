@@ -22,7 +22,7 @@ struct Transmission {
 /// What RACK has learnt about the path.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Reordering {
-    is_seen: bool,
+    pub is_seen: bool,
     /// RACK.reo_wnd_mult, less one.
     window_steps: u8,
     window_persistence: u8,

@@ -42,10 +42,10 @@ impl SendLog {
     }
 
     /// Forgets what lies before `una`, and returns when the last of it was sent.
+    #[inline]
     pub fn acknowledge(&mut self, una: Seq) -> Option<Instant> {
         let last = self.burst_of(una - 1);
-        self.older
-            .drain(..self.older.partition_point(|burst| burst.end <= una));
+        while self.older.pop_front_if(|burst| burst.end <= una).is_some() {}
         self.newest.take_if(|burst| burst.end <= una);
         last.map(|burst| burst.at)
     }

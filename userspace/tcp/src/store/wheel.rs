@@ -98,6 +98,7 @@ impl Wheel {
         self.due = self.due.min(Instant::from_micros(tick << TICK_BITS));
     }
 
+    #[inline]
     pub fn cancel(&mut self, id: u32) {
         let Some(node) = self
             .nodes
@@ -164,6 +165,7 @@ impl Wheel {
         starts.min_by_key(|&(start, slot)| (start, std::cmp::Reverse(slot)))
     }
 
+    #[inline]
     fn link(&mut self, id: u32, tick: u64) {
         let highest_change = ((tick ^ self.elapsed) | 1).ilog2();
         let level = (highest_change + LEVEL_BITS - FIRST_LEVEL_BITS) / LEVEL_BITS;

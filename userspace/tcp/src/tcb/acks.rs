@@ -9,6 +9,10 @@ use crate::context::Context;
 use crate::flight::Alarm;
 use crate::recovery::Ack;
 
+/// The most doublings of the timeout that stand once data is acknowledged, though it cannot be
+/// timed. They give over three seconds; more would stall a path that works but keeps losing.
+const BACKOFF_AFTER_PROGRESS: u8 = 4;
+
 impl Tcb {
     /// RFC 9293 §3.10.7.4, fifth step, for an ACK from SND.UNA to SND.NXT.
     pub(super) fn on_ack(&mut self, segment: &Segment<'_>, cx: &mut Context) {
@@ -35,6 +39,7 @@ impl Tcb {
         if advanced {
             flight.queue.keep_last(sender.end.past(header.ack) as usize);
             flight.on_progress(cx.now);
+            sender.backoff = sender.backoff.min(BACKOFF_AFTER_PROGRESS);
             self.user.soft_error = None;
         } else if old_window == 0 && sender.window > 0 {
             flight.on_progress(cx.now);

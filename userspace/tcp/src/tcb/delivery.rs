@@ -138,7 +138,7 @@ impl Tcb {
     }
 
     /// The calls that must come before any data.
-    fn announce(&mut self, cx: &mut Context, app: &mut impl Application) {
+    pub(super) fn announce(&mut self, cx: &mut Context, app: &mut impl Application) {
         if self.take_due(UserState::CONNECTED) {
             app.connected(&mut Conn::new(self, cx));
         }

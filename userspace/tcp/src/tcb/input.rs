@@ -26,9 +26,21 @@ impl Tcb {
         cx: &mut Context,
         app: &mut impl Application,
     ) -> Result<(), Discard> {
-        let Some(segment) = &self.on_opening_segment(segment, cx)? else {
-            return Ok(());
-        };
+        if !self.state.is_opening() {
+            return self.on_synchronized_segment(segment, cx, app);
+        }
+        match &self.on_opening_segment(segment, cx)? {
+            Some(rest) => self.on_synchronized_segment(rest, cx, app),
+            None => Ok(()),
+        }
+    }
+
+    fn on_synchronized_segment(
+        &mut self,
+        segment: &Segment<'_>,
+        cx: &mut Context,
+        app: &mut impl Application,
+    ) -> Result<(), Discard> {
         self.check_timestamp(segment, cx)?;
         self.check_sequence(segment, cx)?;
         if segment.has(Flags::RST) {
@@ -226,6 +238,7 @@ impl Tcb {
         }
     }
 
+    #[inline(always)]
     fn trim_to_window<'a>(&mut self, segment: &Segment<'a>, cx: &mut Context) -> Text<'a> {
         let (first, nxt) = (segment.header.seq, self.receiver.nxt);
         let seq = first.max(nxt);

@@ -2,6 +2,7 @@
 
 use shunt_wire::{Flags, Header, OptionList, Segment, Seq};
 
+use super::application::Application;
 use super::output::Dry;
 use super::receiver::AckOwed;
 use super::{Tcb, UserState};
@@ -35,9 +36,16 @@ impl Tcb {
             .synchronize(handshake.irs, handshake.window, now);
     }
 
-    /// Finishes a passive open whose SYN-ACK was acknowledged.
+    /// Finishes a passive open whose SYN-ACK was acknowledged, by a segment that has been checked.
+    /// The application hears of it at once, so that a request in the same batch can be predicted.
     #[inline]
-    pub fn complete(&mut self, ack: &Segment<'_>, trip: FirstTrip) {
+    pub fn complete(
+        &mut self,
+        ack: &Segment<'_>,
+        trip: FirstTrip,
+        cx: &mut Context,
+        app: &mut impl Application,
+    ) -> Result<(), Discard> {
         self.sender.set_window(
             u32::from(ack.header.window) << self.terms.send_scale,
             ack.header.seq,
@@ -45,19 +53,21 @@ impl Tcb {
         self.establish(trip);
         self.retransmissions = trip.losses.into();
         self.user.due |= UserState::CONNECTED;
+        if ack.header.flags != Flags::ACK || !ack.payload.is_empty() {
+            return self.on_segment(ack, cx, app);
+        }
+        self.note_segment(ack, cx);
+        self.announce(cx, app);
+        Ok(())
     }
 
     /// Handles what only an opening connection can receive, and returns what is left of the
     /// segment for the general steps.
-    #[inline]
     pub(super) fn on_opening_segment<'a>(
         &mut self,
         segment: &Segment<'a>,
         cx: &mut Context,
     ) -> Result<Option<Segment<'a>>, Discard> {
-        if !self.state.is_opening() {
-            return Ok(Some(*segment));
-        }
         if self.state == State::SynSent {
             self.check_syn_sent(segment, cx)?;
             if segment.has(Flags::RST) {
@@ -274,6 +284,12 @@ impl Tcb {
         } else {
             self.offer_fast_open(&mut offer, cx)
         };
+        // Data on the peer's SYN uses window until it is read.
+        let window = if is_syn_ack {
+            window_field(self.receiver.offer(0, self.sender.path.mss), 0)
+        } else {
+            syn_window(&self.options, &cx.config)
+        };
         let header = Header {
             seq: iss,
             ack: if is_syn_ack {
@@ -282,18 +298,13 @@ impl Tcb {
                 Seq(0)
             },
             flags: self.terms.syn_flags(is_syn_ack),
-            // Data on the peer's SYN has used some of the window.
-            window: if is_syn_ack {
-                window_field(self.receiver.window(), 0)
-            } else {
-                syn_window(&self.options, &cx.config)
-            },
+            window,
             ..Header::default()
         };
         let options = OptionList::for_syn(&offer, self.clock.stamp(&self.terms, cx));
         self.emit(&header, options.as_bytes(), (0, len), false, cx, egress)?;
         if is_syn_ack {
-            self.receiver.on_ack_sent(0, false);
+            self.receiver.on_ack_sent(window.into(), false);
         }
         let is_first = self.sender.nxt == iss;
         self.sender.nxt = self.sender.nxt.max(iss + 1 + len);

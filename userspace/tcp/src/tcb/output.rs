@@ -41,6 +41,12 @@ impl Tcb {
         }
         let nxt = self.sender.nxt;
         let progress = self.send_all(cx, egress).unwrap_or(Progress::Dry);
+        if let Some(flight) = &mut self.sender.flight
+            && progress == Progress::Done
+            && flight.paced_until == Instant::NEVER
+        {
+            flight.pacer.on_blocked();
+        }
         self.set_alarms(self.sender.nxt != nxt, cx);
         self.receiver.tidy(cx);
         progress
@@ -149,13 +155,20 @@ impl Tcb {
             }
         }
         let controller = &flight.recovery.controller;
-        if let Some(rate) = controller.pacing_rate(pipe, &sender.path, cx.config.pacing) {
+        let is_bulk = cx.config.pacing && flight.pacer.run >= cx.config.unpaced_bytes;
+        if let Some(rate) = controller.pacing_rate(pipe, &sender.path, is_bulk) {
             if let Some(until) = flight.pacer.hold_until(cx.now) {
                 flight.paced_until = until;
                 return None;
             }
             flight.pacer.on_sent(len, rate, &sender.path, cx.now);
         }
+        let is_last = len == unsent && !self.user.wants_writable;
+        flight.pacer.run = if is_last {
+            0
+        } else {
+            flight.pacer.run.saturating_add(len)
+        };
         Some(Choice {
             range,
             is_probe: false,
@@ -289,6 +302,7 @@ impl Tcb {
     }
 
     /// An empty segment that leaves by way of the engine's queue, and so may outlive the TCB.
+    #[inline]
     pub(super) fn queue_empty_segment(&mut self, seq: Seq, flags: Flags, cx: &mut Context) {
         let (mut header, window) = self.ack_header(seq, cx);
         header.flags |= flags;

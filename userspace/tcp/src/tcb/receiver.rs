@@ -118,8 +118,8 @@ impl Receiver {
     #[inline]
     pub(super) fn on_ack_sent(&mut self, window: u32, with_data: bool) {
         self.note_ack_sent(self.edge.max(self.nxt + window), with_data);
-        if let Some(inbox) = &mut self.inbox {
-            inbox.on_ack_sent();
+        if self.inbox.as_mut().is_some_and(|inbox| inbox.on_ack_sent()) {
+            self.ack_owed = AckOwed::Now;
         }
     }
 

@@ -191,9 +191,10 @@ impl Tcb {
         let Some(flight) = &mut self.sender.flight else {
             return;
         };
+        let follows_progress = flight.timeouts == 0 && !is_shut_out;
         flight
             .recovery
-            .on_timeout(outstanding, &mut self.sender.path, cx.now);
+            .on_timeout(outstanding, follows_progress, &mut self.sender.path, cx.now);
         if is_shut_out {
             // MUST-35: the window shrank to nothing, and the data waits until it opens.
             return self.probe_window(cx);

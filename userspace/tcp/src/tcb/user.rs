@@ -157,6 +157,7 @@ impl Tcb {
             lost,
             resent: flight.map_or(0, |flight| flight.recovery.resent()),
             unread: self.receiver.unread(),
+            unacknowledged: self.receiver.nxt - self.receiver.acked,
             retransmissions: self.retransmissions,
             sack: self.terms.sack,
             timestamps: self.terms.timestamps,

@@ -120,7 +120,8 @@ fn a_window_that_is_not_used_does_not_grow_and_an_idle_one_shrinks() {
 
 #[test]
 fn pacing_spreads_a_window_over_the_round_trip() {
-    let mut t = Test::with(|config| config.pacing = true).establish("mss=1000");
+    let mut t = Test::with(|config| (config.pacing, config.unpaced_bytes) = (true, 0))
+        .establish("mss=1000");
     t.write(40_000);
     assert_eq!(t.sent().len(), 10);
     t.wait(RTT);
@@ -133,6 +134,36 @@ fn pacing_spreads_a_window_over_the_round_trip() {
     // A worker that wakes late makes up for it.
     t.now = t.now + 10 * MS;
     assert_eq!(t.sent().len(), 4);
+}
+
+#[test]
+fn only_what_follows_the_start_of_a_reply_is_paced() {
+    let mut t = Test::with(|config| (config.pacing, config.unpaced_bytes) = (true, 25_000))
+        .establish("mss=1000");
+    t.write(40_000);
+    t.sent();
+    t.wait(RTT);
+    t.arrive(". 1 ack=10001");
+    assert_eq!(t.sent().len(), 15 + 1);
+    t.wait(RTT);
+    t.arrive(". 1 ack=30001");
+    t.arrive(". 1 ack=40001");
+    t.sent();
+    t.write(25_000);
+    assert_eq!(t.sent().len(), 25);
+}
+
+#[test]
+fn on_a_path_that_reorders_sacked_bytes_grow_the_window() {
+    let mut t = Test::new().establish("mss=1000 sackok");
+    t.write(10_000);
+    t.sent();
+    t.wait(RTT);
+    t.arrive(". 1 ack=1 sack=1001:2001");
+    assert_eq!(t.status().congestion_window, 10_000);
+    t.arrive(". 1 ack=2001");
+    t.arrive(". 1 ack=2001 sack=3001:10001");
+    assert_eq!(t.status().congestion_window, 18_000);
 }
 
 fn with_ecn() -> Test {

@@ -1,3 +1,6 @@
+use std::cell::Cell;
+use std::rc::Rc;
+
 use crate::harness::*;
 
 fn stateless() -> Test {
@@ -152,4 +155,48 @@ fn a_cookie_made_elsewhere_ends_time_wait() {
     t.origins = elsewhere.origins;
     t.arrive(". 1 ack=1 len=3");
     t.assert_received(3);
+}
+
+/// The last epoch in which any engine that shares this has sent a cookie.
+#[derive(Clone, Default)]
+struct Ledger(Rc<Cell<Option<u64>>>);
+
+impl CookieSenders for Ledger {
+    fn note_sent(&mut self, epoch: u64) {
+        self.0.set(Some(epoch));
+    }
+
+    fn may_have_sent(&mut self, epoch: u64) -> bool {
+        self.0.get() >= Some(epoch)
+    }
+}
+
+/// A cookie from an engine outside the ledger stands for a lucky guess.
+#[test]
+fn a_cookie_is_checked_only_while_one_that_was_sent_could_be_good() {
+    for (is_told, seconds_since_sent, opens) in [
+        (false, None, true),
+        (true, None, false),
+        (true, Some(0), true),
+        (true, Some(128), false),
+    ] {
+        let (mut t, mut other_worker, mut guesser) = (Test::new(), stateless(), stateless());
+        t.listen();
+        let ledger = Ledger::default();
+        other_worker
+            .engine
+            .set_cookie_senders(Box::new(ledger.clone()));
+        if is_told {
+            t.engine.set_cookie_senders(Box::new(ledger));
+        }
+        if let Some(seconds) = seconds_since_sent {
+            get_cookie(&mut other_worker, "S 0");
+            t.wait(seconds * SECOND);
+            guesser.wait(seconds * SECOND);
+        }
+        get_cookie(&mut guesser, "S 0");
+        t.origins = guesser.origins;
+        t.exchange(". 1 ack=1", if opens { &[] } else { &["R 1"] });
+        assert_eq!(t.state() == State::Established, opens);
+    }
 }
