@@ -1,10 +1,11 @@
-//! The servers that Shunt is measured against, and the two ends of a bulk transfer.
+//! The servers that Shunt is measured against, and those for transfers and exchanges.
 //!
 //! The HTTP peers do the least that the benchmark's requests need: they count blank lines, take it
 //! that no read ends inside one, and send a reply as long as Shunt's that was made in advance.
 
 mod bulk;
 mod epoll;
+mod exchange;
 mod floor;
 mod uring;
 
@@ -18,6 +19,8 @@ use memchr::memmem::Finder;
 use socket2::{Domain, Socket, Type};
 
 pub use self::bulk::{SINK_PORT, SOURCE_PORT};
+pub use self::exchange::EXCHANGE_PORT;
+pub use self::floor::open_queue;
 
 pub const HTTP_PORT: u16 = 80;
 
@@ -44,18 +47,28 @@ enum Kind {
     BulkShunt,
     /// Sleeps between packets, so that many slow links can share the CPUs.
     BulkShuntSleepy,
+    BulkShuntSleepyBbr,
+    ExchangeLinux,
+    /// It sleeps too.
+    ExchangeShunt,
 }
 
 pub fn run(args: &Args) -> io::Result<()> {
     let interface = &args.iface;
     let stack = shunt::Builder::new(interface);
+    let sleepy = || shunt::Builder::new(interface).spin(std::time::Duration::ZERO);
     match args.kind {
         Kind::Epoll => epoll::serve(&http_listener(interface)?),
         Kind::IoUring => uring::serve(&http_listener(interface)?),
         Kind::Floor => floor::serve(interface, args.address.into()),
         Kind::BulkLinux => bulk::on_linux(interface),
         Kind::BulkShunt => bulk::on_shunt(stack),
-        Kind::BulkShuntSleepy => bulk::on_shunt(stack.spin(std::time::Duration::ZERO)),
+        Kind::BulkShuntSleepy => bulk::on_shunt(sleepy()),
+        Kind::BulkShuntSleepyBbr => {
+            bulk::on_shunt(sleepy().congestion_control(shunt::CongestionControl::Bbr))
+        }
+        Kind::ExchangeLinux => exchange::on_linux(interface),
+        Kind::ExchangeShunt => exchange::on_shunt(sleepy()),
     }
 }
 

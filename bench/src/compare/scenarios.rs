@@ -3,14 +3,21 @@
 //! To add one, write a function that takes samples in interleaved rounds and then states its
 //! targets, as those in [`throughput`] do, and give it a line here.
 
+mod bbr;
+mod browser;
 mod bulk;
 pub mod engine;
+mod exchanges;
 mod flood;
+mod generator;
 mod impaired;
+mod instructions;
 pub mod latency;
 mod memory;
 mod overload;
+mod paths;
 mod soak;
+mod stateless;
 mod strays;
 pub mod throughput;
 mod visitor;
@@ -42,8 +49,10 @@ const fn scenario(name: &'static str, title: &'static str, run: Run) -> Scenario
 #[rustfmt::skip]
 pub const SCENARIOS: &[Scenario] = &[
     scenario("keepalive", "Keep-alive, 200 connections", throughput::keep_alive),
+    scenario("browser", "/json with ten of a browser's headers", browser::run),
     scenario("connections", "A new connection for each request", throughput::new_connections),
     scenario("pipelined", "Pipelined 16 deep", throughput::pipelined),
+    scenario("generator", "The load generator, beside wrk", generator::run),
     scenario("round-trip", "One connection, with wrk as the client", latency::round_trip),
     scenario("latency", "Latency at shares of nginx's peak rate", latency::under_load),
     scenario("bulk", "Bulk transfer with a Linux peer", bulk::on_veth),
@@ -51,6 +60,10 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("memory", "Memory", memory::run),
     scenario("impaired", "Goodput on a 100 Mbit/s link, in Mbit/s", impaired::goodput),
     scenario("fairness", "Sharing 100 Mbit/s with Linux CUBIC", impaired::fairness),
+    scenario("exchanges", "Short exchanges over 20 ms: ms to the last byte", exchanges::run),
+    scenario("bbr", "BBR's goodput on a 100 Mbit/s link, in Mbit/s", bbr::goodput),
+    scenario("bbr-queue", "A buffer of 160 ms on 100 Mbit/s and 20 ms", bbr::queue),
+    scenario("bbr-share", "Shunt BBR's share of 100 Mbit/s, in %", bbr::share),
     scenario("axum", "The same axum application", throughput::axum),
     scenario("echo", "Echo on the two APIs", throughput::echo),
     scenario("flood", "A SYN flood", flood::run),
@@ -58,4 +71,5 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("stalled", "Stalled connections", overload::stalled),
     scenario("strays", "Stray ACKs on two queues", strays::run),
     Scenario { by_default: false, ..scenario("soak", "A soak with churn and 1% loss", soak::run) },
+    Scenario { by_default: false, ..scenario("instructions", "Instructions of a whole guest, on an emulated igb", instructions::run) },
 ];

@@ -11,6 +11,7 @@ use tempfile::TempDir;
 use crate::peers::HTTP_PORT;
 
 pub const MIB: f64 = (1 << 20) as f64;
+pub const NGINX_CONFIGURATION: &str = include_str!("nginx.conf");
 const START_PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy)]
@@ -64,7 +65,7 @@ impl Server {
             }
             Program::Nginx => {
                 let directory = files.insert(TempDir::new()?).path();
-                fs::write(directory.join("nginx.conf"), include_str!("nginx.conf"))?;
+                fs::write(directory.join("nginx.conf"), NGINX_CONFIGURATION)?;
                 command
                     .args(["nginx", "-c", "nginx.conf", "-p"])
                     .arg(directory);

@@ -1,32 +1,49 @@
 //! The floor: a stateless AF_XDP reflector. It has no connections, timers, retransmission or
 //! timestamps, and never sleeps, so what it costs is what the kernel's part of AF_XDP costs.
 
+use std::ffi::CString;
+use std::io;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
-use std::{fs, io};
 
 use shunt_wire::{Checksums, Envelope, Flags, Header, Packet, Segment, parse, write_segment};
 use shunt_xdp::{LoadOptions, ModeRequest, Role, Steering};
-use shunt_xsk::{Options, Transmitter};
+use shunt_xsk::{Options, Receiver, Transmitter};
 
 use super::{HTTP_PORT, announce_ready, answer};
 
 const MSS: usize = 1460;
 const MSS_OPTION: [u8; 4] = [2, 4, (MSS >> 8) as u8, MSS as u8];
 
-pub fn serve(interface: &str, address: IpAddr) -> io::Result<()> {
-    let index = fs::read_to_string(format!("/sys/class/net/{interface}/ifindex"))?;
-    let index = index.trim().parse().map_err(io::Error::other)?;
-    let (mut receiver, mut transmitter) =
+/// The interface's first queue, with `ports` steered to it for as long as the third value lives.
+pub fn open_queue(
+    interface: &str,
+    address: IpAddr,
+    ports: Range<u16>,
+    role: Role,
+) -> io::Result<(Receiver, Transmitter, impl Sized + use<>)> {
+    let name = CString::new(interface)?;
+    // SAFETY: `name` ends with a NUL, and outlives the call.
+    let index = unsafe { libc::if_nametoindex(name.as_ptr()) };
+    let (receiver, transmitter) =
         shunt_xsk::open(interface, 0, &Options::default()).map_err(io::Error::other)?;
     let steer = || {
         let steering = Steering::load(LoadOptions::default())?;
         let attachment = steering.attach(index, ModeRequest::Native)?;
         steering.set_socket(0, receiver.as_fd().as_raw_fd())?;
-        steering.steer(Some(address), HTTP_PORT, Role::Listener)?;
+        for port in ports {
+            steering.steer(Some(address), port, role)?;
+        }
         Ok::<_, shunt_xdp::Error>((steering, attachment))
     };
-    let _attached = steer().map_err(io::Error::other)?;
+    let attached = steer().map_err(io::Error::other)?;
+    Ok((receiver, transmitter, attached))
+}
+
+pub fn serve(interface: &str, address: IpAddr) -> io::Result<()> {
+    let (mut receiver, mut transmitter, _attached) =
+        open_queue(interface, address, HTTP_PORT..HTTP_PORT + 1, Role::Listener)?;
     announce_ready();
     loop {
         if let Some(batch) = receiver.receive() {

@@ -1,6 +1,7 @@
-//! A link with delay, loss and a bottleneck: a thread that copies frames between the ports of a
+//! A link with delay, loss, reordering and a bottleneck: a thread that copies frames between the ports of a
 //! namespace in the middle. It does the work of netem, which not every kernel has.
 
+mod fate;
 mod lane;
 
 use std::io;
@@ -14,6 +15,7 @@ use crate::packet_socket::MAX_FRAME;
 use crate::process::lock;
 use crate::sys::wait_readable;
 use crate::{Host, Namespace, PacketSocket};
+use fate::Fate;
 use lane::Lane;
 pub use lane::{Impairment, LinkCounts};
 
@@ -77,8 +79,16 @@ impl Link {
 
     /// Makes the losses from now on repeatable: the same seed loses the same frames, by count.
     pub fn reseed(&self, seed: u64) {
-        lock(&self.shared.to_server).reseed(seed, "to server");
-        lock(&self.shared.to_client).reseed(seed, "to client");
+        lock(&self.shared.to_server).fate = Fate::by_count((seed, "to server"));
+        lock(&self.shared.to_client).fate = Fate::by_count((seed, "to client"));
+    }
+
+    /// As [`Self::reseed`], but a TCP segment's fate follows from its ports, its place in the
+    /// stream and how often that was sent before. Two stacks then lose the same bytes, whatever
+    /// else they send. Call it before the connections open.
+    pub fn reseed_by_segment(&self, seed: u64) {
+        lock(&self.shared.to_server).fate = Fate::by_segment(seed);
+        lock(&self.shared.to_client).fate = Fate::by_segment(seed);
     }
 
     pub fn to_server(&self) -> LinkCounts {

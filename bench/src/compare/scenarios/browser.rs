@@ -11,7 +11,7 @@ use crate::compare::servers::{Server, http_address};
 use crate::load::{Plan, Url, request};
 
 /// Host comes after these, and makes ten.
-const HEADERS: [&str; 9] = [
+pub(super) const HEADERS: [&str; 9] = [
     "User-Agent: Mozilla/5.0 (X11; Linux x86_64; rv:128.0) Gecko/20100101 Firefox/128.0",
     "Accept: text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,*/*;q=0.8",
     "Accept-Language: en-US,en;q=0.5",

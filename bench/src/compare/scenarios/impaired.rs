@@ -3,39 +3,16 @@
 //! Each transfer has a link of its own, and many run side by side. The two that are compared run
 //! at the same time, and lose the same frames by number.
 
+use std::io;
 use std::time::Duration;
-use std::{io, thread};
 
-use shunt_testbed::{Impairment, Testbed};
+use shunt_testbed::Testbed;
 
 use super::bulk::{Direction, LINUX, use_cubic};
+use super::paths::{Path, SHUNT, contest, paths, side_by_side};
 use crate::compare::lab::Lab;
 use crate::compare::results::{Findings, Goal};
-use crate::compare::servers::{Program, Running, Server};
-
-const SHUNT: Server = Server::new("Shunt", Program::Peer("bulk-shunt-sleepy"));
-const ROUND_TRIPS_MS: [u64; 2] = [20, 100];
-
-#[derive(Clone, Copy)]
-struct Path {
-    round_trip_ms: u64,
-    loss_percent: f64,
-}
-
-impl Path {
-    fn name(self) -> String {
-        format!("{} ms, {}% loss", self.round_trip_ms, self.loss_percent)
-    }
-
-    fn testbed(self) -> shunt_testbed::Builder {
-        Testbed::builder().impaired(Impairment {
-            delay: Duration::from_millis(self.round_trip_ms) / 2,
-            loss: self.loss_percent / 100.0,
-            bits_per_second: Some(100_000_000),
-            ..Impairment::default()
-        })
-    }
-}
+use crate::compare::servers::{Running, Server};
 
 struct Transfer {
     path: Path,
@@ -47,24 +24,6 @@ struct Transfer {
 
 fn quantity(server: &Server, direction: Direction) -> String {
     format!("{} {}", server.name, direction.name())
-}
-
-/// Runs `work` on each item at the same time.
-fn side_by_side<T: Sync, R: Send>(
-    items: &[T],
-    work: impl Fn(&T) -> io::Result<R> + Sync,
-) -> io::Result<Vec<R>> {
-    thread::scope(|scope| {
-        let threads: Vec<_> = items
-            .iter()
-            .map(|item| scope.spawn(|| work(item)))
-            .collect();
-        let panicked = |_| Err(io::Error::other("a transfer panicked"));
-        let outcomes = threads
-            .into_iter()
-            .map(|it| it.join().unwrap_or_else(panicked));
-        outcomes.collect()
-    })
 }
 
 /// Both stacks in both directions on each of `paths`, all at once.
@@ -95,13 +54,6 @@ fn wave(findings: &mut Findings, paths: &[Path], seed: u32, time: Duration) -> i
     Ok(())
 }
 
-fn paths(loss_percent: f64) -> [Path; 2] {
-    ROUND_TRIPS_MS.map(|round_trip_ms| Path {
-        round_trip_ms,
-        loss_percent,
-    })
-}
-
 pub fn goodput(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     let (clean, lossy) = (paths(0.0), [paths(0.1), paths(1.0)].concat());
     // Without loss there is no chance to average out, but a full link takes much more CPU.
@@ -126,7 +78,9 @@ pub fn fairness(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     const SHARE: &str = "Shunt's share, %";
     let paths = paths(0.0);
     for _ in lab.rounds(3) {
-        let contests = side_by_side(&paths, |path| contest(*path, lab.seconds(20.0)))?;
+        let contests = side_by_side(&paths, |path| {
+            contest(*path, SHUNT, "cubic", lab.seconds(20.0))
+        })?;
         for (path, goodputs) in paths.map(Path::name).iter().zip(contests) {
             let total: f64 = goodputs.iter().sum();
             findings.sample(path, SHARE, 100.0 * goodputs[0] / total);
@@ -139,19 +93,4 @@ pub fn fairness(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
         findings.target(&measure, share, "%", Goal::Between(35.0, 65.0));
     }
     Ok(())
-}
-
-/// Shunt's goodput and Linux's, when both start together to send through one bottleneck.
-fn contest(path: Path, time: Duration) -> io::Result<Vec<f64>> {
-    let bed = path.testbed().rival().build()?;
-    use_cubic(&bed)?;
-    let senders = [&bed.server, bed.rival.as_ref().expect("it was asked for")];
-    let _running = [
-        SHUNT.start(senders[0], None)?,
-        LINUX.start(senders[1], None)?,
-    ];
-    side_by_side(&senders, |sender| {
-        bed.client
-            .enter(|| Direction::Sending.goodput(sender, time))
-    })
 }

@@ -4,6 +4,7 @@ use std::io;
 
 use shunt_testbed::Host;
 
+use super::stateless;
 use crate::compare::lab::{CONNECTIONS, Lab, plaintext};
 use crate::compare::results::{Findings, Goal};
 use crate::compare::servers::http_address;
@@ -12,6 +13,7 @@ use crate::load::{Plan, Url, request};
 use crate::peers::plain_reply;
 
 pub const RATE: &str = "requests/s";
+const STATELESS_RATE: &str = "requests/s from a stateless client";
 
 const SHUNT: &str = Server::SHUNT.name;
 const ALL: [Server; 5] = [
@@ -55,15 +57,34 @@ fn race(
     failure
 }
 
+/// Shunt and the floor under a client that does not limit them.
+fn race_the_floor(lab: &Lab, findings: &mut Findings, closes: bool) -> io::Result<()> {
+    for _ in lab.rounds(7) {
+        for server in [Server::SHUNT, Server::FLOOR] {
+            let bed = lab.testbed()?;
+            let _running = lab.start(&server, &bed)?;
+            let rate = lab.as_client(&bed, || stateless::rate(&bed, closes, lab.seconds(0.5)))?;
+            findings.sample(server.name, STATELESS_RATE, rate);
+        }
+    }
+    Ok(())
+}
+
 /// Shunt must reach these multiples of these servers' rates.
 fn require(findings: &mut Findings, measure: &str, goals: [(Server, f64); 2]) -> io::Result<()> {
     goals.into_iter().try_for_each(|(peer, least)| {
-        findings.compare(measure, [SHUNT, peer.name], RATE, Goal::AtLeast(least))
+        let quantity = if peer.name == Server::FLOOR.name {
+            STATELESS_RATE
+        } else {
+            RATE
+        };
+        findings.compare(measure, [SHUNT, peer.name], quantity, Goal::AtLeast(least))
     })
 }
 
 pub fn keep_alive(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     let raced = race(lab, findings, &ALL, plaintext);
+    race_the_floor(lab, findings, false)?;
     let goals = [(Server::FLOOR, 0.85), (Server::NGINX, 2.2)];
     raced.and(require(findings, "Keep-alive requests a second", goals))
 }
@@ -74,7 +95,8 @@ pub fn new_connections(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
         close: true,
         ..plaintext(server)
     });
-    let goals = [(Server::FLOOR, 0.8), (Server::NGINX, 3.0)];
+    race_the_floor(lab, findings, true)?;
+    let goals = [(Server::FLOOR, 0.95), (Server::NGINX, 3.0)];
     raced.and(require(findings, "New connections a second", goals))
 }
 

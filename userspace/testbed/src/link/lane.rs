@@ -1,8 +1,10 @@
-//! One direction of a link: random loss, then a tail-drop bottleneck, then a fixed delay.
+//! One direction of a link: random loss, then a tail-drop bottleneck, then a fixed delay. A
+//! frame may also be marked, or held back.
 
 use std::collections::VecDeque;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, RandomState};
 use std::time::{Duration, Instant};
+
+use super::fate::Fate;
 
 /// Bounds the memory of a link that has a delay but no rate limit.
 const MAX_BYTES_IN_FLIGHT: usize = 256 << 20;
@@ -16,6 +18,10 @@ pub struct Impairment {
     pub delay: Duration,
     /// The chance, from 0 to 1, that a frame is lost. ARP and neighbour discovery are spared.
     pub loss: f64,
+    /// The chance that a frame takes half as long again, and is overtaken.
+    pub reordering: f64,
+    /// The chance that an ECN-capable IPv4 packet is marked.
+    pub marking: f64,
     /// The bottleneck's rate, counting Ethernet headers but no framing.
     pub bits_per_second: Option<u64>,
     /// The bottleneck's queue. By default, one round trip at its rate.
@@ -30,13 +36,16 @@ pub struct LinkCounts {
     pub lost: u64,
     /// Dropped at a full queue.
     pub overflowed: u64,
+    pub marked: u64,
+    /// The time that all frames together have waited at the bottleneck.
+    pub queued_for: Duration,
 }
 
 #[derive(Debug)]
 pub(super) struct Lane {
     pub impairment: Impairment,
     pub counts: LinkCounts,
-    random: u64,
+    pub fate: Fate,
     /// When the bottleneck will have sent all that it has accepted.
     busy_until: Option<Instant>,
     in_flight: VecDeque<(Instant, Vec<u8>)>,
@@ -48,20 +57,16 @@ impl Lane {
         Self {
             impairment,
             counts: LinkCounts::default(),
-            // Differs from link to link, so that repeated runs are independent samples.
-            random: RandomState::new().hash_one(()),
+            fate: Fate::random(),
             busy_until: None,
             in_flight: VecDeque::new(),
             bytes_in_flight: 0,
         }
     }
 
-    pub fn reseed(&mut self, seed: u64, direction: &str) {
-        self.random = BuildHasherDefault::<DefaultHasher>::new().hash_one((seed, direction));
-    }
-
     pub fn admit(&mut self, frame: &[u8], now: Instant) {
-        if self.next_random() < self.impairment.loss && !finds_neighbours(frame) {
+        let [loss, reordering, marking] = self.fate.roll(frame);
+        if loss < self.impairment.loss && !finds_neighbours(frame) {
             self.counts.lost += 1;
             return;
         }
@@ -70,8 +75,14 @@ impl Lane {
             return;
         };
         self.bytes_in_flight += frame.len();
-        let due = sent + self.impairment.delay;
-        self.in_flight.push_back((due, frame.to_vec()));
+        let mut frame = frame.to_vec();
+        if marking < self.impairment.marking && mark(&mut frame) {
+            self.counts.marked += 1;
+        }
+        let Impairment { delay, .. } = self.impairment;
+        let due = sent + delay + delay / 2 * u32::from(reordering < self.impairment.reordering);
+        let place = self.in_flight.partition_point(|(other, _)| *other <= due);
+        self.in_flight.insert(place, (due, frame));
     }
 
     pub fn next_due(&self) -> Option<Instant> {
@@ -103,15 +114,25 @@ impl Lane {
         if start - now > longest_wait {
             return None;
         }
+        self.counts.queued_for += start - now;
         self.busy_until = Some(start + time_for(length as u64));
         self.busy_until
     }
+}
 
-    /// Uniform from 0 up to but not including 1, from the top bits of a 64-bit congruential generator.
-    fn next_random(&mut self) -> f64 {
-        self.random = (self.random.wrapping_mul(6_364_136_223_846_793_005)).wrapping_add(1);
-        (self.random >> 32) as f64 / (1u64 << 32) as f64
+/// Sets Congestion Experienced, if the packet allows it (RFC 3168 §5).
+fn mark(frame: &mut [u8]) -> bool {
+    let Some([0x08, 0x00, _, class, .., high, low]) = frame.get_mut(12..26) else {
+        return false;
+    };
+    if !matches!(*class & 3, 1 | 2) {
+        return false;
     }
+    // RFC 1624 §3.
+    let sum = u32::from(!u16::from_be_bytes([*high, *low])) + u32::from(!*class & 3);
+    [*high, *low] = (!((sum & 0xffff) + (sum >> 16)) as u16).to_be_bytes();
+    *class |= 3;
+    true
 }
 
 /// Losing one of these stalls a host for a second, which says nothing about its TCP.
