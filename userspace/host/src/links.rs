@@ -55,6 +55,7 @@ pub struct Link {
     pub up: bool,
     pub carrier: bool,
     pub is_loopback: bool,
+    pub does_arp: bool,
     /// The bond, bridge or VRF that it is a member of.
     pub master: Option<u32>,
     /// The link that it is stacked on, if that is in this namespace.
@@ -100,6 +101,7 @@ impl Link {
             up: has(libc::IFF_UP),
             carrier: has(libc::IFF_RUNNING) && has(libc::IFF_LOWER_UP),
             is_loopback: has(libc::IFF_LOOPBACK),
+            does_arp: !has(libc::IFF_NOARP),
             master: number(libc::IFLA_MASTER),
             lower: number(libc::IFLA_LINK)
                 .filter(|lower| *lower != index && find(libc::IFLA_LINK_NETNSID).is_none()),

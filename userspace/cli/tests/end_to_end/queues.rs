@@ -2,6 +2,7 @@
 
 use shunt_testbed::{Testbed, output_of};
 
+use crate::start_errors::assert_refused;
 use crate::support::http::{Connection, HELLO};
 use crate::support::server::*;
 
@@ -100,6 +101,13 @@ fn queues_that_ethtool_does_not_know_are_served() -> Outcome {
         bed.server.add_address(address)?;
     }
     assert!(bed.server.run("ethtool -l server0").is_err());
+    for scope in ["all", "lower0"] {
+        bed.server
+            .set_sysctl(&format!("ipv4/conf/{scope}/rp_filter"), "0")?;
+    }
+    let command = serve_command(&bed, "", "--listen 80");
+    assert_refused(command, "lower0 answers ARP", "lower0/arp_ignore=1");
+    bed.server.set_sysctl("ipv4/conf/lower0/arp_ignore", "1")?;
     let [first, second] = two_cpus();
     let server = Server::start(&bed, &format!("--cpus {first},{second}"))?;
     assert!(

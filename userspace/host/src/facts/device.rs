@@ -19,6 +19,8 @@ pub(crate) struct Device {
     pub(crate) local_cpus: Vec<usize>,
     /// The receive queues' interrupts, with the CPUs that take each.
     pub(crate) interrupts: Vec<(u32, Vec<usize>)>,
+    /// It answers ARP for every address of the host, as it does by default.
+    pub(crate) answers_any_arp: bool,
     pub(crate) queues: Queues,
     pub(crate) receive_ring: u32,
     pub(crate) offloads: Offloads,
@@ -42,6 +44,7 @@ impl Device {
         let missing = features.filter(|(bit, _)| nic.has_virtio_feature(*bit) == Some(false));
         Self {
             xdp: nic.xdp(),
+            answers_any_arp: answers_any_arp(nic.0),
             missing_features: missing.map(|(_, setting)| *setting).collect(),
             local_cpus: pci
                 .iter()
@@ -80,4 +83,15 @@ fn interrupts(device: &Path) -> Vec<(u32, Vec<usize>)> {
             .unwrap_or_default()
     };
     numbers.into_iter().map(|irq| (irq, cpus(irq))).collect()
+}
+
+fn answers_any_arp(link: &Link) -> bool {
+    let is_off = |setting| {
+        let value = |scope| read(format!("/proc/sys/net/ipv4/conf/{scope}/{setting}"));
+        value("all") == "0\n" && value(&link.name) == "0\n"
+    };
+    link.does_arp
+        && ["arp_ignore", "arp_filter", "rp_filter"]
+            .into_iter()
+            .all(is_off)
 }

@@ -6,8 +6,9 @@ use shunt_xdp::{MAX_DEVICES, MAX_QUEUES, Mode};
 use shunt_xsk::{CopyMode, LARGEST_SINGLE_BUFFER_MTU};
 
 use super::{Case, Member};
+use crate::facts::{Device, Facts};
 use crate::finding::{Finding, Level, fail, ok, serve_with, warn};
-use crate::links::Kind;
+use crate::links::{Kind, Link};
 use crate::plan::modes;
 
 const LIST_INTERFACES: &str = "ip -brief link  # and choose another";
@@ -66,6 +67,16 @@ pub(super) fn wiring(Case { facts, wiring, .. }: &Case<'_>) -> Finding {
             master.quoted()
         );
         fail(InvalidInput, message, serve_with(master, ""))
+    } else if let Some(lower) = arp_rival(facts) {
+        let lower = lower.quoted();
+        let message = format!(
+            "{lower} answers ARP for the addresses of {name} too, so clients would pass {name} by"
+        );
+        fail(
+            Unsupported,
+            message,
+            format!("sudo sysctl net/ipv4/conf/{lower}/arp_ignore=1"),
+        )
     } else if names.is_empty() {
         fail(
             NetworkDown,
@@ -86,6 +97,21 @@ pub(super) fn wiring(Case { facts, wiring, .. }: &Case<'_>) -> Finding {
             .unwrap_or_default();
         ok(format!("frames come and go on {}{tag}", names.join(", ")))
     }
+}
+
+/// The device under a macvlan, which gets each broadcast first and would answer with its own MAC.
+fn arp_rival(facts: &Facts) -> Option<&Link> {
+    let is_macvlan = facts.interface.kind == Kind::Other("macvlan".to_owned());
+    let answers = |link: &&Link| {
+        facts
+            .devices
+            .get(&link.index)
+            .is_some_and(|device| device.answers_any_arp)
+    };
+    facts
+        .under(&facts.interface)
+        .find(answers)
+        .filter(|lower| is_macvlan && lower.master.is_none())
 }
 
 pub(super) fn native_xdp(case: &Case<'_>, member: &Member<'_>) -> Finding {
@@ -222,7 +248,7 @@ pub(super) fn merging(case: &Case<'_>, member: &Member<'_>) -> Finding {
     let (facts, frames, device) = (case.facts, &case.plan.frames, member.device);
     let turn_off = |name: String, feature| format!("sudo ethtool -K {name} {feature} off");
     let holds_any = frames.merged && frames.frame_size == 4096;
-    let merges = |(index, device): (&u32, &crate::facts::Device)| {
+    let merges = |(index, device): (&u32, &Device)| {
         let link = facts
             .link(*index)
             .filter(|link| link.index != member.link.index)?;
