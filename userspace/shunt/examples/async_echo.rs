@@ -35,5 +35,6 @@ async fn accept(address: SocketAddr) -> io::Result<()> {
 fn main() -> ExitCode {
     let options = common::Options::parse();
     let address = options.listen.into();
-    common::serve(options.builder().start_tokio(move |_| accept(address)))
+    let main = move |_| accept(address);
+    common::serve(options.builder().and_then(|it| it.start_tokio(main)))
 }

@@ -1,8 +1,8 @@
-//! An axum application over HTTP/1.1 and HTTP/2, on Shunt or, to compare, on the kernel's sockets.
+//! An axum application over HTTP/1.1 and HTTP/2, in either way or, to compare, on the kernel's sockets.
 //!
 //! ```text
 //! sudo axum --iface eth0 --listen 8080
-//! curl --http2-prior-knowledge http://ADDRESS:8080/plaintext     # from another host
+//! curl --http2-prior-knowledge http://ADDRESS:8080/plaintext
 //! ```
 
 mod common;
@@ -12,43 +12,64 @@ use std::io;
 use std::net::SocketAddr;
 use std::process::ExitCode;
 
+use axum::serve::{Listener, ListenerExt};
 use clap::Parser;
+use shunt::tokio::{TcpListener, stopping};
 
 #[derive(Parser)]
 struct Args {
     #[command(flatten)]
     options: common::Options,
 
+    /// Run the application once, on a thread of its own, and not on each worker
+    #[arg(long, conflicts_with = "kernel")]
+    plain: bool,
+
     /// Use tokio's own sockets instead, with one thread on the first of the CPUs
     #[arg(long)]
     kernel: bool,
 }
 
-async fn on_shunt(address: SocketAddr) -> io::Result<()> {
-    let (listener, app) = (shunt::tokio::TcpListener::bind(address).await?, web::app());
-    loop {
-        let (stream, _) = listener.accept().await?;
-        stream.set_nodelay(true)?;
-        tokio::spawn(web::serve_connection(stream, app.clone()));
-    }
+async fn bind(address: SocketAddr) -> io::Result<impl Listener<Addr = SocketAddr>> {
+    let listener = TcpListener::bind(address).await?;
+    Ok(listener.tap_io(|stream| drop(stream.set_nodelay(true))))
+}
+
+async fn serve(listener: impl Listener<Addr = SocketAddr>) -> io::Result<()> {
+    axum::serve(listener, web::app())
+        .with_graceful_shutdown(stopping())
+        .await
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn the_plain_way(options: &common::Options, address: SocketAddr) -> io::Result<()> {
+    let stack = options.builder()?.install()?;
+    let listener = bind(address).await?;
+    println!("ready: {:?} in the plain way", stack.local_addrs());
+    serve(listener).await?;
+    stack.wait()
 }
 
 #[tokio::main(flavor = "current_thread")]
 async fn on_kernel(address: SocketAddr) -> io::Result<()> {
-    let (listener, app) = (tokio::net::TcpListener::bind(address).await?, web::app());
+    let listener = tokio::net::TcpListener::bind(address).await?;
     println!("ready: {address} on the kernel's sockets");
-    loop {
-        let (stream, _) = listener.accept().await?;
-        stream.set_nodelay(true)?;
-        tokio::spawn(web::serve_connection(stream, app.clone()));
-    }
+    serve(listener.tap_io(|stream| drop(stream.set_nodelay(true)))).await
 }
 
 fn main() -> ExitCode {
-    let Args { options, kernel } = Args::parse();
-    let address = options.listen.into();
+    let Args {
+        options,
+        plain,
+        kernel,
+    } = Args::parse();
+    let address: SocketAddr = options.listen.into();
+    if plain {
+        return common::exit_code(the_plain_way(&options, address));
+    }
     if !kernel {
-        return common::serve(options.builder().start_tokio(move |_| on_shunt(address)));
+        let main = move |_| async move { serve(bind(address).await?).await };
+        return common::serve(options.builder().and_then(|it| it.start_tokio(main)));
     }
     common::exit_code(match options.cpus.into_iter().flatten().next() {
         Some(id) if !core_affinity::set_for_current(core_affinity::CoreId { id }) => {

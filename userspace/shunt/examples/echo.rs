@@ -24,5 +24,6 @@ impl Handler for Echo {
 
 fn main() -> ExitCode {
     let options = common::Options::parse();
-    common::serve(options.builder().listen(options.listen).start(|_| Echo))
+    let builder = options.builder();
+    common::serve(builder.and_then(|it| it.listen(options.listen).start(|_| Echo)))
 }

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! sudo https --iface eth0 --listen 8443 [--cert cert.pem --key key.pem]
-//! curl --insecure https://ADDRESS:8443/plaintext     # from another host
+//! curl --insecure https://ADDRESS:8443/plaintext
 //! ```
 
 mod common;
@@ -15,6 +15,9 @@ use std::sync::Arc;
 use std::{fs, io};
 
 use clap::Parser;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto;
+use hyper_util::service::TowerToHyperService;
 use shunt::tokio::TcpListener;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
@@ -43,7 +46,10 @@ async fn accept(address: SocketAddr, tls: TlsAcceptor) -> io::Result<()> {
         let (handshake, app) = (tls.accept(stream), app.clone());
         tokio::spawn(async move {
             if let Ok(stream) = handshake.await {
-                web::serve_connection(stream, app).await;
+                let (stream, app) = (TokioIo::new(stream), TowerToHyperService::new(app));
+                let http = auto::Builder::new(TokioExecutor::new());
+                // An error concerns only this client, which is gone by now.
+                let _ = http.serve_connection(stream, app).await;
             }
         });
     }
@@ -90,6 +96,6 @@ fn self_signed() -> io::Result<Vec<u8>> {
 fn main() -> ExitCode {
     let args = Args::parse();
     let (builder, address) = (args.options.builder(), args.options.listen.into());
-    let start = |tls: TlsAcceptor| builder.start_tokio(move |_| accept(address, tls.clone()));
+    let start = |tls: TlsAcceptor| builder?.start_tokio(move |_| accept(address, tls.clone()));
     common::serve(acceptor(&args).and_then(start))
 }

@@ -18,7 +18,7 @@ struct Args {
     #[command(flatten)]
     options: common::Options,
 
-    /// The server to pass connections on to, on another host
+    /// The server to pass connections on to
     #[arg(long, value_name = "ADDR:PORT")]
     upstream: SocketAddr,
 }
@@ -50,9 +50,6 @@ async fn accept(address: SocketAddr, upstream: SocketAddr) -> io::Result<()> {
 fn main() -> ExitCode {
     let Args { options, upstream } = Args::parse();
     let address = options.listen.into();
-    common::serve(
-        options
-            .builder()
-            .start_tokio(move |_| accept(address, upstream)),
-    )
+    let main = move |_| accept(address, upstream);
+    common::serve(options.builder().and_then(|it| it.start_tokio(main)))
 }

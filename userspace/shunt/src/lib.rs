@@ -29,15 +29,17 @@
 //! }
 //! ```
 //!
-//! Run it as root, and connect from another host: traffic from the same host never passes through
-//! the interface. Steered traffic also bypasses the host's firewall.
+//! Run it as root. Steered traffic bypasses the host's firewall. [`Loopback`] runs a handler with
+//! no privilege, for its tests.
 
 #![deny(missing_docs)]
 
+mod affinity;
 mod builder;
 mod errors;
 mod handler;
 mod operate;
+mod relay;
 mod settings;
 mod shared;
 mod start;
@@ -51,9 +53,11 @@ mod worker;
 #[doc(no_inline)]
 pub use bytes::Bytes;
 
+pub use affinity::unpinned;
 pub use builder::Builder;
 pub use handler::Handler;
 pub use handler::connection::{Connection, ConnectionId, Keepalive};
+pub use handler::loopback::Loopback;
 pub use handler::worker::Worker;
 pub use operate::config::Config;
 pub use settings::modes::{AttachMode, CongestionControl, CopyMode, SynCookies};

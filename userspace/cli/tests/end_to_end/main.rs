@@ -10,6 +10,7 @@ mod floods;
 mod lifecycle;
 mod operations;
 mod overload;
+mod own_host;
 mod privilege;
 mod queues;
 mod rings;

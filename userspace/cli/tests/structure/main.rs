@@ -8,14 +8,6 @@ use std::path::{Path, PathBuf};
 
 use imports::{ModulePath, paths_in};
 
-#[rustfmt::skip]
-const EXCUSED: &[&str] = &[
-
-
-
-
-];
-
 /// Each module of a crate, apart from its tests, with its source.
 type Sources = BTreeMap<ModulePath, String>;
 
@@ -92,9 +84,6 @@ fn no_crate_has_a_circle_of_imports() {
     let mut found = Vec::new();
     for folder in crates.iter().filter(|folder| folder.join("src").exists()) {
         let (name, mut sources) = (folder.file_name().unwrap().display(), Sources::new());
-        if EXCUSED.contains(&&*name.to_string()) {
-            continue;
-        }
         read_modules(&folder.join("src"), &[], &mut sources);
         assert!(!sources.is_empty(), "{name} has no source");
         found.extend(

@@ -1,13 +1,16 @@
 //! The ports that we listen on, and which workers listen on each.
 //!
-//! A port stays reserved and steered until the stack ends, since the connections that a listener
-//! accepted outlive it.
+//! A port stays reserved and steered until its last user lets go of it, since the connections that a
+//! listener accepted outlive it.
 
 use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
 
 use shunt_xdp::{Role, Steering};
+use socket2::Socket;
 
-use super::reservation::Reservation;
+use super::doors::Door;
 use crate::ListenAddr;
 use crate::network::Network;
 
@@ -16,7 +19,10 @@ pub type Listener = (ListenAddr, u8);
 
 pub struct ListeningPorts {
     interface: String,
-    reservations: Vec<Reservation>,
+    /// For each address that is reserved. The first has that address.
+    reservations: Vec<Vec<Door>>,
+    /// An entry for each call of `reserve` that `free` has not undone.
+    users: Vec<ListenAddr>,
     /// Listeners on one address, which are steered only while that is local.
     on_one_address: Vec<ListenAddr>,
     pub listeners: Vec<Listener>,
@@ -27,6 +33,7 @@ impl ListeningPorts {
         Self {
             interface: interface.to_owned(),
             reservations: Vec::new(),
+            users: Vec::new(),
             on_one_address: Vec::new(),
             listeners: Vec::new(),
         }
@@ -43,34 +50,76 @@ impl ListeningPorts {
                 ),
             ));
         }
-        if self
-            .reservations
-            .iter()
-            .any(|held| held.address.covers(ip, port))
-        {
-            return Ok(address);
-        }
-        // This one takes the place of our own narrower reservations. Closing them first would not
-        // free the port while a child process, between fork and exec, has copies of their sockets.
-        let is_narrower =
-            |held: &Reservation| address.covers(held.address.ip(), held.address.port());
-        let share_narrower = |shared| {
-            let mut narrower = self.reservations.iter().filter(|held| is_narrower(held));
-            narrower.try_for_each(|held| held.set_shared(shared))
+        let mut held = self.reservations.iter().map(|doors| doors[0].address());
+        let address = match held.any(|held| held.covers(ip, port)) {
+            true => address,
+            false => self.widen(address, network)?,
         };
-        let is_assigned = network.service_addresses.contains(&ip);
-        let reservation =
-            share_narrower(true).and_then(|()| Reservation::new(interface, address, is_assigned));
+        self.users.push(address);
+        Ok(address)
+    }
+
+    /// The new reservation takes the place of our own narrower ones. Closing them first would leave
+    /// the port free for a moment, and for good if this fails.
+    fn widen(&mut self, address: ListenAddr, network: &Network) -> io::Result<ListenAddr> {
+        let is_narrower = |doors: &[Door]| {
+            let held = doors[0].address();
+            address.covers(held.ip(), held.port())
+        };
+        let mut share_narrower = |shared| {
+            let narrower = (self.reservations.iter_mut()).filter(|doors| is_narrower(doors));
+            (narrower.flatten())
+                .try_for_each(|door| door.set_open(false).and(door.set_shared(shared)))
+        };
+        let is_assigned = network.service_addresses.contains(&address.ip());
+        let doors =
+            share_narrower(true).and_then(|()| Door::all(&self.interface, address, is_assigned));
         share_narrower(false)?;
-        let reservation = reservation.map_err(|error| explain(&error, address))?;
-        let reserved = reservation.address;
-        self.reservations.retain(|held| !is_narrower(held));
-        self.reservations.push(reservation);
-        Ok(reserved)
+        let reserved = doors.map(|doors| {
+            let reserved = doors[0].address();
+            self.reservations.retain(|doors| !is_narrower(doors));
+            self.reservations.push(doors);
+            reserved
+        });
+        self.follow_listeners();
+        reserved.map_err(|error| explain(&error, address))
+    }
+
+    /// Undoes one `reserve`, and gives the port back to the kernel if that was the last.
+    pub fn free(&mut self, address: ListenAddr, steering: &Steering) -> io::Result<()> {
+        if let Some(user) = self.users.iter().position(|user| *user == address) {
+            self.users.swap_remove(user);
+        }
+        if !self.users.contains(&address) {
+            self.on_one_address.retain(|steered| *steered != address);
+            steering.unsteer(steered_ip(address), address.port())?;
+        }
+        self.reservations.retain(|doors| {
+            let mut users = self.users.iter();
+            users.any(|user| doors[0].address().covers(user.ip(), user.port()))
+        });
+        Ok(())
     }
 
     pub fn release(&mut self) {
         self.reservations.clear();
+    }
+
+    /// Lets clients on this host in where there is a listener, and has the kernel refuse the others.
+    pub fn follow_listeners(&mut self) {
+        for door in self.reservations.iter_mut().flatten() {
+            let mut listeners = self.listeners.iter();
+            let is_wanted = listeners.any(|(address, _)| door.leads_to(*address));
+            if let Err(error) = door.set_open(is_wanted) {
+                tracing::warn!(%error, "this host's own clients cannot reach {}", door.address());
+            }
+        }
+    }
+
+    /// The sockets at which clients on this host arrive.
+    pub fn open_doors(&self) -> Vec<Arc<Socket>> {
+        let doors = self.reservations.iter().flatten();
+        doors.filter_map(Door::if_open).collect()
     }
 
     pub fn steer(
@@ -79,10 +128,8 @@ impl ListeningPorts {
         network: &Network,
         steering: &Steering,
     ) -> io::Result<()> {
-        let ip = address.ip();
-        if ip.is_unspecified() {
-            let only = Some(ip).filter(|ip| ip.is_ipv4());
-            return Ok(steering.steer(only, address.port(), Role::Listener)?);
+        if address.ip().is_unspecified() {
+            return Ok(steering.steer(steered_ip(address), address.port(), Role::Listener)?);
         }
         if !self.on_one_address.contains(&address) {
             self.on_one_address.push(address);
@@ -95,6 +142,11 @@ impl ListeningPorts {
         let mut listeners = self.on_one_address.iter();
         listeners.try_for_each(|address| steer_if_local(*address, network, steering))
     }
+}
+
+/// To the program, no address is every address, and `0.0.0.0` every IPv4 address.
+fn steered_ip(address: ListenAddr) -> Option<IpAddr> {
+    Some(address.ip()).filter(|ip| ip.is_ipv4() || !ip.is_unspecified())
 }
 
 fn steer_if_local(address: ListenAddr, network: &Network, steering: &Steering) -> io::Result<()> {
@@ -114,7 +166,7 @@ fn explain(error: &io::Error, address: ListenAddr) -> io::Error {
         ),
         io::ErrorKind::PermissionDenied => format!(
             "port {port} needs CAP_NET_BIND_SERVICE: run as root, grant the capability, or \
-             choose a port above 1023"
+             choose a port above 1023. With a `user` to become, reserve it first with `listen`"
         ),
         io::ErrorKind::AddrNotAvailable => format!(
             "{} is not an address of this host: choose one from `ip address show`, give only the \

@@ -1,7 +1,8 @@
-//! Holding a port with a kernel socket that is bound but never listens.
+//! Holding a port with a kernel socket that is bound to it.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 
 use socket2::{Domain, Socket, Type};
 
@@ -10,13 +11,31 @@ use crate::ListenAddr;
 /// While this lives, the kernel gives the port to no server and no outgoing connection.
 pub(super) struct Reservation {
     pub(super) address: ListenAddr,
-    socket: Socket,
+    pub(super) socket: Arc<Socket>,
 }
 
 impl Reservation {
     /// Port 0 lets the kernel choose. An address that `is_assigned` need not be usable yet.
     pub(super) fn new(interface: &str, address: ListenAddr, is_assigned: bool) -> io::Result<Self> {
         let (socket, target) = unbound(address.into())?;
+        Self::bind(socket, interface, target, is_assigned)
+    }
+
+    /// Here `[::]` leaves the IPv4 addresses out.
+    pub(super) fn on_loopback(target: SocketAddr, is_assigned: bool) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(target), Type::STREAM, None)?;
+        if target.is_ipv6() {
+            socket.set_only_v6(true)?;
+        }
+        Self::bind(socket, "lo", target, is_assigned)
+    }
+
+    fn bind(
+        socket: Socket,
+        interface: &str,
+        target: SocketAddr,
+        is_assigned: bool,
+    ) -> io::Result<Self> {
         if is_assigned && target.is_ipv6() {
             // It may still be in duplicate address detection.
             socket.set_freebind_v6(true)?;
@@ -25,7 +44,7 @@ impl Reservation {
         match socket.bind(&target.into()) {
             // What a kernel server left in TIME-WAIT is no clash. The option is cleared again, or
             // the next server that sets it could share the port with us.
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse && address.port() != 0 => {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && target.port() != 0 => {
                 socket.set_reuse_address(true)?;
                 socket.bind(&target.into())?;
                 socket.set_reuse_address(false)?;
@@ -34,22 +53,9 @@ impl Reservation {
         }
         let bound = socket.local_addr()?.as_socket().unwrap_or(target);
         Ok(Self {
-            address: address.with_port(bound.port()),
-            socket,
+            address: ListenAddr::from(target).with_port(bound.port()),
+            socket: Arc::new(socket),
         })
-    }
-
-    /// Whether another reservation may overlap this one.
-    pub(super) fn set_shared(&self, shared: bool) -> io::Result<()> {
-        self.socket.set_reuse_address(shared)
-    }
-}
-
-/// A child process may have a copy of the socket until it has called exec.
-impl Drop for Reservation {
-    fn drop(&mut self) {
-        // Without it the port is only held a moment longer.
-        let _ = self.set_shared(true);
     }
 }
 

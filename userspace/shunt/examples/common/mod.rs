@@ -3,7 +3,7 @@
 use std::io;
 use std::process::ExitCode;
 
-use shunt::{Builder, CpuList, ListenAddr, Stack};
+use shunt::{Builder, Config, CpuList, ListenAddr, Stack};
 
 #[derive(clap::Parser)]
 pub struct Options {
@@ -21,12 +21,13 @@ pub struct Options {
 }
 
 impl Options {
-    pub fn builder(&self) -> Builder {
-        let builder = Builder::new(&self.iface);
-        match self.cpus.clone() {
+    /// `SHUNT_*` variables give any other setting.
+    pub fn builder(&self) -> io::Result<Builder> {
+        let builder = Builder::new(&self.iface).configure(&Config::from_env())?;
+        Ok(match self.cpus.clone() {
             Some(cpus) => builder.cpus(cpus),
             None => builder,
-        }
+        })
     }
 }
 

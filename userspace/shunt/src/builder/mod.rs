@@ -140,6 +140,14 @@ impl Builder {
         self
     }
 
+    /// How long a handler, or a task under `start_tokio`, may block its worker before the stack
+    /// ends with an error. The default is ten seconds, and `Duration::MAX` is no limit. The time is
+    /// rounded up to whole seconds.
+    pub fn blocked_worker_timeout(mut self, timeout: Duration) -> Self {
+        self.settings.blocked_worker_timeout = timeout;
+        self
+    }
+
     /// The interface's addresses that outgoing connections take in turn. Each adds as many
     /// connections to one destination as there are source ports. By default the route decides.
     pub fn source_addresses(mut self, addresses: impl IntoIterator<Item = IpAddr>) -> Self {

@@ -127,6 +127,15 @@ const SERVING: &[Setting] = &[
         "How long replies in progress may take after SIGTERM [default: 30s]",
         |builder, text| Ok(builder.stop_on_signals(duration(text)?)),
     ),
+    one(
+        "blocked-worker-timeout",
+        "TIME",
+        "How long a worker may be stuck before the stack ends, or `forever` [default: 10s]",
+        |builder, text| match text {
+            "forever" => Ok(builder.blocked_worker_timeout(Duration::MAX)),
+            _ => Ok(builder.blocked_worker_timeout(duration(text)?)),
+        },
+    ),
 ];
 
 const INTERFACE: &[Setting] = &[

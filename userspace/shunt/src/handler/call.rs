@@ -32,7 +32,7 @@ impl Stack {
     ) -> io::Result<R> {
         let outcome = self.run_on(worker, |datapath, application| {
             let dispatcher = (application as &mut dyn Any).downcast_mut::<Dispatcher<H>>()?;
-            Some(dispatcher.with_worker(datapath, request))
+            Some(dispatcher.with_worker(Some(datapath), request))
         })?;
         outcome.ok_or_else(|| {
             let message = format!("the handler is not a {}", type_name::<H>());

@@ -13,11 +13,14 @@ use crate::Status;
 ///
 /// An id that outlives its connection finds nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId(pub(crate) ConnId);
+pub struct ConnectionId {
+    pub(super) relayed: bool,
+    pub(super) id: ConnId,
+}
 
 /// When to probe a silent peer, and when to give it up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Keepalive(shunt_tcp::Keepalive);
+pub struct Keepalive(pub(crate) shunt_tcp::Keepalive);
 
 impl Keepalive {
     /// The first probe goes after `idle`, and the others `interval` apart. The connection times
@@ -37,38 +40,58 @@ impl Keepalive {
 /// segments as it can. A connection that has failed takes no more bytes, and
 /// [`Handler::closed`](crate::Handler::closed) says why.
 pub struct Connection<'a> {
-    pub(crate) conn: Conn<'a>,
-    now: Instant,
+    conn: Conn<'a>,
+    turn: &'a Turn,
+}
+
+/// What the connections of one engine have in common.
+pub(super) struct Turn {
+    pub(super) now: Instant,
+    /// For the relay's engine, whose own are made up: our address and the peer's, by index.
+    pub(super) addresses: Option<Vec<[SocketAddr; 2]>>,
 }
 
 impl<'a> Connection<'a> {
     #[inline]
-    pub(crate) fn new(conn: Conn<'a>, now: Instant) -> Self {
-        Self { conn, now }
+    pub(super) fn new(conn: Conn<'a>, turn: &'a Turn) -> Self {
+        Self { conn, turn }
     }
 
     /// What to keep in order to find this connection later.
     #[inline]
     pub fn id(&self) -> ConnectionId {
-        ConnectionId(self.conn.id())
+        ConnectionId {
+            relayed: self.turn.addresses.is_some(),
+            id: self.conn.id(),
+        }
     }
 
     /// Our address and port.
     pub fn local_addr(&self) -> SocketAddr {
-        let flow = self.conn.flow();
-        SocketAddr::new(flow.local.to_ip(), flow.local_port)
+        self.addresses()[0]
     }
 
     /// The peer's address and port.
     pub fn peer_addr(&self) -> SocketAddr {
+        self.addresses()[1]
+    }
+
+    #[inline]
+    fn addresses(&self) -> [SocketAddr; 2] {
         let flow = self.conn.flow();
-        SocketAddr::new(flow.remote.to_ip(), flow.remote_port)
+        match &self.turn.addresses {
+            Some(addresses) => addresses[self.conn.id().index()],
+            None => [
+                SocketAddr::new(flow.local.to_ip(), flow.local_port),
+                SocketAddr::new(flow.remote.to_ip(), flow.remote_port),
+            ],
+        }
     }
 
     /// When the worker's current turn began. This does not read the clock.
     #[inline]
     pub fn now(&self) -> Instant {
-        self.now
+        self.turn.now
     }
 
     /// Its state, round-trip time, windows and retransmissions.

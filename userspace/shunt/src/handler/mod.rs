@@ -3,7 +3,10 @@
 mod call;
 pub(crate) mod connection;
 pub(crate) mod dispatch;
+pub(crate) mod loopback;
+mod sides;
 pub(crate) mod states;
+mod watcher;
 pub(crate) mod worker;
 
 use std::io;

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 use std::{fmt, io};
 
-use super::states::States;
+use super::sides::Sides;
 use crate::worker::Datapath;
 use crate::{Connection, ConnectionId, Handler, ListenAddr};
 
@@ -13,24 +13,25 @@ use crate::{Connection, ConnectionId, Handler, ListenAddr};
 /// It is lent to the closure of [`Builder::start`](crate::Builder::start), to [`Handler::tick`]
 /// and to [`Stack::call`](crate::Stack::call).
 pub struct Worker<'a, H: Handler> {
-    pub(super) datapath: &'a mut Datapath,
-    pub(super) states: &'a mut States<H::State>,
+    /// `None` under [`Loopback`](crate::Loopback).
+    pub(super) datapath: Option<&'a mut Datapath>,
+    pub(super) sides: &'a mut Sides<H::State>,
 }
 
 impl<H: Handler> Worker<'_, H> {
     /// Which worker this is, counting from zero.
     pub fn index(&self) -> usize {
-        self.datapath.index
+        self.datapath.as_ref().map_or(0, |datapath| datapath.index)
     }
 
     /// How many workers the stack has.
     pub fn count(&self) -> usize {
-        self.datapath.shared.mailboxes.len()
+        (self.datapath.as_ref()).map_or(1, |datapath| datapath.shared.mailboxes.len())
     }
 
     /// When the worker's current turn began. This does not read the clock.
     pub fn now(&self) -> Instant {
-        self.datapath.clock.now
+        self.sides.active.turn.now
     }
 
     /// Starts to connect to `remote`. [`Handler::connected`] follows, or [`Handler::closed`] with
@@ -42,17 +43,25 @@ impl<H: Handler> Worker<'_, H> {
     /// - `QuotaExceeded`: the worker is at its limit of connections.
     /// - `ResourceBusy`: the [quiet time](crate::Builder::quiet_time) has not passed.
     pub fn connect(&mut self, remote: SocketAddr, state: H::State) -> io::Result<ConnectionId> {
-        let options = self.datapath.shared.settings.socket;
-        let id = self.datapath.connect(remote, &options)?;
-        *self.states.of(id) = state;
-        Ok(ConnectionId(id))
+        let Some(datapath) = &mut self.datapath else {
+            return self.sides.dial_loopback(remote, state);
+        };
+        let options = datapath.shared.settings.socket;
+        let id = datapath.connect(remote, &options)?;
+        *self.sides.active.states.of(id) = state;
+        Ok(ConnectionId { relayed: false, id })
     }
 
     /// One of this worker's connections with its state, unless it is over or was given up.
     pub fn connection(&mut self, id: ConnectionId) -> Option<(Connection<'_>, &mut H::State)> {
-        let clock = &self.datapath.clock;
-        let conn = self.datapath.engine.connection(id.0, clock.engine_now)?;
-        (!conn.is_released()).then(|| (Connection::new(conn, clock.now), self.states.of(id.0)))
+        let (conn, side) = match id.relayed {
+            true => self.sides.relayed_connection(id.id)?,
+            false => (
+                self.datapath.as_mut()?.connection(id.id)?,
+                &mut self.sides.active,
+            ),
+        };
+        (!conn.is_released()).then(|| (Connection::new(conn, &side.turn), side.states.of(id.id)))
     }
 
     /// This worker's connections in a fixed order: all of them, or those that follow `after`.
@@ -61,8 +70,16 @@ impl<H: Handler> Worker<'_, H> {
     ///
     /// To visit very many without holding up packets, take some and go on later from the last.
     pub fn connections(&self, after: Option<ConnectionId>) -> impl Iterator<Item = ConnectionId> {
-        let first = after.map_or(0, |id| id.0.index() + 1);
-        self.datapath.engine.ids(first).map(ConnectionId)
+        let first = |relayed| match after {
+            Some(after) if after.relayed == relayed => after.id.index() + 1,
+            Some(after) if after.relayed => usize::MAX,
+            _ => 0,
+        };
+        let named = |relayed| move |id| ConnectionId { relayed, id };
+        let own = (self.datapath.as_ref()).map(|datapath| datapath.engine.ids(first(false)));
+        let relayed = (self.sides.relay.as_ref()).map(|relay| relay.ids(first(true)));
+        let own = own.into_iter().flatten().map(named(false));
+        own.chain(relayed.into_iter().flatten().map(named(true)))
     }
 
     /// Accepts connections to `address` on this worker, and returns it with the port that was
@@ -71,8 +88,12 @@ impl<H: Handler> Worker<'_, H> {
     /// # Errors
     /// The port is in use or not permitted, or the address is not the interface's.
     pub fn listen(&mut self, address: impl Into<ListenAddr>) -> io::Result<ListenAddr> {
-        let options = self.datapath.shared.settings.socket;
-        Ok(self.datapath.listen(address.into(), options)?.0)
+        let Some(datapath) = &mut self.datapath else {
+            return self.sides.listen_on_loopback(address.into());
+        };
+        Ok(datapath
+            .listen(address.into(), datapath.listen_options())?
+            .0)
     }
 }
 

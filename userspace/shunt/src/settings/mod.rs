@@ -35,6 +35,7 @@ pub(crate) struct Settings {
     pub(crate) source_ports: Option<RangeInclusive<u16>>,
     pub(crate) max_neighbours: usize,
     pub(crate) backlog: u32,
+    pub(crate) blocked_worker_timeout: Duration,
     pub(crate) defences: Defences,
     pub(crate) engine: Config,
     /// What every connection starts with.
@@ -57,6 +58,7 @@ impl Settings {
             source_ports: None,
             max_neighbours: 512,
             backlog: ListenOptions::default().backlog,
+            blocked_worker_timeout: Duration::from_secs(10),
             defences: Defences::default(),
             engine: Config::default(),
             socket: SocketOptions::default(),

@@ -4,13 +4,11 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 use shunt_tcp::Counter;
 
 use crate::worker::WorkerHandle;
-
-/// Checks are counted instead of time, since none is made while the whole process is stopped.
-const MOST_MISSED_CHECKS: u32 = 10;
 
 #[derive(Default)]
 struct Answer {
@@ -21,24 +19,31 @@ struct Answer {
 struct Watched {
     handle: WorkerHandle,
     answer: Arc<Answer>,
-    missed_checks: u32,
+    missed_checks: u64,
 }
 
-pub(crate) struct Liveness(Vec<Watched>);
+pub(crate) struct Liveness {
+    workers: Vec<Watched>,
+    /// Checks are counted instead of time, since none is made while the whole process is stopped.
+    most_missed_checks: u64,
+}
 
 impl Liveness {
-    pub(crate) fn new(workers: &[WorkerHandle]) -> Self {
+    pub(crate) fn new(workers: &[WorkerHandle], timeout: Duration) -> Self {
         let watch = |handle: &WorkerHandle| Watched {
             handle: handle.clone(),
             answer: Arc::default(),
             missed_checks: 0,
         };
-        Self(workers.iter().map(watch).collect())
+        Self {
+            workers: workers.iter().map(watch).collect(),
+            most_missed_checks: (timeout.as_secs_f64().ceil() as u64).max(1),
+        }
     }
 
     /// Asks each worker that has answered the last question.
     pub(super) fn ask(&mut self) {
-        for worker in &mut self.0 {
+        for worker in &mut self.workers {
             if worker.answer.awaited.swap(true, Ordering::AcqRel) {
                 continue;
             }
@@ -54,7 +59,7 @@ impl Liveness {
 
     /// The connections accepted since the start, as of each worker's last answer.
     pub(super) fn handshakes(&self) -> u64 {
-        let answers = self.0.iter().map(|worker| &worker.answer.handshakes);
+        let answers = self.workers.iter().map(|worker| &worker.answer.handshakes);
         answers.map(|count| count.load(Ordering::Relaxed)).sum()
     }
 
@@ -64,13 +69,14 @@ impl Liveness {
     /// A worker is stuck.
     pub(crate) fn check(&mut self) -> io::Result<()> {
         self.ask();
-        for (index, worker) in self.0.iter_mut().enumerate() {
-            if worker.missed_checks == MOST_MISSED_CHECKS {
+        for (index, worker) in self.workers.iter_mut().enumerate() {
+            if worker.missed_checks == self.most_missed_checks {
                 return Err(io::Error::new(
                     io::ErrorKind::TimedOut,
                     format!(
-                        "worker {index} has served no packet for {MOST_MISSED_CHECKS} seconds: \
-                         its code must not block"
+                        "worker {index} has served no packet for {} seconds: its code must not \
+                         block, or `blocked_worker_timeout` must allow it more time",
+                        self.most_missed_checks
                     ),
                 ));
             }

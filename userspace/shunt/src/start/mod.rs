@@ -2,6 +2,7 @@
 
 mod cookies;
 mod devices;
+mod host_clients;
 pub(crate) mod launch;
 mod liveness;
 pub(crate) mod preflight;

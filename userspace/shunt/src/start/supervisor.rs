@@ -10,6 +10,7 @@ use shunt_host::Monitor;
 
 use super::cookies::CookieSwitch;
 use super::devices::Devices;
+use super::host_clients::HostClients;
 use super::liveness::Liveness;
 use super::routing::Routing;
 use super::user::User;
@@ -82,9 +83,13 @@ impl Supervisor {
 
     fn supervise(&mut self) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
-        let mut wait_set = WaitSet::new(&shared.supervisor, [self.monitor.as_fd().as_raw_fd()]);
+        let mut wait_set = WaitSet::new(&shared.supervisor, []);
+        let mut host_clients = HostClients::default();
         let mut routing = Routing::new(&shared)?;
-        let mut liveness = Liveness::new(&self.workers.handles);
+        let mut liveness = Liveness::new(
+            &self.workers.handles,
+            shared.settings.blocked_worker_timeout,
+        );
         let mut next_check = Instant::now() + CHECK_INTERVAL;
         loop {
             shared.supervisor.arm();
@@ -103,6 +108,7 @@ impl Supervisor {
             let next_sample =
                 self.cookies
                     .attend(&shared, &mut self.devices, &mut liveness, now)?;
+            let next_accept = host_clients.attend(&shared, &self.workers.handles);
             let deadline = shared.lifecycle.drain_deadline();
             let mut mailboxes = shared.mailboxes.iter();
             if shared.lifecycle.phase() >= Phase::Exiting
@@ -114,7 +120,10 @@ impl Supervisor {
             let wake_at = deadline
                 .unwrap_or(next_check)
                 .min(next_check)
+                .min(next_accept.unwrap_or(next_check))
                 .min(next_sample);
+            let monitor = self.monitor.as_fd().as_raw_fd();
+            wait_set.replace_others(host_clients.descriptors().chain([monitor]));
             shared.supervisor.disarm(wait_set.wait(wake_at - now));
         }
     }

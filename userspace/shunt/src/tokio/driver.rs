@@ -1,4 +1,4 @@
-//! The worker's loop as a task among the application's tasks.
+//! The fast way: the worker's loop as a task among the application's tasks.
 //!
 //! A turn sends what the tasks wrote, receives, and puts itself at the back of tokio's queue, behind
 //! the tasks that it has just woken. So replies leave as soon as those have run. `yield_now` would
@@ -19,40 +19,67 @@ use tokio::runtime::{self, LocalOptions};
 use tokio::sync::oneshot;
 use tokio::task::{JoinError, spawn_local};
 
-use super::affinity::Affinity;
-use super::local::Local;
+use super::crew::Crew;
+use super::ending::FINAL_GRACE;
+use super::home::Local;
+use crate::affinity::Affinity;
 use crate::errors::panic_message;
 use crate::shared::Shared;
 use crate::shared::lifecycle::Phase;
 use crate::worker::Datapath;
+use crate::{Builder, Stack};
 
 /// tokio's timers have a resolution of a millisecond, and round up twice.
 const SLEEP_SLOP: Duration = Duration::from_millis(2);
 /// The task polls between two looks at tokio's timers and sockets, each of which is a system call.
 const EVENT_INTERVAL: u32 = 256;
-/// How long connections may take to close after every main future has returned.
-const FINAL_GRACE: Duration = Duration::from_secs(10);
 /// How long the exit waits for `spawn_blocking` work.
 const BLOCKING_PATIENCE: Duration = Duration::from_secs(1);
 
+impl Builder {
+    /// Starts the stack with a runtime on each worker, and there runs the future that `main` makes
+    /// from the worker's index. This is the fast way: tasks use the engine's buffers directly.
+    ///
+    /// **`main` runs once for each worker, so state that it makes is that worker's alone.** Make
+    /// shared state first and move a clone in, or use [`install`](Self::install).
+    ///
+    /// This returns when every future has run as far as its first wait, so a listener that is
+    /// bound at the top is ready by then. A future that fails or panics ends the stack. Once all
+    /// have returned `Ok`, the stack [shuts down](Stack::shutdown) with a grace of ten seconds.
+    ///
+    /// Addresses given to [`listen`](Self::listen) are only reserved.
+    /// [`TcpListener::bind`](super::TcpListener::bind) opens them.
+    ///
+    /// # Errors
+    /// Those of [`start`](Self::start), and that of a future which fails before its first wait.
+    pub fn start_tokio<F>(
+        self,
+        main: impl Fn(usize) -> F + Send + Sync + 'static,
+    ) -> io::Result<Stack>
+    where
+        F: Future<Output = io::Result<()>> + 'static,
+    {
+        Crew::register(|crew| {
+            let common = Common {
+                crew: Arc::clone(crew),
+                affinity: Affinity::current(),
+                mains_returned: Arc::default(),
+            };
+            self.launch(move |datapath, ready: &dyn Fn()| run(datapath, &main, &common, ready))
+        })
+    }
+}
+
 /// What the workers of one stack have in common.
-pub(super) struct Common {
+struct Common {
+    crew: Arc<Crew>,
     /// That of the thread that started the stack.
     affinity: Affinity,
     mains_returned: Arc<AtomicUsize>,
 }
 
-impl Common {
-    pub(super) fn new() -> Self {
-        Self {
-            affinity: Affinity::current(),
-            mains_returned: Arc::default(),
-        }
-    }
-}
-
 /// A worker's whole life under the tokio API.
-pub(super) fn run<F: Future<Output = io::Result<()>> + 'static>(
+fn run<F: Future<Output = io::Result<()>> + 'static>(
     datapath: Datapath,
     make_main: &impl Fn(usize) -> F,
     common: &Common,
@@ -64,7 +91,7 @@ pub(super) fn run<F: Future<Output = io::Result<()>> + 'static>(
         common.affinity,
     );
     // Declared before the runtime, so that the tasks' streams still find it when they are dropped.
-    let _installed = Local::install(datapath);
+    let _resident = common.crew.join(datapath, false).move_in();
     let runtime = runtime::Builder::new_current_thread()
         .enable_all()
         .event_interval(EVENT_INTERVAL)
@@ -74,6 +101,7 @@ pub(super) fn run<F: Future<Output = io::Result<()>> + 'static>(
     let outcome = runtime.block_on(async {
         let (waiting, has_waited) = oneshot::channel();
         let main = spawn_local(with_first_wait(make_main(index), waiting));
+        with_local(|local| local.events.ending.main_task = Some(main.id()));
         let returned = Arc::clone(&common.mains_returned);
         let ending = spawn_local(async move { main_ended(&shared, index, main.await, &returned) });
         if has_waited.await.is_err() {
@@ -112,6 +140,8 @@ fn main_ended(
 ) {
     match outcome.map_err(JoinError::try_into_panic) {
         Ok(Ok(())) => {
+            with_local(|local| local.home.clone())
+                .send(|datapath, events| events.ending.main_is_done(datapath));
             let last = returned.fetch_add(1, Ordering::AcqRel) + 1 == shared.mailboxes.len();
             if last && shared.lifecycle.phase() == Phase::Running {
                 shared.drain(FINAL_GRACE);
@@ -172,7 +202,13 @@ fn turn(
     }
     datapath.transmit(events)?;
     datapath.receive(events);
-    Ok(match datapath.time_to_sleep(None, SLEEP_SLOP) {
+    let mut deadline = None;
+    if events.has_chores() {
+        events.do_chores(datapath);
+        events.wake();
+        deadline = events.next_check;
+    }
+    Ok(match datapath.time_to_sleep(deadline, SLEEP_SLOP) {
         Some(time) if datapath.fall_asleep() => Next::Sleep(time),
         _ => Next::Turn,
     })

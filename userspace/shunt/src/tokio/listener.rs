@@ -1,71 +1,101 @@
 //! The counterpart of `tokio::net::TcpListener`.
 
 use std::future::poll_fn;
-use std::net::SocketAddr;
+use std::net::{self, SocketAddr};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::task::{Context, Poll};
 use std::{fmt, io};
 
-use shunt_tcp::ListenerId;
-use tokio::net::{ToSocketAddrs, lookup_host};
+use tokio::net::ToSocketAddrs;
 
-use super::TcpStream;
-use super::events::Backlog;
-use super::local::Home;
-use crate::{Connection, ListenAddr};
+use super::crew::Workers;
+use super::names::{first_that_works, is_for_kernel};
+use super::options::hop_limit;
+use super::stack_listener::StackListener;
+use super::stream::{TcpStream, budgeted, no_kernel_socket};
 
-/// Accepts connections on the worker that made it.
+/// Accepts connections, on any thread and in any task.
 ///
-/// Each worker may bind the same address, as with `SO_REUSEPORT`, and then accepts the connections
-/// that arrive on its own queues. If only some do, the others pass new connections on to them.
+/// It gets the connections of all workers, and those of clients on this host. Only one that is
+/// bound inside [`start_tokio`](crate::Builder::start_tokio) belongs to that worker: each worker
+/// may then bind the same address, as with `SO_REUSEPORT`, and if only some do, the others pass
+/// new connections on to them.
 ///
-/// Dropping it refuses new connections, and resets those that were not yet accepted. The port
-/// stays reserved in the kernel until the stack ends, and can be bound here again meanwhile.
-pub struct TcpListener {
-    home: Home,
-    id: ListenerId,
-    address: ListenAddr,
+/// Dropping it refuses new connections, and resets those that were not yet accepted. The port can
+/// be bound here again at once, and by other programs when its last connection has closed.
+pub struct TcpListener(Socket);
+
+enum Socket {
+    Stack {
+        listener: Arc<StackListener>,
+        /// What accepted streams start with.
+        ttl: AtomicU8,
+        zero_linger: bool,
+    },
+    Kernel(tokio::net::TcpListener),
 }
 
 impl TcpListener {
     /// Listens on the first of the addresses that works. Port 0 picks a free port.
     ///
+    /// A loopback address is always the kernel's.
+    ///
     /// # Errors
-    /// - `AddrInUse`: this worker or another program already has the port.
-    /// - `AddrNotAvailable`: the address is not one of the interface's.
-    /// - `Unsupported`: this thread is not a worker.
+    /// - `AddrInUse`: this program or another already has the port.
+    /// - `AddrNotAvailable`: the address is not one of this host's.
+    /// - `NotConnected`: the stack has ended.
     pub async fn bind(address: impl ToSocketAddrs) -> io::Result<Self> {
-        let mut outcome = Err(no_address());
-        for address in lookup_host(address).await? {
-            outcome = Self::bind_one(address.into());
-            if outcome.is_ok() {
-                break;
-            }
-        }
-        outcome
+        first_that_works(address, Self::bind_one).await
     }
 
-    fn bind_one(address: ListenAddr) -> io::Result<Self> {
-        let home = Home::current()?;
-        let (address, id) = home.enter(|local| {
-            let (address, listener) = local.datapath.listen(address, local.socket_options())?;
-            local.events.backlogs.push(Backlog {
-                listener,
-                ready: Default::default(),
-                acceptors: Vec::new(),
-            });
-            Ok((address, listener))
-        })?;
-        Ok(Self { home, id, address })
+    async fn bind_one(address: SocketAddr) -> io::Result<Self> {
+        if !is_for_kernel(address)
+            && let Some(workers) = Workers::find()?
+        {
+            let homes = workers.homes();
+            let listener = StackListener::open(homes, address.into(), homes[0].defaults())?;
+            return Ok(Self::on_stack(listener, false));
+        }
+        Ok(tokio::net::TcpListener::bind(address).await?.into())
+    }
+
+    pub(super) fn on_stack(listener: Arc<StackListener>, zero_linger: bool) -> Self {
+        Self(Socket::Stack {
+            ttl: listener.options.socket.hop_limit.into(),
+            listener,
+            zero_linger,
+        })
+    }
+
+    /// Takes a non-blocking kernel socket, which stays the kernel's.
+    pub fn from_std(listener: net::TcpListener) -> io::Result<Self> {
+        tokio::net::TcpListener::from_std(listener).map(Self::from)
+    }
+
+    /// Gives up the kernel socket.
+    ///
+    /// # Errors
+    /// `Unsupported`: the listener is the stack's, and has none.
+    pub fn into_std(self) -> io::Result<net::TcpListener> {
+        match self.0 {
+            Socket::Stack { .. } => Err(no_kernel_socket()),
+            Socket::Kernel(listener) => listener.into_std(),
+        }
     }
 
     /// Waits for a connection, and returns it with the peer's address.
     ///
-    /// This is safe to cancel: no connection is lost. Once the stack is
-    /// [stopping](super::stopping), it never completes.
+    /// This is safe to cancel: no connection is lost. While the stack is
+    /// [stopping](super::stopping), it does not complete.
     ///
     /// # Errors
-    /// `Unsupported` on a thread other than the listener's worker.
+    /// Those of a kernel socket. `NotConnected`: the stack has ended.
     pub async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
+        if let Socket::Kernel(listener) = &self.0 {
+            let (stream, peer) = listener.accept().await?;
+            return Ok((stream.into(), peer));
+        }
         poll_fn(|context| self.poll_accept(context)).await
     }
 
@@ -74,53 +104,66 @@ impl TcpListener {
         &self,
         context: &mut Context<'_>,
     ) -> Poll<io::Result<(TcpStream, SocketAddr)>> {
-        let accepted = self.home.enter(|local| {
-            let Some(backlog) = local.events.backlog(self.id) else {
-                return Ok(None);
-            };
-            while let Some(id) = backlog.ready.pop_front() {
-                let clock = &local.datapath.clock;
-                if let Some(mut conn) = local.datapath.engine.connection(id, clock.engine_now) {
-                    conn.accept();
-                    return Ok(Some((id, Connection::new(conn, clock.now).peer_addr())));
+        match &self.0 {
+            Socket::Stack {
+                listener,
+                ttl,
+                zero_linger,
+            } => {
+                let accepted = budgeted(context, |waker| listener.poll_accept(waker));
+                if let Poll::Ready(Ok((stream, _))) = &accepted {
+                    let ttl = ttl.load(Relaxed);
+                    if ttl != listener.options.socket.hop_limit {
+                        stream.set_ttl(ttl.into())?;
+                    }
+                    if *zero_linger {
+                        stream.set_zero_linger()?;
+                    }
                 }
+                accepted
             }
-            if !backlog
-                .acceptors
-                .iter()
-                .any(|waker| waker.will_wake(context.waker()))
-            {
-                backlog.acceptors.push(context.waker().clone());
-            }
-            Ok(None)
-        })?;
-        match accepted {
-            Some((id, peer)) => Poll::Ready(Ok((TcpStream::new(self.home.clone(), id), peer))),
-            None => Poll::Pending,
+            Socket::Kernel(listener) => listener
+                .poll_accept(context)
+                .map_ok(|(stream, peer)| (stream.into(), peer)),
         }
     }
 
     /// The address that was bound, with the chosen port in place of 0.
-    ///
-    /// # Errors
-    /// None. The `Result` is there to match tokio.
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.address.into())
+        match &self.0 {
+            Socket::Stack { listener, .. } => Ok(listener.address.into()),
+            Socket::Kernel(listener) => listener.local_addr(),
+        }
+    }
+
+    /// The time to live that accepted streams start with.
+    pub fn ttl(&self) -> io::Result<u32> {
+        match &self.0 {
+            Socket::Stack { ttl, .. } => Ok(ttl.load(Relaxed).into()),
+            Socket::Kernel(listener) => listener.ttl(),
+        }
+    }
+
+    /// Sets the time to live that accepted streams start with.
+    pub fn set_ttl(&self, ttl: u32) -> io::Result<()> {
+        match &self.0 {
+            Socket::Stack { ttl: kept, .. } => hop_limit(ttl).map(|ttl| kept.store(ttl, Relaxed)),
+            Socket::Kernel(listener) => listener.set_ttl(ttl),
+        }
     }
 }
 
-impl Drop for TcpListener {
-    fn drop(&mut self) {
-        let (id, address) = (self.id, self.address);
-        self.home.send(move |datapath, events| {
-            for backlog in events
-                .backlogs
-                .extract_if(.., |backlog| backlog.listener == id)
-            {
-                backlog.abandon(datapath);
-                datapath.unlisten(address);
-            }
-        });
+impl From<tokio::net::TcpListener> for TcpListener {
+    fn from(listener: tokio::net::TcpListener) -> Self {
+        Self(Socket::Kernel(listener))
+    }
+}
+
+impl TryFrom<net::TcpListener> for TcpListener {
+    type Error = io::Error;
+
+    fn try_from(listener: net::TcpListener) -> io::Result<Self> {
+        Self::from_std(listener)
     }
 }
 
@@ -128,11 +171,7 @@ impl fmt::Debug for TcpListener {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter
             .debug_tuple("TcpListener")
-            .field(&self.address)
+            .field(&self.local_addr().ok())
             .finish()
     }
-}
-
-pub(super) fn no_address() -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidInput, "the name has no address")
 }

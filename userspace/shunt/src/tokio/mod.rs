@@ -1,79 +1,80 @@
-//! [`TcpListener`] and [`TcpStream`] for tokio, named and behaving as tokio's own.
+//! [`TcpListener`], [`TcpStream`] and [`TcpSocket`] for tokio, named and behaving as tokio's own.
 //!
-//! [`Builder::start_tokio`] runs each worker inside a single-threaded tokio runtime on its CPU, so
-//! timers, channels, `tokio::spawn`, `spawn_local` and kernel sockets work in the same tasks.
+//! Swap the import, and [`install`](crate::Builder::install) the stack at the top of `main`:
 //!
 //! ```no_run
 //! use shunt::tokio::TcpListener;
 //!
-//! async fn echo(_worker: usize) -> std::io::Result<()> {
+//! #[tokio::main]
+//! async fn main() -> std::io::Result<()> {
+//!     let _stack = shunt::Builder::new("eth0").install()?;
 //!     let listener = TcpListener::bind("[::]:7").await?;
 //!     loop {
-//!         let (stream, _) = listener.accept().await?;
-//!         let (mut reader, mut writer) = tokio::io::split(stream);
+//!         let (mut reader, mut writer) = listener.accept().await?.0.into_split();
 //!         tokio::spawn(async move { tokio::io::copy(&mut reader, &mut writer).await });
 //!     }
 //! }
-//!
-//! fn main() -> std::io::Result<()> {
-//!     shunt::Builder::new("eth0").start_tokio(echo)?.wait()
-//! }
 //! ```
 //!
-//! Listeners and streams are `Send`, as hyper and `tokio::spawn` require, but work only on the
-//! worker that made them. On another thread their methods fail with `Unsupported`, and dropping
-//! them still closes them.
+//! In a process that has started no stack for them, these types are the kernel's sockets and need
+//! no privilege. [`start_tokio`](crate::Builder::start_tokio) is faster than `install`, and runs
+//! the application once on each worker.
+//!
+//! | Feature | Gives |
+//! |---|---|
+//! | `axum` | `axum::serve(listener, app)`, and `TcpListener::with_connect_info` |
+//! | `tonic` | `TcpListener::incoming`, for `serve_with_incoming` |
+//! | `hyper-util` | `HttpConnector`, for hyper-util's client |
 
-mod affinity;
+mod adapters;
+mod backlog;
+mod closed_ports;
+mod crew;
 mod driver;
+mod end;
+mod ending;
 mod events;
+mod home;
+mod kernel;
 mod listener;
-mod local;
+mod names;
+mod options;
+mod pipe;
+mod plain;
+mod socket;
+mod stack_listener;
+mod stack_stream;
 mod stream;
+pub mod tcp;
+mod wakers;
 
-use std::io;
-use std::sync::Arc;
+#[doc(no_inline)]
+pub use ::tokio::net::{ToSocketAddrs, lookup_host};
 
+#[cfg(feature = "hyper-util")]
+pub use self::adapters::hyper_util::HttpConnector;
+#[cfg(feature = "tonic")]
+pub use self::adapters::tonic::Incoming;
+use self::crew::Workers;
 pub use self::listener::TcpListener;
-use self::local::Home;
+pub use self::plain::Installed;
+pub use self::socket::TcpSocket;
 pub use self::stream::TcpStream;
-use crate::start::launch::launch;
-use crate::{Builder, Stack};
 
-impl Builder {
-    /// Starts the stack, and on each worker runs the future that `main` makes from its index.
-    ///
-    /// This returns when every future has run as far as its first wait, so a listener that is
-    /// bound at the top is ready by then. A future that fails or panics ends the stack. Once all
-    /// have returned `Ok`, the stack [shuts down](Stack::shutdown) with a grace of ten seconds.
-    ///
-    /// Addresses given to [`listen`](Self::listen) are only reserved. [`TcpListener::bind`] opens
-    /// them.
-    ///
-    /// # Errors
-    /// Those of [`start`](Self::start), and that of a future which fails before its first wait.
-    pub fn start_tokio<F>(
-        self,
-        main: impl Fn(usize) -> F + Send + Sync + 'static,
-    ) -> io::Result<Stack>
-    where
-        F: Future<Output = io::Result<()>> + 'static,
-    {
-        let common = driver::Common::new();
-        let body = move |datapath, ready: &dyn Fn()| driver::run(datapath, &main, &common, ready);
-        launch(self.settings, Arc::new(body))
-    }
-}
-
-/// Completes when the stack has begun to [shut down](Stack::shutdown).
+/// Completes when the stack has begun to [shut down](crate::Stack::shutdown), or has failed.
 ///
 /// Listeners accept nothing from then on. This suits `axum::serve(..).with_graceful_shutdown(..)`.
-///
-/// # Panics
-/// When polled on a thread that is not a worker of [`Builder::start_tokio`].
+/// In a process that has started no stack, it never completes.
 pub async fn stopping() {
-    let signal = Home::current().and_then(|home| home.enter(|local| Ok(local.events.stopping())));
-    let mut signal = signal.unwrap_or_else(|error| panic!("{error}"));
+    let workers = match Workers::find() {
+        Ok(Some(workers)) => workers,
+        Err(error) if error.kind() == std::io::ErrorKind::NotConnected => return,
+        _ => return std::future::pending().await,
+    };
+    let (home, task) = (&workers.homes()[0], ::tokio::task::try_id());
+    home.send(move |_, events| events.ending.heeded_by(task));
+    let mut signal = home.stopping();
+    drop(workers);
     // The sender goes away only with the stack.
     let _ = signal.wait_for(|stopping| *stopping).await;
 }

@@ -1,190 +1,298 @@
 //! The counterpart of `tokio::net::TcpStream`.
 
 use std::future::poll_fn;
-use std::io::{self, IoSlice};
-use std::net::SocketAddr;
+use std::io::{self, IoSlice, IoSliceMut};
+use std::net::{self, SocketAddr};
 use std::pin::Pin;
-use std::task::{Context, Poll, ready};
-use std::time::Duration;
-use std::{fmt, thread};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
 
-use shunt_tcp::{CloseReason, Conn, ConnId};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
-use tokio::net::{ToSocketAddrs, lookup_host};
+use bytes::BufMut;
+use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf, Ready};
+use tokio::net::ToSocketAddrs;
 use tokio::task::coop;
 
-use super::events::StreamState;
-use super::listener::no_address;
-use super::local::Home;
-use crate::errors::from_close;
-use crate::{Connection, Keepalive, Status};
+use super::crew::Workers;
+use super::names::{first_that_works, is_for_kernel};
+use super::stack_stream::StackStream;
 
-/// A TCP connection, on the worker that accepted or dialled it.
+/// A TCP connection, which works on any thread and in any task.
 ///
-/// Reads and writes are safe to cancel, and bytes that are not read close the peer's window. For
-/// separate halves, use `tokio::io::split`.
+/// Its methods are those of `tokio::net::TcpStream`, with the same results. Reads and writes are
+/// safe to cancel, and bytes that are not read close the peer's window.
 ///
 /// Dropping it closes it as the kernel would: what was written is still delivered, unless received
-/// bytes are unread, which resets it. A panic in the task that holds it resets it too.
-///
-/// Besides the errors that a kernel socket gives, every method can fail with `Unsupported` on a
-/// thread other than its worker.
-pub struct TcpStream {
-    home: Home,
-    id: ConnId,
+/// bytes are unread, which resets it. On the stack, a panic in the task that holds it resets it too.
+pub struct TcpStream(pub(super) Socket);
+
+pub(super) enum Socket {
+    Stack(StackStream),
+    /// The token tells a stack that is shutting down that a client on this host is being served.
+    Kernel(tokio::net::TcpStream, Option<Arc<()>>),
 }
 
+use Socket::{Kernel, Stack};
+
 impl TcpStream {
-    pub(super) fn new(home: Home, id: ConnId) -> Self {
-        Self { home, id }
+    pub(super) fn on_stack(stream: StackStream) -> Self {
+        Self(Stack(stream))
+    }
+
+    pub(super) fn from_host(stream: net::TcpStream, token: Arc<()>) -> io::Result<Self> {
+        let stream = tokio::net::TcpStream::from_std(stream)?;
+        Ok(Self(Kernel(stream, Some(token))))
     }
 
     /// Connects to the first of the addresses that answers. Cancelling this ends the attempt.
     ///
+    /// What is not reached through the stack's interface is dialled through the kernel.
+    ///
     /// # Errors
-    /// Those of [`Worker::connect`](crate::Worker::connect), and `ConnectionRefused`,
-    /// `HostUnreachable` or `TimedOut`.
+    /// Those of a kernel socket, such as `ConnectionRefused`, and those of
+    /// [`Worker::connect`](crate::Worker::connect). `NotConnected`: the stack has ended.
     pub async fn connect(address: impl ToSocketAddrs) -> io::Result<Self> {
-        let mut outcome = Err(no_address());
-        for address in lookup_host(address).await? {
-            outcome = Self::connect_one(address).await;
-            if outcome.is_ok() {
-                break;
-            }
-        }
-        outcome
+        first_that_works(address, Self::connect_one).await
     }
 
     async fn connect_one(address: SocketAddr) -> io::Result<Self> {
-        let home = Home::current()?;
-        let id = home.enter(|local| {
-            let id = local.datapath.connect(address, &local.socket_options())?;
-            *local.events.streams.of(id) = StreamState::default();
-            Ok(id)
-        })?;
-        let stream = Self::new(home, id);
-        poll_fn(|context| {
-            stream.poll_with(context, |context, conn, state| match conn.close_reason() {
-                Some(reason) if !state.connected => Poll::Ready(from_close(reason)),
-                None if !state.connected => state.writer.wait(context),
-                _ => Poll::Ready(Ok(())),
-            })
-        })
-        .await?;
-        Ok(stream)
+        if !is_for_kernel(address)
+            && let Some(home) = Workers::find()?.map(Workers::into_one)
+            && let options = home.defaults().socket
+            && let Some(stream) = StackStream::connect(home, address, options).await?
+        {
+            return Ok(Self(Stack(stream)));
+        }
+        Ok(tokio::net::TcpStream::connect(address).await?.into())
     }
 
-    /// Our address and port.
-    pub fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.with(|connection, _| connection.local_addr())
+    /// Takes a non-blocking kernel socket, which stays the kernel's.
+    pub fn from_std(stream: net::TcpStream) -> io::Result<Self> {
+        tokio::net::TcpStream::from_std(stream).map(Self::from)
     }
 
-    /// The peer's address and port.
-    pub fn peer_addr(&self) -> io::Result<SocketAddr> {
-        self.with(|connection, _| connection.peer_addr())
+    /// Gives up the kernel socket.
+    ///
+    /// # Errors
+    /// `Unsupported`: the connection is the stack's, and has none.
+    pub fn into_std(self) -> io::Result<net::TcpStream> {
+        match self.0 {
+            Stack(_) => Err(no_kernel_socket()),
+            Kernel(stream, _) => stream.into_std(),
+        }
     }
 
-    /// Its state, round-trip time, windows and retransmissions.
-    pub fn status(&self) -> io::Result<Status> {
-        self.with(|connection, _| connection.status())
-    }
-
-    /// Whether Nagle's algorithm is off. As with tokio, it starts on.
-    pub fn nodelay(&self) -> io::Result<bool> {
-        self.with(|connection, _| connection.conn.options().nodelay)
-    }
-
-    /// With `true`, small writes leave without waiting for earlier ones to be acknowledged.
-    pub fn set_nodelay(&self, nodelay: bool) -> io::Result<()> {
-        self.with(|connection, _| connection.set_nodelay(nodelay))
-    }
-
-    /// Probes the peer when the connection is silent. This starts off.
-    pub fn set_keepalive(&self, keepalive: Option<Keepalive>) -> io::Result<()> {
-        self.with(|connection, _| connection.set_keepalive(keepalive))
-    }
-
-    /// See [`Connection::set_user_timeout`].
-    pub fn set_user_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
-        self.with(|connection, _| connection.set_user_timeout(timeout))
-    }
-
-    /// Makes dropping the stream reset the connection.
-    pub fn set_zero_linger(&self) -> io::Result<()> {
-        self.with(|_, state| state.reset_on_drop = true)
+    /// The kernel socket, unless the connection is the stack's.
+    pub fn as_kernel(&self) -> Option<&tokio::net::TcpStream> {
+        match &self.0 {
+            Stack(_) => None,
+            Kernel(stream, _) => Some(stream),
+        }
     }
 
     /// Waits for bytes, and copies them while leaving them to be read. Returns 0 at the end.
     pub async fn peek(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        if let Kernel(stream, _) = &self.0 {
+            return stream.peek(buffer).await;
+        }
         let mut buffer = ReadBuf::new(buffer);
-        poll_fn(|context| {
-            self.poll_with(context, |context, conn, state| {
-                copy_unread(context, conn, state, &mut buffer)
-            })
-        })
-        .await
+        poll_fn(|context| self.poll_peek(context, &mut buffer)).await
     }
 
-    #[inline]
-    fn with<R>(
-        &self,
-        code: impl FnOnce(&mut Connection<'_>, &mut StreamState) -> R,
-    ) -> io::Result<R> {
-        self.home.enter(|local| {
-            let clock = &local.datapath.clock;
-            // The slot is ours until we release it, unless the stack is ending.
-            let conn = local.datapath.engine.connection(self.id, clock.engine_now);
-            let mut connection =
-                Connection::new(conn.ok_or(io::ErrorKind::ConnectionAborted)?, clock.now);
-            Ok(code(&mut connection, local.events.streams.of(self.id)))
-        })
-    }
-
-    /// Takes from the task's budget, so that a stream that is always ready cannot starve the worker.
-    #[inline]
-    fn poll_with<R>(
+    /// [`peek`](Self::peek), for use in a hand-written future.
+    pub fn poll_peek(
         &self,
         context: &mut Context<'_>,
-        code: impl FnOnce(&Context<'_>, &mut Conn<'_>, &mut StreamState) -> Poll<io::Result<R>>,
-    ) -> Poll<io::Result<R>> {
-        let budget = ready!(coop::poll_proceed(context));
-        let poll = self
-            .with(|connection, state| code(context, &mut connection.conn, state))
-            .unwrap_or_else(|error| Poll::Ready(Err(error)));
-        if poll.is_ready() {
-            budget.made_progress();
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<usize>> {
+        match &self.0 {
+            Stack(stream) => budgeted(context, |waker| stream.peek(waker, buffer)),
+            Kernel(stream, _) => stream.poll_peek(context, buffer),
         }
-        poll
+    }
+
+    /// Waits until one of the things in `interest` can be done. Any number of tasks may wait.
+    pub async fn ready(&self, interest: Interest) -> io::Result<Ready> {
+        match &self.0 {
+            Stack(stream) => poll_fn(|context| poll_ready(stream, context, interest)).await,
+            Kernel(stream, _) => stream.ready(interest).await,
+        }
+    }
+
+    /// Waits until [`try_read`](Self::try_read) is worth calling.
+    pub async fn readable(&self) -> io::Result<()> {
+        self.ready(Interest::READABLE).await.map(drop)
+    }
+
+    /// Waits until [`try_write`](Self::try_write) is worth calling.
+    pub async fn writable(&self) -> io::Result<()> {
+        self.ready(Interest::WRITABLE).await.map(drop)
+    }
+
+    /// [`readable`](Self::readable), for use in a hand-written future.
+    pub fn poll_read_ready(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match &self.0 {
+            Stack(stream) => poll_ready(stream, context, Interest::READABLE).map_ok(drop),
+            Kernel(stream, _) => stream.poll_read_ready(context),
+        }
+    }
+
+    /// [`writable`](Self::writable), for use in a hand-written future.
+    pub fn poll_write_ready(&self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        match &self.0 {
+            Stack(stream) => poll_ready(stream, context, Interest::WRITABLE).map_ok(drop),
+            Kernel(stream, _) => stream.poll_write_ready(context),
+        }
+    }
+
+    /// Reads what has arrived, or fails with `WouldBlock`. Returns 0 at the end.
+    pub fn try_read(&self, buffer: &mut [u8]) -> io::Result<usize> {
+        match &self.0 {
+            Stack(stream) => try_read(stream, ReadBuf::new(buffer)),
+            Kernel(stream, _) => stream.try_read(buffer),
+        }
+    }
+
+    /// As [`try_read`](Self::try_read), filling each buffer in turn.
+    pub fn try_read_vectored(&self, buffers: &mut [IoSliceMut<'_>]) -> io::Result<usize> {
+        match &self.0 {
+            Stack(stream) => at_once(stream.read_vectored(buffers)),
+            Kernel(stream, _) => stream.try_read_vectored(buffers),
+        }
+    }
+
+    /// As [`try_read`](Self::try_read), and advances the buffer.
+    pub fn try_read_buf<B: BufMut>(&self, buffer: &mut B) -> io::Result<usize> {
+        match &self.0 {
+            // SAFETY: a `ReadBuf` writes only initialised bytes, and `len` is how many it wrote.
+            Stack(stream) => unsafe {
+                let spare = buffer.chunk_mut().as_uninit_slice_mut();
+                try_read(stream, ReadBuf::uninit(spare)).inspect(|len| buffer.advance_mut(*len))
+            },
+            Kernel(stream, _) => stream.try_read_buf(buffer),
+        }
+    }
+
+    /// Writes what there is room for, or fails with `WouldBlock`.
+    pub fn try_write(&self, bytes: &[u8]) -> io::Result<usize> {
+        match &self.0 {
+            Stack(stream) => at_once(stream.write(None, &[IoSlice::new(bytes)])),
+            Kernel(stream, _) => stream.try_write(bytes),
+        }
+    }
+
+    /// As [`try_write`](Self::try_write), taking from each piece in turn.
+    pub fn try_write_vectored(&self, pieces: &[IoSlice<'_>]) -> io::Result<usize> {
+        match &self.0 {
+            Stack(stream) => at_once(stream.write(None, pieces)),
+            Kernel(stream, _) => stream.try_write_vectored(pieces),
+        }
+    }
+
+    /// For the halves, which share the stream. tokio's socket can be shared only in two steps.
+    pub(super) fn poll_read_shared(
+        &self,
+        context: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        match &self.0 {
+            Stack(stream) => budgeted(context, |waker| stream.read(Some(waker), buffer)),
+            Kernel(stream, _) => loop {
+                ready!(stream.poll_read_ready(context))?;
+                match stream.try_read_buf(buffer) {
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                    outcome => return Poll::Ready(outcome.map(drop)),
+                }
+            },
+        }
+    }
+
+    pub(super) fn poll_write_shared(
+        &self,
+        context: &mut Context<'_>,
+        pieces: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        match &self.0 {
+            Stack(stream) => budgeted(context, |waker| stream.write(Some(waker), pieces)),
+            Kernel(stream, _) => loop {
+                ready!(stream.poll_write_ready(context))?;
+                match stream.try_write_vectored(pieces) {
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                    outcome => return Poll::Ready(outcome),
+                }
+            },
+        }
+    }
+
+    pub(super) fn shutdown_shared(&self) -> io::Result<()> {
+        match &self.0 {
+            Stack(stream) => stream.shutdown(),
+            Kernel(stream, _) => {
+                match socket2::SockRef::from(stream).shutdown(net::Shutdown::Write) {
+                    Err(error) if error.kind() == io::ErrorKind::NotConnected => {}
+                    outcome => outcome?,
+                }
+            }
+        }
+        Ok(())
     }
 }
 
-/// Bytes come first, then an error if there was one, and then the end of the stream for ever.
+pub(super) fn no_kernel_socket() -> io::Error {
+    let message = "this socket is Shunt's, and has no kernel socket behind it";
+    io::Error::new(io::ErrorKind::Unsupported, message)
+}
+
+/// Takes from the task's budget, so that a socket that is always ready cannot starve other tasks.
 #[inline]
-fn copy_unread(
-    context: &Context<'_>,
-    conn: &mut Conn<'_>,
-    state: &mut StreamState,
-    buffer: &mut ReadBuf<'_>,
-) -> Poll<io::Result<usize>> {
-    let unread = conn.unread();
-    if unread.is_empty() && !conn.peer_closed() {
-        match conn.close_reason() {
-            Some(reason) => state.take_error(reason)?,
-            None => return state.reader.wait(context),
-        }
+pub(super) fn budgeted<R>(
+    context: &mut Context<'_>,
+    code: impl FnOnce(&Waker) -> Poll<R>,
+) -> Poll<R> {
+    let budget = ready!(coop::poll_proceed(context));
+    let poll = code(context.waker());
+    if poll.is_ready() {
+        budget.made_progress();
     }
-    let len = unread.len().min(buffer.remaining());
-    buffer.put_slice(&unread[..len]);
-    Poll::Ready(Ok(len))
+    poll
 }
 
-/// As on Linux, a reset after the peer's FIN is a broken pipe, and so is every later failure.
-#[cold]
-fn write_error(conn: &Conn<'_>, state: &mut StreamState) -> io::Error {
-    conn.close_reason()
-        .filter(|reason| *reason != CloseReason::Reset || !conn.peer_closed())
-        .and_then(|reason| state.take_error(reason).err())
-        .unwrap_or_else(|| io::Error::from_raw_os_error(libc::EPIPE))
+fn poll_ready(
+    stream: &StackStream,
+    context: &mut Context<'_>,
+    interest: Interest,
+) -> Poll<io::Result<Ready>> {
+    budgeted(context, |waker| stream.ready(waker, interest).map(Ok))
+}
+
+fn at_once<T>(poll: Poll<io::Result<T>>) -> io::Result<T> {
+    match poll {
+        Poll::Ready(outcome) => outcome,
+        Poll::Pending => Err(io::ErrorKind::WouldBlock.into()),
+    }
+}
+
+fn try_read(stream: &StackStream, mut buffer: ReadBuf<'_>) -> io::Result<usize> {
+    at_once(stream.read(None, &mut buffer)).map(|()| buffer.filled().len())
+}
+
+impl From<tokio::net::TcpStream> for TcpStream {
+    fn from(stream: tokio::net::TcpStream) -> Self {
+        Self(Kernel(stream, None))
+    }
+}
+
+impl TryFrom<net::TcpStream> for TcpStream {
+    type Error = io::Error;
+
+    fn try_from(stream: net::TcpStream) -> io::Result<Self> {
+        Self::from_std(stream)
+    }
+}
+
+impl AsRef<Self> for TcpStream {
+    fn as_ref(&self) -> &Self {
+        self
+    }
 }
 
 impl AsyncRead for TcpStream {
@@ -194,9 +302,10 @@ impl AsyncRead for TcpStream {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        self.poll_with(context, |context, conn, state| {
-            copy_unread(context, conn, state, buffer).map_ok(|len| conn.consume(len))
-        })
+        match &mut self.get_mut().0 {
+            Stack(stream) => budgeted(context, |waker| stream.read(Some(waker), buffer)),
+            Kernel(stream, _) => Pin::new(stream).poll_read(context, buffer),
+        }
     }
 }
 
@@ -207,7 +316,12 @@ impl AsyncWrite for TcpStream {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
+        match &mut self.get_mut().0 {
+            Stack(stream) => budgeted(context, |waker| {
+                stream.write(Some(waker), &[IoSlice::new(bytes)])
+            }),
+            Kernel(stream, _) => Pin::new(stream).poll_write(context, bytes),
+        }
     }
 
     #[inline]
@@ -216,62 +330,23 @@ impl AsyncWrite for TcpStream {
         context: &mut Context<'_>,
         pieces: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        self.poll_with(context, |context, conn, state| {
-            let mut written = 0;
-            for piece in pieces {
-                let Ok(taken) = conn.send(piece) else {
-                    return Poll::Ready(Err(write_error(conn, state)));
-                };
-                written += taken;
-                if taken < piece.len() {
-                    if written == 0 {
-                        return state.writer.wait(context);
-                    }
-                    break;
-                }
-            }
-            Poll::Ready(Ok(written))
-        })
+        match &mut self.get_mut().0 {
+            Stack(stream) => budgeted(context, |waker| stream.write(Some(waker), pieces)),
+            Kernel(stream, _) => Pin::new(stream).poll_write_vectored(context, pieces),
+        }
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
-    /// What is written leaves at the end of the worker's turn, so there is nothing to flush.
+    /// What is written leaves with the worker's next turn, so there is nothing to flush.
     #[inline]
     fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }
 
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(self.with(|connection, _| connection.shutdown()))
-    }
-}
-
-impl Drop for TcpStream {
-    fn drop(&mut self) {
-        let (id, panicking) = (self.id, thread::panicking());
-        self.home.send(move |datapath, events| {
-            let Some(mut conn) = datapath.engine.connection(id, datapath.clock.engine_now) else {
-                return;
-            };
-            events.panics += u64::from(panicking);
-            if std::mem::take(events.streams.of(id)).reset_on_drop || panicking {
-                conn.abort();
-            } else {
-                conn.release();
-            }
-        });
-    }
-}
-
-impl fmt::Debug for TcpStream {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter
-            .debug_struct("TcpStream")
-            .field("local", &self.local_addr().ok())
-            .field("peer", &self.peer_addr().ok())
-            .finish()
+        Poll::Ready(self.shutdown_shared())
     }
 }

@@ -17,6 +17,7 @@ mod stop;
 
 use std::any::Any;
 use std::io;
+use std::net::TcpStream;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -49,6 +50,8 @@ pub(crate) trait Api: Any {
     fn metrics(&self, metrics: &mut Metrics);
     /// The stack has begun to shut down, and the listeners are closed.
     fn draining(&mut self, datapath: &mut Datapath);
+    /// A client on this host has connected to `listener`. Its socket is set to reset when dropped.
+    fn serve_host(&mut self, datapath: &mut Datapath, listener: ListenAddr, client: TcpStream);
 }
 
 pub(crate) struct Datapath {
@@ -58,6 +61,8 @@ pub(crate) struct Datapath {
     pub(crate) index: usize,
     pub(crate) handle: WorkerHandle,
     pub(crate) observers: Vec<Observer>,
+    /// The API has work left that a shutdown must wait for.
+    pub(crate) holds_drain: bool,
     pub(crate) edge: Edge,
     wait_set: WaitSet,
     handoffs: Handoffs,
@@ -98,6 +103,7 @@ impl Datapath {
             index,
             handle,
             observers: Vec::new(),
+            holds_drain: false,
             edge: Edge {
                 queues: Queues::default(),
                 routes: Routes::new(Arc::clone(&shared), index, clock.now),

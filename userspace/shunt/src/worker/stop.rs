@@ -4,7 +4,7 @@ use std::io;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use shunt_tcp::{Application, ConnId};
+use shunt_tcp::{Application, Conn, ConnId};
 use shunt_xsk::{BATCH, Flush};
 
 use super::{Api, Datapath};
@@ -32,7 +32,8 @@ impl Datapath {
             .undrained
             .and_then(|index| first_from(index).or_else(|| first_from(0)))
             .map(ConnId::index);
-        let (drained, flag) = (self.undrained.is_none(), &self.mailbox().drained);
+        let drained = self.undrained.is_none() && !self.holds_drain;
+        let flag = &self.mailbox().drained;
         if flag.load(Ordering::Relaxed) != drained {
             flag.store(drained, Ordering::Release);
             self.shared.supervisor.ring();
@@ -73,9 +74,29 @@ impl Datapath {
         outcome
     }
 
+    #[inline]
+    pub(crate) fn connection(&mut self, id: ConnId) -> Option<Conn<'_>> {
+        self.engine.connection(id, self.clock.engine_now)
+    }
+
+    #[cfg(feature = "tokio")]
+    pub(crate) fn find_connection(
+        &mut self,
+        mut from_index: usize,
+        wanted: impl Fn(&Conn<'_>) -> bool,
+    ) -> Option<ConnId> {
+        loop {
+            let id = self.engine.ids(from_index).next()?;
+            if self.connection(id).is_some_and(|conn| wanted(&conn)) {
+                return Some(id);
+            }
+            from_index = id.index() + 1;
+        }
+    }
+
     pub(crate) fn abort_all(&mut self, ids: impl IntoIterator<Item = ConnId>) {
         for id in ids {
-            if let Some(mut conn) = self.engine.connection(id, self.clock.engine_now) {
+            if let Some(mut conn) = self.connection(id) {
                 conn.abort();
             }
         }

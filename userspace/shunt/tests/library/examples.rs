@@ -51,7 +51,7 @@ fn both_echo_servers_return_every_byte() {
 #[test]
 fn axum_serves_http_1_and_2() {
     let bed = testbed(1);
-    for sockets in ["", "--kernel"] {
+    for sockets in ["", "--plain", "--kernel"] {
         let _server = run_example(&bed, "axum", sockets);
         for ip in bed.server.addresses() {
             let url = format!("http://{}/plaintext", SocketAddr::new(ip, PORT));
@@ -62,7 +62,7 @@ fn axum_serves_http_1_and_2() {
             );
         }
         let through_kernel = bed.server.kernel_counter("TcpPassiveOpens").unwrap();
-        assert_eq!(through_kernel, if sockets.is_empty() { 0 } else { 4 });
+        assert_eq!(through_kernel, if sockets == "--kernel" { 4 } else { 0 });
     }
 }
 

@@ -3,6 +3,7 @@
 use std::io::{ErrorKind, Read};
 use std::sync::mpsc;
 use std::thread;
+use std::time::Duration;
 
 use shunt::{ConnectionId, Stack};
 use shunt_testbed::Testbed;
@@ -117,15 +118,14 @@ fn transfers_survive_the_transmit_ring_running_dry() {
 #[test]
 fn a_stuck_worker_ends_the_stack() {
     let bed = testbed(2);
-    let stack = start_echo(&bed);
+    let impatient = builder(&bed).blocked_worker_timeout(Duration::from_secs(3));
+    let stack = start(&bed, impatient, || Echo);
     while_stuck(&stack, || {
         let error = stack.wait().unwrap_err();
         assert_eq!(error.kind(), ErrorKind::TimedOut);
-        assert!(
-            error
-                .to_string()
-                .starts_with("worker 0 has served no packet")
-        );
+        let message = error.to_string();
+        assert!(message.starts_with("worker 0 has served no packet for 3 seconds"));
+        assert!(message.contains("blocked_worker_timeout"));
         assert!(!bed.server.has_xdp_program().unwrap());
     });
 }

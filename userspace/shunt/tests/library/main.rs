@@ -1,12 +1,18 @@
 //! The library as its users see it, against the Linux stack in network namespaces.
 
+mod adapters;
 mod behaviour;
+mod endings;
 mod examples;
 mod faults;
 mod handler;
 mod lifecycle;
+mod loopback;
 mod network;
 mod outgoing;
+mod own_host;
+mod plain;
 mod settings;
+mod sockets;
 mod support;
 mod tasks;

@@ -67,6 +67,63 @@ pub fn on_shunt<T: Send + 'static>(
         .expect("the future panicked or hung")
 }
 
+/// Runs one future as `#[tokio::main]` does, on a host.
+pub fn in_runtime<T: Send>(host: &Host, code: impl AsyncFnOnce() -> T + Send) -> T {
+    host.enter(|| {
+        let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        let runtime = runtime.worker_threads(2).enable_all().build().unwrap();
+        runtime.block_on(async { tokio::time::timeout(PATIENCE, code()).await.unwrap() })
+    })
+}
+
+/// The two ways to put a stack behind the tokio API.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Way {
+    Fast,
+    Plain,
+}
+
+impl Way {
+    pub const BOTH: [Self; 2] = [Self::Fast, Self::Plain];
+
+    pub fn run<T: Send + 'static>(
+        self,
+        bed: &Testbed,
+        code: impl AsyncFnOnce() -> T + Send + 'static,
+    ) -> T {
+        match self {
+            Self::Fast => on_shunt(bed, code),
+            Self::Plain => in_runtime(&bed.server, async || {
+                let stack = builder(bed).install().unwrap();
+                let result = code().await;
+                stack.shutdown(Duration::ZERO);
+                result
+            }),
+        }
+    }
+}
+
+pub fn start_tasks<F: Future<Output = io::Result<()>> + 'static>(
+    bed: &Testbed,
+    main: impl Fn(usize) -> F + Send + Sync + 'static,
+) -> io::Result<Stack> {
+    bed.server.enter(|| builder(bed).start_tokio(main))
+}
+
+/// A kernel socket of `host`, for use in a runtime on any host.
+pub async fn dial_from(host: &Host, address: SocketAddr) -> io::Result<tokio::net::TcpStream> {
+    let open = match address {
+        SocketAddr::V4(_) => tokio::net::TcpSocket::new_v4,
+        SocketAddr::V6(_) => tokio::net::TcpSocket::new_v6,
+    };
+    host.enter(open)?.connect(address).await
+}
+
+pub fn echo_back(stream: TcpStream) {
+    // The client may be reset in the end.
+    let _ = io::copy(&mut &stream, &mut &stream);
+}
+
 pub fn address(host: &Host) -> SocketAddr {
     (host.ipv4(), PORT).into()
 }
@@ -92,7 +149,9 @@ pub fn assert_echoes(mut stream: &TcpStream) {
 }
 
 pub fn pattern(len: usize) -> Vec<u8> {
-    (0..len).map(|index| (index % 251) as u8).collect()
+    let mut bytes = Vec::from_iter(0..251).repeat(len.div_ceil(251));
+    bytes.truncate(len);
+    bytes
 }
 
 pub fn read_all(mut stream: &TcpStream) -> io::Result<Vec<u8>> {

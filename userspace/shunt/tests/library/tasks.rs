@@ -1,23 +1,14 @@
-//! What is particular to the tokio API: workers, threads, panics and stopping.
+//! What is particular to `start_tokio`: workers, threads, panics and stopping.
 
 use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
-use shunt::Stack;
 use shunt::tokio::{TcpListener, TcpStream};
-use shunt_testbed::Testbed;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::Notify;
 
 use crate::support::*;
-
-fn start_tasks<F: Future<Output = io::Result<()>> + 'static>(
-    bed: &Testbed,
-    main: impl Fn(usize) -> F + Send + Sync + 'static,
-) -> io::Result<Stack> {
-    bed.server.enter(|| builder(bed).start_tokio(main))
-}
 
 async fn echo_until_told_to_panic(mut stream: TcpStream) -> io::Result<()> {
     let mut word = [0; 4];
@@ -92,23 +83,25 @@ fn a_task_woken_from_outside_wakes_the_sleeping_worker() {
 }
 
 #[test]
-fn a_stream_on_another_thread_fails_cleanly_and_still_closes() {
+fn a_stream_on_another_thread_has_its_options_and_closes() {
     let bed = testbed(1);
     let listener = bed
         .client
         .enter(|| std::net::TcpListener::bind(address(&bed.client)))
         .unwrap();
     let peer = address(&bed.client);
-    let (kind, end) = on_shunt(&bed, async move || {
+    let (nodelay, end) = on_shunt(&bed, async move || {
         let stream = TcpStream::connect(peer).await.unwrap();
         let elsewhere = tokio::task::spawn_blocking(move || {
-            let kind = stream.set_nodelay(true).unwrap_err().kind();
+            stream.set_nodelay(true).unwrap();
+            assert_eq!(stream.status().unwrap().state, shunt::TcpState::Established);
+            let nodelay = stream.nodelay().unwrap();
             drop(stream);
-            (kind, read_all(&listener.accept().unwrap().0).unwrap())
+            (nodelay, read_all(&listener.accept().unwrap().0).unwrap())
         });
         elsewhere.await.unwrap()
     });
-    assert_eq!((kind, end), (ErrorKind::Unsupported, vec![]));
+    assert_eq!((nodelay, end), (true, vec![]));
 }
 
 #[test]
@@ -200,4 +193,27 @@ fn a_main_future_that_fails_ends_the_stack_with_its_error() {
             .contains("died: this panic")
     );
     assert_detaches(&bed);
+}
+
+#[test]
+fn a_thread_or_a_child_that_is_started_unpinned_has_all_of_the_processs_cpus() {
+    let allowed = |status: String| {
+        let mut lines = status.lines();
+        let line = lines.find(|line| line.starts_with("Cpus_allowed_list"));
+        line.unwrap().to_owned()
+    };
+    let own = move || allowed(std::fs::read_to_string("/proc/thread-self/status").unwrap());
+    let [worker, thread, child, after] = on_shunt(&testbed(1), async move || {
+        let mut cat = std::process::Command::new("cat");
+        let child = shunt::unpinned(|| cat.arg("/proc/self/status").output()).unwrap();
+        [
+            own(),
+            shunt::unpinned(|| std::thread::spawn(own)).join().unwrap(),
+            allowed(String::from_utf8(child.stdout).unwrap()),
+            own(),
+        ]
+    });
+    assert_eq!([thread, child], [own(), own()]);
+    assert!(!worker.contains([',', '-']), "{worker}");
+    assert_eq!(worker, after);
 }

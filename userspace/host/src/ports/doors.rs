@@ -1,0 +1,126 @@
+//! How clients on this host, whose packets never cross the interface, reach a listener.
+//!
+//! The kernel takes such a client to have come by the interface that has the address it dialled.
+//! So a port has a socket on our interface and others on `lo`, and none on any other interface.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+
+use socket2::{SockFilter, Socket};
+
+use super::reservation::Reservation;
+use crate::ListenAddr;
+
+const BACKLOG: i32 = 1024;
+
+/// Passes only what the kernel has looped back. The XDP program leaves it some packets of other
+/// hosts, those that it cannot decode, and they must not get round `allow` and `deny`.
+const ONLY_LOOPED_BACK: [SockFilter; 4] = {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+    let device_type = (libc::SKF_AD_OFF + libc::SKF_AD_HATYPE).cast_unsigned();
+    let loopback = libc::ARPHRD_LOOPBACK as u32;
+    [
+        SockFilter::new((BPF_LD | BPF_W | BPF_ABS) as u16, 0, 0, device_type),
+        SockFilter::new((BPF_JMP | BPF_JEQ) as u16, 0, 1, loopback),
+        SockFilter::new(BPF_RET as u16, 0, 0, u32::MAX),
+        SockFilter::new(BPF_RET as u16, 0, 0, 0),
+    ]
+};
+
+/// A reservation that listens while one of our listeners wants it to.
+pub(super) struct Door {
+    reservation: Reservation,
+    /// `[::]` stands for the IPv6 addresses alone.
+    only_v6: bool,
+    is_open: bool,
+}
+
+impl Door {
+    /// The doors of an address. The first is the one on `interface`, with the port that was chosen.
+    pub(super) fn all(
+        interface: &str,
+        address: ListenAddr,
+        is_assigned: bool,
+    ) -> io::Result<Vec<Self>> {
+        let first = Self::new(Reservation::new(interface, address, is_assigned)?, false)?;
+        let (address, mut doors) = (first.address(), vec![first]);
+        // One for each family, so that a listener on `0.0.0.0` refuses `::1`: a client of
+        // `localhost` then tries the other address.
+        let ips = match address.ip() {
+            ip if ip == Ipv6Addr::UNSPECIFIED => vec![Ipv4Addr::UNSPECIFIED.into(), ip],
+            ip => vec![ip],
+        };
+        for address in ips
+            .into_iter()
+            .map(|ip| SocketAddr::new(ip, address.port()))
+        {
+            match Reservation::on_loopback(address, is_assigned) {
+                Ok(reservation) => doors.push(Self::new(reservation, true)?),
+                // As when the stack of another interface has the same port.
+                Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
+                    tracing::warn!(
+                        "{address} is another program's on lo, so localhost leads there"
+                    );
+                }
+                Err(error) => tracing::debug!(%error, "{address} cannot be reserved on lo"),
+            }
+        }
+        Ok(doors)
+    }
+
+    fn new(reservation: Reservation, only_v6: bool) -> io::Result<Self> {
+        reservation.socket.attach_filter(&ONLY_LOOPED_BACK)?;
+        reservation.socket.set_nonblocking(true)?;
+        Ok(Self {
+            reservation,
+            only_v6,
+            is_open: false,
+        })
+    }
+
+    pub(super) fn address(&self) -> ListenAddr {
+        self.reservation.address
+    }
+
+    pub(super) fn leads_to(&self, listener: ListenAddr) -> bool {
+        let own = self.address();
+        let is_excluded = self.only_v6 && own.ip().is_ipv6() && listener.ip().is_ipv4();
+        let covers = |one: ListenAddr, other: ListenAddr| one.covers(other.ip(), other.port());
+        (covers(listener, own) || covers(own, listener)) && !is_excluded
+    }
+
+    pub(super) fn if_open(&self) -> Option<Arc<Socket>> {
+        self.is_open.then(|| Arc::clone(&self.reservation.socket))
+    }
+
+    pub(super) fn set_open(&mut self, open: bool) -> io::Result<()> {
+        if self.is_open == open {
+            return Ok(());
+        }
+        let socket = &self.reservation.socket;
+        if open {
+            // Earlier clients may be in TIME-WAIT. No other socket can share one that listens.
+            self.set_shared(true)?;
+            socket.listen(BACKLOG)?;
+        } else {
+            socket.shutdown(std::net::Shutdown::Read)?;
+            // A port that the kernel chose is given back with that. Any other is still bound.
+            let _ = socket.bind(&SocketAddr::from(self.address()).into());
+        }
+        self.is_open = open;
+        self.set_shared(open)
+    }
+
+    /// Whether another socket may overlap this one while it does not listen.
+    pub(super) fn set_shared(&self, shared: bool) -> io::Result<()> {
+        self.reservation.socket.set_reuse_address(shared)
+    }
+}
+
+/// A child process between fork and exec has a copy of the socket, which must not keep the port.
+impl Drop for Door {
+    fn drop(&mut self) {
+        let _ = self.set_open(false).and(self.set_shared(true));
+    }
+}

@@ -1,0 +1,74 @@
+//! Accepting the clients on this host, and passing each to a worker that listens for it.
+
+use std::io::ErrorKind;
+use std::net::TcpStream;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use socket2::Socket;
+
+use crate::shared::{Shared, lock};
+use crate::worker::WorkerHandle;
+
+/// From one socket in one round, so that they cannot keep the supervisor from its other duties.
+const BATCH: usize = 64;
+/// Most errors are a lack of descriptors, and the socket stays readable.
+const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub(super) struct HostClients {
+    /// Kept open while the supervisor waits on them.
+    doors: Vec<Arc<Socket>>,
+}
+
+impl HostClients {
+    /// Says when to call again, if not only when one of the descriptors is readable.
+    pub(super) fn attend(&mut self, shared: &Shared, workers: &[WorkerHandle]) -> Option<Instant> {
+        self.doors = lock(&shared.listening_ports).open_doors();
+        let mut has_failed = false;
+        for door in &self.doors {
+            for accepted in std::iter::repeat_with(|| door.accept()).take(BATCH) {
+                match accepted {
+                    Ok((client, _)) => pass_on(client, shared, workers),
+                    Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                    Err(error) => {
+                        has_failed |= error.kind() != ErrorKind::WouldBlock;
+                        break;
+                    }
+                }
+            }
+        }
+        has_failed.then(|| {
+            self.doors.clear();
+            Instant::now() + PAUSE_AFTER_ERROR
+        })
+    }
+
+    pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
+        self.doors.iter().map(|door| door.as_raw_fd())
+    }
+}
+
+fn pass_on(client: Socket, shared: &Shared, workers: &[WorkerHandle]) {
+    // Until the application has it, dropping it resets it.
+    let prepared = (client.set_linger(Some(Duration::ZERO))).and(client.set_nonblocking(true));
+    let client = TcpStream::from(client);
+    let (Ok(()), Ok(local), Ok(peer)) = (prepared, client.local_addr(), client.peer_addr()) else {
+        return;
+    };
+    let (all, ip) = (shared.listeners.snapshot(), local.ip().to_canonical());
+    let mut listeners: Vec<_> = (all.iter())
+        .filter(|(address, _)| address.covers(ip, local.port()))
+        .collect();
+    // As in the engine, a listener on one address goes before one on all.
+    if listeners.iter().any(|(address, _)| address.ip() == ip) {
+        listeners.retain(|(address, _)| address.ip() == ip);
+    }
+    // The kernel's source ports are all even.
+    if let Some(choice) = usize::from(peer.port() / 2).checked_rem(listeners.len()) {
+        let (address, worker) = *listeners[choice];
+        workers[usize::from(worker)]
+            .submit(move |datapath, api| api.serve_host(datapath, address, client));
+    }
+}

@@ -1,0 +1,121 @@
+//! What a stack that is shutting down waits for besides its connections, and what it does not.
+//!
+//! It waits for the application's main future, which may be cleaning up, unless that shows no sign
+//! of ever returning. It does not wait for the connections that sit idle in a client's pool.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use shunt_tcp::{Conn, Counter};
+use tokio::task;
+
+use super::backlog::Backlog;
+use crate::worker::Datapath;
+
+/// How long connections may take to close once the application is done.
+pub(super) const FINAL_GRACE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Main {
+    /// Nothing here listens or has asked to hear of a shutdown.
+    #[default]
+    Unaware,
+    /// It is taken to return, unless a task goes on waiting at a closed listener.
+    Expected,
+    /// It has itself asked to hear of the shutdown.
+    Heeding,
+    Done,
+}
+
+#[derive(Default)]
+pub(super) struct Ending {
+    main: Main,
+    /// `None` where the main future is no task, as under `#[tokio::main]`.
+    pub(super) main_task: Option<task::Id>,
+    /// The program has dropped the stack, and tasks that outlive that get no new connections.
+    pub(super) is_exiting: bool,
+    /// Each open connection from this host has a clone.
+    pub(super) host_token: Arc<()>,
+    /// The listeners that the shutdown closed, once it has begun.
+    closed: Option<Vec<Arc<Backlog>>>,
+    /// The stack's workers that serve nobody any more, and whether this is one.
+    idle_workers: Arc<AtomicUsize>,
+    is_idle: bool,
+    bytes_moved: u64,
+}
+
+impl Ending {
+    pub(super) fn new(idle_workers: Arc<AtomicUsize>) -> Self {
+        let mut ending = Self::default();
+        ending.idle_workers = idle_workers;
+        ending
+    }
+
+    pub(super) fn expect_main(&mut self) {
+        self.main = self.main.max(Main::Expected);
+    }
+
+    /// `task` waits to hear of the shutdown.
+    pub(super) fn heeded_by(&mut self, task: Option<task::Id>) {
+        self.expect_main();
+        if task == self.main_task {
+            self.main = self.main.max(Main::Heeding);
+        }
+    }
+
+    pub(super) fn main_is_done(&mut self, datapath: &mut Datapath) {
+        self.main = Main::Done;
+        self.hold_drain(datapath);
+    }
+
+    pub(super) fn begin(&mut self, datapath: &mut Datapath, closed: Vec<Arc<Backlog>>) {
+        self.closed = Some(closed);
+        self.hold_drain(datapath);
+    }
+
+    pub(super) fn has_begun(&self) -> bool {
+        self.closed.is_some()
+    }
+
+    fn hold_drain(&self, datapath: &mut Datapath) {
+        datapath.holds_drain = matches!(self.main, Main::Expected | Main::Heeding)
+            || Arc::strong_count(&self.host_token) > 1;
+    }
+
+    /// Says whether the connections that the application dialled are now to be closed.
+    pub(super) fn check(&mut self, datapath: &mut Datapath) -> bool {
+        let Some(closed) = &self.closed else {
+            return false;
+        };
+        let in_vain = closed.iter().filter(|port| port.is_awaited_in_vain());
+        if in_vain.count() > 0 && self.main == Main::Expected {
+            self.main = Main::Done;
+        }
+        self.hold_drain(datapath);
+        let is_done = self.main == Main::Done && !datapath.holds_drain;
+        if !self.is_idle && is_done && !serves_anyone(datapath) {
+            self.is_idle = true;
+            self.idle_workers.fetch_add(1, Ordering::AcqRel);
+        }
+        // A request that any worker still serves may need one of them.
+        let unneeded = self.idle_workers.load(Ordering::Acquire) == datapath.shared.mailboxes.len();
+        let counters = datapath.engine.counters();
+        let moved = counters.get(Counter::BytesIn) + counters.get(Counter::BytesOut);
+        std::mem::replace(&mut self.bytes_moved, moved) == moved && unneeded
+    }
+}
+
+impl Drop for Ending {
+    fn drop(&mut self) {
+        self.closed
+            .iter()
+            .flatten()
+            .for_each(|backlog| backlog.end());
+    }
+}
+
+fn serves_anyone(datapath: &mut Datapath) -> bool {
+    let is_served = |conn: &Conn<'_>| conn.listener().is_some() && !conn.is_released();
+    datapath.find_connection(0, is_served).is_some()
+}

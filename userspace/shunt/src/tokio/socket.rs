@@ -1,0 +1,199 @@
+//! The counterpart of `tokio::net::TcpSocket`.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
+
+use shunt_tcp::{ListenOptions, SocketOptions};
+use socket2::SockRef;
+
+use super::crew::Workers;
+use super::listener::TcpListener;
+use super::names::is_for_kernel;
+use super::stack_listener::StackListener;
+use super::stack_stream::StackStream;
+use super::stream::TcpStream;
+
+/// A socket that is being set up, before it listens or connects.
+///
+/// Its options carry over to the stack: `nodelay`, `keepalive` with the kernel's times, the sizes of
+/// the buffers, a linger of zero, the DSCP of `tos` and `reuseport`. The stack always acts as if
+/// `reuseaddr` were set. A socket that is bound to a source address or port dials through the
+/// kernel, and one that is bound to a device is the kernel's altogether.
+#[derive(Debug)]
+pub struct TcpSocket {
+    /// Keeps the options, and is used if the stack is not.
+    kernel: tokio::net::TcpSocket,
+    /// An address that the kernel refused, which the stack may hold already.
+    refused: OnceLock<SocketAddr>,
+    /// As they were set, or zero. The kernel reports a size even while it chooses one itself.
+    send_buffer: AtomicU32,
+    receive_buffer: AtomicU32,
+}
+
+/// Methods that call the kernel socket's own.
+macro_rules! forward {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $output:ty;)*) => {$(
+        #[doc = concat!("As `tokio::net::TcpSocket::", stringify!($name), "`.")]
+        pub fn $name(&self, $($argument: $type),*) -> io::Result<$output> {
+            self.kernel.$name($($argument),*)
+        }
+    )*};
+}
+
+impl TcpSocket {
+    /// A socket for IPv4.
+    pub fn new_v4() -> io::Result<Self> {
+        tokio::net::TcpSocket::new_v4().map(Self::new)
+    }
+
+    /// A socket for IPv6.
+    pub fn new_v6() -> io::Result<Self> {
+        tokio::net::TcpSocket::new_v6().map(Self::new)
+    }
+
+    fn new(kernel: tokio::net::TcpSocket) -> Self {
+        Self {
+            kernel,
+            refused: OnceLock::new(),
+            send_buffer: AtomicU32::new(0),
+            receive_buffer: AtomicU32::new(0),
+        }
+    }
+
+    forward! {
+        fn set_keepalive(keepalive: bool) -> ();
+        fn keepalive() -> bool;
+        fn set_nodelay(nodelay: bool) -> ();
+        fn nodelay() -> bool;
+        fn set_reuseaddr(reuseaddr: bool) -> ();
+        fn reuseaddr() -> bool;
+        fn set_reuseport(reuseport: bool) -> ();
+        fn reuseport() -> bool;
+        fn send_buffer_size() -> u32;
+        fn recv_buffer_size() -> u32;
+        fn set_zero_linger() -> ();
+        fn linger() -> Option<Duration>;
+        fn set_tos_v4(tos: u32) -> ();
+        fn tos_v4() -> u32;
+        fn set_tclass_v6(class: u32) -> ();
+        fn tclass_v6() -> u32;
+        fn bind_device(interface: Option<&[u8]>) -> ();
+        fn device() -> Option<Vec<u8>>;
+        fn take_error() -> Option<io::Error>;
+    }
+
+    /// See [`TcpStream::set_linger`].
+    pub fn set_linger(&self, time: Option<Duration>) -> io::Result<()> {
+        SockRef::from(&self.kernel).set_linger(time)
+    }
+
+    /// Fixes the size of the send buffer, which otherwise grows with the path.
+    pub fn set_send_buffer_size(&self, size: u32) -> io::Result<()> {
+        self.send_buffer.store(size.max(1), Relaxed);
+        self.kernel.set_send_buffer_size(size)
+    }
+
+    /// Fixes the size of the receive buffer, which otherwise grows with the path.
+    pub fn set_recv_buffer_size(&self, size: u32) -> io::Result<()> {
+        self.receive_buffer.store(size.max(1), Relaxed);
+        self.kernel.set_recv_buffer_size(size)
+    }
+
+    /// Chooses the address to listen on or to dial from.
+    ///
+    /// With a stack, a port that is in use or not permitted is reported by the call that follows.
+    pub fn bind(&self, address: SocketAddr) -> io::Result<()> {
+        use io::ErrorKind::{AddrInUse, PermissionDenied};
+        if self.refused.get().is_some() {
+            return Err(io::Error::from_raw_os_error(libc::EINVAL));
+        }
+        match self.kernel.bind(address) {
+            Err(error) if matches!(error.kind(), AddrInUse | PermissionDenied) => {
+                self.workers_for(address)?.ok_or(error)?;
+                self.refused.get_or_init(|| address);
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// The address that was bound.
+    pub fn local_addr(&self) -> io::Result<SocketAddr> {
+        match self.refused.get() {
+            Some(address) => Ok(*address),
+            None => self.kernel.local_addr(),
+        }
+    }
+
+    /// See [`TcpStream::connect`].
+    pub async fn connect(self, address: SocketAddr) -> io::Result<TcpStream> {
+        if let Some(source) = self.refused.get() {
+            self.kernel.bind(*source)?;
+        }
+        let source = self.kernel.local_addr()?;
+        if source.port() == 0
+            && source.is_ipv4() == address.is_ipv4()
+            && let Some(home) = self.workers_for(address)?.map(Workers::into_one)
+            && let options = self.options(home.defaults().socket)?
+            && let Some(stream) = StackStream::connect(home, address, options).await?
+        {
+            let stream = TcpStream::on_stack(stream);
+            return stream.set_linger(self.linger()?).map(|()| stream);
+        }
+        Ok(self.kernel.connect(address).await?.into())
+    }
+
+    /// Listens, with room for `backlog` connections to wait on each worker.
+    pub fn listen(self, backlog: u32) -> io::Result<TcpListener> {
+        let address = self.local_addr()?;
+        let Some(workers) = self.workers_for(address)? else {
+            return Ok(self.kernel.listen(backlog)?.into());
+        };
+        let (homes, shares) = (workers.homes(), self.reuseport()?);
+        let options = ListenOptions {
+            backlog: backlog.min(homes[0].defaults().backlog),
+            socket: self.options(homes[0].defaults().socket)?,
+        };
+        let zero_linger = self.linger()? == Some(Duration::ZERO);
+        // A child process has a copy of the socket between its fork and its exec.
+        self.set_reuseaddr(true)?;
+        drop(self);
+        let listener = match shares {
+            true => StackListener::share(homes, address.into(), options)?,
+            false => StackListener::open(homes, address.into(), options)?,
+        };
+        Ok(TcpListener::on_stack(listener, zero_linger))
+    }
+
+    fn workers_for(&self, address: SocketAddr) -> io::Result<Option<Workers>> {
+        if is_for_kernel(address) || self.device()?.is_some() {
+            return Ok(None);
+        }
+        Workers::find()
+    }
+
+    fn options(&self, defaults: SocketOptions) -> io::Result<SocketOptions> {
+        let socket = SockRef::from(&self.kernel);
+        let keepalive = shunt_tcp::Keepalive {
+            idle: socket.tcp_keepalive_time()?,
+            interval: socket.tcp_keepalive_interval()?,
+            probes: socket.tcp_keepalive_retries()?.min(u8::MAX.into()) as u8,
+        };
+        let class = match self.local_addr()? {
+            SocketAddr::V4(_) => self.tos_v4()?,
+            SocketAddr::V6(_) => self.tclass_v6()?,
+        };
+        let size = |size: &AtomicU32| Some(size.load(Relaxed)).filter(|size| *size > 0);
+        Ok(SocketOptions {
+            nodelay: self.nodelay()?,
+            keepalive: self.keepalive()?.then_some(keepalive),
+            send_buffer: size(&self.send_buffer),
+            receive_buffer: size(&self.receive_buffer),
+            dscp: class as u8 >> 2,
+            ..defaults
+        })
+    }
+}
