@@ -3,6 +3,7 @@
 //! To add one, write a function that takes samples in interleaved rounds and then states its
 //! targets, as those in [`throughput`] do, and give it a line here.
 
+mod axum;
 mod bbr;
 mod browser;
 mod bulk;
@@ -64,7 +65,7 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("bbr", "BBR's goodput on a 100 Mbit/s link, in Mbit/s", bbr::goodput),
     scenario("bbr-queue", "A buffer of 160 ms on 100 Mbit/s and 20 ms", bbr::queue),
     scenario("bbr-share", "Shunt BBR's share of 100 Mbit/s, in %", bbr::share),
-    scenario("axum", "The same axum application", throughput::axum),
+    scenario("axum", "The same axum application", axum::run),
     scenario("echo", "Echo on the two APIs", throughput::echo),
     scenario("flood", "A SYN flood", flood::run),
     scenario("overload", "Twice the peak load", overload::twice_the_peak),

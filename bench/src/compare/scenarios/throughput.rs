@@ -24,7 +24,7 @@ const ALL: [Server; 5] = [
     Server::NGINX,
 ];
 
-fn race(
+pub(super) fn race(
     lab: &Lab,
     findings: &mut Findings,
     servers: &[Server],
@@ -111,19 +111,6 @@ pub fn pipelined(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     };
     let goals = [(Server::NGINX, 4.0), (best_minimal, 1.0)];
     raced.and(require(findings, "Pipelined 16 deep", goals))
-}
-
-pub fn axum(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    let servers = [
-        Server::new(SHUNT, Program::Built("examples/axum", &[])),
-        Server::new(
-            "tokio's sockets",
-            Program::Built("examples/axum", &["--kernel"]),
-        ),
-    ];
-    race(lab, findings, &servers, plaintext)?;
-    let names = servers.map(|server| server.name);
-    findings.compare("axum requests a second", names, RATE, Goal::AtLeast(1.7))
 }
 
 pub fn echo(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
