@@ -5,6 +5,7 @@ mod configuration;
 mod doctor;
 mod fleet;
 mod inspection;
+mod library;
 mod metrics;
 mod nic;
 mod released;
