@@ -1,5 +1,5 @@
 #!/bin/sh
-# Fetches mini-redis, moves it over to Shunt, builds it with our two clients, and runs its own tests.
+# Fetches mini-redis, moves it over to Shunt, and builds it, its tests and our two programs.
 # Usage: showcase/prepare.sh FOLDER
 set -eu
 cargo=${CARGO:-cargo}
