@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::ops::RangeInclusive;
 
 use aya::Ebpf;
-use aya::maps::{Array, MapData, PerCpuArray};
+use aya::maps::{Array, MapData, PerCpuArray, PerCpuValues};
 
 use crate::Error;
 use crate::address_map::AddressMap;
@@ -37,7 +37,6 @@ pub(crate) struct Replies {
     routes: Array<MapData, Route>,
     pub neighbours: AddressMap<[u8; 6]>,
     missed_neighbour: PerCpuArray<MapData, Address>,
-    last_missed: Vec<Address>,
 }
 
 impl Replies {
@@ -46,7 +45,6 @@ impl Replies {
             routes: take_map(object, "reply_routes")?,
             neighbours: AddressMap::new(object, "neighbours")?,
             missed_neighbour: take_map(object, "missed_neighbour")?,
-            last_missed: Vec::new(),
         })
     }
 
@@ -81,12 +79,14 @@ impl Replies {
     pub fn take_missed_neighbours(&mut self) -> Result<Vec<IpAddr>, Error> {
         let by_cpu = (self.missed_neighbour.get(&0, 0))
             .map_err(Error::while_trying_to("read a map of the XDP program"))?;
-        let seen = std::mem::replace(&mut self.last_missed, by_cpu.to_vec());
-        let new = by_cpu
-            .iter()
-            .filter(|address| **address != [0; 16] && !seen.contains(address));
-        Ok(new
-            .map(|address| Ipv6Addr::from(*address).to_canonical())
-            .collect())
+        let missed = by_cpu.iter().filter(|address| **address != [0; 16]);
+        let missed = Vec::from_iter(missed.map(|address| Ipv6Addr::from(*address).to_canonical()));
+        // The kernel forgets a neighbour, so the same one may be missed again.
+        if !missed.is_empty()
+            && let Ok(blank) = PerCpuValues::try_from(vec![[0; 16]; by_cpu.len()])
+        {
+            (self.missed_neighbour.set(0, blank, 0)).map_err(Error::while_updating)?;
+        }
+        Ok(missed)
     }
 }

@@ -3,8 +3,10 @@
 
 mod attach;
 mod cookies;
+mod devices;
 mod filter;
 mod frames;
+mod replies;
 mod steering;
 
 use std::io;
