@@ -87,9 +87,16 @@ impl Router {
                 };
             }
         };
-        if !matched.is_multipath && matched.gateways_on(link).next().is_none() {
+        // With `nexthop_compat_mode` off, a route may not list its paths.
+        if !matched.paths.is_empty() && matched.gateways_on(link).next().is_none() {
             question.link = Some(link);
-            match self.ask(question, RTM_F_FIB_MATCH) {
+            let mut ours = self.ask(question, RTM_F_FIB_MATCH);
+            // IPv6 takes the link for a mere preference, unless there is no source.
+            if matches!(&ours, Ok(route) if route.gateways_on(link).next().is_none()) {
+                question.from = None;
+                ours = self.ask(question, RTM_F_FIB_MATCH);
+            }
+            match ours {
                 Ok(route) => matched = route,
                 Err(_) => return of_class(Path::Missing),
             }

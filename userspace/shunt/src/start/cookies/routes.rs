@@ -4,15 +4,16 @@ use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use shunt_host::{Mac, Network, Path, Router, Wanted};
 use shunt_xdp::{MAX_ROUTES, ReplyHop, ReplyRoute};
 
 use crate::shared::Shared;
 
-/// Asking again is put off by this many times as long as it took, whatever the rate of changes.
-const PAUSE_FACTOR: u32 = 200;
+/// Asking again is put off by this much for each question, whatever the rate of changes. It is not
+/// measured, since a busy machine would then leave the old routes in force for long.
+const PAUSE_PER_QUESTION: Duration = Duration::from_millis(2);
 
 /// For a range of our addresses, and the clients from an address up.
 struct Asked {
@@ -38,7 +39,8 @@ impl ReplyRoutes {
         let is_due = |(version, earliest)| version != network.routes_version && now >= earliest;
         if self.last_round.is_none_or(is_due) {
             self.asked = ask_all(&network)?;
-            self.last_round = Some((network.routes_version, now + now.elapsed() * PAUSE_FACTOR));
+            let pause = PAUSE_PER_QUESTION * self.asked.as_ref().map_or(0, Vec::len) as u32;
+            self.last_round = Some((network.routes_version, now + pause));
         }
         let Some(asked) = &self.asked else {
             return Ok(false);
