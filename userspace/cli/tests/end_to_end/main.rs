@@ -7,6 +7,7 @@ mod cookies;
 mod demo;
 mod faults;
 mod floods;
+mod hosts;
 mod lifecycle;
 mod operations;
 mod overload;
