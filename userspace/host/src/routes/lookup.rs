@@ -1,6 +1,6 @@
 //! Asking the kernel which way a flow goes, as `ip route get` does.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::{fs, io};
 
@@ -130,7 +130,12 @@ impl Router {
     ) -> Option<Source> {
         let link = network.link.index;
         let mut question = Question::new(network, from.map(|ip| (ip, 0).into()), remote);
-        let best = self.ask(question, RTM_F_FIB_MATCH).ok()?;
+        let best = match self.ask(question, RTM_F_FIB_MATCH) {
+            Err(_) if from.is_none() && remote.is_ipv6() => {
+                return self.source(network, Some(ipv6_source(remote).ok()?), remote);
+            }
+            best => best.ok()?,
+        };
         let mut route = self
             .ask(question, 0)
             .ok()
@@ -181,6 +186,14 @@ impl Question {
         let link = is_tied.then_some(network.link.index);
         Self { from, to, link }
     }
+}
+
+/// Where only some sources have a route, an IPv6 socket chooses one and tries again. A question
+/// over netlink does not. Nothing is sent.
+fn ipv6_source(remote: SocketAddr) -> io::Result<IpAddr> {
+    let socket = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?;
+    socket.connect(remote)?;
+    Ok(socket.local_addr()?.ip())
 }
 
 /// What `unreachable`, `prohibit` and `blackhole` give, unlike the lack of any route.

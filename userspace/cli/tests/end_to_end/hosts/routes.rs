@@ -105,6 +105,26 @@ fn the_source_of_a_dialled_connection_is_the_kernels() -> Outcome {
 }
 
 #[test]
+fn ipv6_dials_where_only_its_source_has_a_route() -> Outcome {
+    let bed = Wiring::PLAIN.build()?;
+    bed.server
+        .run("ip route add default from 2001:db8::/64 via 2001:db8::12")?;
+    let probe = Probe {
+        client: "FAR1",
+        server: None,
+        is_ipv6: true,
+    };
+    let prober = Prober::new(&bed, Server::Shunt(start_echo(&bed, |builder| builder)?))?;
+    let open = prober.open(probe, 0, PATIENCE)?.ok_or("no connection")?;
+    let seen = prober.finish(open, Duration::ZERO, PATIENCE)?;
+    assert_eq!(
+        (&*seen.source, seen.next_hops),
+        ("OWN", ["GW2".to_owned()].into())
+    );
+    Ok(())
+}
+
+#[test]
 fn of_several_paths_each_flow_takes_the_kernels() -> Outcome {
     let probes = [
         "FAR1 to OWN",

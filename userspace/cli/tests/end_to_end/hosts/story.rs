@@ -156,13 +156,12 @@ impl Story {
     }
 
     /// A veth drops what its peer sends beyond a lowered MTU. And Linux's own IPv6 connections miss
-    /// changes to routes that have next-hop objects.
+    /// changes to routes that have next-hop objects, and to tables that they do not yet use.
     fn can_hold(&self, index: usize, round: &Round) -> bool {
-        !(round
-            .commands
-            .iter()
-            .any(|line| line.contains("server0 mtu"))
-            || self.probes[index].is_ipv6 && self.mentions("nhid"))
+        let changes = |words| round.commands.iter().any(|line| line.contains(words));
+        let linux_may_miss_it =
+            self.mentions("nhid") || changes("table 100") || changes("table 2000");
+        !(changes("server0 mtu") || self.probes[index].is_ipv6 && linux_may_miss_it)
     }
 
     fn mentions(&self, word: &str) -> bool {
