@@ -110,7 +110,7 @@ fn a_damaged_segment_is_dropped_where_unfinished_checksums_are_taken() -> Outcom
         for (earlier, target) in (0..).zip(targets(&bed)) {
             let flow = flow_to(target, 0);
             let mut header = header_after(&peer.open(&flow)?);
-            header.flags = header.flags | Flags::FIN;
+            header.flags |= Flags::FIN;
             let sound = peer.frame(&flow, &header, &[], b"sound");
             let mut damaged = sound.clone();
             *damaged.last_mut().unwrap() ^= 1;

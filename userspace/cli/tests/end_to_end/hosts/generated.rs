@@ -97,6 +97,8 @@ impl Generator {
             _ => "via GW2 dev server0",
         };
         let route = match way.contains(' ') {
+            // In IPv6, Linux gives all routes of one next-hop object the metrics of the first in use.
+            true if way.starts_with("nhid") => format!("{name} {way}"),
             true => format!("{name} {metrics} {way}"),
             false => format!("{way} {name}"),
         };
