@@ -17,6 +17,7 @@ pub mod latency;
 mod memory;
 mod overload;
 mod paths;
+mod routes;
 mod soak;
 mod stateless;
 mod strays;
@@ -72,5 +73,6 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("stalled", "Stalled connections", overload::stalled),
     scenario("strays", "Stray ACKs on two queues", strays::run),
     Scenario { by_default: false, ..scenario("soak", "A soak with churn and 1% loss", soak::run) },
+    Scenario { by_default: false, ..scenario("routes", "Following 100,000 routes", routes::run) },
     Scenario { by_default: false, ..scenario("instructions", "Instructions of a whole guest, on an emulated igb", instructions::run) },
 ];

@@ -17,6 +17,7 @@ mod nic;
 mod plan;
 mod ports;
 mod resolver;
+mod router;
 mod routes;
 mod way_back;
 
@@ -33,6 +34,6 @@ pub use ports::address::ListenAddr;
 pub use ports::listening::{Listener, ListeningPorts};
 pub use ports::sources::SourcePorts;
 pub use resolver::{REPEAT_AFTER, Resolver, Verdict, Wanted};
+pub use router::{Answer, Path, Router, Scope, Source};
 pub use routes::classes::{Class, Classes};
-pub use routes::lookup::{Answer, Path, Router, Scope, Source};
 pub use way_back::WayBack;

@@ -44,14 +44,23 @@ fn share_of_a_core(lab: &Lab, table: &str) -> io::Result<f64> {
     output_of(bed.server.command_line("ip -batch").arg(all.path()))?;
     let server = lab.start(&Server::SHUNT, &bed)?;
 
-    let mut ip = bed.server.command_line("ip -batch -").stdin(Stdio::piped()).spawn()?;
+    let mut ip = bed
+        .server
+        .command_line("ip -batch -")
+        .stdin(Stdio::piped())
+        .spawn()?;
     let mut changes = ip.stdin.take().ok_or(io::ErrorKind::BrokenPipe)?;
     let (began, before) = (Instant::now(), supervisor_time(&server)?);
     for step in 0..lab.seconds(20.0).div_duration_f64(BETWEEN_CHANGES) as u32 {
-        let (verb, number) = if step % 2 == 0 { ("add", ROUTES + step) } else { ("del", step) };
+        let (verb, number) = if step % 2 == 0 {
+            ("add", ROUTES + step)
+        } else {
+            ("del", step)
+        };
         changes.write_all(route(&bed, verb, number, table).as_bytes())?;
         // After each change, a new client's route must be asked for again.
-        bed.client.enter(|| TcpStream::connect(http_address(&bed.server)))?;
+        bed.client
+            .enter(|| TcpStream::connect(http_address(&bed.server)))?;
         thread::sleep((BETWEEN_CHANGES * (step + 1)).saturating_sub(began.elapsed()));
     }
     let share = (supervisor_time(&server)? - before).div_duration_f64(began.elapsed());
@@ -63,7 +72,10 @@ fn share_of_a_core(lab: &Lab, table: &str) -> io::Result<f64> {
 }
 
 pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    let places = [("a table that no rule uses", "100"), ("the main table", "main")];
+    let places = [
+        ("a table that no rule uses", "100"),
+        ("the main table", "main"),
+    ];
     for _ in lab.rounds(3) {
         for (place, table) in places {
             findings.sample(place, SHARE, share_of_a_core(lab, table)?);
@@ -71,7 +83,12 @@ pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     }
     for (place, _) in places {
         let measure = format!("Following 100,000 routes in {place}, ten changes a second");
-        findings.target(&measure, findings.median(place, SHARE)?, SHARE, Goal::Below(2.0));
+        findings.target(
+            &measure,
+            findings.median(place, SHARE)?,
+            SHARE,
+            Goal::Below(2.0),
+        );
     }
     Ok(())
 }

@@ -3,7 +3,7 @@ use shunt_wire::FlowKey;
 
 use super::*;
 use crate::facts::Facts;
-use crate::routes::lookup::{Path, Router};
+use crate::router::{Path, Router};
 
 struct Host {
     bed: Testbed,

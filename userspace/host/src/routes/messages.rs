@@ -9,7 +9,7 @@ use shunt_xdp::Prefix;
 use crate::netlink::{Netlink, attribute, ip, push_attribute, u16_at, u32_at};
 
 /// A rule's header has the same shape as a route's, and its first attributes the same numbers.
-pub(super) const HEADER_LEN: usize = 12;
+pub(crate) const HEADER_LEN: usize = 12;
 const NEXT_HOP_HEADER_LEN: usize = 8;
 const RTA_VIA: u16 = 18;
 const RTA_NH_ID: u16 = 30;

@@ -1,5 +1,4 @@
 //! Routes. The kernel chooses them, and we only work out for which flows one answer holds.
 
 pub(crate) mod classes;
-pub(crate) mod lookup;
 pub(crate) mod messages;
