@@ -12,6 +12,7 @@ use crate::links::Link;
 
 const GET_DRIVER_INFO: u32 = 0x03;
 const GET_RINGS: u32 = 0x10;
+const GET_TSO: u32 = 0x1e;
 const GET_FLAGS: u32 = 0x25;
 const SET_FLAGS: u32 = 0x26;
 const GET_GRO: u32 = 0x2b;
@@ -44,6 +45,7 @@ pub struct Queues {
 pub struct Offloads {
     pub lro: bool,
     pub gro: bool,
+    pub tso: bool,
     pub strips_vlan_tags: bool,
 }
 
@@ -142,6 +144,7 @@ impl Nic<'_> {
         let flags = self.ask(GET_FLAGS)[1];
         Offloads {
             lro: flags & FLAG_LRO != 0,
+            tso: self.ask(GET_TSO)[1] != 0,
             gro: self.ask(GET_GRO)[1] != 0,
             strips_vlan_tags: flags & FLAG_RX_VLAN != 0,
         }

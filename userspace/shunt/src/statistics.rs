@@ -31,6 +31,14 @@ impl Metrics {
         self.add(group, name, value, true);
     }
 
+    /// Adds to a figure that is there already.
+    pub(crate) fn raise(&mut self, group: &str, name: &str, amount: u64) {
+        let is_it = |metric: &&mut Metric| metric.group == group && metric.name == name;
+        if let Some(metric) = self.0.iter_mut().find(is_it) {
+            metric.value += amount;
+        }
+    }
+
     fn add(&mut self, group: &'static str, name: &'static str, value: u64, is_gauge: bool) {
         self.0.push(Metric {
             group,

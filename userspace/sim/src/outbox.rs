@@ -1,12 +1,14 @@
 //! Where an engine's frames go when there is no NIC.
 
-use shunt_tcp::{Application, Egress, Engine, Instant, Route};
-use shunt_wire::{FlowKey, MAX_LINK_HEADER};
+use shunt_tcp::{Application, Egress, Engine, Instant, Offload, Route};
+use shunt_wire::{FlowKey, LargeSegment, MAX_LINK_HEADER};
 
 pub(crate) struct Outbox {
     pub frames: Vec<Vec<u8>>,
     /// How many more frames the transmit ring takes.
     pub allowance: usize,
+    /// Whether it takes large segments, each in the place of one frame.
+    pub offloads: bool,
     next_hop: [u8; 6],
     room: Vec<u8>,
 }
@@ -16,6 +18,7 @@ impl Outbox {
         let mut outbox = Self {
             frames: Vec::new(),
             allowance: usize::MAX,
+            offloads: false,
             next_hop,
             room: Vec::new(),
         };
@@ -62,5 +65,26 @@ impl Egress for Outbox {
     fn commit(&mut self, len: usize) {
         self.allowance -= 1;
         self.frames.push(self.room[..len].to_vec());
+    }
+
+    fn can_offload(&self) -> bool {
+        self.offloads
+    }
+
+    fn offload<'t>(
+        &mut self,
+        segment: &LargeSegment<'_>,
+        text: impl Iterator<Item = &'t [u8]> + Clone,
+        _: bool,
+    ) -> Offload {
+        if self.allowance == 0 {
+            return Offload::Full;
+        }
+        self.allowance -= 1;
+        segment.cut(text, |frame| {
+            self.room[..frame.len()].copy_from_slice(frame);
+            self.frames.push(frame.to_vec());
+        });
+        Offload::Sent
     }
 }

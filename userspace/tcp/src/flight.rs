@@ -5,10 +5,10 @@ use std::mem::offset_of;
 
 use shunt_wire::Seq;
 
-use crate::Instant;
-use crate::congestion::Pacer;
+use crate::congestion::{Pacer, Path};
 use crate::recovery::Recovery;
 use crate::store::{BufferPool, SendQueue};
+use crate::{Config, Instant};
 
 /// What a flight's timer is for.
 #[derive(Clone, Copy, PartialEq, Eq, Default, Debug)]
@@ -63,6 +63,8 @@ pub(crate) struct Flight {
     pub pacer: Pacer,
     /// When to try sending again, after the pacer or a missing route said no.
     pub paced_until: Instant,
+    /// SND.NXT when a segment was last offloaded, unless an ordinary frame is known to have followed.
+    pub offloaded_end: Option<Seq>,
     pub recovery: Recovery,
     pub alarm_at: Instant,
     pub probe_at: Instant,
@@ -93,6 +95,7 @@ impl Default for Flight {
             forced: None,
             short_end: None,
             urgent_end: None,
+            offloaded_end: None,
             pacer: Pacer::default(),
             recovery: Recovery::default(),
         }
@@ -106,6 +109,13 @@ impl Flight {
         const FIRST: usize = offset_of!(Flight, recovery) + Recovery::HOT_OFFSET;
         const END: usize = offset_of!(Flight, queue) + SendQueue::HOT_BYTES;
         shunt_memory::prefetch_part(self, FIRST..END);
+    }
+
+    /// The rate for a segment that follows `ahead` more bytes, with `pipe` in flight now.
+    #[inline]
+    pub fn pacing_rate(&self, pipe: u32, ahead: u32, path: &Path, config: &Config) -> Option<f64> {
+        let is_bulk = config.pacing && self.pacer.run.saturating_add(ahead) >= config.unpaced_bytes;
+        (self.recovery.controller).pacing_rate(pipe + ahead, path, is_bulk)
     }
 
     #[inline]
@@ -128,6 +138,7 @@ impl Flight {
             opening,
             pacer,
             paced_until,
+            offloaded_end,
             recovery,
             alarm_at,
             probe_at,
@@ -143,7 +154,7 @@ impl Flight {
         *recovery = Recovery::default();
         [*paced_until, *alarm_at, *probe_at] = [Instant::NEVER; 3];
         (*waiting_since, *alarm, *timeouts) = Default::default();
-        (*forced, *short_end, *urgent_end) = (None, None, None);
+        (*forced, *short_end, *urgent_end, *offloaded_end) = Default::default();
         queue.clear(buffers);
     }
 }

@@ -1,6 +1,6 @@
 //! What the engine asks of the program around it.
 
-use shunt_wire::{FlowKey, SynOptions};
+use shunt_wire::{FlowKey, LargeSegment, SynOptions};
 
 use crate::negotiation::MIN_MSS;
 use crate::time::{MILLISECOND, Micros};
@@ -49,6 +49,16 @@ impl Route {
     }
 }
 
+/// What became of a segment that was given to [`Egress::offload`].
+#[derive(Clone, Copy, PartialEq, Eq, Debug)]
+pub enum Offload {
+    Sent,
+    /// There will be room for it shortly.
+    Full,
+    /// Its bytes must go as ordinary frames.
+    Refused,
+}
+
 /// Where frames go.
 pub trait Egress {
     /// Changes whenever routes or neighbours did.
@@ -63,6 +73,27 @@ pub trait Egress {
 
     /// Sends the first `len` bytes of the last frame.
     fn commit(&mut self, len: usize);
+
+    /// Whether [`Self::offload`] is worth a try for a large segment.
+    fn can_offload(&self) -> bool {
+        false
+    }
+
+    /// Sends a segment by a second way, on which the device cuts it into frames. One that
+    /// `follows_frames` must be refused unless all that were committed have left.
+    fn offload<'t>(
+        &mut self,
+        _segment: &LargeSegment<'_>,
+        _text: impl Iterator<Item = &'t [u8]> + Clone,
+        _follows_frames: bool,
+    ) -> Offload {
+        Offload::Refused
+    }
+
+    /// Whether all that was offloaded has left, so that no frame can overtake it.
+    fn has_sent_offloaded(&mut self) -> bool {
+        true
+    }
 }
 
 /// Which worker owns which flow.

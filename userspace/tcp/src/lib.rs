@@ -34,7 +34,7 @@ pub use config::{
 };
 pub use counters::{Counter, Counters, Discard};
 pub use engine::Engine;
-pub use host::{CookieSenders, Directory, Egress, Route};
+pub use host::{CookieSenders, Directory, Egress, Offload, Route};
 pub use secrets::Secrets;
 pub use status::{
     CloseReason, ConnId, ListenerId, OpenError, PathModel, Phase, SoftError, State, Status, Usage,

@@ -8,6 +8,7 @@ mod acks;
 mod delivery;
 mod fast_open;
 mod input;
+mod offload;
 mod opening;
 mod path_mtu;
 mod predicted;

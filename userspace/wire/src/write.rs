@@ -97,14 +97,39 @@ pub fn write_segment_with(
     payload_len: usize,
     fill: impl FnOnce(&mut [u8]) -> u64,
 ) -> usize {
+    let written = write_headers(frame, envelope, header, options, payload_len);
+    let (mut sum, end) = (written.sum, written.text_start + payload_len);
+    if payload_len > 0 {
+        sum += fill(&mut frame[written.text_start..end]);
+    }
+    frame[written.tcp_start + 16..][..2].copy_from_slice(&(!checksum::fold(sum)).to_ne_bytes());
+    end
+}
+
+/// Headers that lack only TCP's checksum.
+pub(crate) struct Written {
+    pub tcp_start: usize,
+    pub text_start: usize,
+    pub pseudo_header_sum: u64,
+    /// Of the pseudo-header and the TCP header.
+    pub sum: u64,
+}
+
+#[inline(always)]
+pub(crate) fn write_headers(
+    frame: &mut [u8],
+    envelope: &Envelope<'_>,
+    header: &Header,
+    options: &[u8],
+    payload_len: usize,
+) -> Written {
     let timestamps_len = header
         .timestamps
         .map_or(0, |_| usize::from(Timestamps::SPACE));
     let header_len = TCP_HEADER + timestamps_len + options.len();
     let segment_len = header_len + payload_len;
-    let (start, address_sum) = envelope.write(frame, ip::TCP, segment_len);
-    let segment = &mut frame[start..start + segment_len];
-    let (fixed, mut rest) = segment
+    let (tcp_start, address_sum) = envelope.write(frame, ip::TCP, segment_len);
+    let (fixed, mut rest) = frame[tcp_start..]
         .split_first_chunk_mut::<TCP_HEADER>()
         .expect(TOO_SHORT);
 
@@ -119,8 +144,8 @@ pub fn write_segment_with(
     ]
     .map(u32::to_be_bytes);
     fixed.copy_from_slice(words.as_flattened());
-    let mut sum = address_sum + ip::protocol_sum(ip::TCP, segment_len);
-    sum += words.iter().map(sum_words).sum::<u64>();
+    let pseudo_header_sum = address_sum + ip::protocol_sum(ip::TCP, segment_len);
+    let mut sum = pseudo_header_sum + words.iter().map(sum_words).sum::<u64>();
 
     if let Some(timestamps) = header.timestamps {
         let room: &mut [u8; 12];
@@ -130,13 +155,12 @@ pub fn write_segment_with(
         sum += sum_words(&PADDED_TIMESTAMPS) + sum_words(&timestamps.to_bytes());
     }
     if !options.is_empty() {
-        let room;
-        (room, rest) = rest.split_at_mut(options.len());
-        sum += checksum::copy_and_sum(room, options);
+        sum += checksum::copy_and_sum(&mut rest[..options.len()], options);
     }
-    if payload_len > 0 {
-        sum += fill(rest);
+    Written {
+        tcp_start,
+        text_start: tcp_start + header_len,
+        pseudo_header_sum,
+        sum,
     }
-    fixed[16..18].copy_from_slice(&(!checksum::fold(sum)).to_ne_bytes());
-    start + segment_len
 }

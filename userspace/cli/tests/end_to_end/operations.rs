@@ -8,6 +8,7 @@ mod inspection;
 mod library;
 mod metrics;
 mod nic;
+mod offload;
 mod released;
 mod service;
 mod trust;

@@ -63,6 +63,8 @@ pub struct DevicePlan {
     pub transmits: bool,
     /// It hides VLAN tags that the program must see.
     pub must_keep_tags: bool,
+    /// It can cut a large segment into frames.
+    pub has_tso: bool,
 }
 
 impl Plan {
@@ -152,6 +154,7 @@ impl Plan {
             },
             transmits: member.transmits,
             must_keep_tags: tags_matter && device.offloads.strips_vlan_tags,
+            has_tso: device.offloads.tso,
         }
     }
 }

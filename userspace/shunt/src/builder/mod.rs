@@ -133,6 +133,13 @@ impl Builder {
         self
     }
 
+    /// Hands bulk data to the device in large segments, where the device can cut them into frames
+    /// (TSO). By default that is done in copy mode.
+    pub fn segmentation_offload(mut self, on: bool) -> Self {
+        self.settings.segmentation_offload = Some(on);
+        self
+    }
+
     /// How long a worker spins after the last packet before it sleeps. The default is 500 µs.
     /// `Duration::MAX` never sleeps, for the lowest latency at the price of a whole CPU.
     pub fn spin(mut self, time: Duration) -> Self {

@@ -181,6 +181,16 @@ const INTERFACE: &[Setting] = &[
         |builder, text| Ok(builder.busy_poll(switch(text)?)),
     ),
     one(
+        "segmentation-offload",
+        "WHEN",
+        "Have the device cut bulk data into frames, if it can: auto, on or off [default: auto]",
+        |builder, text| {
+            let choices = [("auto", None), ("on", Some(true)), ("off", Some(false))];
+            let wish = choice(text, &choices)?;
+            Ok(with(builder, |it| it.settings.segmentation_offload = wish))
+        },
+    ),
+    one(
         "spin",
         "TIME",
         "How long a worker spins after the last packet, or `forever` [default: 500us]",

@@ -24,7 +24,7 @@ impl Tap {
     fn on_every_worker(&self, change: fn(&mut Vec<Observer>, Observer)) {
         for worker in self.workers.iter() {
             let observer = Arc::clone(&self.observer);
-            worker.submit(move |datapath, _| change(&mut datapath.observers, observer));
+            worker.submit(move |datapath, _| change(&mut datapath.edge.observers, observer));
         }
     }
 }

@@ -17,6 +17,7 @@ impl Datapath {
     pub(crate) fn metrics(&mut self, application: &dyn Api) -> Metrics {
         let mut metrics = Metrics::default();
         self.edge.queues.add_metrics(&mut metrics);
+        self.edge.offloader.add_metrics(&mut metrics);
 
         let counters = &self.counters;
         for (name, value) in [

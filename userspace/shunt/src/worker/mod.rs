@@ -29,9 +29,9 @@ use self::clock::Clock;
 use self::dial::Dialer;
 use self::edge::Edge;
 pub(crate) use self::edge::queues::{Queue, QueueId, QueueState};
-use self::edge::{queues::Queues, routes::Routes};
+use self::edge::{offload::Offloader, queues::Queues, routes::Routes};
 pub(crate) use self::handle::WorkerHandle;
-use self::observers::{Direction, Observer};
+use self::observers::Direction;
 use self::ownership::{Handoffs, Ownership};
 use crate::shared::cookies_sent::unix_time;
 use crate::shared::doorbell::WaitSet;
@@ -60,7 +60,6 @@ pub(crate) struct Datapath {
     pub(crate) shared: Arc<Shared>,
     pub(crate) index: usize,
     pub(crate) handle: WorkerHandle,
-    pub(crate) observers: Vec<Observer>,
     /// The API has work left that a shutdown must wait for.
     pub(crate) holds_drain: bool,
     pub(crate) edge: Edge,
@@ -98,15 +97,17 @@ impl Datapath {
             engine.set_dialing_key(key);
         }
         engine.set_vlan(shared.plan.vlan);
+        let may_offload = shared.settings.segmentation_offload != Some(false);
         let mut datapath = Self {
             engine,
             index,
             handle,
-            observers: Vec::new(),
             holds_drain: false,
             edge: Edge {
                 queues: Queues::default(),
                 routes: Routes::new(Arc::clone(&shared), index, clock.now),
+                offloader: Offloader::new(may_offload, index, clock.now),
+                observers: Vec::new(),
             },
             wait_set: WaitSet::new(&shared.mailboxes[index].doorbell, []),
             handoffs: Handoffs::default(),
@@ -178,8 +179,9 @@ impl Datapath {
                 let Some(batch) = receiver.receive() else {
                     break;
                 };
-                if !self.observers.is_empty() {
-                    let show = |frame| observers::show(&self.observers, Direction::Received, frame);
+                let watching = &self.edge.observers;
+                if !watching.is_empty() {
+                    let show = |frame| observers::show(watching, Direction::Received, frame);
                     batch.frames().for_each(show);
                 }
                 let stray = |owner, frame: &[u8]| self.handoffs.post(shared, owner, frame);
@@ -195,15 +197,8 @@ impl Datapath {
     pub(crate) fn transmit(&mut self, application: &mut impl Application) -> io::Result<()> {
         self.engine
             .poll(self.clock.engine_now, application, &mut self.edge);
-        if !self.observers.is_empty()
-            && let Some(sender) = self.edge.queues.sender()
-        {
-            let show = |frame: &[u8]| observers::show(&self.observers, Direction::Sent, frame);
-            sender.show_staged(show);
-        }
         self.last_flush = self
             .edge
-            .queues
             .flush()
             .map_err(|error| self.explain_transmit_error(&error))?;
         if self.last_flush == Flush::Sent {

@@ -189,7 +189,11 @@ impl Rig {
                 self.wait(choices.pick(&[10, 1000, 20_000, 50_000, 250_000, 1_100_000, 70_000_000]))
             }
             23 => self.echo.appetite = choices.pick(&SIZES) as usize,
-            24 => self.outbox.allowance = choices.pick(&[usize::MAX, usize::MAX, 0, 1, 3]),
+            24 => {
+                let rings = [usize::MAX, usize::MAX, 0, 1, 3];
+                self.outbox.allowance = choices.pick(&rings);
+                self.outbox.offloads = !self.outbox.offloads;
+            }
             25 => {
                 let mtu = choices.pick(&[1280, 1500, 9000]);
                 self.outbox.set_mtu(mtu);

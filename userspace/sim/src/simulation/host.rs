@@ -103,6 +103,7 @@ impl<'a> Host<'a> {
             next_turn: None,
         };
         host.set_mtu(plan.mtu);
+        host.outbox.offloads = scenario.seed % 2 == 1;
         host
     }
 

@@ -34,12 +34,21 @@ impl Pacer {
 
     /// `rate` is in bytes a microsecond.
     pub fn on_sent(&mut self, bytes: u32, rate: f64, path: &Path, now: Instant) {
-        let rtt = path.rtt.smoothed().unwrap_or(0) << FRACTION_BITS;
         let cost = (f64::from(bytes << FRACTION_BITS) / rate) as u64;
+        self.drained_at = self.next_start(path, now) + cost;
+    }
+
+    /// How many bytes can be sent now before [`Self::hold_until`] says to wait.
+    pub fn room(&self, rate: f64, path: &Path, now: Instant) -> u32 {
+        let limit = (now.as_micros() + BURST) << FRACTION_BITS;
+        let time = limit.saturating_sub(self.next_start(path, now));
+        (time as f64 * rate) as u32 >> FRACTION_BITS
+    }
+
+    fn next_start(&self, path: &Path, now: Instant) -> u64 {
+        let rtt = path.rtt.smoothed().unwrap_or(0) << FRACTION_BITS;
         let credit = if self.is_catching_up { rtt / 4 } else { 0 };
-        self.drained_at = self
-            .drained_at
+        self.drained_at
             .max((now.as_micros() << FRACTION_BITS).saturating_sub(credit))
-            + cost;
     }
 }

@@ -126,6 +126,17 @@ impl SendQueue {
         }
     }
 
+    /// The `len` bytes at `offset`, where they lie.
+    pub fn pieces(&self, mut offset: usize, len: usize) -> impl Iterator<Item = &[u8]> + Clone {
+        let end = offset + len;
+        std::iter::from_fn(move || {
+            let piece = (offset < end).then(|| self.piece_at(offset))?;
+            let piece = &piece[..piece.len().min(end - offset)];
+            offset += piece.len();
+            Some(piece)
+        })
+    }
+
     pub fn clear(&mut self, pool: &mut BufferPool) {
         self.keep_last(0);
         self.shared.shrink_to(8);
@@ -135,13 +146,9 @@ impl SendQueue {
     #[inline(never)]
     fn gather(&self, offset: usize, out: &mut [u8]) -> u64 {
         let (mut done, mut sum) = (0, 0);
-        while done < out.len() {
-            let piece = self.piece_at(offset + done);
-            let len = piece.len().min(out.len() - done);
-            let part = checksum::fold(checksum::copy_and_sum(
-                &mut out[done..done + len],
-                &piece[..len],
-            ));
+        for piece in self.pieces(offset, out.len()) {
+            let len = piece.len();
+            let part = checksum::fold(checksum::copy_and_sum(&mut out[done..done + len], piece));
             // RFC 1071 §2 B: a piece at an odd offset has its bytes in the other lanes.
             sum += u64::from(if done % 2 == 0 {
                 part

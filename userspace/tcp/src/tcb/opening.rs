@@ -3,7 +3,7 @@
 use shunt_wire::{Flags, Header, OptionList, Segment, Seq};
 
 use super::application::Application;
-use super::output::Dry;
+use super::output::{Blocked, Outgoing};
 use super::receiver::AckOwed;
 use super::{Tcb, UserState};
 use crate::congestion::backed_off;
@@ -264,7 +264,7 @@ impl Tcb {
         &mut self,
         cx: &mut Context,
         egress: &mut impl Egress,
-    ) -> Result<(), Dry> {
+    ) -> Result<(), Blocked> {
         let is_syn_ack = self.state == State::SynReceived;
         let Some(flight) = self
             .sender
@@ -302,7 +302,7 @@ impl Tcb {
             ..Header::default()
         };
         let options = OptionList::for_syn(&offer, self.clock.stamp(&self.terms, cx));
-        self.emit(&header, options.as_bytes(), (0, len), false, cx, egress)?;
+        self.emit(&Outgoing::new(header, options.as_bytes(), len), cx, egress)?;
         if is_syn_ack {
             self.receiver.on_ack_sent(window.into(), false);
         }

@@ -10,11 +10,16 @@ use crate::negotiation::window_field;
 use crate::replies::Reply;
 use crate::{Counter, Egress, Instant, State};
 
-/// Segments that one connection may send before the others have their turn.
+/// Once a connection has sent this many frames, the others have their turn.
 const QUANTUM: u32 = 32;
 
-/// The egress has no frame to give.
-pub(crate) struct Dry;
+/// Why a segment cannot be sent yet.
+pub(crate) enum Blocked {
+    /// The egress has no frame to give.
+    Dry,
+    /// It must wait for offloaded segments to leave. Other connections need not.
+    Offload,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Progress {
@@ -26,9 +31,37 @@ pub(crate) enum Progress {
 
 /// Sequence numbers to send now. They may end with the FIN's.
 #[derive(Clone, Copy)]
-struct Choice {
-    range: SeqRange,
-    is_probe: bool,
+pub(super) struct Choice {
+    pub range: SeqRange,
+    /// Its last frame is not full.
+    pub is_short: bool,
+    /// A timer asked for it, so the pacer does not hear of it.
+    pub is_forced: bool,
+    pub is_probe: bool,
+    pub rate: Option<f64>,
+}
+
+/// A segment whose text is still in the queue.
+pub(super) struct Outgoing<'a> {
+    pub header: Header,
+    pub options: &'a [u8],
+    pub offset: u32,
+    pub text_len: u32,
+    pub is_markable: bool,
+}
+
+impl<'a> Outgoing<'a> {
+    /// With the first `text_len` bytes of the queue, and not ECN-capable.
+    #[inline(always)]
+    pub fn new(header: Header, options: &'a [u8], text_len: u32) -> Self {
+        Self {
+            header,
+            options,
+            offset: 0,
+            text_len,
+            is_markable: false,
+        }
+    }
 }
 
 impl Tcb {
@@ -40,7 +73,11 @@ impl Tcb {
             return Progress::Done;
         }
         let nxt = self.sender.nxt;
-        let progress = self.send_all(cx, egress).unwrap_or(Progress::Dry);
+        let progress = match self.send_all(cx, egress) {
+            Ok(progress) => progress,
+            Err(Blocked::Dry) => Progress::Dry,
+            Err(Blocked::Offload) => Progress::More,
+        };
         if let Some(flight) = &mut self.sender.flight
             && progress == Progress::Done
             && flight.paced_until == Instant::NEVER
@@ -53,7 +90,11 @@ impl Tcb {
     }
 
     #[inline(always)]
-    fn send_all(&mut self, cx: &mut Context, egress: &mut impl Egress) -> Result<Progress, Dry> {
+    fn send_all(
+        &mut self,
+        cx: &mut Context,
+        egress: &mut impl Egress,
+    ) -> Result<Progress, Blocked> {
         if self.state.is_opening() {
             self.send_syn(cx, egress)?;
             if self.state != State::SynReceived {
@@ -73,9 +114,8 @@ impl Tcb {
             else {
                 break;
             };
-            self.send_data(choice, sacks.as_bytes(), cx, egress)?;
-            sent += 1;
-            if sent == QUANTUM {
+            sent += self.send_data(choice, sacks.as_bytes(), cx, egress)?;
+            if sent >= QUANTUM {
                 return Ok(Progress::More);
             }
         }
@@ -116,6 +156,13 @@ impl Tcb {
             .min(edge.past(start));
         let fin = start + len == sender.end && limit > sender.end;
         let range = SeqRange::new(start, start + len + u32::from(fin));
+        let choice = Choice {
+            range,
+            is_short: len < mss,
+            is_forced: flight.forced.is_some(),
+            is_probe: flight.forced == Some(Forced::LossProbe),
+            rate: None,
+        };
 
         match flight.forced {
             Some(Forced::LossProbe) if len == 0 && !fin => {
@@ -123,15 +170,10 @@ impl Tcb {
                     .overlap(outstanding);
                 return Some(Choice {
                     range: tail,
-                    is_probe: true,
+                    ..choice
                 });
             }
-            Some(forced) if !range.is_empty() => {
-                return Some(Choice {
-                    range,
-                    is_probe: forced == Forced::LossProbe,
-                });
-            }
+            Some(_) if !range.is_empty() => return Some(choice),
             _ if range.is_empty() => {
                 flight.forced = None;
                 return None;
@@ -154,27 +196,17 @@ impl Tcb {
                 return None;
             }
         }
-        let controller = &flight.recovery.controller;
-        let is_bulk = cx.config.pacing && flight.pacer.run >= cx.config.unpaced_bytes;
-        if let Some(rate) = controller.pacing_rate(pipe, &sender.path, is_bulk) {
-            if let Some(until) = flight.pacer.hold_until(cx.now) {
-                flight.paced_until = until;
-                return None;
-            }
-            flight.pacer.on_sent(len, rate, &sender.path, cx.now);
+        let rate = flight.pacing_rate(pipe, 0, &sender.path, &cx.config);
+        if rate.is_some()
+            && let Some(until) = flight.pacer.hold_until(cx.now)
+        {
+            flight.paced_until = until;
+            return None;
         }
-        let is_last = len == unsent && !self.user.wants_writable;
-        flight.pacer.run = if is_last {
-            0
-        } else {
-            flight.pacer.run.saturating_add(len)
-        };
-        Some(Choice {
-            range,
-            is_probe: false,
-        })
+        Some(Choice { rate, ..choice })
     }
 
+    /// Returns the number of frames, which is more than one if others were offloaded with it.
     #[inline(always)]
     fn send_data(
         &mut self,
@@ -182,8 +214,27 @@ impl Tcb {
         options: &[u8],
         cx: &mut Context,
         egress: &mut impl Egress,
-    ) -> Result<(), Dry> {
-        let (range, end) = (choice.range, self.sender.end);
+    ) -> Result<u32, Blocked> {
+        if (!choice.is_short && egress.can_offload() || self.is_offloading())
+            && let Some(frames) = self.offload_data(choice, options, cx, egress)?
+        {
+            return Ok(frames);
+        }
+        let (outgoing, window) = self.data_segment(choice.range, options, cx);
+        self.emit(&outgoing, cx, egress)?;
+        self.on_data_sent(choice, &outgoing, window, cx);
+        Ok(1)
+    }
+
+    /// The segment for `range`, and the window that it offers.
+    #[inline(always)]
+    pub(super) fn data_segment<'a>(
+        &mut self,
+        range: SeqRange,
+        options: &'a [u8],
+        cx: &Context,
+    ) -> (Outgoing<'a>, u32) {
+        let end = self.sender.end;
         let text = SeqRange::new(range.start, range.end.min(end));
         let is_new = range.start == self.sender.nxt;
         // RFC 3168 §6.1.5: retransmissions are not ECN-capable.
@@ -199,24 +250,39 @@ impl Tcb {
                 header.urgent = (mark - range.start).try_into().unwrap_or(u16::MAX);
             }
         }
-        let offset = self.sender.queued() - (end - text.start);
-        self.emit(
-            &header,
-            options,
-            (offset, text.len()),
+        let outgoing = Outgoing {
+            offset: self.sender.queued() - (end - text.start),
             is_markable,
-            cx,
-            egress,
-        )?;
-        self.receiver.on_ack_sent(window, true);
+            ..Outgoing::new(header, options, text.len())
+        };
+        (outgoing, window)
+    }
 
-        let sender = &mut self.sender;
+    #[inline(always)]
+    pub(super) fn on_data_sent(
+        &mut self,
+        choice: Choice,
+        sent: &Outgoing<'_>,
+        window: u32,
+        cx: &mut Context,
+    ) {
+        self.receiver.on_ack_sent(window, true);
+        let (sender, range) = (&mut self.sender, choice.range);
+        let is_new = range.start == sender.nxt;
+        let is_last = sent.text_len == sender.unsent() && !self.user.wants_writable;
         sender.nxt = sender.nxt.max(range.end);
         let outstanding = sender.outstanding();
         let Some(flight) = &mut sender.flight else {
-            return Ok(());
+            return;
         };
         flight.forced = None;
+        if let Some(rate) = choice.rate {
+            (flight.pacer).on_sent(sent.text_len, rate, &sender.path, cx.now);
+        }
+        if !choice.is_forced {
+            let run = flight.pacer.run.saturating_add(sent.text_len);
+            flight.pacer.run = if is_last { 0 } else { run };
+        }
         if is_new {
             flight.recovery.on_sent(
                 range.end - range.start,
@@ -224,10 +290,10 @@ impl Tcb {
                 &mut sender.path,
                 cx.now,
             );
-            if header.flags.has(Flags::CWR) {
+            if sent.header.flags.has(Flags::CWR) {
                 flight.recovery.on_cwr_sent(range.start, outstanding.start);
             }
-            if text.len() + (options.len() as u32) < sender.path.mss {
+            if choice.is_short {
                 flight.short_end = Some(range.end);
             }
         } else {
@@ -245,14 +311,13 @@ impl Tcb {
         if choice.is_probe || !is_new && range.start == outstanding.start {
             flight.set_alarm(Alarm::Unset, Instant::NEVER);
         }
-        Ok(())
     }
 
     fn send_duplicate_acks(
         &mut self,
         cx: &mut Context,
         egress: &mut impl Egress,
-    ) -> Result<(), Dry> {
+    ) -> Result<(), Blocked> {
         while self
             .receiver
             .inbox
@@ -264,7 +329,11 @@ impl Tcb {
         Ok(())
     }
 
-    fn send_ack_if_due(&mut self, cx: &mut Context, egress: &mut impl Egress) -> Result<(), Dry> {
+    fn send_ack_if_due(
+        &mut self,
+        cx: &mut Context,
+        egress: &mut impl Egress,
+    ) -> Result<(), Blocked> {
         let mss = self.sender.path.mss;
         let has_update = self.state != State::SynReceived
             && self
@@ -279,16 +348,13 @@ impl Tcb {
     }
 
     #[inline(never)]
-    fn send_ack(&mut self, cx: &mut Context, egress: &mut impl Egress) -> Result<(), Dry> {
+    fn send_ack(&mut self, cx: &mut Context, egress: &mut impl Egress) -> Result<(), Blocked> {
         let (header, window) = self.ack_header(self.empty_segment_seq(), cx);
-        self.emit(
-            &header,
-            self.sack_option().as_bytes(),
-            (0, 0),
-            false,
-            cx,
-            egress,
-        )?;
+        let sacks = self.sack_option();
+        let ack = Outgoing::new(header, sacks.as_bytes(), 0);
+        if !self.is_offloading() || self.offload(&ack, cx, egress)?.is_none() {
+            self.emit(&ack, cx, egress)?;
+        }
         self.receiver.on_ack_sent(window, false);
         Ok(())
     }
@@ -344,30 +410,39 @@ impl Tcb {
         }
     }
 
-    /// Builds one frame, summing its text while that is copied from `offset` in the queue.
     #[inline(always)]
-    pub(super) fn emit(
-        &self,
-        header: &Header,
-        options: &[u8],
-        (offset, text_len): (u32, u32),
-        is_markable: bool,
-        cx: &mut Context,
-        egress: &mut impl Egress,
-    ) -> Result<(), Dry> {
+    pub(super) fn envelope(&self, is_markable: bool, cx: &Context) -> Envelope<'_> {
         let ecn = if is_markable {
             Ecn::Capable0
         } else {
             Ecn::NotCapable
         };
-        let envelope = Envelope {
+        Envelope {
             source_mac: cx.link.mac,
             hop: self.hop,
             flow: &self.flow,
             traffic_class: self.options.dscp << 2 | ecn as u8,
             hop_limit: self.options.hop_limit,
-        };
-        let frame = egress.frame().ok_or(Dry)?;
+        }
+    }
+
+    /// Builds one frame, summing its text while that is copied from the queue.
+    #[inline(always)]
+    pub(super) fn emit(
+        &self,
+        outgoing: &Outgoing<'_>,
+        cx: &mut Context,
+        egress: &mut impl Egress,
+    ) -> Result<(), Blocked> {
+        let Outgoing {
+            ref header,
+            options,
+            offset,
+            text_len,
+            is_markable,
+        } = *outgoing;
+        let envelope = self.envelope(is_markable, cx);
+        let frame = egress.frame().ok_or(Blocked::Dry)?;
         let len = write_segment_with(
             frame,
             &envelope,

@@ -5,6 +5,7 @@ use shunt_wire::{Flags, Header, PlainSegment, SeqRange};
 
 use super::Tcb;
 use super::application::Application;
+use super::output::Outgoing;
 use crate::congestion::backed_off;
 use crate::context::Context;
 use crate::flight::Alarm;
@@ -102,7 +103,8 @@ impl Tcb {
             urgent: 0,
             timestamps: self.clock.stamp(&self.terms, cx),
         };
-        self.emit(&header, &[], (0, len), false, cx, egress).ok()?;
+        self.emit(&Outgoing::new(header, &[], len), cx, egress)
+            .ok()?;
         self.receiver
             .note_ack_sent(self.receiver.nxt + (u32::from(window) << scale), true);
 

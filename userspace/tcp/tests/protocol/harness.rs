@@ -3,7 +3,7 @@
 pub use std::time::Duration;
 
 pub use shunt_tcp::*;
-use shunt_wire::{Envelope, Hop, IcmpError, write_icmp_error};
+use shunt_wire::{Envelope, Hop, IcmpError, LargeSegment, write_icmp_error};
 pub use shunt_wire::{FlowKey, IcmpKind, Seq};
 
 pub use crate::notation::stream;
@@ -79,6 +79,11 @@ pub struct Wire {
     pub epoch: u16,
     /// How many more frames it takes, if there is a limit.
     pub room: Option<usize>,
+    /// Its answer to a large segment, if it takes any. Their frames join the others.
+    pub offload: Option<Offload>,
+    /// For each that was sent, its number of frames and whether it had to follow ordinary ones.
+    pub offloaded: Vec<(usize, bool)>,
+    pub holds_offloaded: bool,
     scratch: Vec<u8>,
 }
 
@@ -103,6 +108,27 @@ impl Egress for Wire {
     fn commit(&mut self, len: usize) {
         self.room = self.room.map(|room| room - 1);
         self.frames.push(self.scratch[..len].to_vec());
+    }
+
+    fn can_offload(&self) -> bool {
+        self.offload.is_some()
+    }
+
+    fn offload<'t>(
+        &mut self,
+        segment: &LargeSegment<'_>,
+        text: impl Iterator<Item = &'t [u8]> + Clone,
+        follows_frames: bool,
+    ) -> Offload {
+        if self.offload == Some(Offload::Sent) {
+            self.offloaded.push((segment.frames(), follows_frames));
+            segment.cut(text, |frame| self.frames.push(frame.to_vec()));
+        }
+        self.offload.unwrap_or(Offload::Refused)
+    }
+
+    fn has_sent_offloaded(&mut self) -> bool {
+        !self.holds_offloaded
     }
 }
 

@@ -11,6 +11,7 @@ mod first_trip;
 mod harness;
 mod limits;
 mod notation;
+mod offload;
 mod opening;
 mod path;
 mod pauses;

@@ -22,6 +22,8 @@ pub(super) struct Crew {
     pub(super) workers: Arc<[WorkerHandle]>,
     /// The slot of the device through which each worker has been told to send.
     senders: Vec<Cell<Option<usize>>>,
+    /// The index of the device to which each has been told to give large segments.
+    offloaders: Vec<Cell<Option<u32>>>,
 }
 
 impl Crew {
@@ -30,6 +32,7 @@ impl Crew {
             shared: Arc::clone(shared),
             workers: Arc::clone(workers),
             senders: vec![Cell::new(None); workers.len()],
+            offloaders: vec![Cell::new(None); workers.len()],
         }
     }
 
@@ -110,6 +113,16 @@ impl Crew {
         };
         for answer in self.workers.iter().map(ask).collect::<Vec<_>>() {
             drop(answer.recv_timeout(WORKER_PATIENCE));
+        }
+    }
+
+    pub(super) fn offload_through(&self, worker: usize, plan: &DevicePlan) {
+        let wish = self.shared.settings.segmentation_offload;
+        let is_wanted = wish.unwrap_or(plan.frames.mode == CopyMode::Copy);
+        let device = (is_wanted && plan.has_tso).then_some(plan.link.index);
+        if self.offloaders[worker].replace(device) != device {
+            self.workers[worker]
+                .submit(move |datapath, _| datapath.edge.offloader.send_through(device));
         }
     }
 

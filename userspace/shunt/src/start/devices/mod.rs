@@ -154,13 +154,11 @@ impl Devices {
         let senders = || self.open.iter().filter(|device| device.plan.transmits);
         for worker in 0..self.crew.workers.len() {
             let has_queue = |device: &&Device| worker < device.plan.transmit_queues as usize;
-            let usable: Vec<_> = senders()
-                .filter(has_queue)
-                .map(|device| device.slot)
-                .collect();
+            let usable: Vec<_> = senders().filter(has_queue).collect();
             if !usable.is_empty() {
-                self.crew
-                    .send_through(worker, usable[worker % usable.len()]);
+                let device = usable[worker % usable.len()];
+                self.crew.send_through(worker, device.slot);
+                self.crew.offload_through(worker, &device.plan);
             } else if let Some(device) = senders().next() {
                 let name = &device.plan.link.name;
                 return Err(io::Error::other(format!(

@@ -1,17 +1,58 @@
 //! A worker's edge, where frames come in and go out.
 
+pub(crate) mod offload;
+mod packet_socket;
 pub(crate) mod queues;
 pub(crate) mod routes;
 
-use shunt_tcp::{Egress, Route};
-use shunt_wire::FlowKey;
+use std::io;
 
+use shunt_tcp::{Egress, Offload, Route};
+use shunt_wire::{FlowKey, LargeSegment};
+use shunt_xsk::Flush;
+
+use self::offload::Offloader;
 use self::queues::Queues;
 use self::routes::Routes;
+use super::observers::{self, Direction, Observer};
 
 pub(crate) struct Edge {
     pub(crate) queues: Queues,
     pub(crate) routes: Routes,
+    pub(crate) offloader: Offloader,
+    pub(crate) observers: Vec<Observer>,
+}
+
+impl Edge {
+    /// Ends a turn's sending.
+    #[inline]
+    pub(super) fn flush(&mut self) -> io::Result<Flush> {
+        let turn = std::mem::take(&mut self.offloader.turn);
+        Ok(match self.flush_ring()? {
+            Flush::Idle if turn.has_sent => Flush::Sent,
+            flush => flush,
+        })
+    }
+
+    #[inline]
+    fn flush_ring(&mut self) -> io::Result<Flush> {
+        if !self.observers.is_empty()
+            && let Some(sender) = self.queues.sender()
+        {
+            sender.show_staged(|frame| observers::show(&self.observers, Direction::Sent, frame));
+        }
+        self.queues.flush()
+    }
+
+    /// Whether the device has finished with every frame, after a flush. A flush that fails here
+    /// fails again at the end of the turn.
+    fn empty_ring(&mut self) -> bool {
+        let is_empty = !self.offloader.turn.ring_is_busy
+            && self.flush_ring().is_ok()
+            && (self.queues.sender()).is_some_and(|ring| ring.counters().frames_in_flight == 0);
+        self.offloader.turn.ring_is_busy = !is_empty;
+        is_empty
+    }
 }
 
 impl Egress for Edge {
@@ -34,5 +75,32 @@ impl Egress for Edge {
         if let Some(sender) = self.queues.sender() {
             sender.commit(len);
         }
+    }
+
+    #[inline]
+    fn can_offload(&self) -> bool {
+        self.offloader.is_open()
+    }
+
+    fn offload<'t>(
+        &mut self,
+        segment: &LargeSegment<'_>,
+        text: impl Iterator<Item = &'t [u8]> + Clone,
+        follows_frames: bool,
+    ) -> Offload {
+        if self.queues.sender().is_none() || follows_frames && !self.empty_ring() {
+            return Offload::Refused;
+        }
+        let outcome = self.offloader.send(segment, text.clone());
+        if outcome == Offload::Sent && !self.observers.is_empty() {
+            segment.cut(text, |frame| {
+                observers::show(&self.observers, Direction::Sent, frame)
+            });
+        }
+        outcome
+    }
+
+    fn has_sent_offloaded(&mut self) -> bool {
+        self.offloader.has_sent_all()
     }
 }
