@@ -64,6 +64,8 @@ pub struct Link {
     pub is_standby: bool,
     /// The most receive and transmit queues that it can have.
     pub most_queues: (u32, u32),
+    /// The most bytes, and the most frames' worth, that it takes in one segment.
+    pub largest_segment: (u32, u32),
 }
 
 /// Frames that a device lost before any program saw them.
@@ -109,6 +111,10 @@ impl Link {
             most_queues: (
                 number(libc::IFLA_NUM_RX_QUEUES).unwrap_or(1),
                 number(libc::IFLA_NUM_TX_QUEUES).unwrap_or(1),
+            ),
+            largest_segment: (
+                number(libc::IFLA_GSO_MAX_SIZE).unwrap_or(0),
+                number(libc::IFLA_GSO_MAX_SEGS).unwrap_or(0),
             ),
         })
     }

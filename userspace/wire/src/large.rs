@@ -32,6 +32,10 @@ impl HeaderLayout {
 }
 
 impl LargeSegment<'_> {
+    /// Some devices take less than 64 KiB, or only so many frames' worth.
+    pub const MOST_TEXT: u32 = 60 << 10;
+    pub const MOST_FRAMES: u32 = 64;
+
     /// How many frames it makes on the wire.
     pub fn frames(&self) -> usize {
         self.text_len.div_ceil(self.mss).max(1)

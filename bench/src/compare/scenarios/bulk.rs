@@ -78,9 +78,15 @@ pub fn use_cubic(bed: &Testbed) -> io::Result<()> {
 pub fn on_veth(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     let shunt = Server::new("Shunt", Program::Peer("bulk-shunt"));
     let offloaded = Server::new("Linux with TSO", LINUX.program);
+    let shunt_offloaded = Server::new("Shunt with TSO", shunt.program);
     let quantity = |direction: Direction| format!("Gbit/s {}", direction.name());
     for _ in lab.rounds(5) {
-        for (server, offloads) in [(shunt, false), (LINUX, false), (offloaded, true)] {
+        for (server, offloads) in [
+            (shunt, false),
+            (LINUX, false),
+            (shunt_offloaded, true),
+            (offloaded, true),
+        ] {
             let bed = if offloads {
                 Testbed::new()
             } else {
@@ -100,5 +106,10 @@ pub fn on_veth(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
         let names = [shunt.name, LINUX.name];
         findings.compare(&measure, names, &quantity(direction), Goal::AtLeast(0.9))?;
     }
-    Ok(())
+    findings.compare(
+        "Bulk transfer with default offloads, sending",
+        [shunt_offloaded.name, offloaded.name],
+        &quantity(Direction::Sending),
+        Goal::AtLeast(0.5),
+    )
 }

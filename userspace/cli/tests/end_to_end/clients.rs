@@ -54,8 +54,9 @@ fn tshark_finds_nothing_malformed(setup: Setup) -> Outcome {
     const GOOD: &str = "1";
     const ERROR: &str = "8388608";
     let bed = setup.testbed().build()?;
+    // A veth leaves undone what is offloaded to it.
     bed.client.set_offloads("tx off")?;
-    let _server = Server::start(&bed, "")?;
+    let _server = Server::start(&bed, "--segmentation-offload off")?;
     let target = setup.target(&bed);
     let mut tshark = Process::spawn(bed.client.command_line(&format!(
         "tshark -i client0 -l -n -B 32 -a duration:120 -d tcp.port=={PORT},http \

@@ -46,7 +46,7 @@ fn a_cookie_keeps_mss_scale_and_sack_for_a_client_without_timestamps() -> Outcom
     let bed = Testbed::new()?;
     bed.client.set_sysctl("ipv4/tcp_timestamps", "0")?;
     bed.client.set_link("mtu 1360")?;
-    let _server = Server::start(&bed, "--syn-cookies always")?;
+    let _server = Server::start(&bed, "--syn-cookies always --segmentation-offload off")?;
     for target in targets(&bed) {
         let syn_ack = syn_ack_for_linux(&bed, target)?;
         assert!(syn_ack.options.sack_permitted && syn_ack.options.window_scale.is_some());

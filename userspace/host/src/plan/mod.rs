@@ -4,7 +4,7 @@ mod checks;
 mod modes;
 mod wiring;
 
-use shunt_wire::Checksums;
+use shunt_wire::{Checksums, LargeSegment, MAX_HEADERS};
 use shunt_xdp::Mode;
 use shunt_xsk::{CopyMode, LINK_OVERHEAD, Options};
 
@@ -154,7 +154,10 @@ impl Plan {
             },
             transmits: member.transmits,
             must_keep_tags: tags_matter && device.offloads.strips_vlan_tags,
-            has_tso: device.offloads.tso,
+            // The kernel does not hold a packet socket to all of a device's limits.
+            has_tso: device.offloads.tso
+                && member.link.largest_segment.0 > LargeSegment::MOST_TEXT + MAX_HEADERS as u32
+                && member.link.largest_segment.1 >= LargeSegment::MOST_FRAMES,
         }
     }
 }

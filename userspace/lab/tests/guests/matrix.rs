@@ -44,15 +44,16 @@ macro_rules! up_to {
         checks!(modes: generic_serves, native_is_refused, the_default_is_generic);
     };
     (native) => {
-        checks!(modes: generic_serves, native_serves, zero_copy_is_refused, the_default_is_native);
+        checks!(modes: generic_serves, native_serves, large_segments_serve, zero_copy_is_refused,
+            the_default_is_native);
     };
     (zero_copy) => {
-        checks!(modes: generic_serves, native_serves, the_default_is_native);
+        checks!(modes: generic_serves, native_serves, large_segments_serve, the_default_is_native);
         checks!(zero_copy:
             serves_on_one_queue, serves_on_two_queues, serves_with_busy_polling,
             serves_through_xdp_cookies, kicks_about_once_a_batch, carries_the_load_generator,
             outlasts_a_link_flap, outlasts_a_change_of_mtu, outlasts_a_change_of_ring_size,
-            restarts_after_sigkill);
+            restarts_after_sigkill, sends_large_segments);
         checks!(faults:
             a_deaf_queue_recovers_once, a_stuck_ring_falls_back_or_ends_the_server,
             a_ring_that_ran_dry_comes_back, silence_is_no_fault);

@@ -1,6 +1,6 @@
 //! Each mode serves where the driver has it, and is refused where it has not.
 
-use shunt_lab::{Outcome, PATIENCE, Server, ping, refusal, serves, targets, wrk};
+use shunt_lab::{Outcome, PATIENCE, Server, download, ping, refusal, serves, targets, wrk};
 use shunt_testbed::Lab;
 
 fn serves_in(lab: &Lab, flags: &str, mode: &str) -> Outcome {
@@ -46,6 +46,27 @@ pub fn native_serves(lab: &Lab) -> Outcome {
         "--attach-mode native --copy-mode copy",
         "native XDP, copy mode",
     )
+}
+
+/// In both families, the NIC must cut every large segment, and the ring overtake none.
+pub fn assert_large_segments_serve(lab: &Lab, server: &Server) -> Outcome {
+    let reordered = || lab.client.kernel_counter("TcpExtTCPOFOQueue");
+    for target in targets(lab) {
+        let (before, reordered_before) = (server.stats()?, reordered()?);
+        download(lab, target, 4 << 20)?;
+        let after = server.stats()?;
+        let rise = |name| after.total(name) - before.total(name);
+        assert!(rise("ring.tx_large_segments") > 20, "{after:?}");
+        assert_eq!(rise("ring.tx_large_segments_refused"), 0);
+        assert_eq!(reordered()?, reordered_before);
+    }
+    serves(lab)
+}
+
+pub fn large_segments_serve(lab: &Lab) -> Outcome {
+    let server = Server::start(lab, "--copy-mode copy")?;
+    assert_large_segments_serve(lab, &server)?;
+    server.stop()
 }
 
 pub fn the_default_is_generic(lab: &Lab) -> Outcome {

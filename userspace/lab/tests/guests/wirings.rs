@@ -5,6 +5,7 @@ use shunt_lab::{
 };
 use shunt_testbed::{Driver, Kernel, Lab, LabBuilder, Nic};
 
+use crate::modes::assert_large_segments_serve;
 use crate::zero_copy::{PATIENT, during_a_download, kernel_shows_zero_copy};
 
 fn ip(lab: &Lab, lines: &[&str]) -> Outcome {
@@ -260,6 +261,10 @@ fn a_vlan_is_served_natively_and_its_neighbours_are_not() -> Outcome {
         server.stop()?;
         assert!(strips_tags()?);
     }
+
+    let server = Server::start_on(&lab, "vlan100", "--segmentation-offload on")?;
+    assert_large_segments_serve(&lab, &server)?;
+    server.stop()?;
 
     // GRO on the NIC merges the upload's segments before generic XDP sees them.
     let server = Server::start_on(&lab, "vlan100", "--attach-mode generic")?;

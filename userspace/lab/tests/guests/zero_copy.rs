@@ -10,6 +10,8 @@ use shunt_lab::{
 };
 use shunt_testbed::{Lab, Machine};
 
+use crate::modes::assert_large_segments_serve;
+
 pub fn kernel_shows_zero_copy(lab: &Lab) -> Outcome<bool> {
     let sockets = lab.server.run("ss --xdp --extended")?;
     Ok(sockets.contains("zc:1") && !sockets.contains("zc:0"))
@@ -72,6 +74,12 @@ pub fn serves_on_one_queue(lab: &Lab) -> Outcome {
 
 pub fn serves_on_two_queues(lab: &Lab) -> Outcome {
     serves_curl_and_wrk(lab, "", 2)
+}
+
+pub fn sends_large_segments(lab: &Lab) -> Outcome {
+    let server = start(lab, "--segmentation-offload on")?;
+    assert_large_segments_serve(lab, &server)?;
+    stop(server)
 }
 
 /// With the NIC as it comes, and with interrupts deferred as the manual advises.

@@ -12,9 +12,6 @@ use crate::{Counter, Egress, Offload};
 
 /// Fewer frames than this cost less one by one.
 const FEWEST_FRAMES: u32 = 4;
-/// Some devices take less than 64 KiB, or only so many frames' worth.
-const MOST_TEXT: u32 = 60 << 10;
-const MOST_FRAMES: u32 = 64;
 
 impl Tcb {
     /// Whether the connection's last segment was offloaded, and may not have left yet.
@@ -73,7 +70,7 @@ impl Tcb {
         } else {
             allowed / mss
         };
-        let frames = frames.min(MOST_TEXT / mss).min(MOST_FRAMES);
+        let frames = frames.min(LargeSegment::MOST_FRAMES.min(LargeSegment::MOST_TEXT / mss));
         if frames < FEWEST_FRAMES {
             return None;
         }

@@ -115,9 +115,14 @@ fn the_counters_and_a_capture_have_the_frames_of_the_wire() -> Outcome {
 
 #[test]
 fn the_setting_or_a_device_without_tso_keeps_all_on_the_ring() -> Outcome {
-    for (flags, offloads) in [("--segmentation-offload off", "tso on"), ("", "tso off")] {
+    for (flags, change) in [
+        ("--segmentation-offload off", "true"),
+        ("", "ethtool -K server0 tso off"),
+        ("", "ip link set server0 gso_max_segs 20"),
+        ("", "ip link set server0 gso_max_size 30000"),
+    ] {
         let bed = Testbed::new()?;
-        bed.server.set_offloads(offloads)?;
+        bed.server.run(change)?;
         let _server = Server::start(&bed, flags)?;
         download(&bed.client, targets(&bed)[0], 4 * MIB)?;
         assert_eq!(large_segments(&bed)?, 0);
