@@ -8,8 +8,7 @@ checkout=$(realpath "$(dirname "$0")/..")
 work=$(realpath "$1")
 shift
 
-packages='build-essential clang llvm libclang-dev m4 pkgconf libbpf-dev libelf-dev zlib1g-dev
-    crossbuild-essential-arm64 libbpf-dev:arm64 libelf-dev:arm64 zlib1g-dev:arm64 qemu-user
+packages='build-essential clang libbpf-dev crossbuild-essential-arm64 qemu-user
     rustc/trixie-backports cargo/trixie-backports libstd-rust-dev:arm64/trixie-backports'
 root=${SHUNT_LAB_CACHE:-/var/cache/shunt-lab}/arm-$(echo "$packages" | cksum | cut -d' ' -f1)
 
@@ -34,7 +33,6 @@ exec unshare --mount --net sh -ec '
     mount --bind -o ro "$checkout" "$root/checkout"
     mount --bind "$work" "$root/work"
     mount -t proc proc "$root/proc"
-    # libxdp is built by make, which cargo does not tell of the target.
     cross=aarch64-linux-gnu
     cargo() {
         chroot --userspec="$(stat -c %u:%g "$work")" "$root" \
@@ -42,7 +40,6 @@ exec unshare --mount --net sh -ec '
             CARGO_BUILD_TARGET=aarch64-unknown-linux-gnu \
             CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=$cross-gcc \
             CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=qemu-aarch64 \
-            GNUMAKEFLAGS="CC=$cross-gcc LD=$cross-ld AR=$cross-ar OBJCOPY=$cross-objcopy" \
             cargo --frozen --config "source.crates-io.replace-with=\"vendored\"" \
             --config "source.vendored.directory=\"/work/crates\"" "$@"
     }

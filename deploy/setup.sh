@@ -18,13 +18,8 @@ bench wrk             wrk             wrk
 build cc              build-essential gcc
 build make            make            make
 build clang           clang           clang
-build llc             llvm            llvm
-build m4              m4              m4
-build pkg-config      pkg-config      pkgconf-pkg-config
 build linux/bpf.h     linux-libc-dev  kernel-headers
 build bpf/bpf.h       libbpf-dev      libbpf-devel
-build libelf.h        libelf-dev      elfutils-libelf-devel
-build zlib.h          zlib1g-dev      zlib-devel
 demo  ip              iproute2        iproute
 demo  curl            curl            curl
 test  ip              iproute2        iproute
@@ -35,6 +30,7 @@ test  nginx           nginx           nginx
 test  openssl         openssl         openssl
 test  ping            iputils-ping    iputils
 test  setpriv         util-linux      util-linux
+test  strace          strace          strace
 test  systemd-analyze systemd         systemd
 test  tcpdump         tcpdump         tcpdump
 test  tmux            tmux            tmux

@@ -8,15 +8,21 @@
 //! receive:   fill ring -> kernel -> RX ring -> Batch -> fill ring
 //! transmit:  free -> staged -> TX ring -> kernel -> completion ring -> free
 //! ```
+//!
+//! The rings alone say where each frame is, so another process can go on serving a queue.
 
+mod mapping;
 mod open;
 mod options;
 mod receive;
+mod ring;
+mod socket;
 mod sys;
 mod transmit;
 
-pub use open::{OpenError, open};
+pub use open::{OpenError, bind, open};
 pub use options::{CopyMode, LARGEST_SINGLE_BUFFER_MTU, LINK_OVERHEAD, Options};
 pub use receive::{BATCH, Batch, ReceiveCounters, Receiver};
+pub use socket::Socket;
 pub use sys::kernel_has_multi_buffer;
 pub use transmit::{Flush, KICK_AGAIN_AFTER, TransmitCounters, Transmitter};

@@ -1,21 +1,15 @@
-//! Creating the UMEM and binding a socket to one queue of an interface.
+//! Binding a socket to one queue of an interface.
 
-use std::error::Error;
 use std::io;
-use std::num::NonZeroU32;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use xsk_rs::config::{BindFlags, FrameSize, Interface, LibxdpFlags, QueueSize};
-use xsk_rs::config::{SocketConfig, UmemConfig};
-use xsk_rs::{CompQueue, FillQueue, FrameDesc, RxQueue, Socket, TxQueue, Umem};
-
-use crate::{BATCH, CopyMode, Options, Receiver, Transmitter, sys};
+use crate::{BATCH, CopyMode, Options, Receiver, Socket, Transmitter, sys};
 
 /// The kernel releases a queue, and its locked memory, some time after the last owner exits.
 const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(5);
-const HUGE_PAGE: u32 = 2 << 20;
 const MAX_FRAMES: u32 = 1 << 20;
 const BUSY_POLL_MICROSECONDS: u32 = 20;
 
@@ -53,12 +47,8 @@ pub enum OpenError {
 }
 
 impl OpenError {
-    fn classify(error: &dyn Error, options: &Options) -> Self {
-        let code = error
-            .source()
-            .and_then(|source| source.downcast_ref::<io::Error>())
-            .and_then(io::Error::raw_os_error);
-        match code {
+    fn classify(error: io::Error, options: &Options) -> Self {
+        match error.raw_os_error() {
             Some(libc::EPERM | libc::EACCES) => Self::Privilege,
             Some(libc::EAFNOSUPPORT) => Self::NoKernelSupport,
             Some(libc::ENOBUFS) => Self::Memlock(options.locked_bytes()),
@@ -70,34 +60,43 @@ impl OpenError {
                 Self::NoZeroCopy(io::Error::from_raw_os_error(code))
             }
             Some(libc::EINVAL) => Self::NoQueue,
-            Some(code) => Self::Other(io::Error::from_raw_os_error(code)),
-            None => Self::Other(io::Error::other(error.to_string())),
+            _ => Self::Other(error),
         }
-    }
-
-    fn settings(error: impl ToString) -> Self {
-        Self::Settings(error.to_string())
     }
 }
 
-/// Binds a socket to `queue` of `interface`, and then fills its ring, which xsk-rs hands over no
-/// sooner. The memory comes from the calling thread's NUMA node.
+/// Binds a socket to `queue` of the interface with that index. The memory comes from the calling
+/// thread's NUMA node. The fill ring is full by then, which some drivers need.
+pub fn bind(interface: u32, queue: u32, options: &Options) -> Result<Arc<Socket>, OpenError> {
+    for frames in [options.receive_frames, options.transmit_frames] {
+        if !(1..=MAX_FRAMES).contains(&frames) {
+            let problem = format!("{frames} frames: use 1 to {MAX_FRAMES}");
+            return Err(OpenError::Settings(problem));
+        }
+    }
+    let mode = match options.mode {
+        CopyMode::Copy => libc::XDP_COPY,
+        CopyMode::ZeroCopy => libc::XDP_ZEROCOPY,
+    };
+    let chains = libc::XDP_USE_SG * u16::from(options.is_multi_buffer());
+    let flags = mode | chains | libc::XDP_USE_NEED_WAKEUP;
+    let classify = |error| OpenError::classify(error, options);
+    let socket = until_released(|| Socket::unbound(options).map_err(classify))?;
+    let fd = socket.as_fd().as_raw_fd();
+    until_released(|| sys::bind(fd, interface, queue, flags).map_err(classify))?;
+    tune(fd, options)?;
+    Ok(Arc::new(socket))
+}
+
+/// As [`bind`], for a queue that only the caller will ever serve.
 pub fn open(
     interface: &str,
     queue: u32,
     options: &Options,
 ) -> Result<(Receiver, Transmitter), OpenError> {
-    let interface: Interface = interface.parse().map_err(OpenError::settings)?;
-    let (umem, mut receive_frames) = until_released(|| create_umem(options))?;
-    let (tx, rx, fill, completion) = until_released(|| bind(&umem, &interface, queue, options))?;
-    tune(rx.fd().as_raw_fd(), options)?;
-
-    receive_frames.truncate((options.receive_frames + options.transmit_frames) as usize);
-    let transmit_frames = receive_frames.split_off(options.receive_frames as usize);
-    Ok((
-        Receiver::new(umem.clone(), rx, fill, &receive_frames, options),
-        Transmitter::new(umem, tx, completion, transmit_frames, options),
-    ))
+    let index = sys::index_of(interface).ok_or(OpenError::NoQueue)?;
+    // SAFETY: the socket is new, and nobody else gets it.
+    Ok(unsafe { bind(index, queue, options)?.take_rings() })
 }
 
 fn until_released<T>(mut attempt: impl FnMut() -> Result<T, OpenError>) -> Result<T, OpenError> {
@@ -112,60 +111,7 @@ fn until_released<T>(mut attempt: impl FnMut() -> Result<T, OpenError>) -> Resul
     }
 }
 
-/// The kernel publishes its progress through a ring lazily, so up to a whole set of frames can
-/// still appear to be in it. Twice the frames means that a ring never refuses one.
-fn ring_size(frames: u32) -> Result<QueueSize, OpenError> {
-    if !(1..=MAX_FRAMES).contains(&frames) {
-        return Err(OpenError::Settings(format!(
-            "{frames} frames: use 1 to {MAX_FRAMES}"
-        )));
-    }
-    QueueSize::new(2 * frames.next_power_of_two()).map_err(OpenError::settings)
-}
-
-fn create_umem(options: &Options) -> Result<(Umem, Vec<FrameDesc>), OpenError> {
-    let config = UmemConfig::builder()
-        .frame_size(FrameSize::new(options.frame_size).map_err(OpenError::settings)?)
-        .fill_queue_size(ring_size(options.receive_frames)?)
-        .comp_queue_size(ring_size(options.transmit_frames)?)
-        .build()
-        .map_err(OpenError::settings)?;
-    let mut frames = options.receive_frames + options.transmit_frames;
-    if options.huge_pages {
-        // Only whole huge pages can be unmapped.
-        frames = frames.next_multiple_of(HUGE_PAGE / options.frame_size);
-    }
-    let frames = NonZeroU32::new(frames).ok_or_else(|| OpenError::settings("no frames"))?;
-    Umem::new(config, frames, options.huge_pages)
-        .map_err(|error| OpenError::classify(&error, options))
-}
-
-fn bind(
-    umem: &Umem,
-    interface: &Interface,
-    queue: u32,
-    options: &Options,
-) -> Result<(TxQueue, RxQueue, FillQueue, CompQueue), OpenError> {
-    let mut mode = match options.mode {
-        CopyMode::Copy => BindFlags::XDP_COPY,
-        CopyMode::ZeroCopy => BindFlags::XDP_ZEROCOPY,
-    };
-    mode.set(BindFlags::XDP_USE_SG, options.is_multi_buffer());
-    let config = SocketConfig::builder()
-        .rx_queue_size(ring_size(options.receive_frames)?)
-        .tx_queue_size(ring_size(options.transmit_frames)?)
-        .libxdp_flags(LibxdpFlags::XSK_LIBXDP_FLAGS_INHIBIT_PROG_LOAD)
-        .bind_flags(mode | BindFlags::XDP_USE_NEED_WAKEUP)
-        .build();
-    // SAFETY: the UMEM is not shared with another socket, and libxdp loads no program.
-    let (tx, rx, rings) = unsafe { Socket::new(config, umem, interface, queue) }
-        .map_err(|error| OpenError::classify(&error, options))?;
-    let (fill, completion) = rings.ok_or(OpenError::Busy)?;
-    Ok((tx, rx, fill, completion))
-}
-
 fn tune(fd: RawFd, options: &Options) -> Result<(), OpenError> {
-    sys::close_on_exec(fd)?;
     if options.busy_poll {
         for (name, value) in [
             (libc::SO_PREFER_BUSY_POLL, 1),

@@ -1,7 +1,10 @@
 //! How a queue is set up, and what follows from that.
 
+use serde::{Deserialize, Serialize};
+
 /// The kernel keeps this much of every buffer for XDP programs.
 const HEADROOM: u32 = 256;
+const HUGE_PAGE: usize = 2 << 20;
 /// An Ethernet header with a VLAN tag.
 pub const LINK_OVERHEAD: usize = 18;
 /// Drivers fit little more than this in a page, beside their own data.
@@ -10,13 +13,13 @@ pub const LARGEST_SINGLE_BUFFER_MTU: u32 = 3000;
 pub(crate) const MOST_BUFFERS: usize = 17;
 
 /// Whether the kernel copies frames or the NIC reaches them directly.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum CopyMode {
     Copy,
     ZeroCopy,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Options {
     pub mode: CopyMode,
     /// The size of a buffer: 2048 or 4096.
@@ -78,6 +81,16 @@ impl Options {
     /// The longest Ethernet frame that can be sent.
     pub fn frame_capacity(&self) -> usize {
         self.jumbo.unwrap_or(self.buffer_capacity())
+    }
+
+    /// Where a frame's bytes begin in the UMEM. The receive frames come first.
+    pub(crate) fn address_of(&self, frame: u32) -> u64 {
+        u64::from(frame) * u64::from(self.frame_size) + u64::from(HEADROOM)
+    }
+
+    pub(crate) fn mapped_bytes(&self) -> usize {
+        let unit = if self.huge_pages { HUGE_PAGE } else { 4096 };
+        (self.locked_bytes() as usize).next_multiple_of(unit)
     }
 
     /// The memory that one queue locks.

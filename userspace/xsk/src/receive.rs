@@ -2,11 +2,11 @@
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-
-use xsk_rs::{FillQueue, FrameDesc, RxQueue, Umem};
+use std::sync::Arc;
 
 use crate::options::MOST_BUFFERS;
-use crate::{Options, sys};
+use crate::ring::Descriptor;
+use crate::{Socket, sys};
 
 /// The most frames that one [`Batch`] holds.
 pub const BATCH: usize = 64;
@@ -16,16 +16,17 @@ const MOST_DESCRIPTORS: usize = BATCH + MOST_BUFFERS;
 /// The receiving half of a queue. Its descriptor is readable while frames wait.
 #[derive(Debug)]
 pub struct Receiver {
-    umem: Umem,
-    rx: RxQueue,
-    fill: FillQueue,
-    descriptors: Box<[FrameDesc; MOST_DESCRIPTORS]>,
+    socket: Arc<Socket>,
+    /// In the RX ring. Each buffer that is taken goes back at once, so the fill ring's position is
+    /// always this one plus the number of receive frames.
+    position: u32,
     /// Where the frames of the current batch are: in the UMEM, or in `joined`.
     places: Box<[Place; MOST_DESCRIPTORS]>,
     /// Copies of the frames that came in several buffers, if any can.
     joined: Option<Vec<u8>>,
-    busy_poll: bool,
     counters: ReceiveCounters,
+    /// The kernel's counts when this receiver took the rings.
+    counted_before: [u64; 3],
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -50,46 +51,36 @@ pub struct ReceiveCounters {
 }
 
 impl Receiver {
-    pub(crate) fn new(
-        umem: Umem,
-        rx: RxQueue,
-        mut fill: FillQueue,
-        frames: &[FrameDesc],
-        options: &Options,
-    ) -> Self {
-        // SAFETY: the frames belong to this UMEM and the transmitter has none of them.
-        let given = unsafe { fill.produce(frames) };
+    /// The fill ring is written first, so it tells how far an earlier receiver got.
+    pub(crate) fn new(socket: Arc<Socket>) -> Self {
+        let options = socket.options;
+        let position = socket.fill.produced().wrapping_sub(options.receive_frames);
+        socket.rx.set_consumed(position);
         Self {
-            umem,
-            rx,
-            fill,
-            descriptors: Box::new([FrameDesc::default(); _]),
+            position,
             places: Box::new([Place(&[]); _]),
             joined: options
                 .is_multi_buffer()
                 .then(|| Vec::with_capacity(MOST_DESCRIPTORS * options.buffer_capacity())),
-            busy_poll: options.busy_poll,
-            counters: ReceiveCounters {
-                frames_held: (frames.len() - given) as u64,
-                ..ReceiveCounters::default()
-            },
+            counters: ReceiveCounters::default(),
+            counted_before: kernel_counts(&socket).unwrap_or_default(),
+            socket,
         }
     }
 
     /// Takes the frames that have arrived, without waiting for more.
     #[inline]
     pub fn receive(&mut self) -> Option<Batch<'_>> {
-        // SAFETY: the ring belongs to this UMEM, and no batch that uses the descriptors is alive.
-        let len = unsafe { self.rx.consume(&mut self.descriptors[..BATCH]) };
-        if len == 0 {
-            if self.busy_poll || self.fill.needs_wakeup() {
+        let waiting = self.socket.rx.produced().wrapping_sub(self.position) as usize;
+        if waiting == 0 {
+            if self.socket.options.busy_poll || self.socket.fill.needs_wakeup() {
                 self.kick();
             }
             return None;
         }
         let (buffers, frames) = match self.joined {
-            None => (len, self.place_in_buffers(len)),
-            Some(_) => self.place_jumbo(len),
+            None => self.place_in_buffers(waiting.min(BATCH)),
+            Some(_) => self.place_jumbo(waiting),
         };
         self.counters.frames_held += buffers as u64;
         Some(Batch {
@@ -102,73 +93,92 @@ impl Receiver {
     /// Has the driver look at the fill ring. After a reset it may not know that it needs that.
     pub fn kick(&self) {
         // A failure is the link's, and a later kick tries again.
-        let _ = sys::kick_receive(self.rx.fd().as_raw_fd());
+        let _ = sys::kick_receive(self.as_fd().as_raw_fd());
     }
 
     /// Whether the driver says that it has run out of frames. How many it has cannot be seen, as the
     /// kernel publishes what it took from the fill ring only when it next delivers a frame.
     pub fn driver_is_dry(&self) -> bool {
-        self.fill.needs_wakeup()
+        self.socket.fill.needs_wakeup()
     }
 
+    /// The first `len` descriptors, which the caller has seen the kernel produce.
     #[inline]
-    fn place_in_buffers(&mut self, len: usize) -> usize {
-        for (place, descriptor) in self.places.iter_mut().zip(&self.descriptors[..len]) {
-            // SAFETY: the kernel has handed this buffer over, and nothing writes to it.
-            *place = Place(unsafe { self.umem.data(descriptor) }.contents());
-        }
-        len
+    fn waiting(socket: &Socket, position: u32, len: usize) -> impl Iterator<Item = Descriptor> {
+        // SAFETY: the kernel leaves an entry alone until we have consumed it.
+        (0..len as u32).map(move |offset| unsafe { socket.rx.read(position.wrapping_add(offset)) })
     }
 
-    /// Joins the frames that came in pieces, and returns the numbers of buffers and of frames.
-    #[inline(never)]
-    fn place_jumbo(&mut self, mut buffers: usize) -> (usize, usize) {
-        // The kernel publishes a frame's buffers together, so the rest of the last is in the ring.
-        while self.descriptors[buffers - 1].has_more_frames()
-            && let Some(next) = self.descriptors.get_mut(buffers)
-            // SAFETY: as in `receive`.
-            && unsafe { self.rx.consume_one(next) } == 1
+    /// Returns the numbers of buffers and of frames.
+    #[inline]
+    fn place_in_buffers(&mut self, len: usize) -> (usize, usize) {
+        let socket = &*self.socket;
+        for (place, buffer) in
+            (self.places.iter_mut()).zip(Self::waiting(socket, self.position, len))
         {
-            buffers += 1;
+            *place = Place(socket.bytes_of(buffer.address, buffer.len as usize));
         }
-        // SAFETY: the kernel has handed these buffers over, and nothing writes to them.
-        let contents = |descriptor| unsafe { self.umem.data(descriptor) }.contents();
-        let frames = self.descriptors[..buffers].split_inclusive(|piece| !piece.has_more_frames());
+        (len, len)
+    }
+
+    /// Also joins the frames that came in pieces.
+    #[inline(never)]
+    fn place_jumbo(&mut self, waiting: usize) -> (usize, usize) {
+        let socket = &*self.socket;
         let joined = self.joined.get_or_insert_default();
         joined.clear();
-        for piece in frames.clone().filter(|pieces| pieces.len() > 1).flatten() {
-            joined.extend_from_slice(contents(piece));
-        }
-        let (mut rest, mut count) = (joined.as_slice(), 0);
-        for (place, pieces) in self.places.iter_mut().zip(frames) {
-            *place = Place(match pieces {
-                [whole] => contents(whole),
-                _ => {
-                    let len: usize = pieces.iter().map(|piece| piece.lengths().data()).sum();
-                    rest.split_off(..len).unwrap_or_default()
+        let (mut buffers, mut frames, mut start) = (0, 0, 0);
+        // The kernel publishes a frame's buffers together, so the rest of the last is in the ring.
+        for piece in Self::waiting(socket, self.position, waiting.min(MOST_DESCRIPTORS)) {
+            buffers += 1;
+            let mut frame = socket
+                .bytes_of(piece.address, piece.len as usize)
+                .cast_const();
+            if piece.is_continued() || joined.len() > start {
+                // SAFETY: the kernel has handed this buffer over, and nothing writes to it.
+                let bytes = unsafe { &*frame };
+                // Earlier places point into `joined`, so it must never move.
+                joined
+                    .extend_from_slice(&bytes[..bytes.len().min(joined.capacity() - joined.len())]);
+                let first = joined.as_ptr().wrapping_add(start);
+                frame = std::ptr::slice_from_raw_parts(first, joined.len() - start);
+            }
+            if !piece.is_continued() {
+                self.places[frames] = Place(frame);
+                (frames, start) = (frames + 1, joined.len());
+                if buffers >= BATCH {
+                    break;
                 }
-            });
-            count += 1;
+            }
         }
-        (buffers, count)
+        (buffers, frames)
     }
 
     /// Our counts and the kernel's, at the cost of a system call.
     pub fn counters(&self) -> io::Result<ReceiveCounters> {
-        let kernel = self.rx.fd().xdp_statistics()?;
+        let now = kernel_counts(&self.socket)?;
+        let since = |index: usize| now[index].saturating_sub(self.counted_before[index]);
         Ok(ReceiveCounters {
-            dropped: kernel.rx_dropped(),
-            ring_full: kernel.rx_ring_full(),
-            fill_ring_empty: kernel.rx_fill_ring_empty_descs(),
+            dropped: since(0),
+            ring_full: since(1),
+            fill_ring_empty: since(2),
             ..self.counters
         })
     }
 }
 
+fn kernel_counts(socket: &Socket) -> io::Result<[u64; 3]> {
+    let all = sys::statistics(socket.as_fd().as_raw_fd())?;
+    Ok([
+        all.rx_dropped,
+        all.rx_ring_full,
+        all.rx_fill_ring_empty_descs,
+    ])
+}
+
 impl AsFd for Receiver {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        // SAFETY: the socket stays open for as long as `self.rx` lives.
-        unsafe { BorrowedFd::borrow_raw(self.rx.fd().as_raw_fd()) }
+        self.socket.as_fd()
     }
 }
 
@@ -195,16 +205,23 @@ impl Drop for Batch<'_> {
     #[inline]
     fn drop(&mut self) {
         let receiver = &mut *self.receiver;
-        let descriptors = &receiver.descriptors[..self.buffers];
-        // SAFETY: the frames came from this UMEM's RX ring, and all borrows of them have ended.
-        let returned = unsafe { receiver.fill.produce(descriptors) };
-        let bytes: usize = descriptors.iter().map(|frame| frame.lengths().data()).sum();
-        receiver.counters.frames_held -= returned as u64;
+        let (socket, first) = (&*receiver.socket, receiver.position);
+        let (mut filled, mut bytes) = (first.wrapping_add(socket.options.receive_frames), 0);
+        for buffer in Receiver::waiting(socket, first, self.buffers) {
+            // SAFETY: we are the only producer, and the ring has room for every frame.
+            unsafe { socket.fill.write(filled, buffer.address) };
+            filled = filled.wrapping_add(1);
+            bytes += u64::from(buffer.len);
+        }
+        receiver.position = first.wrapping_add(self.buffers as u32);
+        socket.fill.set_produced(filled);
+        socket.rx.set_consumed(receiver.position);
+        receiver.counters.frames_held -= self.buffers as u64;
         receiver.counters.frames += self.frames as u64;
-        receiver.counters.bytes += bytes as u64;
+        receiver.counters.bytes += bytes;
         receiver.counters.batches += 1;
         // The worker may sleep before it next finds the ring empty.
-        if receiver.fill.needs_wakeup() {
+        if socket.fill.needs_wakeup() {
             receiver.kick();
         }
     }

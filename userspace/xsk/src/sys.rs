@@ -1,8 +1,13 @@
-//! The system calls that xsk-rs lacks, or whose errors it hides.
+//! The system calls on an AF_XDP socket.
 
+use std::ffi::CString;
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::ptr;
+
+use crate::Options;
+use crate::mapping::Mapping;
 
 /// Raises copy mode's limit of 32 frames per kick. Older kernels refuse it.
 pub(crate) const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
@@ -37,21 +42,88 @@ pub(crate) fn wake_driver(fd: RawFd) {
     unsafe { libc::poll(&raw mut entry, 1, 0) };
 }
 
-pub(crate) fn set_option(
+pub(crate) fn set_option<T>(
     fd: RawFd,
     level: libc::c_int,
     name: libc::c_int,
-    value: u32,
+    value: T,
 ) -> io::Result<()> {
     let len = size_of_val(&value) as libc::socklen_t;
     // SAFETY: the kernel reads `len` bytes from `value`, which outlives the call.
     checked(unsafe { libc::setsockopt(fd, level, name, (&raw const value).cast(), len) } as isize)
 }
 
-/// libxdp leaves the flag off, and a child process that inherits the socket keeps its queue busy.
-pub(crate) fn close_on_exec(fd: RawFd) -> io::Result<()> {
-    // SAFETY: F_SETFD takes an integer and touches no memory.
-    checked(unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) } as isize)
+/// # Safety
+/// `T` must consist of integers.
+unsafe fn option<T>(fd: RawFd, name: libc::c_int) -> io::Result<T> {
+    let mut len = size_of::<T>() as libc::socklen_t;
+    // SAFETY: any bytes are a valid `T`, and the kernel writes no more than `len` of them.
+    unsafe {
+        let mut value: T = std::mem::zeroed();
+        let room = (&raw mut value).cast();
+        checked(libc::getsockopt(fd, libc::SOL_XDP, name, room, &raw mut len) as isize)?;
+        Ok(value)
+    }
+}
+
+pub(crate) fn ring_layout(fd: RawFd) -> io::Result<libc::xdp_mmap_offsets> {
+    // SAFETY: the structure has only integers.
+    unsafe { option(fd, libc::XDP_MMAP_OFFSETS) }
+}
+
+pub(crate) fn statistics(fd: RawFd) -> io::Result<libc::xdp_statistics> {
+    // SAFETY: the structure has only integers.
+    unsafe { option(fd, libc::XDP_STATISTICS) }
+}
+
+fn owned(fd: RawFd) -> io::Result<OwnedFd> {
+    checked(fd as isize)?;
+    // SAFETY: each caller passes a new descriptor, which nothing else owns.
+    Ok(unsafe { OwnedFd::from_raw_fd(fd) })
+}
+
+pub(crate) fn new_socket() -> io::Result<OwnedFd> {
+    // SAFETY: takes no pointers.
+    owned(unsafe { libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) })
+}
+
+pub(crate) fn new_memory(len: usize, huge_pages: bool) -> io::Result<File> {
+    let flags = libc::MFD_CLOEXEC | (libc::MFD_HUGETLB * u32::from(huge_pages));
+    // SAFETY: the name ends with a zero byte.
+    let memory = File::from(owned(unsafe {
+        libc::memfd_create(c"shunt-frames".as_ptr(), flags)
+    })?);
+    memory.set_len(len as u64)?;
+    Ok(memory)
+}
+
+pub(crate) fn register_frames(fd: RawFd, frames: &Mapping, options: &Options) -> io::Result<()> {
+    let umem = libc::xdp_umem_reg_v1 {
+        addr: frames.start() as u64,
+        len: options.mapped_bytes() as u64,
+        chunk_size: options.frame_size,
+        headroom: 0,
+    };
+    set_option(fd, libc::SOL_XDP, libc::XDP_UMEM_REG, umem)
+}
+
+pub(crate) fn bind(fd: RawFd, interface: u32, queue: u32, flags: u16) -> io::Result<()> {
+    let address = libc::sockaddr_xdp {
+        sxdp_family: libc::AF_XDP as _,
+        sxdp_flags: flags,
+        sxdp_ifindex: interface,
+        sxdp_queue_id: queue,
+        sxdp_shared_umem_fd: 0,
+    };
+    let len = size_of_val(&address) as libc::socklen_t;
+    // SAFETY: the kernel reads `len` bytes from `address`, which outlives the call.
+    checked(unsafe { libc::bind(fd, (&raw const address).cast(), len) } as isize)
+}
+
+pub(crate) fn index_of(interface: &str) -> Option<u32> {
+    let name = CString::new(interface).ok()?;
+    // SAFETY: the name ends with a zero byte, and outlives the call.
+    Some(unsafe { libc::if_nametoindex(name.as_ptr()) }).filter(|index| *index != 0)
 }
 
 /// Whether the kernel can bind a socket for frames that span several buffers (Linux 6.6).
@@ -59,20 +131,6 @@ pub(crate) fn close_on_exec(fd: RawFd) -> io::Result<()> {
 /// Distributions add this to older versions, so the kernel is asked. It looks at a bind's flags
 /// before its interface, and no interface has index 0.
 pub fn kernel_has_multi_buffer() -> io::Result<bool> {
-    // SAFETY: takes no pointers.
-    let fd = unsafe { libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) };
-    checked(fd as isize)?;
-    // SAFETY: the descriptor is new, and nothing else owns it.
-    let socket = unsafe { OwnedFd::from_raw_fd(fd) };
-    let address = libc::sockaddr_xdp {
-        sxdp_family: libc::AF_XDP as _,
-        sxdp_flags: libc::XDP_USE_SG,
-        sxdp_ifindex: 0,
-        sxdp_queue_id: 0,
-        sxdp_shared_umem_fd: 0,
-    };
-    let len = size_of_val(&address) as libc::socklen_t;
-    // SAFETY: the kernel reads `len` bytes from `address`, which outlives the call.
-    unsafe { libc::bind(socket.as_raw_fd(), (&raw const address).cast(), len) };
-    Ok(io::Error::last_os_error().raw_os_error() != Some(libc::EINVAL))
+    let refusal = bind(new_socket()?.as_raw_fd(), 0, 0, libc::XDP_USE_SG).err();
+    Ok(refusal.and_then(|error| error.raw_os_error()) != Some(libc::EINVAL))
 }

@@ -3,13 +3,13 @@
 mod jumbo;
 
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use xsk_rs::{CompQueue, FrameDesc, TxQueue, Umem};
-
 use self::jumbo::Jumbo;
-use crate::{BATCH, CopyMode, Options, sys};
+use crate::ring::Descriptor;
+use crate::{CopyMode, Socket, sys};
 
 /// What copy mode sends per kick on kernels without a settable budget.
 const FRAMES_PER_KICK: usize = 32;
@@ -21,19 +21,19 @@ pub const KICK_AGAIN_AFTER: Duration = Duration::from_millis(1);
 /// [`flush`](Self::flush) once per batch.
 #[derive(Debug)]
 pub struct Transmitter {
-    umem: Umem,
-    tx: TxQueue,
-    completion: CompQueue,
-    mode: CopyMode,
-    busy_poll: bool,
+    socket: Arc<Socket>,
+    /// The room in one buffer.
+    capacity: usize,
     jumbo: Option<Jumbo>,
     /// A stack, so that the frames in use stay in the cache.
-    free: Vec<FrameDesc>,
-    staged: Vec<FrameDesc>,
-    completed: Box<[FrameDesc; BATCH]>,
-    /// Given to the kernel and not yet completed.
-    in_kernel: usize,
-    ring_size: u32,
+    free: Vec<u64>,
+    /// In the TX ring: the end of what is committed, and of what the kernel has been shown.
+    staged: u32,
+    submitted: u32,
+    /// In the completion ring, which gets an entry for each of the TX ring's.
+    reclaimed: u32,
+    /// An earlier transmitter left frames with the kernel, and it cannot be told which.
+    is_settling: bool,
     /// The TX ring was not empty when last seen.
     backlog: bool,
     /// When a zero-copy backlog is next worth a kick, once that has been worked out.
@@ -76,29 +76,58 @@ pub struct TransmitCounters {
 }
 
 impl Transmitter {
-    pub(crate) fn new(
-        umem: Umem,
-        mut tx: TxQueue,
-        completion: CompQueue,
-        free: Vec<FrameDesc>,
-        options: &Options,
-    ) -> Self {
-        Self {
-            umem,
-            ring_size: tx.nb_free_exact(),
-            tx,
-            completion,
-            mode: options.mode,
-            busy_poll: options.busy_poll,
-            jumbo: Jumbo::new(options),
-            staged: Vec::with_capacity(free.len()),
-            free,
-            completed: Box::new([FrameDesc::default(); BATCH]),
-            in_kernel: 0,
-            backlog: false,
+    /// A driver completes frames in order, so those that an earlier transmitter left with it are the
+    /// last in the TX ring. Copy mode need not, and is waited for.
+    pub(crate) fn new(socket: Arc<Socket>) -> Self {
+        let (submitted, reclaimed) = (socket.tx.produced(), socket.completion.consumed());
+        let mut this = Self {
+            capacity: socket.options.buffer_capacity(),
+            jumbo: Jumbo::new(&socket.options),
+            free: Vec::with_capacity(socket.options.transmit_frames as usize),
+            staged: submitted,
+            submitted,
+            reclaimed,
+            is_settling: socket.options.mode == CopyMode::Copy && submitted != reclaimed,
+            backlog: submitted != reclaimed,
             next_kick: None,
             counters: TransmitCounters::default(),
+            socket,
+        };
+        if !this.is_settling {
+            this.find_free_frames();
         }
+        this
+    }
+
+    fn find_free_frames(&mut self) {
+        let options = &self.socket.options;
+        let mut taken: Vec<_> = (self.entries(self.reclaimed, self.staged))
+            .map(|buffer| buffer.address)
+            .collect();
+        taken.sort_unstable();
+        let all = (0..options.transmit_frames)
+            .map(|frame| options.address_of(options.receive_frames + frame));
+        self.free.clear();
+        self.free
+            .extend(all.filter(|address| taken.binary_search(address).is_err()));
+    }
+
+    /// Those of the TX ring, from a position that is not before `reclaimed`.
+    fn entries(&self, from: u32, to: u32) -> impl Iterator<Item = Descriptor> {
+        // SAFETY: only we write to the ring, and it is large enough to still hold these.
+        (0..to.wrapping_sub(from))
+            .map(move |offset| unsafe { self.socket.tx.read(from.wrapping_add(offset)) })
+    }
+
+    fn in_kernel(&self) -> usize {
+        self.submitted.wrapping_sub(self.reclaimed) as usize
+    }
+
+    #[inline]
+    fn stage(&mut self, buffer: Descriptor) {
+        // SAFETY: we are the only producer, and the ring has room for every frame.
+        unsafe { self.socket.tx.write(self.staged, buffer) };
+        self.staged = self.staged.wrapping_add(1);
     }
 
     /// Room for one frame, holding stale bytes, or `None` while all frames are in flight. It is the
@@ -112,13 +141,8 @@ impl Transmitter {
             self.reclaim();
             self.counters.starved += u64::from(self.free.is_empty());
         }
-        let descriptor = self.free.last_mut()?;
+        let room = self.socket.bytes_of(*self.free.last()?, self.capacity);
         // SAFETY: a free frame is in no ring, and `&mut self` excludes any other view of it.
-        let mut data = unsafe { self.umem.data_mut(descriptor) };
-        data.cursor().set_pos(usize::MAX);
-        let room: *mut [u8] = data.contents_mut();
-        // SAFETY: only the lifetime grows, from that of `data` to that of the borrow of `self`,
-        // during which the frame stays free and the UMEM mapped.
         Some(unsafe { &mut *room })
     }
 
@@ -128,14 +152,14 @@ impl Transmitter {
         if self.jumbo.is_some() {
             return self.commit_jumbo(len);
         }
-        let Some(mut descriptor) = self.free.pop() else {
+        let Some(address) = self.free.pop() else {
             return;
         };
-        // SAFETY: as in `frame`; the view only sets the length, which it keeps within the frame.
-        unsafe { self.umem.data_mut(&mut descriptor) }
-            .cursor()
-            .set_pos(len);
-        self.staged.push(descriptor);
+        self.stage(Descriptor {
+            address,
+            len: len.min(self.capacity) as u32,
+            options: 0,
+        });
         self.counters.frames += 1;
         self.counters.bytes += len as u64;
     }
@@ -146,33 +170,33 @@ impl Transmitter {
     /// In copy mode, the socket is beyond use, as when its interface was deleted.
     #[inline]
     pub fn flush(&mut self) -> io::Result<Flush> {
-        if self.staged.is_empty() && !self.backlog {
+        let has_news = self.staged != self.submitted;
+        if !has_news && !self.backlog {
             return Ok(Flush::Idle);
         }
-        // SAFETY: staged frames belong to this UMEM, and are not touched again until they complete.
-        let submitted = unsafe { self.tx.produce(&self.staged) };
-        self.staged.drain(..submitted);
-        self.in_kernel += submitted;
+        self.submitted = self.staged;
+        self.socket.tx.set_produced(self.submitted);
 
-        let kicked = match self.mode {
+        let mode = self.socket.options.mode;
+        let kicked = match mode {
             CopyMode::Copy => self.kick_until_copied(),
-            CopyMode::ZeroCopy => self.kick_driver(submitted > 0),
+            CopyMode::ZeroCopy => self.kick_driver(has_news),
         };
         self.reclaim();
-        self.backlog = !self.staged.is_empty() || self.ring_occupancy() > 0;
+        self.backlog = self.ring_occupancy() > 0;
         match kicked {
             Ok(()) if !self.backlog => Ok(Flush::Sent),
-            Ok(()) if self.mode == CopyMode::Copy => Ok(Flush::Backlog),
+            Ok(()) if mode == CopyMode::Copy => Ok(Flush::Backlog),
             Ok(()) => Ok(Flush::Told),
             // A driver that is being reset has other words for it.
-            Err(_) if self.mode == CopyMode::ZeroCopy => Ok(Flush::LinkDown),
+            Err(_) if mode == CopyMode::ZeroCopy => Ok(Flush::LinkDown),
             Err(error) if error.raw_os_error() == Some(libc::ENETDOWN) => Ok(Flush::LinkDown),
             Err(error) => Err(error),
         }
     }
 
-    fn ring_occupancy(&mut self) -> usize {
-        (self.ring_size - self.tx.nb_free_exact()) as usize
+    fn ring_occupancy(&self) -> usize {
+        self.submitted.wrapping_sub(self.socket.tx.consumed()) as usize
     }
 
     fn kick_driver(&mut self, has_news: bool) -> io::Result<()> {
@@ -183,14 +207,15 @@ impl Transmitter {
             }
         }
         self.next_kick = None;
-        if !self.busy_poll && !self.tx.needs_wakeup() {
+        let busy_poll = self.socket.options.busy_poll;
+        if !busy_poll && !self.socket.tx.needs_wakeup() {
             return Ok(());
         }
         self.counters.kicks += 1;
-        let (fd, waiting) = (self.tx.fd().as_raw_fd(), self.ring_occupancy());
+        let (fd, waiting) = (self.socket.as_fd().as_raw_fd(), self.ring_occupancy());
         sys::kick_transmit(fd)?;
         // Busy polling runs the driver's receiving half, and some drivers send only from the other.
-        if self.busy_poll && waiting > 0 && self.ring_occupancy() == waiting {
+        if busy_poll && waiting > 0 && self.ring_occupancy() == waiting {
             sys::wake_driver(fd);
         }
         Ok(())
@@ -200,10 +225,10 @@ impl Transmitter {
         // EAGAIN means either a spent budget or a full device. Only the first is worth another
         // kick, and it can happen no more often than this.
         let mut budgets = self.ring_occupancy() / FRAMES_PER_KICK;
-        let mut drops = self.in_kernel;
+        let mut drops = self.in_kernel();
         loop {
             self.counters.kicks += 1;
-            let Err(error) = sys::kick_transmit(self.tx.fd().as_raw_fd()) else {
+            let Err(error) = sys::kick_transmit(self.socket.as_fd().as_raw_fd()) else {
                 return Ok(());
             };
             match error.raw_os_error() {
@@ -223,15 +248,25 @@ impl Transmitter {
 
     /// Completions name their frames, so their order does not matter.
     fn reclaim(&mut self) {
-        while self.in_kernel > 0 {
-            // SAFETY: the completion ring belongs to this UMEM.
-            let count = unsafe { self.completion.consume(&mut self.completed[..]) };
-            if count == 0 {
-                return;
-            }
-            self.in_kernel -= count;
-            self.counters.completed += count as u64;
-            self.free.extend_from_slice(&self.completed[..count]);
+        let (completion, first) = (&self.socket.completion, self.reclaimed);
+        self.reclaimed = completion.produced();
+        let count = self.reclaimed.wrapping_sub(first);
+        // SAFETY: the kernel has produced these entries, and they are not yet consumed.
+        let address = |offset| unsafe { completion.read(first.wrapping_add(offset)) };
+        self.free.extend((0..count).map(address));
+        completion.set_consumed(self.reclaimed);
+        self.counters.completed += u64::from(count);
+        if self.is_settling {
+            self.settle();
+        }
+    }
+
+    #[cold]
+    fn settle(&mut self) {
+        self.free.clear();
+        self.is_settling = self.in_kernel() > 0;
+        if !self.is_settling {
+            self.find_free_frames();
         }
     }
 
@@ -239,7 +274,7 @@ impl Transmitter {
         self.reclaim();
         TransmitCounters {
             frames_waiting: self.ring_occupancy() as u64,
-            frames_in_flight: (self.staged.len() + self.in_kernel) as u64,
+            frames_in_flight: self.staged.wrapping_sub(self.reclaimed).into(),
             frames_free: self.free.len() as u64,
             ..self.counters
         }

@@ -90,3 +90,38 @@ fn a_queue_can_be_bound_again_at_once() {
         assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
     }
 }
+
+#[test]
+fn an_adopted_socket_goes_on_where_the_last_user_left_off() {
+    let bed = Testbed::new().unwrap();
+    let options = Options {
+        transmit_frames: FRAMES.into(),
+        ..Options::default()
+    };
+    let name = std::ffi::CString::new(bed.server.interface()).unwrap();
+    // SAFETY: the name outlives the call.
+    let index = bed
+        .server
+        .enter(|| unsafe { libc::if_nametoindex(name.as_ptr()) });
+    let mut socket = bed
+        .server
+        .enter(|| shunt_xsk::bind(index, 0, &options))
+        .unwrap();
+    let peer = bed.client.packet_socket().unwrap();
+    for is_flushed in [true, false, true, true, false, true] {
+        // SAFETY: the last round's halves are gone.
+        let (_receiver, mut transmitter) = unsafe { socket.take_rings() };
+        commit_all(&bed, &mut transmitter);
+        if is_flushed {
+            assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
+            for number in 0..FRAMES {
+                let ours = |frame: &[u8]| (frame[12..14] == ETHER_TYPE).then_some(frame[14]);
+                assert_eq!(peer.find(Duration::from_secs(20), ours), Some(number));
+            }
+        }
+        let copies = socket
+            .descriptors()
+            .map(|fd| fd.try_clone_to_owned().unwrap());
+        socket = shunt_xsk::Socket::adopt(copies, &options).unwrap();
+    }
+}

@@ -2,9 +2,7 @@
 
 use super::Transmitter;
 use crate::Options;
-
-/// XDP_PKT_CONTD: the frame goes on in the next descriptor.
-const CONTINUED: u32 = 1;
+use crate::ring::Descriptor;
 
 #[derive(Debug)]
 pub(super) struct Jumbo {
@@ -38,34 +36,37 @@ impl Transmitter {
 
     #[inline(never)]
     pub(super) fn commit_jumbo(&mut self, len: usize) {
-        let Some(Jumbo { room, piece }) = &self.jumbo else {
+        let Some(jumbo) = self.jumbo.take() else {
             return;
         };
-        let pieces = room[..len.min(room.len())].chunks(*piece);
-        let Some(first) = self.free.len().checked_sub(pieces.len()) else {
-            return;
-        };
-        let buffers = self.free.drain(first..);
-        for ((to_follow, piece), mut descriptor) in (0..pieces.len()).rev().zip(pieces).zip(buffers)
-        {
-            // SAFETY: a free buffer is in no ring, and `&mut self` excludes any other view of it.
-            let mut data = unsafe { self.umem.data_mut(&mut descriptor) };
-            data.cursor().set_pos(piece.len());
-            data.contents_mut().copy_from_slice(piece);
-            descriptor.set_options(if to_follow > 0 { CONTINUED } else { 0 });
-            self.staged.push(descriptor);
+        let pieces = jumbo.room[..len.min(jumbo.room.len())].chunks(jumbo.piece);
+        if pieces.len() <= self.free.len() {
+            for (to_follow, piece) in (0..pieces.len()).rev().zip(pieces) {
+                let Some(address) = self.free.pop() else {
+                    break;
+                };
+                // SAFETY: a free buffer is in no ring, and `&mut self` excludes any other view of it.
+                unsafe { &mut *self.socket.bytes_of(address, piece.len()) }.copy_from_slice(piece);
+                self.stage(Descriptor {
+                    address,
+                    len: piece.len() as u32,
+                    options: libc::XDP_PKT_CONTD * u32::from(to_follow > 0),
+                });
+            }
+            self.counters.frames += 1;
+            self.counters.bytes += len as u64;
         }
-        self.counters.frames += 1;
-        self.counters.bytes += len as u64;
+        self.jumbo = Some(jumbo);
     }
 
     /// Shows `each` the frames that the next [`flush`](Self::flush) will send.
     pub fn show_staged(&self, mut each: impl FnMut(&[u8])) {
         let mut frame = Vec::new();
-        for descriptor in &self.staged {
-            // SAFETY: a staged buffer is in no ring, and only `&mut self` can write to it.
-            frame.extend_from_slice(unsafe { self.umem.data(descriptor) }.contents());
-            if !descriptor.has_more_frames() {
+        for buffer in self.entries(self.submitted, self.staged) {
+            let bytes = self.socket.bytes_of(buffer.address, buffer.len as usize);
+            // SAFETY: the kernel has not seen a staged buffer, and only `&mut self` can write to it.
+            frame.extend_from_slice(unsafe { &*bytes });
+            if !buffer.is_continued() {
                 each(&frame);
                 frame.clear();
             }
