@@ -127,6 +127,11 @@ const SERVING: &[Setting] = &[
         "How long replies in progress may take after SIGTERM [default: 30s]",
         |builder, text| Ok(builder.stop_on_signals(duration(text)?)),
     ),
+    on_off(
+        "replace",
+        "Take over from the server on the interface, which finishes its connections and exits",
+        |builder, text| Ok(builder.replace(switch(text)?)),
+    ),
     one(
         "blocked-worker-timeout",
         "TIME",

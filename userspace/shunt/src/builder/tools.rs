@@ -33,6 +33,17 @@ impl Builder {
         self
     }
 
+    /// Takes over from the stack that serves the interface, if one does. New connections come here.
+    /// The other process hears that it is stopping, keeps its connections until they end or its
+    /// grace has passed, and then ends without an error. This is off by default.
+    ///
+    /// If the start fails, the other process serves on. A setting that cannot change while the
+    /// queues are in use, such as the [copy mode](Self::copy_mode), is refused by name.
+    pub fn replace(mut self, on: bool) -> Self {
+        self.settings.replace = on;
+        self
+    }
+
     /// Tells systemd when the service is ready and when it is stopping, for `Type=notify`, and
     /// feeds the watchdog of `WatchdogSec=` while every worker answers. Without systemd this does
     /// nothing. It is off by default.

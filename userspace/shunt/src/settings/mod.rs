@@ -37,6 +37,7 @@ pub(crate) struct Settings {
     pub(crate) max_neighbours: usize,
     pub(crate) backlog: u32,
     pub(crate) blocked_worker_timeout: Duration,
+    pub(crate) replace: bool,
     pub(crate) defences: Defences,
     pub(crate) engine: Config,
     /// What every connection starts with.
@@ -61,6 +62,7 @@ impl Settings {
             max_neighbours: 512,
             backlog: ListenOptions::default().backlog,
             blocked_worker_timeout: Duration::from_secs(10),
+            replace: false,
             defences: Defences::default(),
             engine: Config::default(),
             socket: SocketOptions::default(),

@@ -140,7 +140,9 @@ pub(super) fn native_xdp(case: &Case<'_>, member: &Member<'_>) -> Finding {
 
 pub(super) fn zero_copy(Case { facts, plan, .. }: &Case<'_>, member: &Member<'_>) -> Finding {
     let driver = &member.device.driver;
-    let obstacle = modes::zero_copy_obstacle(facts, &plan.wishes, member, plan.frames.frame_size);
+    // Asking for zero-copy would choose these frames.
+    let frame_size = plan.wishes.frame_size.unwrap_or(4096);
+    let obstacle = modes::zero_copy_obstacle(facts, &plan.wishes, member, frame_size);
     match (plan.wishes.copy_mode, obstacle) {
         (Some(CopyMode::Copy), _) => ok("copy mode is asked for"),
         (Some(CopyMode::ZeroCopy), Some(obstacle)) => obstacle,
