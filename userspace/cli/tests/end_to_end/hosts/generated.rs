@@ -156,7 +156,7 @@ impl Generator {
         let policy = self.dice.below(2);
         let mut lines = vec![
             format!("sysctl net.ipv4.fib_multipath_hash_policy={policy}"),
-            format!("sysctl net.ipv6.fib_multipath_hash_policy={policy}"),
+            super::routes::IPV6_PATHS_BY_FLOW.to_owned(),
             format!(
                 "ip link set server0 mtu {}",
                 self.dice.pick(&[1500, 1500, 1450])

@@ -124,6 +124,9 @@ fn ipv6_dials_where_only_its_source_has_a_route() -> Outcome {
     Ok(())
 }
 
+/// Under the other policy, recent kernels draw a path at random for each connection.
+pub(super) const IPV6_PATHS_BY_FLOW: &str = "sysctl net.ipv6.fib_multipath_hash_policy=1";
+
 #[test]
 fn of_several_paths_each_flow_takes_the_kernels() -> Outcome {
     let probes = [
@@ -135,11 +138,10 @@ fn of_several_paths_each_flow_takes_the_kernels() -> Outcome {
     ];
     let expected = ["either", "either", "either", "either", "either, from OWN"];
     for policy in 0..2 {
-        let policies = [4, 6]
-            .map(|family| format!("sysctl net.ipv{family}.fib_multipath_hash_policy={policy}"));
+        let policy = format!("sysctl net.ipv4.fib_multipath_hash_policy={policy}");
         let setup = [
-            &policies[0],
-            &policies[1],
+            &policy,
+            IPV6_PATHS_BY_FLOW,
             "route add default nexthop via GW3 nexthop via GW4",
         ];
         check(&probes, &[(&setup, &expected)])?;
