@@ -3,13 +3,14 @@
 //! aya's own `attach` falls back to netlink when a driver says EINVAL. A netlink attachment would
 //! outlive a killed process and go on taking its ports' traffic, so the link is made here.
 
-use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::time::{Duration, Instant};
 use std::{fmt, io, thread};
 
 use crate::Error;
 
 const BPF_LINK_CREATE: libc::c_int = 28;
+const BPF_LINK_UPDATE: libc::c_int = 29;
 const BPF_LINK_DETACH: libc::c_int = 34;
 const BPF_XDP: u32 = 37;
 const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
@@ -54,6 +55,8 @@ pub struct Attachment {
     link: OwnedFd,
     mode: Mode,
     native_refusal: Option<io::Error>,
+    /// Another process needs the link too, so dropping this leaves it attached.
+    pub is_shared: bool,
 }
 
 impl Attachment {
@@ -67,6 +70,7 @@ impl Attachment {
                 link,
                 mode,
                 native_refusal,
+                is_shared: false,
             })
         };
         let mut native_refusal = None;
@@ -89,6 +93,21 @@ impl Attachment {
         })
     }
 
+    /// Takes a copy of another process's link.
+    pub fn adopt(link: OwnedFd, mode: Mode) -> Self {
+        Self {
+            link,
+            mode,
+            native_refusal: None,
+            is_shared: true,
+        }
+    }
+
+    pub(crate) fn set_program(&self, program: BorrowedFd<'_>) -> io::Result<()> {
+        let attributes = [self.link.as_raw_fd() as u32, program.as_raw_fd() as u32];
+        bpf(BPF_LINK_UPDATE, &attributes).map(drop)
+    }
+
     pub fn mode(&self) -> Mode {
         self.mode
     }
@@ -99,19 +118,28 @@ impl Attachment {
     }
 }
 
+impl AsFd for Attachment {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.link.as_fd()
+    }
+}
+
 /// Closing the descriptor is not enough while a forked child still has a copy of it.
 impl Drop for Attachment {
     fn drop(&mut self) {
-        let link = self.link.as_raw_fd() as u32;
-        // SAFETY: the kernel only reads `link`, for the length given.
-        unsafe {
-            libc::syscall(
-                libc::SYS_bpf,
-                BPF_LINK_DETACH,
-                &raw const link,
-                size_of_val(&link),
-            )
-        };
+        if !self.is_shared {
+            let _ = bpf(BPF_LINK_DETACH, &[self.link.as_raw_fd() as u32]);
+        }
+    }
+}
+
+/// `attributes` are the start of `bpf_attr`, and hold no pointer. The kernel takes the rest as zero.
+fn bpf(command: libc::c_int, attributes: &[u32]) -> io::Result<RawFd> {
+    let (start, len) = (attributes.as_ptr(), size_of_val(attributes));
+    // SAFETY: for the commands of this file the kernel only reads `attributes`, for the length given.
+    match unsafe { libc::syscall(libc::SYS_bpf, command, start, len) } {
+        ..0 => Err(io::Error::last_os_error()),
+        result => Ok(result as RawFd),
     }
 }
 
@@ -150,20 +178,8 @@ fn link(program: BorrowedFd<'_>, ifindex: u32, mode: Mode) -> io::Result<OwnedFd
         Mode::Native => XDP_FLAGS_DRV_MODE,
         Mode::Generic => XDP_FLAGS_SKB_MODE,
     };
-    // The start of `bpf_attr.link_create`. The kernel takes the rest as zero.
     let attributes = [program.as_raw_fd() as u32, ifindex, BPF_XDP, flags];
-    // SAFETY: the kernel only reads `attributes`, for the length given.
-    let fd = unsafe {
-        libc::syscall(
-            libc::SYS_bpf,
-            BPF_LINK_CREATE,
-            attributes.as_ptr(),
-            size_of_val(&attributes),
-        )
-    };
-    if fd < 0 {
-        return Err(io::Error::last_os_error());
-    }
+    let fd = bpf(BPF_LINK_CREATE, &attributes)?;
     // SAFETY: the call returned a new descriptor that nothing else owns.
-    Ok(unsafe { OwnedFd::from_raw_fd(fd as RawFd) })
+    Ok(unsafe { OwnedFd::from_raw_fd(fd) })
 }

@@ -21,4 +21,4 @@ pub use layout::{MAX_DEVICES, MAX_QUEUES, MAX_ROUTES};
 pub use prefix::{Prefix, PrefixError, number_of};
 pub use replies::{ReplyHop, ReplyRoute};
 pub use steering::{Action, CookieSettings, Device, LoadOptions, Steering, TestOutcome};
-pub use targets::Role;
+pub use targets::{Holder, Role, Target};

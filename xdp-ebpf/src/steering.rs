@@ -14,7 +14,7 @@ use crate::layout::{CookieEpoch, DeviceSlot, MAX_DEVICES, MAX_QUEUES, Settings, 
 use crate::layout::{VERDICT_ALLOW, VERDICT_DENY, VERDICT_NONE};
 use crate::prefix::PrefixMap;
 use crate::replies::{Replies, ReplyRoute};
-use crate::targets::Targets;
+use crate::targets::{Holder, Target, Targets};
 use crate::{Attachment, Counters, Error, ModeRequest, Prefix, Role};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
@@ -149,6 +149,14 @@ impl Steering {
         Attachment::new(program.as_fd(), ifindex, mode)
     }
 
+    /// Puts this program in the place of the one on a link, with no frame between them.
+    pub fn swap_in(&self, attachment: &Attachment) -> Result<(), Error> {
+        const SWAP: &str = "swap the XDP program";
+        let program = self.program().and_then(Xdp::fd);
+        let program = program.map_err(Error::while_trying_to(SWAP))?;
+        (attachment.set_program(program.as_fd())).map_err(Error::while_trying_to(SWAP))
+    }
+
     /// Gives a device one of [`MAX_DEVICES`] slots, or frees the slot. While no slot is taken, the
     /// first stands for any device and takes frames for any address.
     pub fn set_device(&self, slot: usize, device: Option<Device>) -> Result<(), Error> {
@@ -191,12 +199,21 @@ impl Steering {
     /// Steers `port` on one address, or with `None` on all those of [`Self::set_addresses`].
     /// `0.0.0.0` stands for a listener on the IPv4 ones. Where both apply, the role given for the one address wins.
     pub fn steer(&self, address: Option<IpAddr>, port: u16, role: Role) -> Result<(), Error> {
-        self.tables().targets.add(address, port, role)
+        self.hold((address, port), None, Some(role))
     }
 
     /// Undoes the [`Self::steer`] that had the same address and port, if there was one.
     pub fn unsteer(&self, address: Option<IpAddr>, port: u16) -> Result<(), Error> {
-        self.tables().targets.remove(address, port)
+        self.hold((address, port), None, None)
+    }
+
+    /// Steers a target on behalf of `holder`, or with no role no longer.
+    pub fn hold(&self, target: Target, holder: Holder, role: Option<Role>) -> Result<(), Error> {
+        self.tables().targets.hold(target, holder, role)
+    }
+
+    pub fn held_by(&self, holder: Holder) -> Vec<(Target, Role)> {
+        self.tables().targets.held_by(holder)
     }
 
     /// Replaces the set of local addresses.

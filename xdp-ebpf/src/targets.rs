@@ -1,6 +1,6 @@
 //! The addresses and ports that are steered.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
 use aya::Ebpf;
@@ -23,12 +23,18 @@ pub enum Role {
     Listener = 2,
 }
 
+/// An address, or `None` for all, and a port.
+pub type Target = (Option<IpAddr>, u16);
+/// An earlier process, by its number, or `None` for this one. That sorts first, so its role wins.
+pub type Holder = Option<u64>;
+
 /// The maps, each with a copy of its contents so that a change needs no reading back.
 pub(crate) struct Targets {
     port_map: Array<MapData, PortBlock>,
     ports: Vec<PortBlock>,
     endpoint_map: HashMap<MapData, Endpoint, u8>,
     endpoints: BTreeSet<(u16, Address)>,
+    held: BTreeMap<(Target, Holder), Role>,
 }
 
 impl Targets {
@@ -38,10 +44,40 @@ impl Targets {
             ports: vec![[0; PORTS_PER_BLOCK]; (1 << 16) / PORTS_PER_BLOCK],
             endpoint_map: take_map(object, "endpoints")?,
             endpoints: BTreeSet::new(),
+            held: BTreeMap::new(),
         })
     }
 
-    pub fn add(&mut self, ip: Option<IpAddr>, port: u16, role: Role) -> Result<(), Error> {
+    /// A target is steered for as long as anyone holds it.
+    pub fn hold(
+        &mut self,
+        target: Target,
+        holder: Holder,
+        role: Option<Role>,
+    ) -> Result<(), Error> {
+        let before = match role {
+            Some(role) => self.held.insert((target, holder), role),
+            None => self.held.remove(&(target, holder)),
+        };
+        if before == role {
+            return Ok(());
+        }
+        let mut holders = self.held.range((target, None)..=(target, Some(u64::MAX)));
+        let outcome = match holders.next().map(|(_, role)| *role) {
+            Some(role) => self.add(target.0, target.1, role),
+            None => self.remove(target.0, target.1),
+        };
+        outcome.inspect_err(|_| {
+            self.held.remove(&(target, holder));
+        })
+    }
+
+    pub fn held_by(&self, holder: Holder) -> Vec<(Target, Role)> {
+        let own = self.held.iter().filter(|((_, by), _)| *by == holder);
+        own.map(|((target, _), role)| (*target, *role)).collect()
+    }
+
+    fn add(&mut self, ip: Option<IpAddr>, port: u16, role: Role) -> Result<(), Error> {
         if ip == ALL_IPV4 {
             return self.set_port_bits(port, PORT_IPV4_LISTENER, PORT_IPV4_LISTENER);
         }
@@ -55,7 +91,7 @@ impl Targets {
         self.set_port_bits(port, PORT_HAS_ENDPOINTS, PORT_HAS_ENDPOINTS)
     }
 
-    pub fn remove(&mut self, ip: Option<IpAddr>, port: u16) -> Result<(), Error> {
+    fn remove(&mut self, ip: Option<IpAddr>, port: u16) -> Result<(), Error> {
         if ip == ALL_IPV4 {
             return self.set_port_bits(port, PORT_IPV4_LISTENER, 0);
         }

@@ -1,5 +1,6 @@
 //! `shunt serve`: the HTTP responder on a real interface.
 
+mod background;
 mod service;
 
 use std::error::Error;
@@ -21,6 +22,10 @@ pub struct Args {
     #[arg(long)]
     check: bool,
 
+    /// Return once the server is ready, and leave it running, as `systemctl reload` needs
+    #[arg(long, conflicts_with = "check")]
+    background: bool,
+
     #[command(flatten)]
     flags: Flags,
 }
@@ -41,6 +46,9 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
             io::stdout(),
             "# These settings are valid.\n{lines}"
         )?);
+    }
+    if args.background {
+        return background::start();
     }
     let limits = settings.http;
     let stack = builder.start(move |worker| HttpService::new(limits, worker.now()))?;

@@ -31,6 +31,7 @@ pub use network::Network;
 pub use nic::Nic;
 pub use plan::{DevicePlan, Plan, Program, Wishes};
 pub use ports::address::ListenAddr;
+pub use ports::doors::LentDoor;
 pub use ports::listening::{Listener, ListeningPorts};
 pub use ports::sources::SourcePorts;
 pub use resolver::{REPEAT_AFTER, Resolver, Verdict, Wanted};

@@ -10,15 +10,20 @@ mod web;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::pin::pin;
 use std::process::{Command, ExitCode};
 use std::sync::Arc;
+use std::task::{Context, Waker};
 use std::{fs, io};
 
+use axum::http::header::{CONNECTION, HeaderValue};
+use axum::middleware::map_response;
+use axum::response::Response;
 use clap::Parser;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use hyper_util::service::TowerToHyperService;
-use shunt::tokio::TcpListener;
+use shunt::tokio::{TcpListener, stopping};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::ring;
@@ -38,8 +43,21 @@ struct Args {
     key: Option<PathBuf>,
 }
 
+/// Clients then move to the process that replaces this one. Closing an idle connection instead would
+/// fail a request that is on its way.
+async fn close_if_stopping(mut response: Response) -> Response {
+    let mut context = Context::from_waker(Waker::noop());
+    if pin!(stopping()).poll(&mut context).is_ready() {
+        response
+            .headers_mut()
+            .insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    response
+}
+
 async fn accept(address: SocketAddr, tls: TlsAcceptor) -> io::Result<()> {
     let (listener, app) = (TcpListener::bind(address).await?, web::app());
+    let app = app.layer(map_response(close_if_stopping));
     loop {
         let (stream, _) = listener.accept().await?;
         stream.set_nodelay(true)?;

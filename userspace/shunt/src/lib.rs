@@ -77,13 +77,14 @@ pub mod internal {
     pub use crate::builder::table::{Arity, GROUPS, Setting};
     pub use crate::operate::config::set_flag;
     pub use crate::operate::config::values::{Problem, choice, duration};
-    pub use crate::operate::inspect::client::{Client, printable};
+    pub use crate::operate::inspect::client::Client;
     pub use crate::operate::inspect::connections::{
         ConnectionInfo, Details, Filter, RoundTrips, State,
     };
     pub use crate::operate::inspect::frames::{Captured, Frame};
     pub use crate::operate::inspect::request::Request;
     pub use crate::operate::inspect::snapshot::{Figures, Snapshot};
+    pub use crate::start::trust::printable;
     pub use crate::statistics::is_drop;
     pub use shunt_host::{Finding, Level};
 

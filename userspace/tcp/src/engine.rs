@@ -6,6 +6,7 @@ mod entries;
 mod inspect;
 mod passive;
 mod service;
+pub(crate) mod sorting;
 mod stateless;
 mod time_wait;
 

@@ -191,6 +191,20 @@ pub struct Batch<'a> {
 }
 
 impl Batch<'_> {
+    /// Leaves out of [`frames`](Self::frames) those that are not `wanted`.
+    pub fn retain(&mut self, mut wanted: impl FnMut(&[u8]) -> bool) {
+        let (places, mut kept) = (&mut self.receiver.places, 0);
+        for index in 0..self.frames {
+            // SAFETY: as in `frames`.
+            if wanted(unsafe { &*places[index].0 }) {
+                places[kept] = places[index];
+                kept += 1;
+            }
+        }
+        self.receiver.counters.frames += (self.frames - kept) as u64;
+        self.frames = kept;
+    }
+
     #[inline]
     pub fn frames(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
         self.receiver.places[..self.frames]

@@ -38,11 +38,7 @@ impl Facts {
             server: None,
         };
         facts.follow(&links);
-        if facts
-            .devices
-            .values()
-            .any(|device| device.xdp.program.is_some())
-        {
+        if facts.has_program() {
             facts.server = server_on(&facts.interface);
         }
         Ok(facts)
@@ -70,6 +66,24 @@ impl Facts {
 
     pub fn interface(&self) -> &Link {
         &self.interface
+    }
+
+    /// Whether an XDP program is attached to the interface or under it.
+    pub fn has_program(&self) -> bool {
+        let mut devices = self.devices.values();
+        devices.any(|device| device.xdp.program.is_some())
+    }
+
+    pub fn server(&self) -> Option<i32> {
+        self.server
+    }
+
+    /// For a process that gets the program's links, and frames that are already locked.
+    pub fn assume_replacement(&mut self) {
+        self.machine.memlock = u64::MAX;
+        for device in self.devices.values_mut() {
+            device.xdp.program = None;
+        }
     }
 
     pub(crate) fn link(&self, index: u32) -> Option<&Link> {

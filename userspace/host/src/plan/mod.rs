@@ -19,6 +19,8 @@ use crate::links::{Kind, Link, Mac};
 const MOST_WORKERS: usize = 256;
 /// A worker's receive frames are split between its queues, but none gets fewer than this.
 const FEWEST_RECEIVE_FRAMES: u32 = 1024;
+/// For a queue that does not send. It will if a replacement has more workers.
+const SPARE_TRANSMIT_FRAMES: u32 = 512;
 
 /// The settings that bear on the plan. `None` leaves the choice to it.
 #[derive(Clone, Debug, Default)]
@@ -57,7 +59,7 @@ pub struct DevicePlan {
     pub queues: u32,
     /// Those on which a socket can send.
     pub transmit_queues: u32,
-    /// Of the queue through which a worker sends. Its others need no transmit frames.
+    /// Of the queue through which a worker sends. Its others need fewer transmit frames.
     pub frames: Options,
     /// The interface sends through it now.
     pub transmits: bool,
@@ -170,7 +172,7 @@ impl DevicePlan {
             transmit_frames: if sends {
                 self.frames.transmit_frames
             } else {
-                1
+                SPARE_TRANSMIT_FRAMES
             },
             ..self.frames
         }

@@ -34,6 +34,15 @@ pub(super) struct Door {
     /// `[::]` stands for the IPv6 addresses alone.
     only_v6: bool,
     is_open: bool,
+    /// The socket is another process's too, and is left as it is.
+    is_lent: bool,
+}
+
+/// A door as it passes to the next process.
+pub struct LentDoor {
+    pub address: ListenAddr,
+    pub only_v6: bool,
+    pub socket: Arc<Socket>,
 }
 
 impl Door {
@@ -76,7 +85,43 @@ impl Door {
             reservation,
             only_v6,
             is_open: false,
+            is_lent: false,
         })
+    }
+
+    pub(super) fn inherit(door: LentDoor) -> Self {
+        Self {
+            reservation: Reservation {
+                address: door.address,
+                socket: door.socket,
+            },
+            only_v6: door.only_v6,
+            is_open: false,
+            is_lent: true,
+        }
+    }
+
+    pub(super) fn lend(&mut self) -> LentDoor {
+        self.is_lent = true;
+        LentDoor {
+            address: self.address(),
+            only_v6: self.only_v6,
+            socket: Arc::clone(&self.reservation.socket),
+        }
+    }
+
+    pub(super) fn is_lent(&self) -> bool {
+        self.is_lent
+    }
+
+    /// Makes a lent socket ours alone, and brings it in line with our listeners.
+    pub(super) fn claim(&mut self) -> io::Result<()> {
+        if !std::mem::take(&mut self.is_lent) {
+            return Ok(());
+        }
+        let is_listening = self.reservation.socket.is_listener()?;
+        let is_wanted = std::mem::replace(&mut self.is_open, is_listening);
+        self.set_open(is_wanted)
     }
 
     pub(super) fn address(&self) -> ListenAddr {
@@ -95,7 +140,8 @@ impl Door {
     }
 
     pub(super) fn set_open(&mut self, open: bool) -> io::Result<()> {
-        if self.is_open == open {
+        if self.is_open == open || self.is_lent {
+            self.is_open = open;
             return Ok(());
         }
         let socket = &self.reservation.socket;
@@ -114,7 +160,10 @@ impl Door {
 
     /// Whether another socket may overlap this one while it does not listen.
     pub(super) fn set_shared(&self, shared: bool) -> io::Result<()> {
-        self.reservation.socket.set_reuse_address(shared)
+        match self.is_lent {
+            true => Ok(()),
+            false => self.reservation.socket.set_reuse_address(shared),
+        }
     }
 }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use shunt_xdp::{Role, Steering};
 use socket2::Socket;
 
-use super::doors::Door;
+use super::doors::{Door, LentDoor};
 use crate::ListenAddr;
 use crate::network::Network;
 
@@ -23,6 +23,8 @@ pub struct ListeningPorts {
     reservations: Vec<Vec<Door>>,
     /// An entry for each call of `reserve` that `free` has not undone.
     users: Vec<ListenAddr>,
+    /// Reserved by earlier processes, which may still have connections there.
+    inherited: Vec<ListenAddr>,
     /// Listeners on one address, which are steered only while that is local.
     on_one_address: Vec<ListenAddr>,
     pub listeners: Vec<Listener>,
@@ -34,6 +36,7 @@ impl ListeningPorts {
             interface: interface.to_owned(),
             reservations: Vec::new(),
             users: Vec::new(),
+            inherited: Vec::new(),
             on_one_address: Vec::new(),
             listeners: Vec::new(),
         }
@@ -66,6 +69,15 @@ impl ListeningPorts {
             let held = doors[0].address();
             address.covers(held.ip(), held.port())
         };
+        let mut narrower = self.reservations.iter().filter(|doors| is_narrower(doors));
+        if let Some(doors) = narrower.find(|doors| doors[0].is_lent()) {
+            let held = doors[0].address();
+            let message = format!(
+                "`listen` cannot widen from {held} to {address} in a replacement: keep the \
+                 address, or restart the server"
+            );
+            return Err(io::Error::new(io::ErrorKind::Unsupported, message));
+        }
         let mut share_narrower = |shared| {
             let narrower = (self.reservations.iter_mut()).filter(|doors| is_narrower(doors));
             (narrower.flatten())
@@ -94,11 +106,42 @@ impl ListeningPorts {
             self.on_one_address.retain(|steered| *steered != address);
             steering.unsteer(steered_ip(address), address.port())?;
         }
+        self.drop_unused();
+        Ok(())
+    }
+
+    fn drop_unused(&mut self) {
         self.reservations.retain(|doors| {
-            let mut users = self.users.iter();
+            let mut users = self.users.iter().chain(&self.inherited);
             users.any(|user| doors[0].address().covers(user.ip(), user.port()))
         });
-        Ok(())
+    }
+
+    /// The sockets for the next process. We leave them as they are until [`claim`](Self::claim).
+    pub fn lend(&mut self) -> Vec<Vec<LentDoor>> {
+        let lend = |doors: &mut Vec<Door>| doors.iter_mut().map(Door::lend).collect();
+        self.reservations.iter_mut().map(lend).collect()
+    }
+
+    /// Takes what an earlier process lent, and keeps it until [`free_inherited`](Self::free_inherited).
+    pub fn inherit(&mut self, reservations: Vec<Vec<LentDoor>>) {
+        for doors in reservations.into_iter().filter(|doors| !doors.is_empty()) {
+            self.inherited.push(doors[0].address);
+            (self.reservations).push(doors.into_iter().map(Door::inherit).collect());
+        }
+    }
+
+    /// No other process uses the sockets any more.
+    pub fn claim(&mut self) -> io::Result<()> {
+        self.reservations
+            .iter_mut()
+            .flatten()
+            .try_for_each(Door::claim)
+    }
+
+    pub fn free_inherited(&mut self) {
+        self.inherited.clear();
+        self.drop_unused();
     }
 
     pub fn release(&mut self) {

@@ -1,7 +1,7 @@
 //! Ports: reserved in the kernel, so that nobody else uses them, and steered to our queues.
 
 pub(crate) mod address;
-mod doors;
+pub(crate) mod doors;
 pub(crate) mod listening;
 mod reservation;
 pub(crate) mod sources;

@@ -3,6 +3,7 @@
 //! Each is reserved on all of the interface's addresses at once, so one kernel socket covers as
 //! many connections as there are source addresses and destinations.
 
+use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::ops::RangeInclusive;
@@ -44,10 +45,15 @@ impl SourcePorts {
         self.reservations.clear();
     }
 
+    /// Has the ports tried again that were in use, as by an earlier process that has now gone.
+    pub fn try_all_again(&mut self) {
+        self.limit = None;
+    }
+
     /// Reserves and steers up to a block of new ports, and appends them to `ports`.
     pub fn grow(&mut self, steering: &Steering, ports: &mut Vec<u16>) {
         let limit = self.limit.unwrap_or_else(|| self.prepare());
-        for _ in 0..BLOCK.min(limit - self.reservations.len()) {
+        for _ in 0..BLOCK.min(limit.saturating_sub(self.reservations.len())) {
             match self.reserve_one(steering) {
                 Ok(port) => ports.push(port),
                 Err(error) => return tracing::debug!(%error, "no further source port"),
@@ -67,6 +73,8 @@ impl SourcePorts {
         self.candidates
             .sort_by_cached_key(|port| secret.hash_one(port));
         let share = self.candidates.len() / if self.range.is_some() { 1 } else { 2 };
+        let held: HashSet<_> = self.all().collect();
+        self.candidates.retain(|port| !held.contains(port));
         *self
             .limit
             .insert(share.min(raise_descriptor_limit() / 4 * 3))

@@ -17,6 +17,7 @@ use crate::handler::dispatch;
 use crate::operate::Tools;
 use crate::settings::Settings;
 use crate::start::launch::launch;
+use crate::start::replace::Inheritance;
 use crate::worker::Datapath;
 use crate::{AttachMode, CongestionControl, CopyMode, SynCookies};
 use crate::{Handler, ListenAddr, Stack, Worker};
@@ -75,9 +76,15 @@ impl Builder {
         self,
         body: impl Fn(Datapath, &dyn Fn()) -> io::Result<()> + Send + Sync + 'static,
     ) -> io::Result<Stack> {
-        let Self { settings, tools } = self;
+        let Self {
+            mut settings,
+            tools,
+        } = self;
+        let (inheritance, sockets) = Inheritance::ask_for(&mut settings)?.unzip();
         let interface = settings.interface.clone();
-        tools.around(&interface, || launch(settings, Arc::new(body)))
+        tools.around(&interface, sockets.unwrap_or_default(), |sockets| {
+            launch(settings, Arc::new(body), inheritance, sockets)
+        })
     }
 
     /// Checks the settings as [`start`](Self::start) does, without looking at the machine.

@@ -124,7 +124,7 @@ const SERVING: &[Setting] = &[
     one(
         "shutdown-timeout",
         "TIME",
-        "How long replies in progress may take after SIGTERM [default: 30s]",
+        "How long replies in progress may take after SIGTERM or a replacement [default: 30s]",
         |builder, text| Ok(builder.stop_on_signals(duration(text)?)),
     ),
     on_off(

@@ -28,8 +28,11 @@ impl Builder {
 
     /// Has SIGTERM or SIGINT [shut the stack down](crate::Stack::shutdown) with this `grace`, and a
     /// second signal with none. Once the stack has ended, they act as they did before it started.
+    ///
+    /// A stack that is [replaced](Self::replace) has the same grace, or without this call 30 seconds.
     pub fn stop_on_signals(mut self, grace: Duration) -> Self {
         self.tools.signal_grace = Some(grace);
+        self.settings.replaced_grace = grace;
         self
     }
 

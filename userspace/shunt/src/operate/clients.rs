@@ -13,7 +13,9 @@ use super::running::Running;
 
 /// Keeps a lasting error, such as a lack of descriptors, from taking a whole CPU.
 const ERROR_PAUSE: Duration = Duration::from_millis(100);
-/// At the end, clients have this long to receive what is on its way to them.
+/// At the end, a client that has just connected has this long to make its request.
+const REQUEST_PATIENCE: Duration = Duration::from_millis(100);
+/// After that, clients have this long to receive what is on its way to them.
 const FINISH_PATIENCE: Duration = Duration::from_millis(500);
 const FINISH_CHECK_INTERVAL: Duration = Duration::from_millis(1);
 
@@ -63,10 +65,14 @@ fn dismiss<S: AsFd>(clients: &[Weak<S>]) {
             let _ = SockRef::from(&*stream).shutdown(how);
         }
     };
+    let wait = |patience| {
+        let deadline = Instant::now() + patience;
+        while clients.iter().any(|client| client.strong_count() > 0) && Instant::now() < deadline {
+            thread::sleep(FINISH_CHECK_INTERVAL);
+        }
+    };
+    wait(REQUEST_PATIENCE);
     shut(Shutdown::Read);
-    let deadline = Instant::now() + FINISH_PATIENCE;
-    while clients.iter().any(|client| client.strong_count() > 0) && Instant::now() < deadline {
-        thread::sleep(FINISH_CHECK_INTERVAL);
-    }
+    wait(FINISH_PATIENCE);
     shut(Shutdown::Both);
 }

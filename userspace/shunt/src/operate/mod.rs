@@ -16,10 +16,13 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use socket2::Socket;
+
 use self::inspect::server::Inspection;
 use self::running::Running;
 use self::signals::StopSignals;
 use crate::Stack;
+use crate::start::estate::ToolSockets;
 
 /// The tools that a stack is to have.
 #[derive(Clone, Debug)]
@@ -53,18 +56,27 @@ impl Tools {
     pub(crate) fn around(
         &self,
         interface: &str,
-        start: impl FnOnce() -> io::Result<Stack>,
+        inherited: ToolSockets,
+        start: impl FnOnce(ToolSockets) -> io::Result<Stack>,
     ) -> io::Result<Stack> {
         let interface = inspect::socket::primary_name(interface).unwrap_or(interface.to_owned());
         let signals = self.signal_grace.map(StopSignals::catch).transpose()?;
-        let metrics = self.metrics.map(metrics::bind).transpose()?;
-        let inspection = self.inspection.then(|| Inspection::open(&interface));
+        let bind = |address| metrics::bind(address, inherited.metrics);
+        let metrics = self.metrics.map(bind).transpose()?;
+        let inspection =
+            (self.inspection).then(|| Inspection::open(&interface, inherited.inspection));
+        let watchdog = systemd::watchdog_limit().or(inherited.watchdog);
 
-        let mut stack = start()?;
+        let inspected = inspection.as_ref().and_then(Inspection::listener);
+        let mut stack = start(ToolSockets {
+            inspection: inspected.map(Socket::try_clone).transpose()?,
+            metrics: metrics.as_ref().map(Socket::try_clone).transpose()?,
+            watchdog,
+        })?;
         stack.listens_late = self.listens_late;
         let mut threads = Threads {
             running: Arc::new(Running::new(stack.watcher(), interface)?),
-            signals: signals.map(Arc::new),
+            signals: None,
             handles: Vec::new(),
         };
         if let Some(inspection) = inspection {
@@ -73,13 +85,17 @@ impl Tools {
         if let Some(listener) = metrics {
             threads.spawn("shunt-metrics", |running| metrics::serve(listener, running))?;
         }
-        if let Some(signals) = threads.signals.clone() {
-            threads.spawn("shunt-signals", move |running| signals.obey(&running.stack))?;
+        if let Some(signals) = signals.map(Arc::new) {
+            let (obeyed, stack) = (Arc::clone(&signals), stack.watcher());
+            let thread = thread::Builder::new().name("shunt-signals".to_owned());
+            threads.signals = Some((signals, thread.spawn(move || obeyed.obey(&stack))?));
         }
         if self.notify_systemd && systemd::is_listening() {
-            threads.spawn("shunt-systemd", systemd::report)?;
+            threads.spawn("shunt-systemd", move |running| {
+                systemd::report(running, watchdog)
+            })?;
         }
-        if !threads.handles.is_empty() {
+        if !threads.handles.is_empty() || threads.signals.is_some() {
             let steward = thread::Builder::new().name("shunt-operate".to_owned());
             stack.wait_also_for(steward.spawn(move || threads.end_with_the_stack())?);
         }
@@ -90,7 +106,8 @@ impl Tools {
 /// The tools' threads, which end when this is dropped.
 struct Threads {
     running: Arc<Running>,
-    signals: Option<Arc<StopSignals>>,
+    signals: Option<(Arc<StopSignals>, JoinHandle<()>)>,
+    /// Those that speak for the service, as only the newest process does.
     handles: Vec<JoinHandle<()>>,
 }
 
@@ -102,11 +119,23 @@ impl Threads {
     ) -> io::Result<()> {
         let running = Arc::clone(&self.running);
         let thread = thread::Builder::new().name(name.to_owned());
-        self.handles.push(thread.spawn(move || tool(&running))?);
+        self.handles.push(thread.spawn(move || {
+            while running.stack.is_replacing() {
+                if !running.pause(readiness::CHECK_INTERVAL) {
+                    return;
+                }
+            }
+            tool(&running);
+        })?);
         Ok(())
     }
 
     fn end_with_the_stack(self) {
+        self.running
+            .stack
+            .lifecycle()
+            .wait_until_replaced_or_ended();
+        self.running.end();
         // The outcome is for the stack's owner.
         let _ = self.running.stack.wait();
     }
@@ -115,8 +144,9 @@ impl Threads {
 impl Drop for Threads {
     fn drop(&mut self) {
         self.running.end();
-        if let Some(signals) = &self.signals {
+        if let Some((signals, thread)) = self.signals.take() {
             signals.close();
+            self.handles.push(thread);
         }
         for handle in self.handles.drain(..) {
             // A panic has been printed, and the stack has no use for it.

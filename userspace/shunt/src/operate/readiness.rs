@@ -12,6 +12,7 @@ pub(super) const CHECK_INTERVAL: Duration = Duration::from_millis(20);
 pub(super) enum Readiness {
     NoCarrier,
     NoListener,
+    Replacing,
     Ready,
     Stopping,
 }
@@ -26,6 +27,8 @@ impl Readiness {
             Self::NoCarrier
         } else if stack.listens_late && !stack.has_opened_a_port() {
             Self::NoListener
+        } else if stack.is_replacing() {
+            Self::Replacing
         } else {
             Self::Ready
         }
@@ -37,6 +40,7 @@ impl fmt::Display for Readiness {
         formatter.pad(match self {
             Self::NoCarrier => "waiting for carrier",
             Self::NoListener => "waiting for a listener",
+            Self::Replacing => "waiting for the ports of the server that it replaces",
             Self::Ready => "serving",
             Self::Stopping => "stopping",
         })
@@ -53,7 +57,7 @@ impl Stack {
                 Readiness::Ready | Readiness::NoListener => return true,
                 Readiness::Stopping => return false,
                 waiting if !logged => tracing::info!(interface = self.interface(), "{waiting}"),
-                Readiness::NoCarrier => thread::sleep(CHECK_INTERVAL),
+                Readiness::NoCarrier | Readiness::Replacing => thread::sleep(CHECK_INTERVAL),
             }
             logged = true;
         }

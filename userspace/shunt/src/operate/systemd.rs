@@ -15,6 +15,10 @@ pub(super) fn is_listening() -> bool {
     std::env::var_os("NOTIFY_SOCKET").is_some()
 }
 
+pub(super) fn watchdog_limit() -> Option<Duration> {
+    sd_notify::watchdog_enabled()
+}
+
 fn notify(states: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(states) {
         tracing::warn!(%error, "cannot notify systemd");
@@ -22,14 +26,18 @@ fn notify(states: &[NotifyState<'_>]) {
 }
 
 /// Reports each change of readiness, and feeds the watchdog for as long as every worker answers.
-pub(super) fn report(running: &Running) {
-    let feeding_interval = sd_notify::watchdog_enabled().map(|limit| limit / 3);
+pub(super) fn report(running: &Running, watchdog: Option<Duration>) {
+    let feeding_interval = watchdog.map(|limit| limit / 3);
     let (mut reported, mut interval) = (None, CHECK_INTERVAL);
     let mut last_fed: Option<Instant> = None;
     loop {
         // Read first, so that the last round reports the stop.
         let is_last_round = running.has_ended();
         let readiness = Readiness::of(&running.stack);
+        // The service goes on, and only its main process may say under which number.
+        if let Some(successor) = running.stack.lifecycle().successor() {
+            return notify(&[NotifyState::MainPid(successor), NotifyState::Watchdog]);
+        }
         if reported.replace(readiness) != Some(readiness) {
             let status = format!("{readiness} on {}", running.interface);
             let status = NotifyState::Status(&status);
@@ -39,7 +47,7 @@ pub(super) fn report(running: &Running) {
                     interval = STATUS_INTERVAL;
                 }
                 Readiness::Stopping => notify(&[NotifyState::Stopping, status]),
-                Readiness::NoCarrier | Readiness::NoListener => notify(&[status]),
+                _ => notify(&[status]),
             }
         }
         if is_last_round {

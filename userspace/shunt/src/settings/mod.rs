@@ -38,6 +38,8 @@ pub(crate) struct Settings {
     pub(crate) backlog: u32,
     pub(crate) blocked_worker_timeout: Duration,
     pub(crate) replace: bool,
+    /// How long connections may go on once another process has replaced this one.
+    pub(crate) replaced_grace: Duration,
     pub(crate) defences: Defences,
     pub(crate) engine: Config,
     /// What every connection starts with.
@@ -63,6 +65,7 @@ impl Settings {
             backlog: ListenOptions::default().backlog,
             blocked_worker_timeout: Duration::from_secs(10),
             replace: false,
+            replaced_grace: Duration::from_secs(30),
             defences: Defences::default(),
             engine: Config::default(),
             socket: SocketOptions::default(),

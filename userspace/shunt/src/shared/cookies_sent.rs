@@ -19,20 +19,25 @@ impl CookiesSent {
         self.last_epoch.fetch_max(epoch, SeqCst);
     }
 
+    /// For cookies that another process with the same key may be sending.
+    pub(crate) fn note_now(&self) {
+        self.note(unix_time().as_secs() / EPOCH_SECONDS);
+    }
+
     /// Call often, or the program's old cookies are taken for new ones. `None` counts as a new one.
     pub(crate) fn note_program_count(&self, count: Option<u64>) {
         if count != Some(self.by_program.load(SeqCst)) {
             // In this order, so that whoever sees the count also sees the epoch.
-            self.note(unix_time().as_secs() / EPOCH_SECONDS);
+            self.note_now();
             self.by_program.fetch_max(count.unwrap_or(0), SeqCst);
         }
     }
 
     /// Makes system calls, since the program answers a burst before the supervisor knows of it.
-    pub(crate) fn any_since(&self, epoch: u64, program: &Steering) -> bool {
+    pub(crate) fn last_epoch(&self, program: &Steering) -> u64 {
         let counters = program.counters().ok();
         self.note_program_count(counters.map(|counters| counters.get(Counter::CookiesSent)));
-        self.last_epoch.load(SeqCst) >= epoch
+        self.last_epoch.load(SeqCst)
     }
 }
 

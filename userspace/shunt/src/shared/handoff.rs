@@ -5,7 +5,8 @@ use crossbeam_queue::ArrayQueue;
 /// One worker's inbox. Buffers circulate between its two rings, and one is allocated only when
 /// none is free, so the memory follows the longest that the queue has been.
 pub(crate) struct Inbox {
-    full: ArrayQueue<Vec<u8>>,
+    /// Each with whether it is final: no other process is to be asked about it.
+    full: ArrayQueue<(Vec<u8>, bool)>,
     empty: ArrayQueue<Vec<u8>>,
     frame_capacity: usize,
 }
@@ -20,14 +21,14 @@ impl Inbox {
     }
 
     /// Copies a frame in. Says `false`, and drops it, if the owner is too far behind.
-    pub(crate) fn post(&self, frame: &[u8]) -> bool {
+    pub(crate) fn post(&self, frame: &[u8], is_final: bool) -> bool {
         if self.full.is_full() {
             return false;
         }
         let mut buffer = self.empty.pop().unwrap_or_default();
         buffer.reserve_exact(self.frame_capacity.max(frame.len()));
         buffer.extend_from_slice(frame);
-        self.full.push(buffer).is_ok()
+        self.full.push((buffer, is_final)).is_ok()
     }
 
     #[inline]
@@ -36,12 +37,12 @@ impl Inbox {
     }
 
     /// Passes up to `limit` frames to `each`, oldest first, and returns how many.
-    pub(crate) fn drain(&self, limit: usize, mut each: impl FnMut(&[u8])) -> usize {
+    pub(crate) fn drain(&self, limit: usize, mut each: impl FnMut(&[u8], bool)) -> usize {
         let mut count = 0;
         while count < limit
-            && let Some(mut buffer) = self.full.pop()
+            && let Some((mut buffer, is_final)) = self.full.pop()
         {
-            each(&buffer);
+            each(&buffer, is_final);
             buffer.clear();
             // A segment that the kernel merged can be far longer than any other frame.
             buffer.shrink_to(self.frame_capacity);

@@ -12,12 +12,13 @@ pub(crate) struct Keys {
 }
 
 impl Keys {
-    pub(super) fn new(settings: &Settings) -> io::Result<Self> {
+    pub(super) fn new(settings: &Settings, inherited: Option<[u8; 16]>) -> io::Result<Self> {
         let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let boot = u128::from_str_radix(&boot.trim().replace('-', ""), 16);
         Ok(Self {
-            cookie: (settings.defences.cookie_key)
-                .map_or_else(random_key, |given| Ok(given.key))?,
+            cookie: (settings.defences.cookie_key.map(|given| given.key))
+                .or(inherited)
+                .map_or_else(random_key, Ok)?,
             initial_sequence: random_key()?,
             dialing: boot.ok().map(u128::to_be_bytes),
         })

@@ -29,6 +29,8 @@ pub(crate) struct Lifecycle {
 #[derive(Default)]
 struct Details {
     drain_deadline: Option<Instant>,
+    /// The process that has replaced this one. It is 0 if that is in another PID namespace.
+    successor: Option<u32>,
     /// In pieces, because every caller of `wait` gets an error of its own.
     failure: Option<(io::ErrorKind, String)>,
 }
@@ -62,6 +64,20 @@ impl Lifecycle {
 
     pub(crate) fn drain_deadline(&self) -> Option<Instant> {
         self.details().drain_deadline
+    }
+
+    pub(crate) fn note_successor(&self, process: u32) {
+        self.details().successor = Some(process);
+        self.ended.notify_all();
+    }
+
+    pub(crate) fn successor(&self) -> Option<u32> {
+        self.details().successor
+    }
+
+    pub(crate) fn wait_until_replaced_or_ended(&self) {
+        let goes_on = |it: &mut Details| it.successor.is_none() && self.phase() != Phase::Ended;
+        drop(self.ended.wait_while(self.details(), goes_on));
     }
 
     /// The first failure is the cause, and later ones are its effects.

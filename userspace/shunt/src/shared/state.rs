@@ -47,6 +47,10 @@ pub(crate) struct Shared {
     pub(crate) xdp_cookies_on: AtomicBool,
     /// The interface has carrier, and so has a device through which it sends.
     pub(crate) has_carrier: AtomicBool,
+    /// An earlier process has yet to be told that this one takes its place.
+    pub(crate) is_replacing: AtomicBool,
+    /// The earlier processes that still have connections, oldest first.
+    pub(crate) draining_processes: Mutex<Vec<u32>>,
     pub(crate) modes: Mutex<Modes>,
     pub(crate) zero_copy_fallbacks: AtomicU64,
     pub(crate) zero_copy_recoveries: AtomicU64,
@@ -101,6 +105,7 @@ impl Shared {
         plan: Plan,
         ports: ListeningPorts,
         network: &Network,
+        inherited_key: Option<[u8; 16]>,
     ) -> io::Result<Self> {
         let workers = plan.cpus.len();
         let steering = Steering::load(LoadOptions {
@@ -112,7 +117,7 @@ impl Shared {
         let mailbox = |_| Mailbox::new(Inbox::new(inbox_frames, plan.frames.frame_capacity()));
         let directory_key = random_key()?;
         Ok(Self {
-            keys: Keys::new(&settings)?,
+            keys: Keys::new(&settings, inherited_key)?,
             origin: Instant::now(),
             steering,
             lifecycle: Lifecycle::default(),
@@ -132,6 +137,8 @@ impl Shared {
             cookies_sent: CookiesSent::default(),
             xdp_cookies_on: AtomicBool::new(false),
             has_carrier: AtomicBool::new(false),
+            is_replacing: AtomicBool::new(false),
+            draining_processes: Mutex::default(),
             modes: Mutex::default(),
             zero_copy_fallbacks: AtomicU64::new(0),
             zero_copy_recoveries: AtomicU64::new(0),

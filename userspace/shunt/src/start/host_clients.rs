@@ -45,6 +45,12 @@ impl HostClients {
         })
     }
 
+    /// Leaves all further clients to another process.
+    pub(super) fn close(&mut self) -> Option<Instant> {
+        self.doors.clear();
+        None
+    }
+
     pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
         self.doors.iter().map(|door| door.as_raw_fd())
     }

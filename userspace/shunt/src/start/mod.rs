@@ -2,13 +2,16 @@
 
 mod cookies;
 mod devices;
+pub(crate) mod estate;
 mod host_clients;
 pub(crate) mod launch;
 mod liveness;
 pub(crate) mod preflight;
+pub(crate) mod replace;
 mod routing;
 pub(crate) mod stack;
 mod supervisor;
 pub(crate) mod tap;
+pub(crate) mod trust;
 mod user;
 mod workers;

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use shunt_host::{Facts, Finding, Level, ListeningPorts, Monitor, Network, Plan, Wishes};
 
+use super::replace::Inheritance;
 use super::user::User;
 use crate::settings::Settings;
 use crate::{AttachMode, CopyMode, SynCookies};
@@ -51,10 +52,16 @@ pub(super) fn find_user(settings: &Settings) -> io::Result<Option<User>> {
         .transpose()
 }
 
-pub(super) fn make_plan(settings: &mut Settings) -> io::Result<(Facts, Plan)> {
+pub(super) fn make_plan(
+    settings: &mut Settings,
+    inheritance: Option<&Inheritance>,
+) -> io::Result<(Facts, Plan)> {
     let deadline = Instant::now() + BUSY_PATIENCE;
     loop {
-        let facts = observe(settings)?;
+        let mut facts = observe(settings)?;
+        if inheritance.is_some() {
+            facts.assume_replacement();
+        }
         match Plan::make(&facts, &wishes(settings)) {
             Err(failure)
                 if failure.level == Level::Fail(ErrorKind::ResourceBusy)
@@ -63,7 +70,8 @@ pub(super) fn make_plan(settings: &mut Settings) -> io::Result<(Facts, Plan)> {
                 thread::sleep(BUSY_PAUSE);
             }
             Err(failure) => return Err(failure.into()),
-            Ok((plan, warnings)) => {
+            Ok((mut plan, warnings)) => {
+                inheritance.map_or(Ok(()), |inheritance| inheritance.conform(&mut plan))?;
                 for warning in warnings
                     .iter()
                     .filter(|one| WARNED_AT_START.contains(&one.check))
@@ -80,6 +88,7 @@ pub(super) fn make_plan(settings: &mut Settings) -> io::Result<(Facts, Plan)> {
 pub(super) fn reserve_ports(
     settings: &mut Settings,
     network: &Network,
+    inheritance: Option<&mut Inheritance>,
 ) -> io::Result<ListeningPorts> {
     let interface = &settings.interface;
     let is_ours = |ip: &&_| network.is_local(**ip) || network.own_addresses.contains(ip);
@@ -92,23 +101,35 @@ pub(super) fn reserve_ports(
         ));
     }
     let mut ports = ListeningPorts::new(interface);
+    if let Some(inheritance) = inheritance {
+        ports.inherit(inheritance.doors()?);
+    }
     for address in &mut settings.listen {
         *address = ports.reserve(*address, network)?;
     }
     Ok(ports)
 }
 
-/// What each check of a start would find. The ports are held for a moment.
+/// What each check of a start would find. The ports are held for a moment, and a server that is to
+/// be replaced is asked for its estate.
 pub(crate) fn diagnose(mut settings: Settings) -> io::Result<(String, Vec<Finding>)> {
     settings.validate()?;
-    let facts = observe(&mut settings)?;
-    let mut findings = Vec::new();
+    let mut facts = observe(&mut settings)?;
+    let (mut findings, mut inheritance) = (Vec::new(), None);
     if let Some(user) = find_user(&settings).transpose() {
         findings.push(Finding::of_attempt("user", user.map(|_| "the user exists")));
     }
+    if let Some(asked) = Inheritance::ask_for(&mut settings).transpose() {
+        facts.assume_replacement();
+        let mut plan = Plan::examine(&facts, &wishes(&settings)).0;
+        let outcome = asked.and_then(|(it, _)| inheritance.insert(it).conform(&mut plan));
+        let outcome = outcome.map(|()| "the running server can be replaced");
+        findings.push(Finding::of_attempt("replace", outcome));
+    }
     findings.extend(Plan::examine(&facts, &wishes(&settings)).1);
     if !settings.listen.is_empty() {
-        let ports = reserve_ports(&mut settings, Monitor::open(facts.interface())?.network());
+        let monitor = Monitor::open(facts.interface())?;
+        let ports = reserve_ports(&mut settings, monitor.network(), inheritance.as_mut());
         findings.push(Finding::of_attempt(
             "ports",
             ports.map(|_| "each can be reserved"),

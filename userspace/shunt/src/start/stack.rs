@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use crate::shared::lifecycle::Phase;
+use crate::shared::lifecycle::{Lifecycle, Phase};
 use crate::shared::{Shared, lock};
 use crate::worker::{Api, Datapath, WorkerHandle};
 use crate::{AttachMode, CopyMode, Direction, Metrics, Statistics, Tap};
@@ -64,6 +64,18 @@ impl Stack {
 
     pub(crate) fn phase(&self) -> Phase {
         self.shared.lifecycle.phase()
+    }
+
+    pub(crate) fn is_replacing(&self) -> bool {
+        self.shared.is_replacing.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn lifecycle(&self) -> &Lifecycle {
+        &self.shared.lifecycle
+    }
+
+    pub(crate) fn draining_processes(&self) -> Vec<u32> {
+        lock(&self.shared.draining_processes).clone()
     }
 
     pub(crate) fn has_carrier(&self) -> bool {
@@ -150,6 +162,8 @@ impl Stack {
         shared.counter("kernel", "neighbours_refused", refused);
         let asked = self.shared.routes_asked.load(Ordering::Relaxed);
         shared.counter("kernel", "routes_asked", asked);
+        let draining = self.draining_processes().len();
+        shared.gauge("kernel", "draining_processes", draining as u64);
         let fallbacks = self.shared.zero_copy_fallbacks.load(Ordering::Relaxed);
         shared.counter("ring", "zero_copy_fallbacks", fallbacks);
         let recoveries = self.shared.zero_copy_recoveries.load(Ordering::Relaxed);

@@ -12,6 +12,7 @@ use super::cookies::CookieSwitch;
 use super::devices::Devices;
 use super::host_clients::HostClients;
 use super::liveness::Liveness;
+use super::replace::Succession;
 use super::routing::Routing;
 use super::user::User;
 use super::workers::Workers;
@@ -26,6 +27,7 @@ pub(super) struct Supervisor {
     shared: Arc<Shared>,
     monitor: Monitor,
     devices: Devices,
+    succession: Succession,
     workers: Workers,
     cookies: CookieSwitch,
 }
@@ -36,6 +38,7 @@ impl Supervisor {
         shared: &Arc<Shared>,
         monitor: Monitor,
         mut devices: Devices,
+        mut succession: Succession,
         workers: Workers,
         user: Option<User>,
     ) -> io::Result<()> {
@@ -43,12 +46,14 @@ impl Supervisor {
         let serves = workers.are_ready && {
             let changed = user.map_or(Ok(()), |user| user.take_over(shared, &workers.handles));
             let defended = changed.and_then(|()| cookies.apply(shared, &mut devices, false));
-            defended.inspect_err(|error| shared.fail(error)).is_ok()
+            let taken = defended.and_then(|()| succession.take_over(&mut devices));
+            taken.inspect_err(|error| shared.fail(error)).is_ok()
         };
         let supervisor = Self {
             shared: Arc::clone(shared),
             monitor,
             devices,
+            succession,
             workers,
             cookies,
         };
@@ -77,6 +82,8 @@ impl Supervisor {
         self.workers.join(&self.shared);
         drop(self.devices);
         lock(&self.shared.listening_ports).release();
+        // Only now may another process take this to mean that the queues are free.
+        drop(self.succession);
         lock(&self.shared.source_ports).release();
         self.shared.lifecycle.advance(Phase::Ended);
     }
@@ -93,14 +100,19 @@ impl Supervisor {
         let mut next_check = Instant::now() + CHECK_INTERVAL;
         loop {
             shared.supervisor.arm();
+            let next_step = self.succession.attend(&mut self.devices)?;
+            let has_devices = !self.succession.has_lent_devices();
             let mut changes = self.monitor.update()?;
             let now = Instant::now();
             if now >= next_check {
                 next_check = now + CHECK_INTERVAL;
                 routing.forget_unused(now);
                 liveness.check()?;
-                self.devices.check(&mut self.monitor, &mut changes)?;
-            } else if changes.links {
+                self.succession.check(&shared);
+                if has_devices {
+                    self.devices.check(&mut self.monitor, &mut changes)?;
+                }
+            } else if changes.links && has_devices {
                 self.devices.follow(self.monitor.links())?;
             }
             shared.follow(self.monitor.network(), changes)?;
@@ -108,22 +120,26 @@ impl Supervisor {
             let next_sample =
                 self.cookies
                     .attend(&shared, &mut self.devices, &mut liveness, now)?;
-            let next_accept = host_clients.attend(&shared, &self.workers.handles);
+            let next_accept = match self.succession.is_replaced() {
+                true => host_clients.close(),
+                false => host_clients.attend(&shared, &self.workers.handles),
+            };
             let deadline = shared.lifecycle.drain_deadline();
             let mut mailboxes = shared.mailboxes.iter();
             if shared.lifecycle.phase() >= Phase::Exiting
                 || deadline.is_some_and(|deadline| now >= deadline)
                 || mailboxes.all(|mailbox| mailbox.drained.load(Ordering::Acquire))
+                    && !self.succession.carries_others()
             {
                 return Ok(());
             }
-            let wake_at = deadline
-                .unwrap_or(next_check)
-                .min(next_check)
-                .min(next_accept.unwrap_or(next_check))
-                .min(next_sample);
+            let wake_at = [deadline, next_accept, next_step].into_iter().flatten();
+            let wake_at = wake_at.fold(next_check.min(next_sample), Instant::min);
             let monitor = self.monitor.as_fd().as_raw_fd();
-            wait_set.replace_others(host_clients.descriptors().chain([monitor]));
+            let others = host_clients
+                .descriptors()
+                .chain(self.succession.descriptors());
+            wait_set.replace_others(others.chain([monitor]));
             shared.supervisor.disarm(wait_set.wait(wake_at - now));
         }
     }

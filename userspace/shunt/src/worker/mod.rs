@@ -12,6 +12,7 @@ mod listen;
 mod metrics;
 pub(crate) mod observers;
 mod ownership;
+mod passing;
 mod sleep;
 mod stop;
 
@@ -28,8 +29,11 @@ use shunt_xsk::{BATCH, Flush};
 use self::clock::Clock;
 use self::dial::Dialer;
 use self::edge::Edge;
-pub(crate) use self::edge::queues::{Queue, QueueId, QueueState};
-use self::edge::{offload::Offloader, queues::Queues, routes::Routes};
+pub(crate) use self::edge::passage::Passage;
+pub(crate) use self::edge::predecessors::Predecessor;
+use self::edge::predecessors::Predecessors;
+pub(crate) use self::edge::queues::{QueueId, QueueState};
+use self::edge::{offload::Offloader, queues::Queue, queues::Queues, routes::Routes};
 pub(crate) use self::handle::WorkerHandle;
 use self::observers::Direction;
 use self::ownership::{Handoffs, Ownership};
@@ -108,6 +112,8 @@ impl Datapath {
                 routes: Routes::new(Arc::clone(&shared), index, clock.now),
                 offloader: Offloader::new(may_offload, index, clock.now),
                 observers: Vec::new(),
+                predecessors: Predecessors::default(),
+                successor: None,
             },
             wait_set: WaitSet::new(&shared.mailboxes[index].doorbell, []),
             handoffs: Handoffs::default(),
@@ -159,12 +165,16 @@ impl Datapath {
     #[inline]
     pub(crate) fn receive(&mut self, application: &mut impl Application) {
         let (shared, now) = (&*self.shared, self.clock.engine_now);
+        let is_shared = self.edge.is_shared();
         // Frames that were handed over are the older ones.
         let inbox = &shared.mailboxes[self.index].inbox;
         if !inbox.is_empty() {
             let engine = &mut self.engine;
-            let taken = inbox.drain(BATCH * shared.mailboxes.len(), |frame| {
-                engine.receive_handed_over(frame, now, application);
+            let taken = inbox.drain(BATCH * shared.mailboxes.len(), |frame, is_final| {
+                let others = (&mut self.edge.successor, &mut self.edge.predecessors);
+                if is_final || !is_shared || !Edge::passes_on(others, engine, frame, false) {
+                    engine.receive_handed_over(frame, now, application);
+                }
             });
             self.counters.handoffs_received += taken as u64;
             self.last_traffic = self.clock.now;
@@ -176,7 +186,7 @@ impl Datapath {
         };
         for Queue { receiver, .. } in &mut self.edge.queues.all {
             for _ in 0..batches {
-                let Some(batch) = receiver.receive() else {
+                let Some(mut batch) = receiver.receive() else {
                     break;
                 };
                 let watching = &self.edge.observers;
@@ -184,23 +194,42 @@ impl Datapath {
                     let show = |frame| observers::show(watching, Direction::Received, frame);
                     batch.frames().for_each(show);
                 }
-                let stray = |owner, frame: &[u8]| self.handoffs.post(shared, owner, frame);
+                if is_shared {
+                    batch.retain(|frame| {
+                        let others = (&mut self.edge.successor, &mut self.edge.predecessors);
+                        !Edge::passes_on(others, &self.engine, frame, true)
+                    });
+                }
+                let stray = |owner, frame: &[u8]| self.handoffs.post(shared, owner, frame, false);
                 self.engine.receive(batch.frames(), now, application, stray);
                 self.handoffs.wake_owners(shared);
                 self.last_traffic = self.clock.now;
             }
+        }
+        if is_shared {
+            self.last_flush = match self.flush_passages(self.last_flush) {
+                Flush::Idle | Flush::Sent => self.last_flush,
+                unfinished => unfinished,
+            };
         }
     }
 
     /// Runs the engine's timers and callbacks, and sends what it has.
     #[inline]
     pub(crate) fn transmit(&mut self, application: &mut impl Application) -> io::Result<()> {
+        let is_shared = self.edge.is_shared();
+        if is_shared {
+            self.read_passages(application);
+        }
         self.engine
             .poll(self.clock.engine_now, application, &mut self.edge);
         self.last_flush = self
             .edge
             .flush()
             .map_err(|error| self.explain_transmit_error(&error))?;
+        if is_shared {
+            self.last_flush = self.flush_passages(self.last_flush);
+        }
         if self.last_flush == Flush::Sent {
             self.last_traffic = self.clock.now;
         }
@@ -244,6 +273,6 @@ impl CookieSenders for ThisStack {
     }
 
     fn may_have_sent(&mut self, epoch: u64) -> bool {
-        self.0.cookies_sent.any_since(epoch, &self.0.steering)
+        self.0.cookies_sent.last_epoch(&self.0.steering) >= epoch
     }
 }

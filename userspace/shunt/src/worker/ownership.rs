@@ -87,8 +87,11 @@ pub(super) struct Handoffs {
 }
 
 impl Handoffs {
-    pub(super) fn post(&mut self, shared: &Shared, owner: u8, frame: &[u8]) {
-        if !shared.mailboxes[usize::from(owner)].inbox.post(frame) {
+    pub(super) fn post(&mut self, shared: &Shared, owner: u8, frame: &[u8], is_final: bool) {
+        if !shared.mailboxes[usize::from(owner)]
+            .inbox
+            .post(frame, is_final)
+        {
             self.dropped += 1;
             return;
         }

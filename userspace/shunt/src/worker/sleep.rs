@@ -71,7 +71,7 @@ impl Datapath {
 
     /// Blocks until a frame comes, the doorbell rings or `time` has passed. Call once asleep.
     pub(crate) fn sleep(&mut self, time: Duration) {
-        self.wait_set.replace_others(self.edge.queues.descriptors());
+        self.wait_set.replace_others(self.edge.descriptors());
         let rung = self.wait_set.wait(time);
         self.wake_up(rung);
     }
@@ -90,6 +90,6 @@ impl Datapath {
 
     /// These can change in any turn.
     pub(crate) fn queue_descriptors(&self) -> impl Iterator<Item = RawFd> {
-        self.edge.queues.descriptors()
+        self.edge.descriptors()
     }
 }

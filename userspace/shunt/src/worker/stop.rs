@@ -23,10 +23,12 @@ impl Datapath {
     }
 
     /// A peer that has all our bytes and our FIN is not waited for: a connection pool may not
-    /// notice the close until it next needs the connection.
+    /// notice the close until it next needs the connection. After a replacement waiting costs
+    /// nothing, and spares that peer a reset.
     pub(super) fn report_drained(&mut self) {
-        let engine = &self.engine;
-        let first_from = |index| engine.ids(index).find(|id| !engine.is_delivered(*id));
+        let (engine, waits_for_all) = (&self.engine, self.edge.successor.is_some());
+        let holds_up = |id: &ConnId| waits_for_all || !engine.is_delivered(*id);
+        let first_from = |index| engine.ids(index).find(holds_up);
         // Going on from the last one found keeps a turn short among a million connections.
         self.undrained = self
             .undrained
@@ -44,6 +46,7 @@ impl Datapath {
     pub(crate) fn finish(&mut self, application: &mut (impl Application + Api)) -> io::Result<()> {
         // The clock stands still from here on, so no timer sends for a connection that awaits its reset.
         self.clock.read();
+        self.stop_answering(application);
         self.engine.cancel_turns();
         let ids = self.engine.ids(0);
         let (delivered, open): (Vec<_>, Vec<_>) = ids.partition(|id| self.engine.is_delivered(*id));
@@ -65,6 +68,7 @@ impl Datapath {
 
         // The application must hear of these too. Their resets are never flushed, since one could
         // make the peer discard a reply that it has yet to read.
+        self.edge.successor = None;
         for ids in delivered.chunks(BATCH) {
             self.abort_all(ids.iter().copied());
             self.engine

@@ -308,7 +308,7 @@ pub(super) fn xdp_program(case: &Case<'_>, member: &Member<'_>) -> Finding {
         (Some(_), Some(process)) => fail(
             ResourceBusy,
             format!(
-                "another XDP program is attached to {name}: Shunt already serves here, as process {process}"
+                "another XDP program is attached to {name}: Shunt already serves here, as process {process}; take over with --replace, or stop it"
             ),
             format!("sudo kill {process}"),
         ),

@@ -8,7 +8,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::request::Request;
 use super::socket::{OTHER_VERSION, PATIENCE, address, primary_name, write_line};
-use super::trust::Peer;
+use crate::start::trust::{Peer, printable};
 
 const SILENT: &str = "the server does not answer: see whether its process is stopped";
 
@@ -36,7 +36,7 @@ fn connect(interface: &str) -> io::Result<UnixStream> {
         })
     })?;
     let stream = socket.into();
-    Peer::of(&stream)?.check_server(&name)?;
+    Peer::of(&stream)?.check_server(&name, &format!("shunt/{name}"))?;
     Ok(stream)
 }
 
@@ -68,9 +68,4 @@ impl Client {
     pub fn into_stream(self) -> BufReader<UnixStream> {
         self.0
     }
-}
-
-/// Root listens to any user's server, whose words must not be able to drive a terminal.
-pub fn printable(text: &str) -> String {
-    text.replace(|c: char| c.is_control() && c != '\n', "?")
 }

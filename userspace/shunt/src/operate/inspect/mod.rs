@@ -17,4 +17,3 @@ pub(crate) mod request;
 pub(super) mod server;
 pub(crate) mod snapshot;
 pub(super) mod socket;
-mod trust;

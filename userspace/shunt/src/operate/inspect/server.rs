@@ -10,13 +10,13 @@ use socket2::{Domain, Socket, Type};
 use super::request::Request;
 use super::snapshot::Snapshot;
 use super::socket::{OTHER_VERSION, PATIENCE, address, reply, write_line};
-use super::trust::Peer;
 use super::{frames, listing};
 use crate::operate::clients;
 use crate::operate::running::Running;
+use crate::start::replace::stand_behind;
+use crate::start::trust::Peer;
 
 const MOST_CLIENTS: usize = 16;
-const BACKLOG: i32 = 128;
 const LONGEST_REQUEST: u64 = 4096;
 /// A server that has just left the interface may still be exiting.
 const BIND_PATIENCE: Duration = Duration::from_secs(2);
@@ -31,7 +31,7 @@ pub(in crate::operate) struct Inspection {
 fn listen(interface: &str) -> io::Result<Socket> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     socket.bind(&address(interface)?)?;
-    socket.listen(BACKLOG)?;
+    stand_behind(&socket)?;
     Ok(socket)
 }
 
@@ -58,11 +58,16 @@ fn listen_once_free(running: &Running) -> Option<Socket> {
 }
 
 impl Inspection {
-    pub(in crate::operate) fn open(interface: &str) -> Self {
+    pub(in crate::operate) fn open(interface: &str, inherited: Option<Socket>) -> Self {
+        let inherited = inherited.filter(|listener| stand_behind(listener).is_ok());
         Self {
-            listener: listen(interface).ok(),
+            listener: inherited.or_else(|| listen(interface).ok()),
             owner: geteuid(),
         }
+    }
+
+    pub(in crate::operate) fn listener(&self) -> Option<&Socket> {
+        self.listener.as_ref()
     }
 
     /// Answers root and the owner until the stack ends.

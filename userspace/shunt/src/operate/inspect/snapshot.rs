@@ -25,6 +25,9 @@ pub struct Snapshot {
     pub attach_mode: String,
     pub copy_mode: String,
     pub uptime_seconds: f64,
+    /// Earlier processes that are finishing their connections, which these figures leave out.
+    #[serde(default)]
+    pub draining_processes: Vec<u32>,
     /// The sums over the workers, and what belongs to none of them.
     pub total: Figures,
     pub workers: Vec<WorkerFigures>,
@@ -73,19 +76,34 @@ impl Snapshot {
             attach_mode: stack.attach_mode().to_string(),
             copy_mode: stack.copy_mode().to_string(),
             uptime_seconds: running.started.elapsed().as_secs_f64(),
+            draining_processes: stack.draining_processes(),
             total: Figures::sum(statistics.workers().iter().chain([statistics.shared()])),
             workers: workers.map(worker).collect(),
+        })
+    }
+
+    /// Says that earlier processes are draining, if any is.
+    pub fn draining(&self) -> Option<String> {
+        let numbers: Vec<_> = self.draining_processes.iter().map(u32::to_string).collect();
+        let plural = if numbers.len() > 1 { "es" } else { "" };
+        (!numbers.is_empty()).then(|| {
+            format!(
+                "earlier process{plural} {} still draining",
+                numbers.join(", ")
+            )
         })
     }
 
     pub fn headline(&self) -> String {
         let uptime = std::time::Duration::from_secs(self.uptime_seconds as u64);
         format!(
-            "{}: {} XDP, {} mode, up {}",
+            "{}: {} XDP, {} mode, up {}{}",
             self.interface,
             self.attach_mode,
             self.copy_mode,
-            humantime::format_duration(uptime)
+            humantime::format_duration(uptime),
+            self.draining()
+                .map_or(String::new(), |note| format!(", {note}"))
         )
     }
 }

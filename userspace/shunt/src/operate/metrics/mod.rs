@@ -6,6 +6,8 @@ use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
+use socket2::Socket;
+
 use super::clients;
 use super::readiness::Readiness;
 use super::running::Running;
@@ -14,8 +16,12 @@ const MOST_CLIENTS: usize = 64;
 const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 const LONGEST_HEAD: usize = 8192;
 
-pub(super) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
-    TcpListener::bind(address).map_err(|error| {
+pub(super) fn bind(address: SocketAddr, inherited: Option<Socket>) -> io::Result<Socket> {
+    let is_there = |socket: &Socket| socket.local_addr().is_ok_and(|own| own == address.into());
+    if let Some(listener) = inherited.filter(is_there) {
+        return Ok(listener);
+    }
+    TcpListener::bind(address).map(Socket::from).map_err(|error| {
         let message = format!(
             "cannot serve metrics on {address} ({error}): give `metrics` (--metrics) a free port \
              on one of this host's addresses"
@@ -24,11 +30,9 @@ pub(super) fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     })
 }
 
-pub(super) fn serve(listener: TcpListener, running: &Running) {
+pub(super) fn serve(listener: Socket, running: &Running) {
     let admit = |_: &TcpStream, others| others < MOST_CLIENTS;
-    clients::serve(listener.into(), running, admit, |stream| {
-        answer(stream, running)
-    });
+    clients::serve(listener, running, admit, |stream| answer(stream, running));
 }
 
 /// The method and the path, or `None` for a malformed request.

@@ -7,12 +7,12 @@ use crate::shared::doorbell::{Doorbell, WaitSet};
 #[test]
 fn a_full_inbox_refuses_frames_until_it_is_drained() {
     let inbox = Inbox::new(2, 16);
-    assert!(inbox.post(b"one") && inbox.post(b"two"));
-    assert!(!inbox.post(b"three"));
-    assert_eq!(inbox.drain(1, |frame| assert_eq!(frame, b"one")), 1);
-    assert!(inbox.post(b"4"));
+    assert!(inbox.post(b"one", false) && inbox.post(b"two", false));
+    assert!(!inbox.post(b"three", false));
+    assert_eq!(inbox.drain(1, |frame, _| assert_eq!(frame, b"one")), 1);
+    assert!(inbox.post(b"4", false));
     let mut rest = Vec::new();
-    inbox.drain(9, |frame| rest.push(frame.to_vec()));
+    inbox.drain(9, |frame, _| rest.push(frame.to_vec()));
     assert_eq!(rest, [b"two".to_vec(), b"4".to_vec()]);
 }
 
@@ -25,7 +25,7 @@ fn a_sleeping_owner_gets_every_frame_in_each_senders_order() {
         for sender in 0..2 {
             scope.spawn(move || {
                 for number in 0..FRAMES {
-                    while !inbox.post(&[sender, number]) {
+                    while !inbox.post(&[sender, number], false) {
                         thread::yield_now();
                     }
                     doorbell.ring();
@@ -36,7 +36,7 @@ fn a_sleeping_owner_gets_every_frame_in_each_senders_order() {
         while next != [FRAMES; 2] {
             doorbell.arm();
             doorbell.disarm(inbox.is_empty() && wait_set.wait(LOST_WAKE_UP));
-            inbox.drain(usize::MAX, |frame| {
+            inbox.drain(usize::MAX, |frame, _| {
                 assert_eq!(frame[1], next[usize::from(frame[0])]);
                 next[usize::from(frame[0])] += 1;
             });

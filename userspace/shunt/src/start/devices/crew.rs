@@ -10,10 +10,10 @@ use std::thread;
 use std::time::Duration;
 
 use shunt_host::DevicePlan;
-use shunt_xsk::{CopyMode, OpenError};
+use shunt_xsk::{CopyMode, OpenError, Socket};
 
 use crate::shared::Shared;
-use crate::worker::{Queue, QueueId, WorkerHandle};
+use crate::worker::{QueueId, WorkerHandle};
 
 const WORKER_PATIENCE: Duration = Duration::from_secs(10);
 
@@ -58,20 +58,13 @@ impl Crew {
     /// Binds each socket on its worker's CPU, so that its frames are on that NUMA node.
     pub(super) fn bind(
         &self,
-        slot: usize,
         plan: &DevicePlan,
         numbers: Range<u32>,
-    ) -> Result<Vec<Queue>, (u32, OpenError)> {
+    ) -> Result<Vec<Arc<Socket>>, (u32, OpenError)> {
         let cpus = &self.shared.plan.cpus;
         let bind = |number: u32| {
             shunt_host::pin_to(cpus[number as usize % cpus.len()])?;
-            let options = plan.frames_of(number, cpus.len());
-            let (receiver, transmitter) = shunt_xsk::open(&plan.link.name, number, &options)?;
-            Ok(Queue {
-                id: QueueId { slot, number },
-                receiver,
-                transmitter: ((number as usize) < cpus.len()).then_some(transmitter),
-            })
+            shunt_xsk::bind(plan.link.index, number, &plan.frames_of(number, cpus.len()))
         };
         let bind_all = || {
             numbers
@@ -82,21 +75,39 @@ impl Crew {
             .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
-    /// Has the program redirect to the queues, and their workers serve them.
-    pub(super) fn hand_out(&self, mut queues: Vec<Queue>) -> io::Result<()> {
-        for Queue { id, receiver, .. } in &queues {
-            let socket = receiver.as_fd().as_raw_fd();
-            self.shared
-                .steering
-                .set_device_socket(id.slot, id.number, socket)?;
-        }
-        for worker in self.workers.iter() {
-            let is_its =
-                |queue: &mut Queue| queue.id.number as usize % self.workers.len() == worker.index;
-            let its = queues.extract_if(.., is_its).collect();
-            worker.submit(|datapath, _| datapath.edge.queues.add(its));
+    /// Has the program redirect to a device's sockets, of which the first is queue `first`'s.
+    pub(super) fn redirect(
+        &self,
+        slot: usize,
+        first: u32,
+        sockets: &[Arc<Socket>],
+    ) -> io::Result<()> {
+        for (number, socket) in (first..).zip(sockets) {
+            (self.shared.steering).set_device_socket(slot, number, socket.as_fd().as_raw_fd())?;
         }
         Ok(())
+    }
+
+    /// Has the workers serve sockets that no other process serves.
+    pub(super) fn hand_out(&self, slot: usize, first: u32, sockets: &[Arc<Socket>]) {
+        for (number, socket) in (first..).zip(sockets.iter().cloned()) {
+            let sends = (number as usize) < self.workers.len();
+            self.workers[number as usize % self.workers.len()].submit(move |datapath, _| {
+                let id = QueueId { slot, number };
+                datapath.edge.queues.add(id, || {
+                    // SAFETY: within this process a socket is always this worker's, which does not
+                    // have it. Another process has either left it or never had it.
+                    let (receiver, transmitter) = unsafe { socket.take_rings() };
+                    (receiver, sends.then_some(transmitter))
+                });
+            });
+        }
+    }
+
+    /// For workers that have left their queues by themselves.
+    pub(super) fn forget_senders(&self) {
+        self.senders.iter().for_each(|sender| sender.set(None));
+        self.offloaders.iter().for_each(|device| device.set(None));
     }
 
     /// Closes a device's queues. A worker that is late closes its own.

@@ -1,43 +1,52 @@
 //! One device: its program, its queues, and its way from zero-copy back to copy mode.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
-use shunt_host::{DevicePlan, Link, Losses, Nic, Order, Program, WayBack};
+use shunt_host::{DevicePlan, Link, Losses, Order, Program, WayBack};
 use shunt_xdp::{Attachment, Mode, ModeRequest};
-use shunt_xsk::{CopyMode, OpenError};
+use shunt_xsk::{CopyMode, OpenError, Socket};
 
 use super::crew::Crew;
+use super::tags::TagsKept;
 use super::watch::{Reading, Watch};
 use crate::errors::from_xsk;
-use crate::worker::{Queue, QueueId, QueueState};
+use crate::worker::{QueueId, QueueState};
 
 pub(super) struct Device {
     pub(super) slot: usize,
     /// As it has been carried out.
     pub(super) plan: DevicePlan,
-    attachment: Option<Attachment>,
+    /// By queue.
+    pub(super) sockets: Vec<Arc<Socket>>,
+    pub(super) attachment: Option<Attachment>,
     /// What the program has been told of it.
     described: Option<shunt_xdp::Device>,
     way_back: Option<WayBack>,
-    tags_kept: Option<TagsKept>,
+    pub(super) tags_kept: Option<TagsKept>,
     watch: Watch,
     /// The workers' answers for the next look.
     states: Vec<Receiver<Vec<(QueueId, QueueState)>>>,
 }
 
 impl Device {
-    pub(super) fn open(crew: &Crew, slot: usize, plan: DevicePlan) -> io::Result<Self> {
-        let mut device = Self {
+    pub(super) fn new(slot: usize, plan: DevicePlan) -> Self {
+        Self {
             slot,
             plan,
+            sockets: Vec::new(),
             attachment: None,
             described: None,
             way_back: None,
             tags_kept: None,
             watch: Watch::default(),
             states: Vec::new(),
-        };
+        }
+    }
+
+    pub(super) fn open(crew: &Crew, slot: usize, plan: DevicePlan) -> io::Result<Self> {
+        let mut device = Self::new(slot, plan);
         let opened = device.bring_up(crew);
         if opened.is_err() {
             crew.shared.steering.set_device(slot, None)?;
@@ -58,7 +67,16 @@ impl Device {
             queues = self.bind(crew)?;
         }
         self.describe(crew)?;
-        crew.hand_out(queues)
+        self.serve(crew, queues)
+    }
+
+    /// Takes the sockets of the next queues.
+    fn serve(&mut self, crew: &Crew, sockets: Vec<Arc<Socket>>) -> io::Result<()> {
+        let first = self.sockets.len() as u32;
+        crew.redirect(self.slot, first, &sockets)?;
+        crew.hand_out(self.slot, first, &sockets);
+        self.sockets.extend(sockets);
+        Ok(())
     }
 
     pub(super) fn close(self, crew: &Crew) -> io::Result<()> {
@@ -87,8 +105,8 @@ impl Device {
             return self.bind_again(crew);
         }
         if self.plan.queues > old.queues {
-            match crew.bind(self.slot, &self.plan, old.queues..self.plan.queues) {
-                Ok(queues) => crew.hand_out(queues)?,
+            match crew.bind(&self.plan, old.queues..self.plan.queues) {
+                Ok(queues) => self.serve(crew, queues)?,
                 Err((_, OpenError::NoZeroCopy(_))) => self.bind_again(crew)?,
                 Err((queue, error)) => {
                     self.plan.queues = old.queues;
@@ -197,16 +215,16 @@ impl Device {
     /// The program stays, so the frames in between are dropped and draw no reset from the kernel.
     fn bind_again(&mut self, crew: &Crew) -> io::Result<()> {
         crew.take_back(self.slot);
-        (self.watch, self.states) = Default::default();
+        (self.sockets, self.watch, self.states) = Default::default();
         let queues = self.bind(crew)?;
         self.describe(crew)?;
-        crew.hand_out(queues)
+        self.serve(crew, queues)
     }
 
     /// Binds every queue, in copy mode if the driver refuses the other and that may be done.
-    fn bind(&mut self, crew: &Crew) -> io::Result<Vec<Queue>> {
+    fn bind(&mut self, crew: &Crew) -> io::Result<Vec<Arc<Socket>>> {
         let name = &self.plan.link.name;
-        match crew.bind(self.slot, &self.plan, 0..self.plan.queues) {
+        match crew.bind(&self.plan, 0..self.plan.queues) {
             Err((queue, error @ OpenError::NoZeroCopy(_))) if !crew.demands_zero_copy() => {
                 crew.report_fallback(&from_xsk(&error, name, queue).to_string())?;
                 self.plan.frames.mode = CopyMode::Copy;
@@ -246,7 +264,7 @@ impl Device {
     }
 
     /// Tells the program which frames on the device are the interface's, and lets it see their tags.
-    fn describe(&mut self, crew: &Crew) -> io::Result<()> {
+    pub(super) fn describe(&mut self, crew: &Crew) -> io::Result<()> {
         if self.plan.must_keep_tags {
             // The old one goes first, since dropping it turns stripping on.
             self.tags_kept = None;
@@ -263,33 +281,5 @@ impl Device {
             crew.shared.steering.set_device(self.slot, description)?;
         }
         Ok(())
-    }
-}
-
-/// While this lives, a NIC leaves VLAN tags in its frames.
-struct TagsKept(Link);
-
-impl TagsKept {
-    fn on(link: &Link) -> io::Result<Self> {
-        Nic(link).set_vlan_stripping(false).map_err(|error| {
-            let name = &link.name;
-            let message = format!(
-                "{name} hides VLAN tags from XDP, and that cannot be changed ({error}): run \
-                 `ethtool -K {name} rxvlan off`, or use generic mode on the VLAN device"
-            );
-            io::Error::new(error.kind(), message)
-        })?;
-        tracing::info!(
-            "{} leaves VLAN tags in its frames while Shunt runs",
-            link.name
-        );
-        Ok(Self(link.clone()))
-    }
-}
-
-impl Drop for TagsKept {
-    fn drop(&mut self) {
-        // Without the privilege it stays off, which costs the kernel a little and breaks nothing.
-        let _ = Nic(&self.0).set_vlan_stripping(true);
     }
 }

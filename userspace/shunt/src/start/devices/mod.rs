@@ -3,6 +3,8 @@
 mod crew;
 mod device;
 mod hearing;
+mod sharing;
+mod tags;
 mod watch;
 
 use std::io;
@@ -16,6 +18,7 @@ use shunt_xsk::CopyMode;
 use self::crew::Crew;
 use self::device::Device;
 use self::hearing::HearingTest;
+use super::estate::{Descriptors, DeviceEstate};
 use crate::shared::{Modes, Shared, lock};
 use crate::worker::WorkerHandle;
 
@@ -28,11 +31,13 @@ pub(super) struct Devices {
 
 impl Devices {
     /// Each queue goes to its worker as a request, so it is there by the worker's first turns.
+    /// Those that are `inherited` wait for [`take_queues`](Self::take_queues).
     pub(super) fn open(
         shared: &Arc<Shared>,
         workers: &Arc<[WorkerHandle]>,
         facts: Facts,
         monitor: &mut Monitor,
+        inherited: Option<(&[DeviceEstate], &mut Descriptors)>,
     ) -> io::Result<Self> {
         let mut devices = Self {
             crew: Crew::new(shared, workers),
@@ -40,6 +45,9 @@ impl Devices {
             open: Vec::new(),
             hearing: HearingTest::default(),
         };
+        if let Some((estates, descriptors)) = inherited {
+            return devices.adopt(estates, descriptors).map(|()| devices);
+        }
         shared
             .plan
             .devices
@@ -50,6 +58,64 @@ impl Devices {
         devices.check(monitor, &mut changes)?;
         shared.follow(monitor.network(), changes)?;
         Ok(devices)
+    }
+
+    fn adopt(&mut self, estates: &[DeviceEstate], descriptors: &mut Descriptors) -> io::Result<()> {
+        for (slot, estate) in estates.iter().enumerate() {
+            let mut plans = self.crew.shared.plan.devices.iter();
+            let plan = plans
+                .find(|plan| plan.link.index == estate.index)
+                .ok_or_else(|| {
+                    io::Error::other("the interface's devices have just changed: try again")
+                })?;
+            (self.open).push(Device::adopt(
+                &self.crew,
+                slot,
+                plan.clone(),
+                (estate, descriptors),
+            )?);
+        }
+        Ok(())
+    }
+
+    pub(super) fn crew(&self) -> (Arc<Shared>, Arc<[WorkerHandle]>) {
+        (
+            Arc::clone(&self.crew.shared),
+            Arc::clone(&self.crew.workers),
+        )
+    }
+
+    pub(super) fn bequeath(&self, descriptors: &mut Descriptors) -> io::Result<Vec<DeviceEstate>> {
+        self.open
+            .iter()
+            .map(|device| device.bequeath(descriptors))
+            .collect()
+    }
+
+    /// Whether another process has them too, so that our end must leave them as they are.
+    pub(super) fn set_shared(&mut self, is_shared: bool) {
+        self.open
+            .iter_mut()
+            .for_each(|device| device.set_shared(is_shared));
+    }
+
+    pub(super) fn swap_program_in(&self) -> io::Result<()> {
+        let mut links = self.open.iter().flat_map(|device| &device.attachment);
+        Ok(links.try_for_each(|link| self.crew.shared.steering.swap_in(link))?)
+    }
+
+    /// Has the workers serve the queues, which the other process has left.
+    pub(super) fn take_queues(&mut self) -> io::Result<()> {
+        self.crew.forget_senders();
+        for device in &self.open {
+            self.crew.hand_out(device.slot, 0, &device.sockets);
+        }
+        self.announce()
+    }
+
+    /// Closes our copies of what another process now has.
+    pub(super) fn leave(&mut self) {
+        self.open.clear();
     }
 
     /// Call once a second. The kernel announces neither new queues nor a new ring size.

@@ -2,16 +2,21 @@
 
 pub(crate) mod offload;
 mod packet_socket;
+pub(crate) mod passage;
+pub(crate) mod predecessors;
 pub(crate) mod queues;
 pub(crate) mod routes;
 
 use std::io;
+use std::os::fd::RawFd;
 
 use shunt_tcp::{Egress, Offload, Route};
 use shunt_wire::{FlowKey, LargeSegment};
 use shunt_xsk::Flush;
 
 use self::offload::Offloader;
+use self::passage::{Kind, Passage};
+use self::predecessors::Predecessors;
 use self::queues::Queues;
 use self::routes::Routes;
 use super::observers::{self, Direction, Observer};
@@ -21,9 +26,19 @@ pub(crate) struct Edge {
     pub(crate) routes: Routes,
     pub(crate) offloader: Offloader,
     pub(crate) observers: Vec<Observer>,
+    pub(crate) predecessors: Predecessors,
+    /// Stands in for the queues once another process has them.
+    pub(crate) successor: Option<Passage>,
 }
 
 impl Edge {
+    /// Those that are readable while frames wait.
+    pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
+        let successor = self.successor.as_ref().and_then(Passage::descriptor);
+        let passages = self.predecessors.descriptors().chain(successor);
+        self.queues.descriptors().chain(passages)
+    }
+
     /// Ends a turn's sending.
     #[inline]
     pub(super) fn flush(&mut self) -> io::Result<Flush> {
@@ -67,13 +82,18 @@ impl Egress for Edge {
 
     #[inline]
     fn frame(&mut self) -> Option<&mut [u8]> {
-        self.queues.sender()?.frame()
+        match self.queues.sender() {
+            Some(ring) => ring.frame(),
+            None => self.successor.as_mut()?.room(),
+        }
     }
 
     #[inline]
     fn commit(&mut self, len: usize) {
         if let Some(sender) = self.queues.sender() {
             sender.commit(len);
+        } else if let Some(successor) = &mut self.successor {
+            successor.commit(Kind::Send, len);
         }
     }
 

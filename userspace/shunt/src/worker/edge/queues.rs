@@ -53,8 +53,20 @@ impl Queues {
         }
     }
 
-    pub(crate) fn add(&mut self, queues: Vec<Queue>) {
-        self.all.extend(queues);
+    /// Calls `open` unless the queue is here already.
+    pub(crate) fn add(
+        &mut self,
+        id: QueueId,
+        open: impl FnOnce() -> (Receiver, Option<Transmitter>),
+    ) {
+        if self.all.iter().all(|queue| queue.id != id) {
+            let (receiver, transmitter) = open();
+            self.all.push(Queue {
+                id,
+                receiver,
+                transmitter,
+            });
+        }
     }
 
     /// Gives up a device's queues. Closing one takes milliseconds, so that is left to the caller.
@@ -68,6 +80,12 @@ impl Queues {
             .collect();
         self.closed = counters(&Totals::of(&mut removed, None), &self.closed);
         removed
+    }
+
+    pub(in crate::worker) fn remove_all(&mut self) {
+        while let Some(queue) = self.all.first() {
+            self.remove(queue.id.slot);
+        }
     }
 
     pub(crate) fn send_through(&mut self, slot: usize) {

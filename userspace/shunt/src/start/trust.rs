@@ -1,4 +1,4 @@
-//! Who is at the other end of the socket, whose name any local user can take.
+//! Who is at the other end of an abstract socket, whose name any local user can take.
 
 use std::os::unix::net::UnixStream;
 use std::{fs, io};
@@ -7,14 +7,14 @@ use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
 use nix::unistd::{Uid, geteuid};
 
 /// As it was when it connected, or began to listen.
-pub(super) struct Peer {
+pub(crate) struct Peer {
     user: Uid,
     /// A process in another PID namespace has no number here.
-    pub(super) process: Option<i32>,
+    pub(crate) process: Option<i32>,
 }
 
 impl Peer {
-    pub(super) fn of(stream: &UnixStream) -> io::Result<Self> {
+    pub(crate) fn of(stream: &UnixStream) -> io::Result<Self> {
         let credentials = getsockopt(stream, PeerCredentials)?;
         Ok(Self {
             user: credentials.uid().into(),
@@ -22,13 +22,13 @@ impl Peer {
         })
     }
 
-    pub(super) fn is_root_or(&self, user: Uid) -> bool {
+    pub(crate) fn is_root_or(&self, user: Uid) -> bool {
         self.user == user || self.user.is_root()
     }
 
     /// Refuses a listener that is neither root's nor ours, unless we are root and can see that it
     /// runs a stack.
-    pub(super) fn check_server(&self, interface: &str) -> io::Result<()> {
+    pub(crate) fn check_server(&self, interface: &str, socket: &str) -> io::Result<()> {
         let (us, user) = (geteuid(), self.user);
         if self.is_root_or(us) {
             return Ok(());
@@ -37,11 +37,11 @@ impl Peer {
             None => format!("the server on {interface} belongs to user {user}: run this with sudo"),
             Some(Ok(true)) => return Ok(()),
             Some(Ok(false)) => format!(
-                "a process of user {user} that runs no stack holds the socket @shunt/{interface}: \
+                "a process of user {user} that runs no stack holds the socket @{socket}: \
                  find it with `ss -xlp`, and end it"
             ),
             Some(Err(error)) => format!(
-                "cannot see whether user {user}, who holds the socket @shunt/{interface}, runs a \
+                "cannot see whether user {user}, who holds the socket @{socket}, runs a \
                  stack ({error}): run this as that user, or on the host with CAP_SYS_PTRACE"
             ),
         };
@@ -73,4 +73,9 @@ impl Peer {
         }
         Ok(false)
     }
+}
+
+/// Root listens to any user's server, whose words must not be able to drive a terminal.
+pub fn printable(text: &str) -> String {
+    text.replace(|c: char| c.is_control() && c != '\n', "?")
 }

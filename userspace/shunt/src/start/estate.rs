@@ -1,0 +1,136 @@
+//! What a process tells and gives the one that replaces it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use shunt_xdp::{Holder, Role, Steering, Target};
+use shunt_xsk::{CopyMode, Options};
+use socket2::Socket;
+
+/// Of these messages, the passages' records, and the use of the rings. Any change raises it.
+pub(super) const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Hello {
+    pub(super) version: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Step {
+    /// With a passage for each of the giver's workers. Answered with [`Parked`].
+    Begin(Vec<Fd>),
+    Commit,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Parked {
+    pub(super) targets: Targets,
+    pub(super) last_cookie_epoch: u64,
+}
+
+/// The answer to [`Hello`].
+#[derive(Serialize, Deserialize)]
+pub(super) struct Estate {
+    pub(super) process: u32,
+    pub(super) generation: u64,
+    pub(super) workers: usize,
+    pub(super) wished_mode: Option<CopyMode>,
+    pub(super) frames: Options,
+    pub(super) devices: Vec<DeviceEstate>,
+    /// For each reservation, its doors: the address, whether it is for IPv6 only, and the socket.
+    pub(super) ports: Vec<Vec<(SocketAddr, bool, Fd)>>,
+    pub(super) listening: Vec<SocketAddr>,
+    pub(super) targets: Targets,
+    /// Unless it came from a file, which is the heir's to read or not.
+    pub(super) cookie_key: Option<[u8; 16]>,
+    pub(super) predecessors: Vec<PredecessorEstate>,
+    pub(super) entrance: Fd,
+    pub(super) inspection: Option<Fd>,
+    pub(super) metrics: Option<Fd>,
+    pub(super) watchdog: Option<Duration>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct DeviceEstate {
+    pub(super) index: u32,
+    pub(super) is_native: bool,
+    pub(super) link: Option<Fd>,
+    pub(super) keeps_tags: bool,
+    pub(super) frames: Options,
+    pub(super) queues: Vec<(Options, [Fd; 2])>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct PredecessorEstate {
+    pub(super) process: u32,
+    pub(super) generation: u64,
+    pub(super) channel: Fd,
+    pub(super) passages: Vec<Fd>,
+    pub(super) targets: Targets,
+}
+
+/// What is steered for one process, each with whether it is a listener's.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Targets(Vec<(Target, bool)>);
+
+impl Targets {
+    pub(super) fn held_by(steering: &Steering, holder: Holder) -> Self {
+        let all = steering.held_by(holder).into_iter();
+        Self(
+            all.map(|(target, role)| (target, role == Role::Listener))
+                .collect(),
+        )
+    }
+
+    pub(super) fn hold_for(&self, steering: &Steering, generation: u64) -> io::Result<()> {
+        for &(target, listens) in &self.0 {
+            let role = if listens {
+                Role::Listener
+            } else {
+                Role::Outgoing
+            };
+            steering.hold(target, Some(generation), Some(role))?;
+        }
+        Ok(())
+    }
+}
+
+/// What of the operator's tools passes from one process to the next.
+#[derive(Default)]
+pub(crate) struct ToolSockets {
+    pub(crate) inspection: Option<Socket>,
+    pub(crate) metrics: Option<Socket>,
+    /// systemd tells only a service's first process.
+    pub(crate) watchdog: Option<Duration>,
+}
+
+/// A place among a message's [`Descriptors`].
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Fd(usize);
+
+#[derive(Default)]
+pub(super) struct Descriptors(Vec<Option<OwnedFd>>);
+
+impl Descriptors {
+    pub(super) fn add(&mut self, original: impl AsFd) -> io::Result<Fd> {
+        Ok(self.add_owned(original.as_fd().try_clone_to_owned()?))
+    }
+
+    pub(super) fn add_owned(&mut self, descriptor: OwnedFd) -> Fd {
+        self.0.push(Some(descriptor));
+        Fd(self.0.len() - 1)
+    }
+
+    pub(super) fn take<T: From<OwnedFd>>(&mut self, Fd(place): Fd) -> io::Result<T> {
+        let descriptor = self.0.get_mut(place).and_then(Option::take);
+        let missing = || io::Error::other("the other process left out a descriptor");
+        descriptor.map(T::from).ok_or_else(missing)
+    }
+
+    pub(super) fn raw(&self) -> Vec<RawFd> {
+        self.0.iter().flatten().map(AsRawFd::as_raw_fd).collect()
+    }
+}

@@ -1,0 +1,143 @@
+//! Asking the running stack for its estate, and holding the new settings against it.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use shunt_host::{Facts, LentDoor, Plan};
+use shunt_xdp::Mode;
+
+use super::channel::{Channel, is_closed};
+use super::entrance;
+use crate::settings::Settings;
+use crate::start::estate::{Descriptors, DeviceEstate, Estate, Fd, Hello, ToolSockets, VERSION};
+use crate::start::trust::printable;
+
+/// Dropping it calls the replacement off.
+pub(crate) struct Inheritance {
+    pub(super) channel: Channel,
+    pub(super) estate: Estate,
+    pub(super) descriptors: Descriptors,
+}
+
+pub(super) fn refusal(reason: &str) -> io::Error {
+    let message = format!("the running server serves on: {}", printable(reason));
+    io::Error::new(ErrorKind::ResourceBusy, message)
+}
+
+pub(super) fn explain(error: io::Error) -> io::Error {
+    match error.kind() {
+        ErrorKind::WouldBlock => io::Error::new(
+            ErrorKind::TimedOut,
+            "the running server does not answer: see whether its process is stopped",
+        ),
+        kind => io::Error::new(kind, format!("cannot replace the running server: {error}")),
+    }
+}
+
+impl Inheritance {
+    /// `None` if this is to be an ordinary start.
+    pub(crate) fn ask_for(settings: &mut Settings) -> io::Result<Option<(Self, ToolSockets)>> {
+        if !settings.replace {
+            return Ok(None);
+        }
+        settings.validate()?;
+        let facts = Facts::observe(&settings.interface, &[])?;
+        if !facts.has_program() {
+            return Ok(None);
+        }
+        let Some(channel) = entrance::connect(&facts.interface().name)? else {
+            return match facts.server() {
+                Some(process) => Err(refusal(&format!(
+                    "process {process} is from before live replacement, so restart it this once"
+                ))),
+                None => Ok(None),
+            };
+        };
+        // A server that refuses us may not read this, and its answer says why.
+        let _ = channel.send(&Hello { version: VERSION }, &Descriptors::default());
+        let (estate, mut descriptors) = match channel.receive::<Result<Estate, String>>() {
+            Ok((estate, descriptors)) => (estate.map_err(|why| refusal(&why))?, descriptors),
+            Err(error) if is_closed(&error) => return Ok(None),
+            Err(error) => return Err(explain(error)),
+        };
+        // The running server knows which sequence numbers are in use.
+        settings.engine.quiet_time = Duration::ZERO;
+        let mut take = |place: Option<Fd>| place.map(|fd| descriptors.take(fd)).transpose();
+        let tools = ToolSockets {
+            inspection: take(estate.inspection)?,
+            metrics: take(estate.metrics)?,
+            watchdog: estate.watchdog,
+        };
+        let inheritance = Self {
+            channel,
+            estate,
+            descriptors,
+        };
+        Ok(Some((inheritance, tools)))
+    }
+
+    /// Gives the plan the queues as they are.
+    ///
+    /// # Errors
+    /// A setting asks for other ones.
+    pub(in crate::start) fn conform(&self, plan: &mut Plan) -> io::Result<()> {
+        let (wishes, frames) = (&plan.wishes, self.estate.frames);
+        let mut devices = self.estate.devices.iter();
+        let mode_differs = plan.devices.iter().any(|new| {
+            let mut old = devices.clone();
+            old.any(|old| old.index == new.link.index && old.frames.mode != new.frames.mode)
+        });
+        let is_native = wishes.attach_mode.map(|mode| mode == Mode::Native);
+        let changes = [
+            (
+                "attach-mode",
+                devices.any(|old| is_native == Some(!old.is_native)),
+            ),
+            // With the same wish, the running server has had to fall back.
+            (
+                "copy-mode",
+                mode_differs && wishes.copy_mode != self.estate.wished_mode,
+            ),
+            (
+                "frame-size",
+                wishes
+                    .frame_size
+                    .is_some_and(|size| size != frames.frame_size),
+            ),
+            ("huge-pages", wishes.huge_pages != frames.huge_pages),
+            ("busy-poll", wishes.busy_poll != frames.busy_poll),
+        ];
+        if let Some((name, _)) = changes.iter().find(|(_, differs)| *differs) {
+            let message = format!(
+                "`{name}` cannot change in a replacement, since the queues stay open: leave it as \
+                 the running server has it, or restart the server"
+            );
+            return Err(io::Error::new(ErrorKind::Unsupported, message));
+        }
+        plan.frames = frames;
+        Ok(())
+    }
+
+    pub(in crate::start) fn doors(&mut self) -> io::Result<Vec<Vec<LentDoor>>> {
+        let mut door = |&(address, only_v6, socket): &(std::net::SocketAddr, bool, Fd)| {
+            Ok(LentDoor {
+                address: address.into(),
+                only_v6,
+                socket: Arc::new(self.descriptors.take(socket)?),
+            })
+        };
+        let ports = self.estate.ports.iter();
+        ports
+            .map(|doors| doors.iter().map(&mut door).collect())
+            .collect()
+    }
+
+    pub(in crate::start) fn devices(&mut self) -> (&[DeviceEstate], &mut Descriptors) {
+        (&self.estate.devices, &mut self.descriptors)
+    }
+
+    pub(in crate::start) fn cookie_key(&self) -> Option<[u8; 16]> {
+        self.estate.cookie_key
+    }
+}

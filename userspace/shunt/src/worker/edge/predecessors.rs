@@ -1,0 +1,87 @@
+//! The earlier processes that still have connections, as a worker that has queues sees them.
+//!
+//! A frame of no flow here goes to each in turn, the newest first. Only when none has taken it may
+//! it draw a reset, or open a connection by a cookie that one of them may already have used.
+
+use std::os::fd::RawFd;
+
+use shunt_tcp::Sorting;
+use shunt_xsk::Flush;
+
+use super::passage::{Kind, Passage};
+
+pub(crate) struct Predecessor {
+    /// Counts the processes that have had the queues.
+    pub(crate) generation: u64,
+    pub(crate) passage: Passage,
+}
+
+#[derive(Default)]
+pub(crate) struct Predecessors {
+    /// The newest first. One that has more workers than we do has several passages.
+    pub(in crate::worker) all: Vec<Predecessor>,
+    /// The newest has not yet been told to stop, and accepts where we do not.
+    pub(crate) newest_listens: bool,
+    pub(in crate::worker) passed: u64,
+    pub(in crate::worker) dropped: u64,
+}
+
+impl Predecessors {
+    #[inline]
+    pub(in crate::worker) fn is_empty(&self) -> bool {
+        self.all.is_empty()
+    }
+
+    pub(crate) fn set(&mut self, all: Vec<Predecessor>) {
+        self.all = all;
+    }
+
+    /// What it has sent is still read.
+    pub(crate) fn stop_asking(&mut self, generation: u64) {
+        let its = (self.all.iter_mut()).filter(|one| one.generation == generation);
+        its.for_each(|one| one.passage.writes = false);
+    }
+
+    pub(in crate::worker) fn is_asked(&self, generation: u64) -> bool {
+        (self.all.iter()).any(|one| one.generation == generation && one.passage.writes)
+    }
+
+    /// Passes a frame on unless it is certainly ours, and says whether it did.
+    pub(in crate::worker) fn take(&mut self, frame: &[u8], sorting: Sorting) -> bool {
+        let may_open = self.newest_listens && !sorting.has_listener;
+        let kind = if may_open { Kind::AskOrOpen } else { Kind::Ask };
+        let is_ours = sorting.is_known || sorting.is_syn && !may_open;
+        !is_ours && self.ask(u64::MAX, kind, frame)
+    }
+
+    /// Asks the newest that is older than `generation`. Says `false` if there is none.
+    pub(in crate::worker) fn ask(&mut self, generation: u64, kind: Kind, frame: &[u8]) -> bool {
+        let is_next = |one: &&mut Predecessor| one.generation < generation && one.passage.writes;
+        let Some(next) = self.all.iter_mut().find(is_next) else {
+            return false;
+        };
+        match next.passage.push(kind, frame) {
+            true => self.passed += 1,
+            false => self.dropped += 1,
+        }
+        true
+    }
+
+    /// Says how soon to call again.
+    pub(in crate::worker) fn flush(&mut self) -> Flush {
+        let mut outcome = Flush::Idle;
+        for Predecessor { passage, .. } in &mut self.all {
+            let is_behind = passage.writes && passage.flush() == Flush::Told;
+            if !passage.incoming.is_empty() || !passage.writes && !passage.outgoing.is_empty() {
+                outcome = Flush::Backlog;
+            } else if is_behind && outcome == Flush::Idle {
+                outcome = Flush::Told;
+            }
+        }
+        outcome
+    }
+
+    pub(in crate::worker) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
+        self.all.iter().filter_map(|one| one.passage.descriptor())
+    }
+}
