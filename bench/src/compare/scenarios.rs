@@ -17,6 +17,7 @@ pub mod latency;
 mod memory;
 mod overload;
 mod paths;
+mod replace;
 mod routes;
 mod soak;
 mod stateless;
@@ -71,6 +72,7 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("flood", "A SYN flood", flood::run),
     scenario("overload", "Twice the peak load", overload::twice_the_peak),
     scenario("stalled", "Stalled connections", overload::stalled),
+    scenario("replace", "Replacing a server that has 100,000 connections", replace::run),
     scenario("strays", "Stray ACKs on two queues", strays::run),
     Scenario { by_default: false, ..scenario("soak", "A soak with churn and 1% loss", soak::run) },
     Scenario { by_default: false, ..scenario("routes", "Following 100,000 routes", routes::run) },

@@ -10,6 +10,7 @@ mod metrics;
 mod nic;
 mod offload;
 mod released;
+mod replacement;
 mod service;
 mod trust;
 

@@ -1,9 +1,11 @@
 //! The life of the package under systemd, as docs/deploy.md tells it.
 
 use std::fs;
+use std::io::{self, Read, Write};
+use std::net::TcpStream;
 use std::process::Command;
 
-use shunt_lab::{Outcome, eventually, greet, ping, serves, targets};
+use shunt_lab::{Outcome, PATIENCE, eventually, greet, ping, serves, targets};
 use shunt_testbed::{Lab, built_program, output_of};
 
 use crate::system::{self, capability_mask, deploy_directory, has_xdp_program, status_of};
@@ -20,7 +22,7 @@ const CAPABILITIES: [&str; 6] = [
 #[test]
 fn the_package_lives_its_whole_life_under_systemd() -> Outcome {
     let lab = system::boot()?;
-    let steps: [fn(&Lab) -> Outcome; 10] = [
+    let steps: [fn(&Lab) -> Outcome; 11] = [
         installs_without_starting,
         a_wrong_interface_fails_the_start,
         serves_once_ready_as_a_dynamic_user,
@@ -28,7 +30,8 @@ fn the_package_lives_its_whole_life_under_systemd() -> Outcome {
         comes_back_after_sigkill,
         stops_and_restarts,
         takes_a_cookie_key_as_the_unit_advises,
-        an_upgrade_restarts_it_and_keeps_the_settings,
+        a_reload_replaces_it_unless_the_settings_are_wrong,
+        an_upgrade_replaces_it_and_keeps_the_settings,
         removal_stops_it,
         a_purge_leaves_nothing,
     ];
@@ -181,10 +184,65 @@ fn takes_a_cookie_key_as_the_unit_advises(lab: &Lab) -> Outcome {
     serves(lab)
 }
 
-fn an_upgrade_restarts_it_and_keeps_the_settings(lab: &Lab) -> Outcome {
+/// Checks that `change` brings a new main process, while a download from the old one goes on.
+fn is_replaced_by(lab: &Lab, change: impl FnOnce() -> Outcome) -> Outcome {
+    const LENGTH: u64 = 16 << 20;
+    let (old, started) = (property(lab, "MainPID")?, property(lab, "InvocationID")?);
+    let mut stream = lab.client.enter(|| TcpStream::connect(targets(lab)[0]))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    write!(stream, "GET /bytes/{LENGTH} HTTP/1.0\r\n\r\n")?;
+    stream.read_exact(&mut [0])?;
+    change()?;
+    eventually("systemd has the new process", || {
+        Ok(property(lab, "MainPID")? != old)
+    })?;
+    let stats = lab.server.run("shunt stats --iface eth0")?;
+    assert!(
+        stats.contains(&format!("process {old} still draining")),
+        "{stats}"
+    );
+    assert!(io::copy(&mut stream, &mut io::sink())? > LENGTH);
+    drop(stream);
+    eventually("the old process has gone", || {
+        Ok(lab.server.run(&format!("kill -0 {old}")).is_err())
+    })?;
+    assert_eq!(property(lab, "InvocationID")?, started);
+    assert_eq!(property(lab, "SubState")?, "running");
+    lab.server.run("curl -fsS http://127.0.0.1:9464/readyz")?;
+    serves(lab)
+}
+
+fn a_reload_replaces_it_unless_the_settings_are_wrong(lab: &Lab) -> Outcome {
+    let (edit, reload) = (
+        |script| lab.server.shell(script),
+        || lab.server.run("systemctl reload shunt"),
+    );
+    edit(
+        r#"sed -i 's/^shutdown-timeout.*/shutdown-timeout = "1h"\nstall-timeout = "1h"/' /etc/shunt/shunt.toml"#,
+    )?;
+    reload()?;
+    is_replaced_by(lab, || Ok(reload().map(drop)?))?;
+    let process = property(lab, "MainPID")?;
+    assert!((61184..=65519).contains(&status_of(lab, &process, "Uid")?.parse::<u32>()?));
+    assert_eq!(
+        status_of(lab, &process, "CapEff")?,
+        capability_mask(CAPABILITIES)
+    );
+
+    edit("echo 'busy-poll = true' >>/etc/shunt/shunt.toml")?;
+    assert!(reload().is_err());
+    edit("sed -i /^busy-poll/d /etc/shunt/shunt.toml")?;
+    let fed = || -> Outcome<u64> { Ok(property(lab, "WatchdogTimestampMonotonic")?.parse()?) };
+    let before = fed()?;
+    eventually("the new process feeds the watchdog", || Ok(fed()? > before))?;
+    assert_eq!(property(lab, "MainPID")?, process);
+    serves(lab)
+}
+
+fn an_upgrade_replaces_it_and_keeps_the_settings(lab: &Lab) -> Outcome {
     let settings = || lab.server.run("cat /etc/shunt/shunt.toml");
     let before = settings()?;
-    install(lab, "+1")?;
+    is_replaced_by(lab, || install(lab, "+1"))?;
     // The old program's name would end in "(deleted)".
     let program = format!("readlink /proc/{}/exe", property(lab, "MainPID")?);
     assert_eq!(lab.server.run(&program)?.trim(), "/usr/bin/shunt");

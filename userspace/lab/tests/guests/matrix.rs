@@ -53,7 +53,7 @@ macro_rules! up_to {
             serves_on_one_queue, serves_on_two_queues, serves_with_busy_polling,
             serves_through_xdp_cookies, kicks_about_once_a_batch, carries_the_load_generator,
             outlasts_a_link_flap, outlasts_a_change_of_mtu, outlasts_a_change_of_ring_size,
-            restarts_after_sigkill, sends_large_segments);
+            restarts_after_sigkill, is_replaced_under_load, sends_large_segments);
         checks!(faults:
             a_deaf_queue_recovers_once, a_stuck_ring_falls_back_or_ends_the_server,
             a_ring_that_ran_dry_comes_back, silence_is_no_fault);

@@ -3,10 +3,13 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
 
 use serde_json::Value;
 use shunt_lab::{
-    HELLO, Outcome, PATIENCE, Server, echo, eventually, greet, ping, serves, targets, wrk,
+    HELLO, Outcome, PATIENCE, PORT, Server, download, echo, eventually, greet, ping, serves,
+    targets, wrk,
 };
 use shunt_testbed::{Lab, Machine};
 
@@ -280,4 +283,43 @@ pub fn restarts_after_sigkill(lab: &Lab) -> Outcome {
     let server = start(lab, "")?;
     greet(lab, target)?;
     stop(server)
+}
+
+pub fn is_replaced_under_load(lab: &Lab) -> Outcome {
+    let carrier_changes = || lab.server.run("cat /sys/class/net/server0/carrier_changes");
+    let mut servers = vec![start(lab, "")?];
+    serves(lab)?;
+    let before = carrier_changes()?;
+    let is_over = AtomicBool::new(false);
+    let repeat = |load: &dyn Fn() -> Outcome| {
+        while !is_over.load(Ordering::Relaxed) {
+            load()?;
+        }
+        Outcome::Ok(())
+    };
+    thread::scope(|scope| {
+        let requests = scope.spawn(|| repeat(&|| wrk(lab, targets(lab)[0], 1)));
+        let downloads = scope.spawn(|| repeat(&|| download(lab, targets(lab)[1], 8 << 20)));
+        let replaced =
+            (0..3).try_for_each(|_| start(lab, "--replace").map(|new| servers.push(new)));
+        is_over.store(true, Ordering::Relaxed);
+        replaced
+            .and(requests.join().unwrap())
+            .and(downloads.join().unwrap())
+    })?;
+    let newest = servers.pop().ok_or("no server")?;
+    for mut old in servers {
+        assert!(old.process.wait(PATIENCE)?.success());
+    }
+    assert_eq!(carrier_changes()?, before);
+    let other_mode =
+        format!("shunt serve --iface server0 --listen {PORT} --replace --copy-mode copy");
+    let refusal = lab.server.run(&other_mode).err().ok_or("it started")?;
+    assert!(
+        refusal.to_string().contains("`copy-mode` cannot change"),
+        "{refusal}"
+    );
+    // More frames than a queue has, so that each must have been used again.
+    echo(lab, targets(lab)[0], 16 << 20)?;
+    stop(newest)
 }

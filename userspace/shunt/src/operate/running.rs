@@ -39,7 +39,7 @@ impl Running {
     }
 
     pub(super) fn has_ended(&self) -> bool {
-        self.ended.load(Ordering::Acquire)
+        self.ended.load(Ordering::Acquire) || self.stack.lifecycle().successor().is_some()
     }
 
     /// Sleeps for at most `time`. Returns whether the tools are to go on.

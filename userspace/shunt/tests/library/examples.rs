@@ -9,7 +9,8 @@ use shunt_testbed::{Process, Testbed};
 
 use crate::support::*;
 
-fn run_example(bed: &Testbed, name: &str, arguments: &str) -> Process {
+/// It replaces the one that runs, if any does.
+pub fn run_example(bed: &Testbed, name: &str, arguments: &str) -> Process {
     let test = std::env::current_exe().unwrap();
     let path = test.ancestors().nth(2).unwrap().join("examples").join(name);
     assert!(
@@ -18,6 +19,7 @@ fn run_example(bed: &Testbed, name: &str, arguments: &str) -> Process {
     );
     let mut command = bed.server.command(path);
     command
+        .env("SHUNT_REPLACE", "true")
         .args([
             "--iface",
             bed.server.interface(),

@@ -12,6 +12,7 @@ mod network;
 mod outgoing;
 mod own_host;
 mod plain;
+mod replacement;
 mod settings;
 mod sockets;
 mod support;

@@ -13,11 +13,16 @@ use crate::start_errors::assert_refused;
 use crate::support::http::greet;
 use crate::support::server::*;
 
-const SERVICE: u32 = 61_001;
-const STRANGER: u32 = 61_002;
+pub(super) const SERVICE: u32 = 61_001;
+pub(super) const STRANGER: u32 = 61_002;
 
-fn as_user(user: u32) -> String {
+pub(super) fn as_user(user: u32) -> String {
     format!("setpriv --reuid={user} --regid={user} --clear-groups --pdeathsig=keep")
+}
+
+pub(super) fn as_capable_user(user: u32) -> String {
+    let (user, capabilities) = (as_user(user), "+bpf,+perfmon,+net_admin,+net_raw,+ipc_lock");
+    format!("{user} --inh-caps={capabilities} --ambient-caps={capabilities}")
 }
 
 fn stats_as(bed: &Testbed, user: u32) -> Command {
@@ -28,9 +33,7 @@ fn stats_as(bed: &Testbed, user: u32) -> Command {
 #[test]
 fn root_and_its_own_user_reach_a_service_that_is_not_roots() -> Outcome {
     let bed = Testbed::new()?;
-    let capabilities = "+bpf,+perfmon,+net_admin,+net_raw,+ipc_lock";
-    let user = as_user(SERVICE);
-    let wrapper = format!("{user} --inh-caps={capabilities} --ambient-caps={capabilities}");
+    let wrapper = as_capable_user(SERVICE);
     let server = Process::spawn(serve_command(&bed, &wrapper, &format!("--listen {PORT}")))?;
     server.wait_for_line("ready: ", PATIENCE)?;
     greet(&bed.client, targets(&bed)[0])?;

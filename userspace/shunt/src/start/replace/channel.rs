@@ -10,7 +10,7 @@ use std::time::Duration;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, sendmsg};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 
 use crate::start::estate::Descriptors;
 
@@ -92,6 +92,14 @@ impl Channel {
             }
         }
         Ok(())
+    }
+
+    /// Discards a message that comes first.
+    pub(super) fn has_closed(&self) -> bool {
+        self.has_news()
+            && self
+                .receive::<IgnoredAny>()
+                .is_err_and(|error| is_closed(&error))
     }
 
     /// Whether a message has begun to arrive, or the other side has closed.

@@ -8,7 +8,8 @@
 //!           Begin, with passages   ->                    its workers leave the queues
 //!        <-  Parked                                      its frames now pass through the heir
 //! takes the queues, and listens
-//!           Commit                 ->                    closes its copies, drains and exits
+//!           Commit                 ->                    closes its copies
+//!        <-  Done                                        drains, and exits
 //! ```
 //!
 //! Each closes the channel only once its workers have left the queues, or by dying. So until

@@ -16,7 +16,6 @@ use crate::worker::{self, Passage, WorkerHandle};
 pub(super) struct Predecessor {
     pub(super) process: u32,
     pub(super) generation: u64,
-    /// It says nothing more, so any news is its end.
     pub(super) channel: Channel,
     /// One for each of its workers.
     pub(super) passages: Vec<Arc<Socket>>,
@@ -101,7 +100,7 @@ impl Predecessors {
 
     /// Lets go of all that was kept for those that have ended.
     pub(super) fn attend(&mut self, shared: &Arc<Shared>, workers: &[WorkerHandle]) {
-        let ended: Vec<_> = (self.all.extract_if(.., |one| one.channel.has_news())).collect();
+        let ended: Vec<_> = (self.all.extract_if(.., |one| one.channel.has_closed())).collect();
         for &Predecessor {
             process,
             generation,

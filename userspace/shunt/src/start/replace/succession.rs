@@ -189,6 +189,8 @@ impl Succession {
                 (self.entrance.listener, self.tools) = Default::default();
                 self.predecessors.all.clear();
                 shared.lifecycle.note_successor(process);
+                // If the heir has gone, the next look shows it.
+                let _ = giving.channel.send(&"done", &Descriptors::default());
             }
             Request::Gone => return self.serve_on(giving.stage, process, devices),
         }

@@ -105,6 +105,8 @@ impl Taking {
                 Err(error) if !is_closed(&error) => return Err(explain(error)),
                 _ => tracing::info!(process = giver.process, "the running server is replaced"),
             }
+            // By its answer it has left the tools and this host's clients to us. There is no way back.
+            let _ = giver.channel.receive::<String>();
         }
         tell_whether_giver_listens(&workers, false);
         devices.set_shared(false);

@@ -1,0 +1,244 @@
+//! A replacement that fails changes nothing, and a death leaves the host reachable.
+
+use std::env;
+use std::io::{Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+
+use shunt_testbed::{Process, Testbed, output_of};
+
+use super::super::trust::{SERVICE, STRANGER, as_capable_user, as_user};
+use super::super::{ROLE, role_command, shunt, total};
+use super::{Download, PATIENT, assert_detaches, assert_exits_well, replace};
+use crate::start_errors::assert_refused;
+use crate::support::http::{curl, greet};
+use crate::support::server::*;
+
+const ENTRANCE: &str = "shunt/server0/replace";
+
+fn assert_serves(bed: &Testbed) -> Outcome {
+    greet(&bed.client, targets(bed)[0])?;
+    output_of(&mut curl(
+        &bed.server,
+        ([127, 0, 0, 1], PORT).into(),
+        "/plaintext",
+    ))?;
+    bed.client
+        .run(&format!("ping -c 1 -W 20 {}", bed.server.ipv4()))?;
+    total(&bed.server, "http/requests").map(drop)
+}
+
+#[test]
+fn what_cannot_be_done_is_refused_by_name() -> Outcome {
+    let bed = Testbed::new()?;
+    let narrow = format!("--listen {}:81", bed.server.ipv4());
+    let mut old = replace(&bed, &narrow)?;
+    let download = Download::begin(&bed, targets(&bed)[0])?;
+    let _taken = bed
+        .server
+        .enter(|| std::net::TcpListener::bind("0.0.0.0:82"))?;
+    for (attempts, (flags, cause, remedy)) in (0..).zip([
+        (
+            "--attach-mode generic",
+            "`attach-mode` cannot change",
+            "restart",
+        ),
+        ("--frame-size 4096", "`frame-size` cannot change", "restart"),
+        ("--huge-pages", "`huge-pages` cannot change", "restart"),
+        ("--busy-poll", "`busy-poll` cannot change", "restart"),
+        ("--listen 81", "`listen` cannot widen", "restart"),
+        ("--listen 82", "port 82 is already in use", "ss -tanp"),
+        ("--user nobody-at-all", "there is no user", "getent"),
+    ]) {
+        let flags = format!("--listen {PORT} --replace {flags}");
+        assert_refused(serve_command(&bed, "", &flags), cause, remedy);
+        eventually("the old one has noticed", || {
+            Ok(old.process.output().matches("serves on").count() > attempts)
+        })?;
+        assert_serves(&bed)?;
+    }
+    assert_refused(
+        serve_command(&bed, "", "--listen 80 --replace --max-connections many"),
+        "max-connections",
+        "many",
+    );
+    let doctor = output_of(&mut shunt(
+        &bed.server,
+        &format!("doctor --replace --listen {PORT}"),
+    ))?;
+    assert!(doctor.contains("can be replaced"), "{doctor}");
+    download.finish()?;
+    old.process.signal(libc::SIGTERM)?;
+    assert_exits_well(old)?;
+    assert_detaches(&bed)
+}
+
+/// Has strace kill a thread as it enters its `count`th `call`.
+fn killing_at(call: &str, count: u32) -> String {
+    format!("strace -o /dev/null -e trace={call} -e inject={call}:signal=KILL:when={count}")
+}
+
+#[test]
+fn the_old_process_outlives_the_new_one_at_every_step() -> Outcome {
+    let bed = Testbed::builder().queues(2).build()?;
+    let old = replace(&bed, "")?;
+    let (mut download, mut deaths) = (Download::begin(&bed, targets(&bed)[0])?, 0);
+    // Each piece of each message is one `sendmsg`, and the last is the commit.
+    for count in 1.. {
+        let flags = format!("--listen {PORT} --replace");
+        let mut new = Process::spawn(serve_command(&bed, &killing_at("sendmsg", count), &flags))?;
+        let is_ready = |new: &Process| new.output().contains("ready: ");
+        eventually("it dies or is ready", || {
+            Ok(!new.is_running() || is_ready(&new))
+        })?;
+        download.read(1 << 20)?;
+        assert_serves(&bed)?;
+        if is_ready(&new) {
+            assert!(deaths >= 7, "{deaths}");
+            download.finish()?;
+            assert_exits_well(old)?;
+            break;
+        }
+        deaths += 1;
+    }
+    assert_detaches(&bed)
+}
+
+#[test]
+fn the_new_process_outlives_the_old_one_at_every_step() -> Outcome {
+    let bed = Testbed::builder().queues(2).build()?;
+    // The estate is three calls and `Parked` two. The passages come by the only `recvmsg`.
+    let steps = (1..=5).map(|count| ("sendmsg", count));
+    for (call, count) in steps.chain([("recvmsg", 1)]) {
+        let mut old = replace(&bed, "")?;
+        let threads = old.thread_statuses()?;
+        let control = threads
+            .iter()
+            .find(|status| status.contains("shunt-control"));
+        let thread =
+            control.and_then(|status| status.lines().find_map(|line| line.strip_prefix("Pid:")));
+        let line = format!(
+            "{} -p {}",
+            killing_at(call, count),
+            thread.ok_or("no control thread")?
+        );
+        let strace = Process::spawn(bed.server.command_line(&line))?;
+        strace.wait_for_line("attached", PATIENCE)?;
+        let mut new = replace(&bed, "")?;
+        assert_eq!(old.process.wait(PATIENCE)?.code(), None, "{call} {count}");
+        assert_serves(&bed)?;
+        new.process.signal(libc::SIGTERM)?;
+        assert_exits_well(new)?;
+    }
+    assert_detaches(&bed)
+}
+
+#[test]
+fn either_may_die_while_the_old_one_drains() -> Outcome {
+    let bed = Testbed::new()?;
+    let mut first = replace(&bed, "")?;
+    let lost = Download::begin(&bed, targets(&bed)[0])?;
+    let mut second = replace(&bed, "")?;
+    first.process.signal(libc::SIGKILL)?;
+    assert!(lost.finish().is_err());
+    assert_serves(&bed)?;
+
+    let _held = Download::begin(&bed, targets(&bed)[0])?;
+    let mut third = replace(&bed, "")?;
+    third.process.signal(libc::SIGKILL)?;
+    assert_eq!(second.process.wait(PATIENCE)?.code(), Some(1));
+    assert!(
+        second
+            .process
+            .output()
+            .contains("the process that replaced this one has ended")
+    );
+    assert_detaches(&bed)
+}
+
+#[test]
+fn only_root_and_the_servers_own_user_may_ask() -> Outcome {
+    let bed = Testbed::new()?;
+    let flags = format!("--listen {PORT} --replace {PATIENT}");
+    let start = |wrapper: &str| -> Outcome<Process> {
+        let server = Process::spawn(serve_command(&bed, wrapper, &flags))?;
+        server.wait_for_line("ready: ", PATIENCE)?;
+        Ok(server)
+    };
+    let mut servers = vec![start(&as_capable_user(SERVICE))?];
+    let stranger = || serve_command(&bed, &as_capable_user(STRANGER), &flags);
+    assert_refused(stranger(), "belongs to user 61001", "sudo");
+    servers.extend([start(&as_capable_user(SERVICE))?, start("")?]);
+    assert_refused(
+        stranger(),
+        "serves on",
+        "only root or the server's own user",
+    );
+    for server in &mut servers[..2] {
+        assert!(server.wait(PATIENCE)?.success());
+    }
+    assert_serves(&bed)
+}
+
+#[test]
+fn a_stranger_with_the_name_is_not_believed() -> Outcome {
+    if env::var(ROLE).is_ok() {
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(ENTRANCE)?)?;
+        println!("has the name");
+        for stream in listener.incoming() {
+            assert_eq!(stream?.read(&mut [0])?, 0);
+        }
+    }
+    let bed = Testbed::new()?;
+    let mut stranger = Process::spawn(role_command(&bed, &as_user(STRANGER), "stranger")?)?;
+    stranger.wait_for_line("has the name", PATIENCE)?;
+    let old = replace(&bed, "")?;
+    let again = serve_command(&bed, "", &format!("--listen {PORT} --replace"));
+    assert_refused(again, "user 61002 that runs no stack", "ss -xlp");
+    assert!(stranger.is_running());
+    drop(stranger);
+    let has_name = || Ok(bed.server.run("ss -xl")?.contains(ENTRANCE));
+    eventually("the server has the name", has_name)?;
+    let _new = replace(&bed, "")?;
+    assert_exits_well(old)
+}
+
+#[test]
+fn a_server_with_no_entrance_is_told_from_none() -> Outcome {
+    let bed = Testbed::new()?;
+    let name = SocketAddr::from_abstract_name(ENTRANCE)?;
+    // A socket that has the name and does not listen refuses as no socket does.
+    let holder = bed.server.enter(|| UnixListener::bind_addr(&name))?;
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::shutdown(std::os::fd::AsRawFd::as_raw_fd(&holder), libc::SHUT_RD) };
+    let _old = replace(&bed, "")?;
+    let again = serve_command(&bed, "", &format!("--listen {PORT} --replace"));
+    assert_refused(again, "from before live replacement", "restart");
+    assert_serves(&bed)
+}
+
+#[test]
+fn another_version_and_a_second_heir_are_refused() -> Outcome {
+    let bed = Testbed::new()?;
+    let old = replace(&bed, "")?;
+    let name = SocketAddr::from_abstract_name(ENTRANCE)?;
+    let hello = |version: u32| -> Outcome<UnixStream> {
+        let mut stream = bed.server.enter(|| UnixStream::connect_addr(&name))?;
+        let json = format!(r#"{{"version":{version}}}"#);
+        stream.write_all(&[&(json.len() as u64).to_le_bytes(), json.as_bytes()].concat())?;
+        Ok(stream)
+    };
+    let mut answer = Vec::new();
+    hello(9999)?.read_to_end(&mut answer)?;
+    assert!(String::from_utf8_lossy(&answer).contains("in version 9999, so restart it"));
+
+    let mut slow_heir = hello(1)?;
+    slow_heir.read_exact(&mut [0; 8])?;
+    let again = serve_command(&bed, "", &format!("--listen {PORT} --replace"));
+    assert_refused(again, "is already replacing it", "wait");
+    assert_serves(&bed)?;
+    drop(slow_heir);
+    old.process.wait_for_line("serves on", PATIENCE)?;
+    let _new = replace(&bed, "")?;
+    assert_exits_well(old)
+}
