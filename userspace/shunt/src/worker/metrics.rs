@@ -25,7 +25,7 @@ impl Datapath {
             ("handoffs_received", counters.handoffs_received),
             ("handoffs_dropped", self.handoffs.dropped),
             ("passed_to_draining", self.edge.predecessors.passed),
-            ("lost_to_draining", self.edge.predecessors.dropped),
+            ("draining_dropped", self.edge.predecessors.dropped),
             ("source_ports_exhausted", counters.source_ports_exhausted),
             ("sleeps", counters.sleeps),
             ("asleep_microseconds", counters.asleep.as_micros() as u64),
