@@ -17,33 +17,65 @@ const PATIENCE: Duration = Duration::from_secs(120);
 /// `/proc/uptime` counts in hundredths of a second, so this many give a figure to a percent.
 const INSTRUCTIONS_PER_SAMPLE: f64 = 1e9;
 const MOST_BURSTS: usize = 40;
-const ZERO_COPY: &str = "Shunt, zero-copy";
+pub const INSTRUCTIONS: &str = "instructions";
+pub const ZERO_COPY: &str = "Shunt, zero-copy";
 const NGINX: &str = "nginx";
 
+pub struct Load {
+    name: &'static str,
+    path: &'static str,
+    headers: &'static [&'static str],
+    connections: u32,
+}
+
+impl Load {
+    pub fn on(&self, server: &str) -> String {
+        format!("{server}: {}", self.name)
+    }
+}
+
+pub const BARE: Load = Load {
+    name: "a bare request",
+    path: "/plaintext",
+    headers: &[],
+    connections: CONNECTIONS,
+};
+pub const NEW: Load = Load {
+    name: "a new connection",
+    headers: &["Connection: close"],
+    ..BARE
+};
+pub const BROWSER: Load = Load {
+    name: "a browser's request",
+    path: "/json",
+    headers: &HEADERS,
+    ..BARE
+};
+const BULK: Load = Load {
+    name: "a reply of 1 MB",
+    path: "/bytes/1000000",
+    connections: 4,
+    ..BARE
+};
+/// The most of nginx's instructions that each should take.
+const TARGETS: [(Load, f64); 3] = [(BARE, 1.0 / 12.0), (BROWSER, 1.0 / 9.0), (NEW, 0.1)];
+
 const ON_IGB: &str = "--iface server0 --listen 80";
-/// Each with its command in the guest, and how many of the [`LOADS`] it can answer.
-const SERVERS: [(&str, &str, usize); 6] = [
-    (ZERO_COPY, "shunt serve --copy-mode zero-copy --spin 0s", 3),
-    ("Shunt, copy", "shunt serve --copy-mode copy --spin 0s", 3),
-    (NGINX, "nginx -c /tmp/nginx.conf -p /tmp", 3),
-    (
-        "io_uring",
-        "shunt-bench peer io-uring --iface server0 --address 198.18.0.1",
-        2,
-    ),
-    ("axum on Shunt", "env SHUNT_SPIN=0s axum", 2),
-    ("axum on tokio's sockets", "axum --kernel", 2),
-];
-/// Each with its path, its headers, and the most of nginx's instructions that it should take.
-const LOADS: [(&str, &str, &[&str], f64); 3] = [
-    ("a bare request", "/plaintext", &[], 1.0 / 12.0),
-    (
-        "a new connection",
-        "/plaintext",
-        &["Connection: close"],
-        1.0 / 10.0,
-    ),
-    ("a browser's request", "/json", &HEADERS, 1.0 / 9.0),
+/// Each with its command in the guest.
+#[rustfmt::skip]
+const SERVERS: [(&str, &str, &[Load]); 8] = [
+    (ZERO_COPY, "shunt serve --spin 0s --copy-mode zero-copy --segmentation-offload off",
+        &[BARE, BROWSER, NEW, BULK]),
+    ("Shunt, zero-copy with TSO", "shunt serve --spin 0s --copy-mode zero-copy --segmentation-offload on",
+        &[BULK]),
+    ("Shunt, copy", "shunt serve --spin 0s --copy-mode copy --segmentation-offload off",
+        &[BARE, BROWSER, NEW, BULK]),
+    ("Shunt, copy with TSO", "shunt serve --spin 0s --copy-mode copy --segmentation-offload on",
+        &[BULK]),
+    (NGINX, "nginx -c /tmp/nginx.conf -p /tmp", &[BARE, BROWSER, NEW]),
+    ("io_uring", "shunt-bench peer io-uring --iface server0 --address 198.18.0.1", &[BARE, NEW]),
+    ("axum on Shunt", "env SHUNT_SPIN=0s axum", &[BARE, NEW]),
+    ("axum on tokio's sockets", "axum --kernel", &[BARE, NEW]),
 ];
 
 pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
@@ -74,9 +106,10 @@ pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
 
     for (name, command, loads) in SERVERS {
         let mut server = start(&guest, command)?;
-        for (load, path, headers, _) in &LOADS[..loads] {
-            let burst = || wrk(&guest, path, headers);
-            burst()?;
+        for load in loads {
+            let burst = || wrk(&guest, load);
+            // This burst is also the warm-up.
+            let calls = system_calls_per_packet(&guest, burst)?;
             let (before, mut requests) = (Usage::read(&guest)?, 0.0);
             let mut used = Usage::default();
             for _ in 0..MOST_BURSTS {
@@ -90,26 +123,21 @@ pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
                 used.instructions / requests,
                 used.user_ticks / used.busy_ticks,
             );
-            findings.sample(name, &format!("instructions for {load}"), each);
-            findings.sample(name, &format!("user instructions for {load}"), each * user);
-            findings.sample(
-                name,
-                &format!("kernel instructions for {load}"),
-                each * (1.0 - user),
-            );
-            let calls = system_calls_per_packet(&guest, burst)?;
-            findings.sample(name, &format!("system calls a packet for {load}"), calls);
+            let subject = load.on(name);
+            findings.sample(&subject, INSTRUCTIONS, each);
+            findings.sample(&subject, "in the program", each * user);
+            findings.sample(&subject, "in the kernel", each * (1.0 - user));
+            findings.sample(&subject, "system calls a packet", calls);
         }
         server.signal(libc::SIGKILL)?;
         server.wait(PATIENCE)?;
     }
-    LOADS.iter().try_for_each(|(load, _, _, most)| {
-        let (measure, quantity) = (
-            format!("Instructions for {load}, whole guest"),
-            format!("instructions for {load}"),
-        );
-        findings.compare(&measure, [ZERO_COPY, NGINX], &quantity, Goal::AtMost(*most))
-    })
+    for (load, most) in TARGETS {
+        let ratio = findings.ratio([&load.on(ZERO_COPY), &load.on(NGINX)], INSTRUCTIONS)?;
+        let measure = format!("Instructions for {}, whole guest", load.name);
+        findings.target(&measure, ratio, "x nginx", Goal::AtMost(most));
+    }
+    Ok(())
 }
 
 /// Returns once it answers. Attaching and detaching each take the link down for a while.
@@ -138,10 +166,16 @@ fn start(guest: &Guests, command: &str) -> io::Result<Process> {
 }
 
 /// The requests that were answered in three seconds. None may fail.
-fn wrk(guest: &Guests, path: &str, headers: &[&str]) -> io::Result<f64> {
+fn wrk(guest: &Guests, load: &Load) -> io::Result<f64> {
+    let Load {
+        path,
+        headers,
+        connections,
+        ..
+    } = load;
     let url = format!("http://{}{path}", guest.server.ipv4());
     let mut command = guest.client.command_line(&format!(
-        "wrk -t 1 -c {CONNECTIONS} -d 3s --timeout 60s {url}"
+        "wrk -t 1 -c {connections} -d 3s --timeout 60s {url}"
     ));
     let report = output_of(command.args(headers.iter().flat_map(|header| ["-H", header])))?;
     let count = report
