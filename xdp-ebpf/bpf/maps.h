@@ -23,6 +23,7 @@ enum counter {
 	COUNT_DROPPED_FRAGMENT,
 	COUNT_DROPPED_DENIED,
 	COUNT_DROPPED_BAD_SYN,
+	COUNT_DROPPED_OVERLOAD,
 	COUNTERS,
 };
 
@@ -127,6 +128,13 @@ struct heard {
 	__u64 padding[7];
 };
 
+// A queue's worker keeps writing both numbers, and the program adds each SYN that it lets in.
+struct gate {
+	__u32 waiting; // frames in the receive ring
+	__u32 limit;   // zero while no worker has spoken
+	__u64 padding[7];
+};
+
 struct datagram {
 	struct address source;
 	struct address destination;
@@ -142,9 +150,10 @@ struct datagram {
 		__uint(map_flags, flags);                     \
 	} name SEC(".maps")
 
-// Both by a device's slot and then by queue.
+// These three by a device's slot and then by queue.
 MAP(sockets, XSKMAP, __u32, __u32, MAX_DEVICES * MAX_QUEUES, 0);
 MAP(heard, ARRAY, __u32, struct heard, MAX_DEVICES * MAX_QUEUES, 0);
+MAP(gates, ARRAY, __u32, struct gate, MAX_DEVICES * MAX_QUEUES, BPF_F_MMAPABLE);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
 MAP(settings, ARRAY, __u32, struct settings, 1, 0);
 // Consulted first, so that the kernel's traffic costs one array read and no hashing.

@@ -117,6 +117,19 @@ static __always_inline bool is_in_burst(bool syn)
 	return false;
 }
 
+// The rest of a ring is kept for the connections that are open.
+static __always_inline bool has_room_for_syn(__u32 socket)
+{
+	struct gate *gate = bpf_map_lookup_elem(&gates, &socket);
+
+	if (!gate || !gate->limit)
+		return true;
+	if (gate->waiting >= gate->limit)
+		return false;
+	gate->waiting++;
+	return true;
+}
+
 static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *packet,
 				     const struct settings *current, __u32 socket)
 {
@@ -145,6 +158,8 @@ static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *pa
 			if (action != XDP_REDIRECT)
 				return action;
 		}
+		if (syn && !has_room_for_syn(socket))
+			return counted(COUNT_DROPPED_OVERLOAD, XDP_DROP);
 	}
 	return redirect(socket, COUNT_REDIRECTED);
 }

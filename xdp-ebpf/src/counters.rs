@@ -26,9 +26,11 @@ pub enum Counter {
     DroppedDenied,
     /// SYNs too damaged to answer with a cookie.
     DroppedBadSyn,
+    /// SYNs for a queue whose worker is far behind.
+    DroppedOverload,
 }
 
-const NAMES: [&str; Counter::DroppedBadSyn as usize + 1] = [
+const NAMES: [&str; Counter::DroppedOverload as usize + 1] = [
     "passed",
     "redirected",
     "icmp_redirected",
@@ -38,6 +40,7 @@ const NAMES: [&str; Counter::DroppedBadSyn as usize + 1] = [
     "dropped_fragment",
     "dropped_denied",
     "dropped_bad_syn",
+    "dropped_overload",
 ];
 
 /// A reading of every counter, summed over the CPUs.

@@ -8,6 +8,7 @@ mod address_map;
 mod attach;
 mod counters;
 mod error;
+mod gates;
 mod layout;
 mod prefix;
 mod replies;

@@ -10,6 +10,7 @@ use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 
 use crate::address_map::AddressMap;
+use crate::gates::Gates;
 use crate::layout::{CookieEpoch, DeviceSlot, MAX_DEVICES, MAX_QUEUES, Settings, take_map};
 use crate::layout::{VERDICT_ALLOW, VERDICT_DENY, VERDICT_NONE};
 use crate::prefix::PrefixMap;
@@ -78,6 +79,7 @@ pub struct Steering {
     program_name: &'static str,
     counters: PerCpuArray<MapData, u64>,
     heard: Array<MapData, [u64; 8]>,
+    gates: Gates,
     tables: Mutex<Tables>,
 }
 
@@ -134,6 +136,7 @@ impl Steering {
         Ok(Self {
             counters: take_map(&mut object, "counters")?,
             heard: take_map(&mut object, "heard")?,
+            gates: Gates::new(&mut object)?,
             tables: Mutex::new(tables),
             program_name,
             object,
@@ -194,6 +197,14 @@ impl Steering {
     pub fn frames_heard(&self, slot: usize, queue: u32) -> Result<u64, Error> {
         let line = self.heard.get(&queue_key(slot, queue)?, 0);
         Ok(line.map_err(Error::while_trying_to("read the XDP counters"))?[0])
+    }
+
+    /// Says how many frames wait in a queue's ring. The program counts on from there, and drops the
+    /// SYNs for a listener that would take that past `limit`. It costs no system call.
+    #[inline]
+    pub fn report_backlog(&self, slot: usize, queue: u32, waiting: u32, limit: u32) {
+        let key = slot * MAX_QUEUES as usize + queue as usize;
+        self.gates.set(key, waiting, limit);
     }
 
     /// Steers `port` on one address, or with `None` on all those of [`Self::set_addresses`].

@@ -178,6 +178,23 @@ fn on_standby_only_the_excess_of_a_burst_is_answered() {
 }
 
 #[test]
+fn behind_a_long_backlog_only_syns_that_need_a_worker_are_shed() {
+    let (program, syn) = (Program::new(), flagged(&ipv4(), Flags::SYN));
+    program.report_backlog(0, 1, 100, 100);
+    program.report_backlog(0, 0, 98, 100);
+    for counter in [Redirected, Redirected, DroppedOverload] {
+        program.expect(&ack(&ipv4()), Redirected);
+        program.expect(&syn, counter);
+    }
+    program.expect(&flagged(&ipv4(), Flags::SYN | Flags::ACK), Redirected);
+    program.set_cookies(Some(SETTINGS)).unwrap();
+    program.expect(&syn, CookiesSent);
+    program.set_cookies(None).unwrap();
+    program.report_backlog(0, 0, 99, 100);
+    program.expect(&syn, Redirected);
+}
+
+#[test]
 fn syns_are_counted_whether_or_not_the_program_answers() {
     let (program, syn) = (Program::new(), flagged(&ipv4(), Flags::SYN));
     program.expect(&syn, Redirected);

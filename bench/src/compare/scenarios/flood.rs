@@ -26,10 +26,15 @@ const VISIT_INTERVAL: Duration = Duration::from_millis(1);
 /// Less than the second after which Linux sends its SYN again.
 const FIRST_TRY: Duration = Duration::from_millis(900);
 
+const REGULARS: u32 = 32;
+const REGULARS_PATIENCE: Duration = Duration::from_secs(30);
+const DIED: &str = "the clients' thread died";
+
 const RATE: &str = "SYNs/s";
 const CPU: &str = "ns of CPU a SYN, both cores";
 const NET_CPU: &str = "ns beyond the flood's own";
 const SUCCEEDED: &str = "% of connections at the first try";
+const RESENT: &str = "% of open connections' requests sent again";
 const GROWTH: &str = "MiB of growth";
 
 const IN_XDP: &str = "XDP cookies";
@@ -158,6 +163,31 @@ fn keep_visiting(server: SocketAddr, over: &AtomicBool) -> (f64, f64) {
     (tried.into(), failed.into_inner().into())
 }
 
+/// Connections that were open before the flood each ask every few milliseconds until it is `over`.
+/// Returns the percentage of requests for which the client had to send something again.
+fn keep_asking(regulars: Vec<Visitor>, over: &AtomicBool) -> io::Result<f64> {
+    let ask = |mut regular: Visitor| {
+        let (mut asked, mut repeated, mut so_far) = (0.0, 0.0, 0);
+        while !over.load(Ordering::Relaxed) {
+            regular.greet("")?;
+            let before = std::mem::replace(&mut so_far, regular.retransmissions()?);
+            asked += 1.0;
+            repeated += f64::from(so_far != before);
+            thread::sleep(REGULARS * VISIT_INTERVAL);
+        }
+        io::Result::Ok((asked, repeated))
+    };
+    thread::scope(|scope| {
+        let start = |regular| scope.spawn(move || ask(regular));
+        let (mut asked, mut repeated) = (0.0, 0.0);
+        for thread in regulars.into_iter().map(start).collect::<Vec<_>>() {
+            let counts = thread.join().map_err(|_| io::Error::other(DIED))??;
+            (asked, repeated) = (asked + counts.0, repeated + counts.1);
+        }
+        Ok(100.0 * repeated / asked)
+    })
+}
+
 /// Clients on the Linux stack keep connecting from before the first SYN of the flood to its last.
 fn real_clients(
     lab: &Lab,
@@ -178,14 +208,18 @@ fn real_clients(
     };
     let (before, address) = (running.resident_bytes()?, http_address(&bed.server));
     let (over, lost_before) = (AtomicBool::new(false), link_drops(&bed)?);
-    let (flooded, visits) = thread::scope(|scope| {
+    let regular = |_| Visitor::new(TcpStream::connect(address)?, REGULARS_PATIENCE);
+    let regulars = (bed.client).enter(|| (0..REGULARS).map(regular).collect::<io::Result<_>>())?;
+    let (flooded, visits, resent) = thread::scope(|scope| {
+        let resent = scope.spawn(|| keep_asking(regulars, &over));
         let visits = scope.spawn(|| bed.client.enter(|| keep_visiting(address, &over)));
         let flooded = flood(lab, &bed, bed.server.mac(), lab.seconds(2.5), limit);
         over.store(true, Ordering::Relaxed);
-        (flooded, visits.join())
+        (flooded, visits.join(), resent.join())
     });
     let (rate, _) = flooded?;
-    let (tried, failed) = visits.map_err(|_| io::Error::other("the clients' thread died"))?;
+    let (tried, failed) = visits.map_err(|_| io::Error::other(DIED))?;
+    let resent = resent.map_err(|_| io::Error::other(DIED))??;
     if running.process.output().contains("now answers SYNs") != (defence == Defence::Xdp) {
         return Err(io::Error::other(format!(
             "{subject} did not meet the flood"
@@ -201,6 +235,7 @@ fn real_clients(
     findings.sample(&subject, "connections", tried);
     findings.sample(&subject, "of them failed", failed);
     findings.sample(&subject, SUCCEEDED, 100.0 * (1.0 - failed / tried));
+    findings.sample(&subject, RESENT, resent);
     let growth = (running.resident_bytes()? - before) / MIB;
     findings.sample(&subject, GROWTH, growth);
     Ok(())
@@ -289,6 +324,19 @@ pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
         let measure = format!("Growth of resident memory in a SYN flood, {defence}");
         let growth = findings.median(&subject, GROWTH)?;
         findings.target(&measure, growth, " MiB", Goal::Below(8.0));
+    }
+    let on_linux = findings.median(&format!("Real clients, {LINUX}"), RESENT)?;
+    for (defence, ..) in
+        (CASES.iter()).filter(|case| case.1 != Defence::Linux && case.2 == f64::MAX)
+    {
+        let resent = findings.median(&format!("Real clients, {defence}"), RESENT)?;
+        let measure = format!("Open connections' losses in the fastest SYN flood, {defence}");
+        findings.target(
+            &measure,
+            resent - on_linux,
+            " points above Linux",
+            Goal::AtMost(0.0),
+        );
     }
     let measure = "CPU for each flood SYN, XDP cookies";
     findings.compare(measure, [IN_XDP, LINUX], NET_CPU, Goal::AtMost(0.5))

@@ -93,6 +93,7 @@ pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     guest
         .server
         .write_file("/tmp/nginx.conf", NGINX_CONFIGURATION)?;
+    guest.server.run("mkdir -p /etc")?;
     guest
         .server
         .write_file("/etc/passwd", "root:x:0:0::/:\nnobody:x:65534:65534::/:\n")?;

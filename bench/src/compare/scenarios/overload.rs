@@ -65,7 +65,7 @@ pub fn twice_the_peak(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
         }
         let ratio = findings.ratio([&twice, &peak], GOODPUT)?;
         let measure = format!("Goodput when offered twice the peak load, {path}");
-        findings.target(&measure, ratio, "x the peak", Goal::AtLeast(0.9));
+        findings.target(&measure, ratio, "x the peak", Goal::AtLeast(0.95));
     }
     Ok(())
 }

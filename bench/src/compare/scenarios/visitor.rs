@@ -2,7 +2,10 @@
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::TcpStream;
+use std::os::fd::AsRawFd;
 use std::time::Duration;
+
+use crate::peers::check;
 
 /// A wrong byte is an error of the kind `InvalidData`, and nothing else is.
 pub struct Visitor(BufReader<TcpStream>);
@@ -22,6 +25,17 @@ impl Visitor {
 
     pub fn stream(&self) -> &TcpStream {
         self.0.get_ref()
+    }
+
+    /// The segments that the kernel has sent again on this connection.
+    pub fn retransmissions(&self) -> io::Result<u32> {
+        // SAFETY: it is a C structure of integers, for which zero is valid.
+        let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
+        let (fd, mut len) = (self.stream().as_raw_fd(), size_of_val(&info) as _);
+        let place = (&raw mut info).cast();
+        // SAFETY: the kernel writes at most `len` bytes to `info`, and both outlive the call.
+        check(unsafe { libc::getsockopt(fd, libc::SOL_TCP, libc::TCP_INFO, place, &mut len) })?;
+        Ok(info.tcpi_total_retrans)
     }
 
     /// `target` is a method and a path. Each of `fields` ends in CRLF.

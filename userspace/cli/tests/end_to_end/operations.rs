@@ -40,7 +40,7 @@ fn json(host: &Host, line: &str) -> Outcome<Value> {
 }
 
 /// A figure such as `tcp/connections`, summed over the workers.
-fn total(host: &Host, figure: &str) -> Outcome<u64> {
+pub fn total(host: &Host, figure: &str) -> Outcome<u64> {
     let value = json(host, "stats")?["total"]
         .pointer(&format!("/{figure}"))
         .and_then(Value::as_u64);

@@ -7,7 +7,8 @@ use std::time::Duration;
 use shunt_testbed::Testbed;
 
 use crate::faults::Transfer;
-use crate::support::http::{Connection, connect, greet};
+use crate::operations::total;
+use crate::support::http::{Connection, HELLO, connect, greet};
 use crate::support::peer::{Peer, flow_to};
 use crate::support::server::*;
 
@@ -33,6 +34,26 @@ fn a_connection_beyond_the_limit_waits_for_a_free_place() -> Outcome {
     assert_eq!(refused.unwrap_err().kind(), ErrorKind::TimedOut);
     open.iter_mut().try_for_each(Connection::greet)?;
     open.pop();
+    greet(&bed.client, target)
+}
+
+#[test]
+fn syns_cannot_take_the_ring_from_a_connection_that_is_open() -> Outcome {
+    const MORE_THAN_ANY_RING: u32 = 40_000;
+    let bed = Testbed::new()?;
+    let mut server = Server::start(&bed, "--xdp-cookies never")?;
+    let (peer, target) = (Peer::new(&bed)?, targets(&bed)[0]);
+    let mut open = Connection::open(&bed.client, target)?;
+    open.greet()?;
+    server.while_stopped(|| {
+        (0..MORE_THAN_ANY_RING).try_for_each(|source| peer.send_syn(&flow_to(target, source)))?;
+        Ok(open.request("/plaintext")?)
+    })?;
+    assert_eq!(open.reply()?, HELLO.as_bytes());
+    assert!(total(&bed.server, "xdp/dropped_overload")? > 0);
+    for lost in ["ring/rx_dropped", "ring/rx_ring_full"] {
+        assert_eq!(total(&bed.server, lost)?, 0, "{lost}");
+    }
     greet(&bed.client, target)
 }
 
