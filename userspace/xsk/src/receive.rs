@@ -90,6 +90,13 @@ impl Receiver {
         })
     }
 
+    /// How many buffers wait in the RX ring, and how many the queue has.
+    #[inline]
+    pub fn backlog(&self) -> (u32, u32) {
+        let waiting = self.socket.rx.produced().wrapping_sub(self.position);
+        (waiting, self.socket.options.receive_frames)
+    }
+
     /// Has the driver look at the fill ring. After a reset it may not know that it needs that.
     pub fn kick(&self) {
         // A failure is the link's, and a later kick tries again.

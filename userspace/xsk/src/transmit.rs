@@ -1,6 +1,7 @@
 //! The TX and completion rings.
 
 mod jumbo;
+mod refusals;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use self::jumbo::Jumbo;
+use self::refusals::Refusals;
 use crate::ring::Descriptor;
 use crate::{CopyMode, Socket, sys};
 
@@ -38,6 +40,7 @@ pub struct Transmitter {
     backlog: bool,
     /// When a zero-copy backlog is next worth a kick, once that has been worked out.
     next_kick: Option<Instant>,
+    refusals: Refusals,
     counters: TransmitCounters,
 }
 
@@ -61,8 +64,10 @@ pub struct TransmitCounters {
     pub frames: u64,
     pub bytes: u64,
     pub kicks: u64,
-    /// Frames that the driver dropped.
+    /// Frames that the driver refused, and that were given up.
     pub dropped: u64,
+    /// Times that a frame which the driver refused was queued again.
+    pub retried: u64,
     /// Times that a frame was asked for and none was free.
     pub starved: u64,
     /// Frames that the kernel has finished with.
@@ -90,6 +95,7 @@ impl Transmitter {
             is_settling: socket.options.mode == CopyMode::Copy && submitted != reclaimed,
             backlog: submitted != reclaimed,
             next_kick: None,
+            refusals: Refusals::new(socket.options.transmit_frames),
             counters: TransmitCounters::default(),
             socket,
         };
@@ -183,6 +189,9 @@ impl Transmitter {
             CopyMode::ZeroCopy => self.kick_driver(has_news),
         };
         self.reclaim();
+        if self.refusals.need_attention() {
+            self.retry_refused();
+        }
         self.backlog = self.ring_occupancy() > 0;
         match kicked {
             Ok(()) if !self.backlog => Ok(Flush::Sent),
@@ -225,7 +234,7 @@ impl Transmitter {
         // EAGAIN means either a spent budget or a full device. Only the first is worth another
         // kick, and it can happen no more often than this.
         let mut budgets = self.ring_occupancy() / FRAMES_PER_KICK;
-        let mut drops = self.in_kernel();
+        let (mut drops, mut searched) = (self.in_kernel(), self.reclaimed);
         loop {
             self.counters.kicks += 1;
             let Err(error) = sys::kick_transmit(self.socket.as_fd().as_raw_fd()) else {
@@ -236,7 +245,7 @@ impl Transmitter {
                 // The driver dropped one frame, which completes like any other.
                 Some(libc::EBUSY) if drops > 0 => {
                     drops -= 1;
-                    self.counters.dropped += 1;
+                    self.keep_refused(&mut searched);
                 }
                 Some(libc::EAGAIN | libc::EBUSY | libc::ENOBUFS | libc::ENOMEM | libc::EINTR) => {
                     return Ok(());

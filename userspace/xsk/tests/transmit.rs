@@ -55,12 +55,37 @@ fn frames_that_the_driver_drops_come_back() {
     let (_receiver, mut transmitter) = open(&bed);
     bed.client.set_link("down").unwrap();
     commit_all(&bed, &mut transmitter);
-    assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
+    while transmitter.flush().unwrap() == Flush::Backlog {}
     let counters = transmitter.counters();
     assert_eq!(
         [counters.dropped, counters.frames_free],
         [u64::from(FRAMES); 2]
     );
+}
+
+#[test]
+fn a_frame_that_the_driver_refused_leaves_with_the_next_flush() {
+    let bed = Testbed::new().unwrap();
+    let (peer, (_receiver, mut transmitter)) = (bed.client.packet_socket().unwrap(), open(&bed));
+    // A veth refuses what its peer's MTU does not allow.
+    bed.client.set_link("mtu 1280").unwrap();
+    for (number, len) in [(1, 60), (2, 1400), (3, 60)] {
+        let frame = transmitter.frame().unwrap();
+        frame[..len].fill(number);
+        frame[12..14].copy_from_slice(&ETHER_TYPE);
+        transmitter.commit(len);
+    }
+    assert_eq!(transmitter.flush().unwrap(), Flush::Backlog);
+    bed.client.set_link("mtu 1500").unwrap();
+    assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
+    for (number, len) in [(1, 46), (3, 46), (2, 1386)] {
+        let ours = |frame: &[u8]| (frame[12..14] == ETHER_TYPE).then(|| frame[14..].to_vec());
+        let arrived = peer.find(Duration::from_secs(20), ours);
+        assert_eq!(arrived, Some(vec![number; len]));
+    }
+    let counters = transmitter.counters();
+    assert_eq!([counters.retried, counters.dropped], [1, 0]);
+    assert_eq!(counters.frames_free, u64::from(FRAMES));
 }
 
 #[test]

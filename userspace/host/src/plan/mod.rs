@@ -29,6 +29,8 @@ pub struct Wishes {
     pub attach_mode: Option<Mode>,
     pub copy_mode: Option<CopyMode>,
     pub frame_size: Option<u32>,
+    /// For each worker.
+    pub receive_frames: Option<u32>,
     pub huge_pages: bool,
     pub busy_poll: bool,
     /// The XDP program is to answer every SYN.
@@ -210,11 +212,13 @@ fn choose_frames(facts: &Facts, wishes: &Wishes, wiring: &Wiring<'_>) -> Options
     let zero_copy =
         any(&|member| modes::copy_mode(facts, wishes, member, PAGE) == CopyMode::ZeroCopy);
     let frame_size = wishes.frame_size.or((merged || zero_copy).then_some(PAGE));
+    let usual = Options::for_mtu(facts.interface.mtu, frame_size);
     Options {
         merged,
+        receive_frames: wishes.receive_frames.unwrap_or(usual.receive_frames),
         huge_pages: wishes.huge_pages,
         busy_poll: wishes.busy_poll,
-        ..Options::for_mtu(facts.interface.mtu, frame_size)
+        ..usual
     }
 }
 

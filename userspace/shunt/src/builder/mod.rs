@@ -127,6 +127,13 @@ impl Builder {
         self
     }
 
+    /// How many frames can wait for one worker. Under overload each busy connection needs about
+    /// one, and what finds none is dropped. Their memory is locked.
+    pub fn receive_frames(mut self, count: u32) -> Self {
+        self.settings.receive_frames = Some(count);
+        self
+    }
+
     /// Keeps frames in huge pages, which `vm.nr_hugepages` must provide. This is off by default.
     pub fn huge_pages(mut self, on: bool) -> Self {
         self.settings.huge_pages = on;

@@ -175,6 +175,12 @@ const INTERFACE: &[Setting] = &[
             _ => Ok(builder.frame_size(size(text)?)),
         },
     ),
+    one(
+        "receive-frames",
+        "N",
+        "How many frames can wait for one worker [default: 4096]",
+        |builder, text| Ok(builder.receive_frames(count(text)?)),
+    ),
     on_off(
         "huge-pages",
         "Keep frames in huge pages [default: false]",

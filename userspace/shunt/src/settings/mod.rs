@@ -28,6 +28,7 @@ pub(crate) struct Settings {
     pub(crate) attach_mode: Option<AttachMode>,
     pub(crate) copy_mode: Option<CopyMode>,
     pub(crate) frame_size: Option<u32>,
+    pub(crate) receive_frames: Option<u32>,
     pub(crate) huge_pages: bool,
     pub(crate) busy_poll: bool,
     pub(crate) segmentation_offload: Option<bool>,
@@ -55,6 +56,7 @@ impl Settings {
             attach_mode: None,
             copy_mode: None,
             frame_size: None,
+            receive_frames: None,
             huge_pages: false,
             busy_poll: false,
             segmentation_offload: None,
@@ -91,6 +93,12 @@ impl Settings {
         }
         if let Some(size) = self.frame_size.filter(|size| ![2048, 4096].contains(size)) {
             return invalid(format!("{size} bytes is no frame size: use 2048 or 4096"));
+        }
+        if let Some(count) = (self.receive_frames).filter(|count| !(1024..=1 << 18).contains(count))
+        {
+            return invalid(format!(
+                "{count} receive frames is out of range: use 1024 to 262144"
+            ));
         }
         if let Some(ports) = &self.source_ports
             && (ports.is_empty() || ports.contains(&0))

@@ -29,6 +29,7 @@ fn wishes(settings: &Settings) -> Wishes {
             CopyMode::ZeroCopy => shunt_xsk::CopyMode::ZeroCopy,
         }),
         frame_size: settings.frame_size,
+        receive_frames: settings.receive_frames,
         huge_pages: settings.huge_pages,
         busy_poll: settings.busy_poll,
         always_xdp_cookies: settings.defences.xdp_cookies == SynCookies::Always,

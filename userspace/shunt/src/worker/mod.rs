@@ -184,7 +184,7 @@ impl Datapath {
         } else {
             1
         };
-        for Queue { receiver, .. } in &mut self.edge.queues.all {
+        for Queue { id, receiver, .. } in &mut self.edge.queues.all {
             for _ in 0..batches {
                 let Some(mut batch) = receiver.receive() else {
                     break;
@@ -205,6 +205,9 @@ impl Datapath {
                 self.handoffs.wake_owners(shared);
                 self.last_traffic = self.clock.now;
             }
+            // SYNs may fill half of a ring. The rest is for the connections that are open.
+            let (waiting, frames) = receiver.backlog();
+            (shared.steering).report_backlog(id.slot, id.number, waiting, frames / 2);
         }
         if is_shared {
             self.last_flush = match self.flush_passages(self.last_flush) {

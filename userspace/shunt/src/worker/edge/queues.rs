@@ -189,6 +189,7 @@ fn counters(totals: &Totals, earlier: &[(&'static str, u64)]) -> Vec<(&'static s
         ("tx_bytes", totals.tx(|queue| queue.bytes)),
         ("tx_kicks", totals.tx(|queue| queue.kicks)),
         ("tx_dropped", totals.tx(|queue| queue.dropped)),
+        ("tx_retried", totals.tx(|queue| queue.retried)),
         ("tx_starved", totals.tx(|queue| queue.starved)),
     ];
     for ((_, value), (_, before)) in counters.iter_mut().zip(earlier) {
