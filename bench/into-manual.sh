@@ -1,13 +1,16 @@
 #!/bin/sh
 # Puts the results of `shunt-bench compare` into the manual: into-manual.sh RESULTS_DIR DOCS_DIR
+# Those of `make bench-vm` are in RESULTS_DIR-vm.
 set -eu
 
 from=$1
+guest=$1-vm
 page=$2/performance.md
 to=$2/performance
-for file in results.json results.md budget.md throughput.svg latency.svg; do
-    if [ ! -f "$from/$file" ]; then
-        echo "error: there is no $from/$file: first run \`make bench\` with all scenarios" >&2
+for file in "$from/results.json" "$from/results.md" "$from/throughput.svg" "$from/latency.svg" \
+    "$guest/results.json" "$guest/results.md" "$guest/budget.md"; do
+    if [ ! -f "$file" ]; then
+        echo "error: there is no $file: first run \`make bench\` with all scenarios, and \`make bench-vm\`" >&2
         exit 1
     fi
 done
@@ -29,18 +32,22 @@ against_others() {
             if (!rows++) print "| Measure | Shunt |\n|---|---|"
             print "| " $2 " | " $3 " |"
         }
-        { kind = "" }' "$from/results.md"
+        { kind = "" }' "$from/results.md" "$guest/results.md"
 }
 
 mkdir -p "$to"
 cp "$from/results.json" "$from/throughput.svg" "$from/latency.svg" "$to/"
+cp "$guest/results.json" "$to/instructions.json"
 {
     printf '# All results\n\n'
     printf '`make bench-docs` writes this file. [Performance](../performance.md) has the method, and\n'
     printf '[results.json](results.json) every sample. A ratio above 1 to the floor means level.\n\n'
     cat "$from/results.md"
+    printf '\n## In a guest\n\n[instructions.json](instructions.json) has these figures.\n\n'
+    cat "$guest/results.md"
 } >"$to/results.md"
 sed '/^$/,$d' "$from/results.md" | fill machine
 against_others gains | fill gains
 against_others losses | fill losses
-fill budget <"$from/budget.md"
+sed '1,/^### /d' "$guest/results.md" | grep '^|' | fill instructions
+fill budget <"$guest/budget.md"

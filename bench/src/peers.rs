@@ -78,6 +78,8 @@ fn announce_ready() {
 
 fn listener(interface: &str, port: u16) -> io::Result<Socket> {
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
+    // The last server on the port may have left connections in TIME-WAIT.
+    socket.set_reuse_address(true)?;
     socket.bind_device(Some(interface.as_bytes()))?;
     socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)).into())?;
     socket.listen(i32::MAX)?;

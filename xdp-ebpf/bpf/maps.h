@@ -78,6 +78,15 @@ struct device {
 	__u32 is_watched;
 };
 
+#define FIRST_ADDRESSES 4
+
+// A few of the map `addresses`. Most hosts have no more, and are spared its hash.
+struct first_addresses {
+	struct address address[FIRST_ADDRESSES];
+	__u8 count;
+	__u8 padding[7];
+};
+
 // A field that changes while it is in use is a single byte, so that it cannot be seen half written.
 struct settings {
 	__u8 unlisted_source; // enum verdict; VERDICT_NONE while there are no lists
@@ -86,6 +95,7 @@ struct settings {
 	__u8 route_slot;
 	__u16 routes[2]; // how many each slot of `reply_routes` has
 	struct device devices[MAX_DEVICES];
+	struct first_addresses first_addresses[2]; // IPv4, then IPv6
 };
 
 struct cookie_epoch {

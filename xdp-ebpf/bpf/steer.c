@@ -38,7 +38,20 @@ __noinline int is_in_local_prefix(const struct address *address)
 	return bpf_map_lookup_elem(&local_prefixes, &key) != NULL;
 }
 
-static __always_inline enum role role_of(const struct address *address, __be16 wire_port)
+static __always_inline bool is_local(const struct first_addresses *first,
+				     const struct address *address)
+{
+#pragma unroll
+	for (int i = 0; i < FIRST_ADDRESSES; i++) {
+		if (first && i < first->count && same_address(&first->address[i], address))
+			return true;
+	}
+	return bpf_map_lookup_elem(&addresses, address) || is_in_local_prefix(address);
+}
+
+// `first` may be NULL.
+static __always_inline enum role role_of(const struct address *address, __be16 wire_port,
+					 const struct first_addresses *first)
 {
 	__u32 port = bpf_ntohs(wire_port);
 	__u32 index = port / PORTS_PER_BLOCK;
@@ -58,10 +71,7 @@ static __always_inline enum role role_of(const struct address *address, __be16 w
 	enum role role = flags & PORT_IPV4_LISTENER && is_mapped(address) ? ROLE_LISTENER :
 									    flags & PORT_ROLE_MASK;
 
-	if (role != ROLE_NONE &&
-	    (bpf_map_lookup_elem(&addresses, address) || is_in_local_prefix(address)))
-		return role;
-	return ROLE_NONE;
+	return role != ROLE_NONE && is_local(first, address) ? role : ROLE_NONE;
 }
 
 static __always_inline bool is_denied(const struct packet *packet, enum verdict unlisted)
@@ -88,7 +98,7 @@ static __always_inline int steer_fragment(const struct xdp_md *ctx, const struct
 	} else {
 		const __be16 *port = bytes_at(ctx, packet->transport, 2 * sizeof(*port));
 
-		if (!port || role_of(&packet->datagram.destination, port[1]) == ROLE_NONE)
+		if (!port || role_of(&packet->datagram.destination, port[1], NULL) == ROLE_NONE)
 			return pass();
 		bpf_map_update_elem(&fragmented, &packet->datagram, &now, BPF_ANY);
 	}
@@ -137,7 +147,8 @@ static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *pa
 
 	if (!segment || packet->transport + sizeof(*segment) > packet->end)
 		return pass();
-	enum role role = role_of(&packet->datagram.destination, segment->destination_port);
+	enum role role = role_of(&packet->datagram.destination, segment->destination_port,
+				 &current->first_addresses[packet->is_ipv6 & 1]);
 
 	if (role == ROLE_NONE)
 		return pass();
@@ -191,7 +202,7 @@ __noinline int steer_icmp(struct xdp_md *ctx, const struct packet *packet, __u32
 
 	if (!port || quoted.protocol != IPPROTO_TCP || quoted.fragment == LATER_FRAGMENT ||
 	    !same_address(&quoted.datagram.source, &packet->datagram.destination) ||
-	    role_of(&quoted.datagram.source, port[0]) == ROLE_NONE)
+	    role_of(&quoted.datagram.source, port[0], NULL) == ROLE_NONE)
 		return pass();
 	return redirect(socket, COUNT_ICMP_REDIRECTED);
 }

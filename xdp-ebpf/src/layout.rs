@@ -58,6 +58,27 @@ pub(crate) struct Settings {
     pub route_slot: u8,
     pub routes: [u16; 2],
     pub devices: [DeviceSlot; MAX_DEVICES],
+    /// IPv4, then IPv6.
+    pub first_addresses: [FirstAddresses; 2],
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct FirstAddresses {
+    addresses: [Address; 4],
+    pub count: u8,
+    padding: [u8; 7],
+}
+
+impl FirstAddresses {
+    pub(crate) fn of(all: impl Iterator<Item = IpAddr>) -> Self {
+        let mut first = Self::default();
+        for (place, ip) in first.addresses.iter_mut().zip(all) {
+            *place = address(ip);
+            first.count += 1;
+        }
+        first
+    }
 }
 
 #[repr(C)]

@@ -11,7 +11,9 @@ use aya::{Ebpf, EbpfLoader};
 
 use crate::address_map::AddressMap;
 use crate::gates::Gates;
-use crate::layout::{CookieEpoch, DeviceSlot, MAX_DEVICES, MAX_QUEUES, Settings, take_map};
+use crate::layout::{
+    CookieEpoch, DeviceSlot, FirstAddresses, MAX_DEVICES, MAX_QUEUES, Settings, take_map,
+};
 use crate::layout::{VERDICT_ALLOW, VERDICT_DENY, VERDICT_NONE};
 use crate::prefix::PrefixMap;
 use crate::replies::{Replies, ReplyRoute};
@@ -230,7 +232,24 @@ impl Steering {
     /// Replaces the set of local addresses.
     pub fn set_addresses(&self, addresses: &[IpAddr]) -> Result<(), Error> {
         let entries = addresses.iter().map(|address| (*address, 1));
-        self.tables().addresses.replace(entries)
+        let mut tables = self.tables();
+        tables.addresses.replace(entries)?;
+        let first = [true, false].map(|is_ipv4| {
+            let all = addresses.iter().map(IpAddr::to_canonical);
+            FirstAddresses::of(all.filter(|ip| ip.is_ipv4() == is_ipv4 && !ip.is_loopback()))
+        });
+        let old = tables.settings.first_addresses;
+        if first == old {
+            return Ok(());
+        }
+        // Addresses change only while their count is zero.
+        for hidden in [old, first] {
+            tables.settings.first_addresses = hidden;
+            (tables.settings.first_addresses.iter_mut()).for_each(|family| family.count = 0);
+            tables.publish_settings()?;
+        }
+        tables.settings.first_addresses = first;
+        tables.publish_settings()
     }
 
     /// Replaces the networks whose every address is local too.

@@ -1,26 +1,35 @@
-//! A projection from the measured cost of a request to the cores that would fill a link.
+//! A projection from a guest's instructions in zero-copy to the cores that would fill a link.
 
 use super::results::Results;
-use super::scenarios::{engine, throughput};
-use super::servers::Server;
+use super::scenarios::instructions::{BARE, BROWSER, INSTRUCTIONS, Load, NEW, ZERO_COPY};
 use crate::peers::plain_reply;
 use crate::units::{digits, short};
 
 /// Ethernet with its framing, IPv4, and TCP with timestamps.
 const OVERHEAD_BYTES: usize = 38 + 20 + 32;
+/// An assumption: one a cycle at 3 GHz.
+const INSTRUCTIONS_PER_SECOND: f64 = 3e9;
+
+/// Of the direction that fills the link first.
+fn wire_bytes(load: &Load, [to_server, to_client]: [usize; 2]) -> f64 {
+    let request = load.request_len() + to_server * OVERHEAD_BYTES;
+    request.max(plain_reply().len() + to_client * OVERHEAD_BYTES) as f64
+}
 
 pub fn markdown(results: &Results) -> Option<String> {
-    let median = |name, subject, quantity| results.scenario(name)?.median(subject, quantity).ok();
-    let engine = median("engine", "request/shunt/1000", engine::TIME)?;
-    let veth = 1e9 / median("keepalive", Server::SHUNT.name, throughput::RATE)?;
-    let mut table = format!(
-        "| Link | Replies a second | Cores at {engine:.0} ns (the engine alone) \
-         | Cores at {veth:.0} ns (veth, copy mode) |\n|---|---|---|---|\n"
+    let mut table = String::from(
+        "| Each is | Instructions | 10 GbE | 25 GbE | 100 GbE |\n|---|---|---|---|---|\n",
     );
-    for gigabits in [10.0, 25.0, 100.0] {
-        let rate = gigabits * 1e9 / 8.0 / (plain_reply().len() + OVERHEAD_BYTES) as f64;
-        let [fewest, most] = [engine, veth].map(|nanos| digits(rate * nanos / 1e9));
-        table += &format!("| {gigabits} GbE | {} | {fewest} | {most} |\n", short(rate));
+    for (load, packets) in [(BARE, [1, 1]), (BROWSER, [1, 1]), (NEW, [4, 3])] {
+        let findings = results.scenario("instructions")?;
+        let instructions = findings.median(&load.on(ZERO_COPY), INSTRUCTIONS).ok()?;
+        table += &format!("| {} | {} |", load.name, short(instructions));
+        for gigabits in [10.0, 25.0, 100.0] {
+            let rate = gigabits * 1e9 / 8.0 / wire_bytes(&load, packets);
+            let cores = digits(rate * instructions / INSTRUCTIONS_PER_SECOND);
+            table += &format!(" {cores} cores for {} a second |", short(rate));
+        }
+        table += "\n";
     }
     Some(table)
 }

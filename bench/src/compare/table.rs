@@ -5,8 +5,12 @@ use crate::units::{digits, short};
 
 pub fn markdown(results: &Results) -> String {
     let machine = &results.machine;
+    let place = match &results.scenarios[..] {
+        [only] if only.name == "instructions" => "in a guest under QEMU",
+        _ => "over veth in copy mode",
+    };
     let mut lines = vec![format!(
-        "Measured on {} CPUs ({}), Linux {}, over veth in copy mode.",
+        "Measured on {} CPUs ({}), Linux {}, {place}.",
         machine.cpus, machine.cpu, machine.kernel
     )];
     let rough = results.scenarios.iter().filter(|findings| findings.rough);

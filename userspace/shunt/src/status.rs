@@ -65,6 +65,7 @@ pub struct Status {
 }
 
 impl Status {
+    #[inline(always)]
     pub(crate) fn new(status: &shunt_tcp::Status) -> Self {
         use shunt_tcp::State;
         Self {

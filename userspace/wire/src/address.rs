@@ -26,6 +26,12 @@ impl Address {
         [self.0[12], self.0[13], self.0[14], self.0[15]]
     }
 
+    /// In the order of addresses, with IPv4 in its mapped form.
+    #[inline]
+    pub fn number(&self) -> u128 {
+        u128::from_be_bytes(self.0)
+    }
+
     pub fn to_ip(self) -> IpAddr {
         Ipv6Addr::from(self.0).to_canonical()
     }

@@ -42,7 +42,7 @@ impl Default for Options {
         Self {
             mode: CopyMode::Copy,
             frame_size: 2048,
-            receive_frames: 4096,
+            receive_frames: 8192,
             transmit_frames: 2048,
             jumbo: None,
             merged: false,

@@ -138,7 +138,7 @@ impl Transmitter {
 
     /// Room for one frame, holding stale bytes, or `None` while all frames are in flight. It is the
     /// same room until [`commit`](Self::commit) or [`flush`](Self::flush).
-    #[inline]
+    #[inline(always)]
     pub fn frame(&mut self) -> Option<&mut [u8]> {
         if self.jumbo.is_some() {
             return self.jumbo_frame();
@@ -153,7 +153,7 @@ impl Transmitter {
     }
 
     /// Queues the first `len` bytes of the room that [`frame`](Self::frame) gave.
-    #[inline]
+    #[inline(always)]
     pub fn commit(&mut self, len: usize) {
         if self.jumbo.is_some() {
             return self.commit_jumbo(len);
@@ -256,6 +256,7 @@ impl Transmitter {
     }
 
     /// Completions name their frames, so their order does not matter.
+    #[inline(never)]
     fn reclaim(&mut self) {
         let (completion, first) = (&self.socket.completion, self.reclaimed);
         self.reclaimed = completion.produced();

@@ -8,7 +8,7 @@ use shunt_wire::{
     Checksums, Envelope, Flags, FlowKey, Header, OptionList, Packet, Seq, SynOptions, Timestamps,
     checksum, parse, write_segment,
 };
-use shunt_xdp::Counter::{CookiesSent, DroppedBadSyn, Passed, Redirected, Syns};
+use shunt_xdp::Counter::{CookiesSent, DroppedBadSyn, DroppedOverload, Passed, Redirected, Syns};
 use shunt_xdp::{CookieSettings, Role};
 
 use crate::Program;

@@ -124,6 +124,32 @@ fn a_bare_port_follows_the_interfaces_addresses() {
 }
 
 #[test]
+fn each_of_many_addresses_is_steered_while_it_is_local() {
+    let program = Program::new();
+    program.steer(None, 443, Role::Listener).unwrap();
+    let flows = FAMILIES.map(|flow| {
+        (100..110).map(move |last| {
+            let mut flow = on_port(flow(), 443);
+            flow.local.0[15] = last;
+            flow
+        })
+    });
+    let flows: Vec<_> = flows.into_iter().flatten().collect();
+    for local in [&flows[..], &flows[2..13], &flows[8..18], &[]] {
+        let addresses: Vec<_> = local.iter().map(|flow| flow.local.to_ip()).collect();
+        program.set_addresses(&addresses).unwrap();
+        for flow in &flows {
+            let verdict = if local.contains(flow) {
+                Redirected
+            } else {
+                Passed
+            };
+            program.expect(&ack(flow), verdict);
+        }
+    }
+}
+
+#[test]
 fn removing_one_rule_leaves_the_others_on_its_port() {
     let program = Program::new();
     let (v4, v6) = (ipv4(), ipv6());

@@ -14,7 +14,7 @@ use crate::compare::lab::Lab;
 use crate::compare::results::{Findings, Goal};
 use crate::compare::servers::built;
 
-pub const TIME: &str = "ns each";
+const TIME: &str = "ns each";
 const INSTRUCTIONS: &str = "instructions";
 
 /// A measure, then the time that is divided, the time that it is divided by, the unit and the goal.

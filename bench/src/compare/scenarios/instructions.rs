@@ -22,7 +22,7 @@ pub const ZERO_COPY: &str = "Shunt, zero-copy";
 const NGINX: &str = "nginx";
 
 pub struct Load {
-    name: &'static str,
+    pub name: &'static str,
     path: &'static str,
     headers: &'static [&'static str],
     connections: u32,
@@ -31,6 +31,12 @@ pub struct Load {
 impl Load {
     pub fn on(&self, server: &str) -> String {
         format!("{server}: {}", self.name)
+    }
+
+    /// Of the request as wrk writes it.
+    pub fn request_len(&self) -> usize {
+        let first = format!("GET {} HTTP/1.1\r\nHost: 198.18.0.1\r\n\r\n", self.path);
+        first.len() + self.headers.iter().map(|it| it.len() + 2).sum::<usize>()
     }
 }
 
@@ -61,7 +67,8 @@ const BULK: Load = Load {
 const TARGETS: [(Load, f64); 3] = [(BARE, 1.0 / 12.0), (BROWSER, 1.0 / 9.0), (NEW, 0.1)];
 
 const ON_IGB: &str = "--iface server0 --listen 80";
-/// Each with its command in the guest.
+/// Each with its command in the guest. Those on the kernel's stack come last, as what they leave
+/// behind keeps the port for a while.
 #[rustfmt::skip]
 const SERVERS: [(&str, &str, &[Load]); 8] = [
     (ZERO_COPY, "shunt serve --spin 0s --copy-mode zero-copy --segmentation-offload off",
@@ -72,10 +79,10 @@ const SERVERS: [(&str, &str, &[Load]); 8] = [
         &[BARE, BROWSER, NEW, BULK]),
     ("Shunt, copy with TSO", "shunt serve --spin 0s --copy-mode copy --segmentation-offload on",
         &[BULK]),
-    (NGINX, "nginx -c /tmp/nginx.conf -p /tmp", &[BARE, BROWSER, NEW]),
-    ("io_uring", "shunt-bench peer io-uring --iface server0 --address 198.18.0.1", &[BARE, NEW]),
     ("axum on Shunt", "env SHUNT_SPIN=0s axum", &[BARE, NEW]),
+    (NGINX, "nginx -c /tmp/nginx.conf -p /tmp", &[BARE, BROWSER, NEW]),
     ("axum on tokio's sockets", "axum --kernel", &[BARE, NEW]),
+    ("io_uring", "shunt-bench peer io-uring --iface server0 --address 198.18.0.1", &[BARE, NEW]),
 ];
 
 pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {

@@ -85,12 +85,12 @@ impl Handler for HttpService {
 struct Client<'a, 'worker>(&'a mut Connection<'worker>);
 
 impl Transport for Client<'_, '_> {
-    #[inline]
+    #[inline(always)]
     fn room(&self) -> usize {
         self.0.send_room()
     }
 
-    #[inline]
+    #[inline(always)]
     fn write(&mut self, bytes: &[u8]) {
         self.0.send(bytes);
     }

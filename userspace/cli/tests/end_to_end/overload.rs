@@ -39,18 +39,22 @@ fn a_connection_beyond_the_limit_waits_for_a_free_place() -> Outcome {
 
 #[test]
 fn syns_cannot_take_the_ring_from_a_connection_that_is_open() -> Outcome {
-    const MORE_THAN_ANY_RING: u32 = 40_000;
+    const FRAMES: u32 = 1024;
     let bed = Testbed::new()?;
-    let mut server = Server::start(&bed, "--xdp-cookies never")?;
+    let mut server = Server::start(
+        &bed,
+        &format!("--xdp-cookies never --receive-frames {FRAMES}"),
+    )?;
     let (peer, target) = (Peer::new(&bed)?, targets(&bed)[0]);
     let mut open = Connection::open(&bed.client, target)?;
     open.greet()?;
     server.while_stopped(|| {
-        (0..MORE_THAN_ANY_RING).try_for_each(|source| peer.send_syn(&flow_to(target, source)))?;
+        (0..3 * FRAMES).try_for_each(|source| peer.send_syn(&flow_to(target, source)))?;
         Ok(open.request("/plaintext")?)
     })?;
     assert_eq!(open.reply()?, HELLO.as_bytes());
-    assert!(total(&bed.server, "xdp/dropped_overload")? > 0);
+    let shed = total(&bed.server, "xdp/dropped_overload")?;
+    assert_eq!(shed, u64::from(3 * FRAMES - FRAMES / 2));
     for lost in ["ring/rx_dropped", "ring/rx_ring_full"] {
         assert_eq!(total(&bed.server, lost)?, 0, "{lost}");
     }

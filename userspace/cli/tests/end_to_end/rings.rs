@@ -12,7 +12,7 @@ use crate::support::peer::{Peer, REQUEST, flow_to, header_after};
 use crate::support::server::*;
 
 /// Ten times the frames in a queue's UMEM.
-const MANY_FRAMES: usize = 10 * (4096 + 2048);
+const MANY_FRAMES: usize = 10 * (8192 + 2048);
 /// A SYN-ACK is first resent after a second.
 const BEFORE_ANY_TIMEOUT: Duration = Duration::from_millis(900);
 

@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use shunt_wire::FlowKey;
-use shunt_xdp::{Prefix, number_of};
+use shunt_xdp::Prefix;
 
 use super::messages::Selector;
 
@@ -43,6 +43,14 @@ impl Cuts {
         last_up_to(&self.settled)
             .max(last_up_to(&self.recent))
             .unwrap_or(0)
+    }
+
+    /// The range that begins at `start`.
+    fn range_from(&self, start: u128) -> RangeInclusive<u128> {
+        let next = |cuts: &[u128]| cuts.get(cuts.partition_point(|cut| *cut <= start)).copied();
+        let ends = [next(&self.settled), next(&self.recent)]
+            .map(|cut| cut.map_or(u128::MAX, |cut| cut - 1));
+        start..=ends[0].min(ends[1])
     }
 
     fn add(&mut self, ranges: impl Iterator<Item = RangeInclusive<u128>>) {
@@ -90,8 +98,8 @@ impl Class {
     /// The class of one pair of hosts, or with `ports` of one flow.
     pub fn exactly(flow: &FlowKey, ports: bool) -> Self {
         Self {
-            remote: number_of(flow.remote.to_ip()),
-            local: number_of(flow.local.to_ip()),
+            remote: flow.remote.number(),
+            local: flow.local.number(),
             ports: if ports {
                 (flow.local_port, flow.remote_port)
             } else {
@@ -153,14 +161,23 @@ impl Classes {
         }
     }
 
+    /// The remote addresses of a class, unless ports bear on the class too.
+    pub fn remotes_of(&self, class: Class) -> Option<RangeInclusive<u128>> {
+        (!self.ports_count()).then(|| self.remote.range_from(class.remote))
+    }
+
+    fn ports_count(&self) -> bool {
+        self.local_port.len() + self.remote_port.len() > 0
+    }
+
     pub(crate) fn cuts(&self) -> usize {
         self.remote.len() + self.local.len()
     }
 
     /// The ranges of local and of remote addresses, unless there are more than `most` or ports count.
     pub fn address_ranges(&self, most: usize) -> Option<[Vec<RangeInclusive<u128>>; 2]> {
-        let ports_count = self.local_port.len() + self.remote_port.len() > 0;
-        (self.cuts() <= most && !ports_count).then(|| [self.local.ranges(), self.remote.ranges()])
+        (self.cuts() <= most && !self.ports_count())
+            .then(|| [self.local.ranges(), self.remote.ranges()])
     }
 }
 

@@ -128,7 +128,7 @@ impl Builder {
     }
 
     /// How many frames can wait for one worker. Under overload each busy connection needs about
-    /// one, and what finds none is dropped. Their memory is locked.
+    /// one, and what finds none is dropped. The default is 8,192. Their memory is locked.
     pub fn receive_frames(mut self, count: u32) -> Self {
         self.settings.receive_frames = Some(count);
         self

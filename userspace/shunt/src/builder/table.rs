@@ -178,7 +178,7 @@ const INTERFACE: &[Setting] = &[
     one(
         "receive-frames",
         "N",
-        "How many frames can wait for one worker [default: 4096]",
+        "How many frames can wait for one worker [default: 8192]",
         |builder, text| Ok(builder.receive_frames(count(text)?)),
     ),
     on_off(

@@ -95,13 +95,14 @@ impl<'a> Connection<'a> {
     }
 
     /// Its state, round-trip time, windows and retransmissions.
+    #[inline(always)]
     pub fn status(&self) -> Status {
         Status::new(&self.conn.status())
     }
 
     /// Queues as many of `bytes` as there is room for, and returns how many. If that is not all,
     /// [`Handler::writable`](crate::Handler::writable) says when to go on.
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, bytes: &[u8]) -> usize {
         self.conn.send(bytes).unwrap_or(0)
     }
@@ -114,7 +115,7 @@ impl<'a> Connection<'a> {
     }
 
     /// How many bytes a send is sure to take now.
-    #[inline]
+    #[inline(always)]
     pub fn send_room(&self) -> usize {
         self.conn.send_room()
     }

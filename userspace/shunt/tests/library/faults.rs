@@ -11,7 +11,7 @@ use shunt_wire::{Envelope, Flags, FlowKey, Header, Hop, write_segment};
 
 use crate::support::*;
 
-const RECEIVE_FRAMES: usize = 4096;
+const RECEIVE_FRAMES: usize = 8192;
 const TRANSMIT_FRAMES: u64 = 2048;
 
 /// Keeps worker 0 from its queues while `work` runs.

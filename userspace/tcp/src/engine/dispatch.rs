@@ -71,7 +71,12 @@ impl Engine {
         let mut batch = ArrayVec::<(&[u8], Option<Hashed<'_>>), BATCH>::new();
         loop {
             for frame in frames.by_ref().take(BATCH) {
-                batch.push((frame, self.read_plain(frame)));
+                // Frames that have waited behind so many connections are cold too.
+                (frame.iter().step_by(64).take(2)).for_each(shunt_memory::prefetch);
+                batch.push((frame, None));
+            }
+            for (frame, plain) in &mut batch {
+                *plain = self.read_plain(frame);
             }
             let hashes = batch
                 .iter()

@@ -42,6 +42,7 @@ impl BufferPool {
     }
 
     /// The largest buffer, up to one for `wanted` bytes, that may replace one of size `held`.
+    #[inline(never)]
     pub fn affordable(&self, held: usize, wanted: usize) -> usize {
         let mut size = wanted.next_power_of_two().max(MIN_BUFFER);
         while size > held && size >= MIN_BUFFER {

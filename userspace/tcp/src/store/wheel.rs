@@ -30,7 +30,7 @@ struct Node {
 pub(crate) struct Wheel {
     nodes: Vec<Node>,
     /// Meaningful only in occupied slots.
-    heads: Box<[u32]>,
+    heads: Box<[u32; LEVELS * SLOTS]>,
     /// A bit for each slot, and for each level a bit for each word of those.
     occupied: Box<[u64; LEVELS * SLOTS / WORD]>,
     occupied_words: [u64; LEVELS],
@@ -45,7 +45,9 @@ impl Wheel {
     pub fn new(capacity: usize, now: Instant) -> Self {
         Self {
             nodes: super::reserve(capacity),
-            heads: vec![0; LEVELS * SLOTS].into(),
+            heads: vec![0; LEVELS * SLOTS]
+                .try_into()
+                .expect("that is its length"),
             occupied: Box::new([0; _]),
             occupied_words: [0; _],
             elapsed: now.as_micros() >> TICK_BITS,
@@ -80,14 +82,7 @@ impl Wheel {
 
     pub fn set(&mut self, id: u32, at: Instant) {
         if self.nodes.len() <= id as usize {
-            self.nodes.resize(
-                id as usize + 1,
-                Node {
-                    tick: 0,
-                    previous: NONE,
-                    next: NONE,
-                },
-            );
+            self.grow_to(id);
         }
         self.cancel(id);
         let tick = at
@@ -98,7 +93,17 @@ impl Wheel {
         self.due = self.due.min(Instant::from_micros(tick << TICK_BITS));
     }
 
-    #[inline]
+    #[cold]
+    fn grow_to(&mut self, id: u32) {
+        let unset = Node {
+            tick: 0,
+            previous: NONE,
+            next: NONE,
+        };
+        self.nodes.resize(id as usize + 1, unset);
+    }
+
+    #[inline(always)]
     pub fn cancel(&mut self, id: u32) {
         let Some(node) = self
             .nodes
@@ -165,7 +170,7 @@ impl Wheel {
         starts.min_by_key(|&(start, slot)| (start, std::cmp::Reverse(slot)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn link(&mut self, id: u32, tick: u64) {
         let highest_change = ((tick ^ self.elapsed) | 1).ilog2();
         let level = (highest_change + LEVEL_BITS - FIRST_LEVEL_BITS) / LEVEL_BITS;

@@ -96,6 +96,7 @@ impl<'a> Conn<'a> {
         self.tcb.user.close_reason
     }
 
+    #[inline(always)]
     pub fn status(&self) -> Status {
         self.tcb.status()
     }
@@ -107,7 +108,7 @@ impl<'a> Conn<'a> {
     }
 
     /// Copies as much as there is room for. After a short count, `writable` will be called.
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, bytes: &[u8]) -> Result<usize, SendError> {
         self.enqueue(bytes.len(), |queue, len, pool| {
             queue.push(&bytes[..len], pool)
@@ -156,7 +157,7 @@ impl<'a> Conn<'a> {
     }
 
     /// How much [`Self::send`] would take now, in one call or several.
-    #[inline]
+    #[inline(always)]
     pub fn send_room(&self) -> usize {
         self.tcb.send_room(self.cx)
     }

@@ -54,7 +54,7 @@ impl Tcb {
     }
 
     /// How much a send would take now.
-    #[inline]
+    #[inline(always)]
     pub fn send_room(&self, cx: &Context) -> usize {
         let space = if self.can_send() {
             self.send_space(cx)
@@ -63,6 +63,7 @@ impl Tcb {
         };
         match &self.sender.flight {
             Some(flight) => flight.queue.room(space, &cx.buffers),
+            None if cx.buffers.has_plenty_for(space) => space,
             None => space.min(cx.buffers.affordable(0, space)),
         }
     }
@@ -133,6 +134,8 @@ impl Tcb {
         }
     }
 
+    /// Inlined, so that a caller pays only for the fields that it reads.
+    #[inline(always)]
     pub fn status(&self) -> Status {
         let (sender, path) = (&self.sender, &self.sender.path);
         let flight = sender.flight.as_ref();

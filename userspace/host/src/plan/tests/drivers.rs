@@ -74,7 +74,7 @@ fn a_queue_has_more_frames_than_its_ring_can_hold() {
         large().zero_copy().plan().devices[0].frames.receive_frames,
         16_384
     );
-    assert_eq!(large().plan().devices[0].frames.receive_frames, 4096);
+    assert_eq!(large().plan().devices[0].frames.receive_frames, 8192);
     let limited = large()
         .zero_copy()
         .change(|case| case.facts.machine.capabilities = !(1 << 14));

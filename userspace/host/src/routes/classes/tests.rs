@@ -44,6 +44,13 @@ fn addresses_of_one_class_match_the_same_prefixes() {
     for pair in hosts.windows(2) {
         assert_eq!(pair[0].0 == pair[1].0, pair[0].1 == pair[1].1, "{pair:?}");
     }
+    for (class, _) in &hosts {
+        let remotes = classes.remotes_of(*class).unwrap();
+        for (host, (other, _)) in (0..).zip(&hosts) {
+            let address = Ipv4Addr::from_bits(10 << 24 | host).to_ipv6_mapped();
+            assert_eq!(remotes.contains(&address.to_bits()), other == class);
+        }
+    }
 }
 
 #[test]
@@ -62,4 +69,8 @@ fn our_address_and_port_count_only_where_a_rule_names_them() {
     }]);
     assert!(!same(&classes, "192.0.2.2:80") && !same(&classes, "192.0.2.1:443"));
     assert!(same(&classes, "192.0.2.0:81") && classes.address_ranges(100).is_none());
+    assert_eq!(
+        classes.remotes_of(classes.of(&flow("192.0.2.1:80", client))),
+        None
+    );
 }

@@ -76,11 +76,12 @@ impl Egress for Edge {
         self.routes.epoch()
     }
 
+    #[inline]
     fn route(&mut self, flow: &FlowKey) -> Route {
         self.routes.of(flow)
     }
 
-    #[inline]
+    #[inline(always)]
     fn frame(&mut self) -> Option<&mut [u8]> {
         match self.queues.sender() {
             Some(ring) => ring.frame(),
@@ -88,7 +89,7 @@ impl Egress for Edge {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn commit(&mut self, len: usize) {
         if let Some(sender) = self.queues.sender() {
             sender.commit(len);

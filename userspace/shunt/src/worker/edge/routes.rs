@@ -1,12 +1,13 @@
 //! Which neighbour a flow's frames go to: the kernel's answers, which the supervisor fetches.
 
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use shunt_host::{Answer, Class, Network, Path, REPEAT_AFTER, Scope, Wanted};
 use shunt_tcp::Route;
-use shunt_wire::FlowKey;
+use shunt_wire::{Address, FlowKey};
 
 use crate::shared::published::Snapshot;
 use crate::shared::{RouteQuestion, Shared};
@@ -65,11 +66,19 @@ impl Answers {
     }
 }
 
+/// The last route that was worked out, and the flows that are sure to get the same in this epoch.
+struct Recent {
+    local: Address,
+    remotes: RangeInclusive<u128>,
+    route: Route,
+}
+
 pub(crate) struct Routes {
     pub(in crate::worker) network: Snapshot<Network>,
     shared: Arc<Shared>,
     worker: usize,
     epoch: u16,
+    recent: Option<Recent>,
     of_classes: Answers,
     /// All for the current version of the routes.
     of_flows: Answers,
@@ -87,6 +96,7 @@ impl Routes {
             shared,
             worker,
             epoch: 0,
+            recent: None,
             of_classes: Answers::default(),
             of_flows: Answers::default(),
             flows_since: (now, 0),
@@ -104,7 +114,7 @@ impl Routes {
     /// Makes each connection ask for its route again when it next sends. That is also how we learn
     /// which neighbours are still in use.
     pub(in crate::worker) fn new_epoch(&mut self, now: Instant) {
-        self.epoch = self.epoch.wrapping_add(1);
+        self.end_epoch();
         if now - self.period_began >= REPEAT_AFTER {
             self.reported.clear();
             (self.questions, self.period_began) = (0, now);
@@ -116,8 +126,12 @@ impl Routes {
         }
     }
 
+    fn end_epoch(&mut self) {
+        (self.epoch, self.recent) = (self.epoch.wrapping_add(1), None);
+    }
+
     pub(crate) fn learn(&mut self, question: &RouteQuestion, answer: Answer) {
-        self.epoch = self.epoch.wrapping_add(1);
+        self.end_epoch();
         let class = self.of_classes.entry(question.class);
         class.asked = None;
         if let Some(path) = answer.of_class {
@@ -143,23 +157,60 @@ impl Routes {
         }
     }
 
+    /// A connection asks three times, and most clients are behind one gateway.
+    #[inline]
     pub(super) fn of(&mut self, flow: &FlowKey) -> Route {
+        match &self.recent {
+            Some(recent)
+                if recent.local == flow.local && recent.remotes.contains(&flow.remote.number()) =>
+            {
+                recent.route
+            }
+            _ => self.work_out(flow),
+        }
+    }
+
+    #[inline(never)]
+    fn work_out(&mut self, flow: &FlowKey) -> Route {
         let class = self.network.classes.of(flow);
         let current = Some(self.network.routes_version);
-        let plain = self
-            .of_classes
-            .get(class)
-            .filter(|entry| entry.answered == current && entry.scope.is_none());
-        let way = match plain.and_then(|entry| entry.path.as_ref()) {
+        let plain = (self.of_classes.get(class))
+            .filter(|entry| entry.answered == current && entry.scope.is_none())
+            .and_then(|entry| entry.path.as_ref());
+        let remote = flow.remote.number();
+        let alike = match plain {
+            Some(Path::Through { gateways, .. }) if gateways.len() == 1 => {
+                let of_class = self.network.classes.remotes_of(class);
+                of_class.map(|all| gateways[0].map_or(remote..=remote, |_| all))
+            }
+            _ => None,
+        };
+        let way = match plain {
             Some(path) => way_on(path, flow),
             None => self.ask_or_make_do(flow, class),
         };
-        match way {
+        let route = match way {
             Ok((neighbour, mtu, advertised_mss)) => {
                 self.through(neighbour, flow, mtu, advertised_mss)
             }
             Err(route) => route,
+        };
+        // While a neighbour is unknown, each flow is another chance to tell the supervisor.
+        if let (
+            Some(remotes),
+            Route::Known {
+                next_hop: Some(_), ..
+            },
+        ) = (alike, route)
+        {
+            let local = flow.local;
+            self.recent = Some(Recent {
+                local,
+                remotes,
+                route,
+            });
         }
+        route
     }
 
     #[cold]
