@@ -12,7 +12,7 @@ const INSTRUCTIONS_PER_SECOND: f64 = 3e9;
 
 /// Of the direction that fills the link first.
 fn wire_bytes(load: &Load, [to_server, to_client]: [usize; 2]) -> f64 {
-    let request = load.request_len() + to_server * OVERHEAD_BYTES;
+    let request = load.request().len() + to_server * OVERHEAD_BYTES;
     request.max(plain_reply().len() + to_client * OVERHEAD_BYTES) as f64
 }
 

@@ -38,7 +38,7 @@ pub fn markdown(results: &Results) -> String {
 fn target_row(target: &Target) -> String {
     let goal = match target.goal {
         Goal::AtLeast(least) => format!("at least {least}"),
-        Goal::AtMost(most) => format!("at most {most}"),
+        Goal::AtMost(most) => format!("at most {}", (most * 1e4).round() / 1e4),
         Goal::Below(limit) => format!("below {limit}"),
         Goal::Between(least, most) => format!("{least} to {most}"),
     };

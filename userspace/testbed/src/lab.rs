@@ -30,6 +30,7 @@ impl Lab {
                 node_for_each_cpu: false,
                 megabytes: 1024,
                 counts_instructions: false,
+                copies_by_bytes: false,
                 disk: None,
             },
             contents: Contents::default(),
@@ -71,7 +72,15 @@ impl LabBuilder {
     /// Gives the guest one CPU, whose clock moves a nanosecond for each instruction.
     pub fn count_instructions(mut self) -> Self {
         self.hardware.counts_instructions = true;
+        self.hardware.copies_by_bytes = true;
         self.cpus(1)
+    }
+
+    /// Each step of a string instruction counts as one, so a long copy by bytes counts far more than
+    /// it costs. After [`Self::count_instructions`], this has the guest copy by words.
+    pub fn copy_by_words(mut self) -> Self {
+        self.hardware.copies_by_bytes = false;
+        self
     }
 
     /// Copies a program to `/usr/bin`, with its libraries. Give an absolute path, or a name in `PATH`.

@@ -4,9 +4,12 @@
 
 use std::path::PathBuf;
 use std::time::Duration;
-use std::{env, io};
+use std::{env, fs, io};
 
-use shunt_testbed::{Driver, Kernel, Lab as Guests, Nic, Process, output_of, wait_until};
+use shunt_testbed::{
+    Driver, Kernel, Lab as Guests, LabBuilder, Nic, Process, output_of, wait_until,
+};
+use tempfile::NamedTempFile;
 
 use super::browser::HEADERS;
 use crate::compare::lab::{CONNECTIONS, Lab};
@@ -25,6 +28,7 @@ pub struct Load {
     pub name: &'static str,
     path: &'static str,
     headers: &'static [&'static str],
+    closes: bool,
     connections: u32,
 }
 
@@ -33,10 +37,16 @@ impl Load {
         format!("{server}: {}", self.name)
     }
 
-    /// Of the request as wrk writes it.
-    pub fn request_len(&self) -> usize {
-        let first = format!("GET {} HTTP/1.1\r\nHost: 198.18.0.1\r\n\r\n", self.path);
-        first.len() + self.headers.iter().map(|it| it.len() + 2).sum::<usize>()
+    /// Host comes after a browser's headers, and before any other.
+    pub fn request(&self) -> String {
+        let lines = |lines: &[&str]| String::from_iter(lines.iter().flat_map(|it| [it, "\r\n"]));
+        let close = if self.closes {
+            "Connection: close\r\n"
+        } else {
+            ""
+        };
+        let (path, headers) = (self.path, lines(self.headers));
+        format!("GET {path} HTTP/1.1\r\n{headers}Host: 198.18.0.1\r\n{close}\r\n")
     }
 }
 
@@ -44,11 +54,12 @@ pub const BARE: Load = Load {
     name: "a bare request",
     path: "/plaintext",
     headers: &[],
+    closes: false,
     connections: CONNECTIONS,
 };
 pub const NEW: Load = Load {
     name: "a new connection",
-    headers: &["Connection: close"],
+    closes: true,
     ..BARE
 };
 pub const BROWSER: Load = Load {
@@ -67,32 +78,54 @@ const BULK: Load = Load {
 const TARGETS: [(Load, f64); 3] = [(BARE, 1.0 / 12.0), (BROWSER, 1.0 / 9.0), (NEW, 0.1)];
 
 const ON_IGB: &str = "--iface server0 --listen 80";
-/// Each with its command in the guest. Those on the kernel's stack come last, as what they leave
-/// behind keeps the port for a while.
+
+/// A name, a command in the guest, and what it is asked for.
+type Server = (&'static str, &'static str, &'static [Load]);
+
+/// Those on the kernel's stack come last, as what they leave behind keeps the port for a while.
 #[rustfmt::skip]
-const SERVERS: [(&str, &str, &[Load]); 8] = [
-    (ZERO_COPY, "shunt serve --spin 0s --copy-mode zero-copy --segmentation-offload off",
-        &[BARE, BROWSER, NEW, BULK]),
-    ("Shunt, zero-copy with TSO", "shunt serve --spin 0s --copy-mode zero-copy --segmentation-offload on",
-        &[BULK]),
-    ("Shunt, copy", "shunt serve --spin 0s --copy-mode copy --segmentation-offload off",
-        &[BARE, BROWSER, NEW, BULK]),
-    ("Shunt, copy with TSO", "shunt serve --spin 0s --copy-mode copy --segmentation-offload on",
-        &[BULK]),
+const SERVERS: [Server; 6] = [
+    (ZERO_COPY, "shunt serve --spin 0s --copy-mode zero-copy", &[BARE, BROWSER, NEW]),
+    ("Shunt, copy", "shunt serve --spin 0s --copy-mode copy", &[BARE, BROWSER, NEW]),
     ("axum on Shunt", "env SHUNT_SPIN=0s axum", &[BARE, NEW]),
     (NGINX, "nginx -c /tmp/nginx.conf -p /tmp", &[BARE, BROWSER, NEW]),
     ("axum on tokio's sockets", "axum --kernel", &[BARE, NEW]),
     ("io_uring", "shunt-bench peer io-uring --iface server0 --address 198.18.0.1", &[BARE, NEW]),
 ];
+#[rustfmt::skip]
+const BULK_SERVERS: [Server; 4] = [
+    (ZERO_COPY, "shunt serve --spin 0s --copy-mode zero-copy --segmentation-offload off", &[BULK]),
+    ("Shunt, zero-copy with TSO", "shunt serve --spin 0s --copy-mode zero-copy --segmentation-offload on", &[BULK]),
+    ("Shunt, copy", "shunt serve --spin 0s --copy-mode copy --segmentation-offload off", &[BULK]),
+    ("Shunt, copy with TSO", "shunt serve --spin 0s --copy-mode copy --segmentation-offload on", &[BULK]),
+];
 
 pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+    let builder = Guests::builder(Kernel::Newest, Nic::new(Driver::Igb)).count_instructions();
+    let wanted = INSTRUCTIONS_PER_SAMPLE / if lab.quick { 5.0 } else { 1.0 };
+    count(&boot(builder.clone())?, &SERVERS, wanted, findings)?;
+    // Emulating these frames is slow, and the figures have no target.
+    count(
+        &boot(builder.copy_by_words())?,
+        &BULK_SERVERS,
+        wanted / 4.0,
+        findings,
+    )?;
+    for (load, most) in TARGETS {
+        let ratio = findings.ratio([&load.on(ZERO_COPY), &load.on(NGINX)], INSTRUCTIONS)?;
+        let measure = format!("Instructions for {}, whole guest", load.name);
+        findings.target(&measure, ratio, "x nginx", Goal::AtMost(most));
+    }
+    Ok(())
+}
+
+fn boot(builder: LabBuilder) -> io::Result<Guests> {
     let programs = [
         built("shunt")?,
         env::current_exe()?,
         built("examples/axum")?,
         PathBuf::from("nginx"),
     ];
-    let builder = Guests::builder(Kernel::Newest, Nic::new(Driver::Igb)).count_instructions();
     let guest = programs
         .into_iter()
         .fold(builder, |builder, program| builder.program(program))
@@ -110,19 +143,27 @@ pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     guest
         .server
         .run("mount -t tracefs none /sys/kernel/tracing")?;
-    let wanted = INSTRUCTIONS_PER_SAMPLE / if lab.quick { 5.0 } else { 1.0 };
+    Ok(guest)
+}
 
-    for (name, command, loads) in SERVERS {
-        let mut server = start(&guest, command)?;
+/// Each load goes on until it has taken the `wanted` instructions.
+fn count(
+    guest: &Guests,
+    servers: &[Server],
+    wanted: f64,
+    findings: &mut Findings,
+) -> io::Result<()> {
+    for &(name, command, loads) in servers {
+        let mut server = start(guest, command)?;
         for load in loads {
-            let burst = || wrk(&guest, load);
+            let burst = || wrk(guest, load);
             // This burst is also the warm-up.
-            let calls = system_calls_per_packet(&guest, burst)?;
-            let (before, mut requests) = (Usage::read(&guest)?, 0.0);
+            let calls = system_calls_per_packet(guest, burst)?;
+            let (before, mut requests) = (Usage::read(guest)?, 0.0);
             let mut used = Usage::default();
             for _ in 0..MOST_BURSTS {
                 requests += burst()?;
-                used = Usage::read(&guest)?.since(before);
+                used = Usage::read(guest)?.since(before);
                 if used.instructions >= wanted {
                     break;
                 }
@@ -139,11 +180,6 @@ pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
         }
         server.signal(libc::SIGKILL)?;
         server.wait(PATIENCE)?;
-    }
-    for (load, most) in TARGETS {
-        let ratio = findings.ratio([&load.on(ZERO_COPY), &load.on(NGINX)], INSTRUCTIONS)?;
-        let measure = format!("Instructions for {}, whole guest", load.name);
-        findings.target(&measure, ratio, "x nginx", Goal::AtMost(most));
     }
     Ok(())
 }
@@ -175,17 +211,17 @@ fn start(guest: &Guests, command: &str) -> io::Result<Process> {
 
 /// The requests that were answered in three seconds. None may fail.
 fn wrk(guest: &Guests, load: &Load) -> io::Result<f64> {
-    let Load {
-        path,
-        headers,
-        connections,
-        ..
-    } = load;
-    let url = format!("http://{}{path}", guest.server.ipv4());
+    // With `-H`, wrk puts headers in an order of its own.
+    let script = NamedTempFile::new()?;
+    fs::write(
+        &script,
+        format!("function request() return {:?} end", load.request()),
+    )?;
+    let (connections, server) = (load.connections, guest.server.ipv4());
     let mut command = guest.client.command_line(&format!(
-        "wrk -t 1 -c {connections} -d 3s --timeout 60s {url}"
+        "wrk -t 1 -c {connections} -d 3s --timeout 60s http://{server}/ --script"
     ));
-    let report = output_of(command.args(headers.iter().flat_map(|header| ["-H", header])))?;
+    let report = output_of(command.arg(script.path()))?;
     let count = report
         .lines()
         .find_map(|line| line.split_once(" requests in ")?.0.trim().parse().ok());

@@ -126,6 +126,7 @@ pub(crate) struct Hardware {
     pub node_for_each_cpu: bool,
     pub megabytes: u32,
     pub counts_instructions: bool,
+    pub copies_by_bytes: bool,
     pub disk: Option<PathBuf>,
 }
 
@@ -135,7 +136,7 @@ impl Hardware {
             cpus, megabytes, ..
         } = *self;
         // These features are slow to emulate. A count of instructions should have a real CPU's.
-        let model = match self.counts_instructions {
+        let model = match self.copies_by_bytes {
             true => "max",
             false => "max,la57=off,erms=off,fsrm=off",
         };
