@@ -40,7 +40,7 @@ pub struct LastHead {
 
 impl LastHead {
     /// For the replies to a request. Those to HEAD have no body, whatever their fields say.
-    pub(super) fn new(answers_head: bool) -> Self {
+    pub fn new(answers_head: bool) -> Self {
         Self {
             answers_head,
             ..Self::default()

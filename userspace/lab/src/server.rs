@@ -37,6 +37,16 @@ impl Stats {
         figure(&self.0["total"], name)
     }
 
+    fn sum(&self, names: &[&str]) -> u64 {
+        names.iter().map(|name| self.total(name)).sum()
+    }
+
+    /// Those that the program steered, and that no worker has counted.
+    fn frames_unseen(&self) -> u64 {
+        let seen = self.sum(&["ring.rx_frames", "ring.rx_dropped", "ring.rx_ring_full"]);
+        (self.sum(&["xdp.redirected", "xdp.icmp_redirected"])).saturating_sub(seen)
+    }
+
     pub fn of_each_worker(&self, name: &str) -> Vec<u64> {
         let workers = self.0["workers"].as_array().into_iter().flatten();
         workers
@@ -59,6 +69,8 @@ pub struct Server<'a> {
     pub ready_line: String,
     lab: &'a Lab,
     interface: String,
+    /// Frames that its program steered while the server that it replaced still had the queues.
+    received_by_another: u64,
 }
 
 impl<'a> Server<'a> {
@@ -77,6 +89,7 @@ impl<'a> Server<'a> {
             ready_line,
             lab,
             interface,
+            received_by_another: 0,
         })
     }
 
@@ -89,6 +102,12 @@ impl<'a> Server<'a> {
 
     pub fn stats(&self) -> Outcome<Stats> {
         Ok(Stats(serde_json::from_str(&self.stats_as("--json")?)?))
+    }
+
+    /// Call at a quiet time after a replacement. Only later frames must be accounted for.
+    pub fn count_frames_from_now(&mut self) -> Outcome {
+        self.received_by_another = self.stats()?.frames_unseen();
+        Ok(())
     }
 
     pub fn assert_every_worker_received(&self) -> Outcome {
@@ -105,10 +124,8 @@ impl<'a> Server<'a> {
             for damage in ["tcp.drop_malformed", "tcp.drop_checksum"] {
                 assert_eq!(stats.total(damage), 0, "{damage}");
             }
-            let sum = |names: &[&str]| names.iter().map(|name| stats.total(name)).sum::<u64>();
-            let steered = sum(&["xdp.redirected", "xdp.icmp_redirected"]);
-            let seen = sum(&["ring.rx_frames", "ring.rx_dropped", "ring.rx_ring_full"]);
-            Ok(seen >= steered && sum(&["ring.rx_frames_held", "ring.tx_frames_in_flight"]) == 0)
+            let held = stats.sum(&["ring.rx_frames_held", "ring.tx_frames_in_flight"]);
+            Ok(stats.frames_unseen() <= self.received_by_another && held == 0)
         })
     }
 

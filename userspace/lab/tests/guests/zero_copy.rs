@@ -307,11 +307,12 @@ pub fn is_replaced_under_load(lab: &Lab) -> Outcome {
             .and(requests.join().unwrap())
             .and(downloads.join().unwrap())
     })?;
-    let newest = servers.pop().ok_or("no server")?;
+    let mut newest = servers.pop().ok_or("no server")?;
     for mut old in servers {
         assert!(old.process.wait(PATIENCE)?.success());
     }
     assert_eq!(carrier_changes()?, before);
+    newest.count_frames_from_now()?;
     let other_mode =
         format!("shunt serve --iface server0 --listen {PORT} --replace --copy-mode copy");
     let refusal = lab.server.run(&other_mode).err().ok_or("it started")?;

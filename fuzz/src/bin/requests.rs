@@ -1,0 +1,26 @@
+//! The load generator reads a file of requests, and the URLs in it, or says why not in plain text.
+
+#![no_main]
+
+#[allow(dead_code)]
+#[path = "../../../bench/src/load"]
+mod load {
+    pub mod request;
+    pub mod request_file;
+    pub mod url;
+}
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    // A line with this would have any file of the machine read.
+    if data.contains(&b'@') {
+        return;
+    }
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, data).unwrap();
+    for server in [None, "http://a.test/".parse().ok()] {
+        match load::request_file::read(file.path(), server.as_ref(), &Default::default(), false) {
+            Ok((_, requests)) => assert!(requests.iter().all(|(_, weight)| weight.is_finite())),
+            Err(problem) => assert!(!problem.contains(char::is_control), "{problem:?}"),
+        }
+    }
+});
