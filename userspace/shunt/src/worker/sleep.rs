@@ -1,6 +1,5 @@
 //! When a worker spins, and when and for how long it sleeps.
 
-use std::os::fd::RawFd;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
@@ -89,7 +88,8 @@ impl Datapath {
     }
 
     /// These can change in any turn.
-    pub(crate) fn queue_descriptors(&self) -> impl Iterator<Item = RawFd> {
+    #[cfg(feature = "tokio")]
+    pub(crate) fn queue_descriptors(&self) -> impl Iterator<Item = std::os::fd::RawFd> {
         self.edge.descriptors()
     }
 }

@@ -105,6 +105,12 @@ impl Inheritance {
                     .frame_size
                     .is_some_and(|size| size != frames.frame_size),
             ),
+            (
+                "receive-frames",
+                wishes
+                    .receive_frames
+                    .is_some_and(|count| count != frames.receive_frames),
+            ),
             ("huge-pages", wishes.huge_pages != frames.huge_pages),
             ("busy-poll", wishes.busy_poll != frames.busy_poll),
         ];

@@ -44,6 +44,11 @@ fn what_cannot_be_done_is_refused_by_name() -> Outcome {
             "restart",
         ),
         ("--frame-size 4096", "`frame-size` cannot change", "restart"),
+        (
+            "--receive-frames 2048",
+            "`receive-frames` cannot change",
+            "restart",
+        ),
         ("--huge-pages", "`huge-pages` cannot change", "restart"),
         ("--busy-poll", "`busy-poll` cannot change", "restart"),
         ("--listen 81", "`listen` cannot widen", "restart"),
