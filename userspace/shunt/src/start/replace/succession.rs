@@ -212,7 +212,7 @@ impl Succession {
         }
         tracing::warn!(
             process,
-            "a replacement has failed, so this process serves on"
+            "a replacement was called off, so this process serves on"
         );
         devices.swap_program_in()?;
         devices.set_shared(false);
