@@ -1,6 +1,5 @@
 //! The way out for large segments: when it is open, and when it gives way to the ring.
 
-use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
 use shunt_tcp::Offload;
@@ -95,10 +94,13 @@ impl Offloader {
             }
             Err(error) => error,
         };
-        // A device says the same when it has no room as when it cannot cut this segment.
-        let may_be_full =
-            error.kind() == ErrorKind::WouldBlock || error.raw_os_error() == Some(libc::ENOBUFS);
-        if may_be_full && !self.has_sent_all() {
+        let is_full = match error.raw_os_error() {
+            Some(libc::EAGAIN) => self.last_sent.elapsed() <= PATIENCE,
+            // A device says the same when it has no room as when it cannot cut this segment.
+            Some(libc::ENOBUFS) => !self.has_sent_all(),
+            _ => false,
+        };
+        if is_full {
             self.turn.is_full = true;
             return Offload::Full;
         }
