@@ -61,6 +61,13 @@ fn frames_that_the_driver_drops_come_back() {
         [counters.dropped, counters.frames_free],
         [u64::from(FRAMES); 2]
     );
+    assert!(counters.retried > 0);
+
+    std::thread::sleep(Duration::from_millis(200));
+    transmitter.drop_refused_frames();
+    commit_all(&bed, &mut transmitter);
+    assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
+    assert_eq!(transmitter.counters().retried, counters.retried);
 }
 
 #[test]

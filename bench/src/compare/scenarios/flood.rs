@@ -121,6 +121,7 @@ fn flood(
     lab.as_client(bed, || {
         let opened = shunt_xsk::open(bed.client.interface(), 0, &Options::default());
         let (_receiver, mut transmitter) = opened.map_err(io::Error::other)?;
+        transmitter.drop_refused_frames();
         let (start, busy_before, mut number) = (Instant::now(), lab.busy_time()?, 0);
         while start.elapsed() < time {
             if f64::from(number) > limit * start.elapsed().as_secs_f64() {

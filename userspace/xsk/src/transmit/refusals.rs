@@ -12,6 +12,7 @@ const REST: Duration = Duration::from_millis(100);
 
 #[derive(Debug)]
 pub(super) struct Refusals {
+    are_dropped: bool,
     /// Empty between two flushes.
     frames: Vec<Descriptor>,
     /// Since when every flush has had some.
@@ -23,6 +24,7 @@ impl Refusals {
     pub(super) fn new(frames: u32) -> Self {
         Self {
             frames: Vec::with_capacity(frames as usize),
+            are_dropped: false,
             since: None,
             resting_until: None,
         }
@@ -34,7 +36,7 @@ impl Refusals {
     }
 
     fn are_worth_retrying(&mut self, now: Instant) -> bool {
-        if self.resting_until.is_some_and(|end| now < end) {
+        if self.are_dropped || self.resting_until.is_some_and(|end| now < end) {
             return false;
         }
         let is_hopeless = now - *self.since.get_or_insert(now) > PATIENCE;
@@ -44,6 +46,11 @@ impl Refusals {
 }
 
 impl Transmitter {
+    /// For a sender that must not be slowed by a full device.
+    pub fn drop_refused_frames(&mut self) {
+        self.refusals.are_dropped = true;
+    }
+
     /// The kernel does not name the frame, but has just completed it. Should another have completed
     /// since, that one goes twice, which does no harm. `searched` is a position in the TX ring.
     #[cold]
