@@ -1,4 +1,4 @@
-//! Binding a socket to one queue of an interface.
+//! Binding a socket to one queue of an interface, and beginning to serve it.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
@@ -97,6 +97,19 @@ pub fn open(
     let index = sys::index_of(interface).ok_or(OpenError::NoQueue)?;
     // SAFETY: the socket is new, and nobody else gets it.
     Ok(unsafe { bind(index, queue, options)?.take_rings() })
+}
+
+impl Socket {
+    /// Goes on from where the rings' last user left off, even one that was killed in mid-batch.
+    ///
+    /// # Safety
+    /// No other receiver or transmitter of this socket, in any process, may be used from now on.
+    pub unsafe fn take_rings(self: &Arc<Self>) -> (Receiver, Transmitter) {
+        (
+            Receiver::new(Arc::clone(self)),
+            Transmitter::new(Arc::clone(self)),
+        )
+    }
 }
 
 fn until_released<T>(mut attempt: impl FnMut() -> Result<T, OpenError>) -> Result<T, OpenError> {

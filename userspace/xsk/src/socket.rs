@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::mapping::Mapping;
 use crate::ring::{Descriptor, Ring};
-use crate::{Options, Receiver, Transmitter, sys};
+use crate::{Options, sys};
 
 #[derive(Debug)]
 pub struct Socket {
@@ -92,17 +92,6 @@ impl Socket {
 
     pub fn options(&self) -> Options {
         self.options
-    }
-
-    /// Goes on from where the rings' last user left off, even one that was killed in mid-batch.
-    ///
-    /// # Safety
-    /// No other receiver or transmitter of this socket, in any process, may be used from now on.
-    pub unsafe fn take_rings(self: &Arc<Self>) -> (Receiver, Transmitter) {
-        (
-            Receiver::new(Arc::clone(self)),
-            Transmitter::new(Arc::clone(self)),
-        )
     }
 
     /// Where a descriptor's bytes are.

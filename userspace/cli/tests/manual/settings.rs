@@ -39,8 +39,9 @@ fn the_table_has_every_flag() {
     let first_words = help
         .lines()
         .filter_map(|line| line.split_whitespace().next());
-    let is_setting =
-        |word: &&str| word.starts_with("--") && !["--check", "--config"].contains(word);
+    let is_setting = |word: &&str| {
+        word.starts_with("--") && !["--background", "--check", "--config"].contains(word)
+    };
     assert_eq!(column(0), first_words.filter(is_setting).collect());
     for [flag, key, _] in rows() {
         assert!(

@@ -3,9 +3,9 @@
 use shunt_lab::{Outcome, PATIENCE, Server, refusal, serves, targets, with_shunt, wrk};
 use shunt_testbed::{Driver, Kernel, Nic};
 
-/// The lines of `numa_maps` about frames, which are the only shared anonymous memory.
+/// The lines of `numa_maps` about frames.
 fn frame_mappings(maps: &str) -> Vec<&str> {
-    let is_frames = |line: &&str| line.contains("dev/zero") || line.contains("anon_hugepage");
+    let is_frames = |line: &&str| line.contains("shunt-frames");
     maps.lines().filter(is_frames).collect()
 }
 
