@@ -141,8 +141,14 @@ same_outcome!(
         let before = s.ours.take_error().unwrap().is_none();
         s.peer.set_zero_linger().unwrap();
         drop(s.peer);
-        s.ours.readable().await.unwrap();
-        let errors = [(); 2].map(|()| s.ours.take_error().unwrap().map(|error| error.kind()));
+        // Readiness may be spurious, and another test's child may hold the peer's socket a moment.
+        let mut errors = [None; 2];
+        while errors[0].is_none() {
+            s.ours.readable().await.unwrap();
+            tokio::task::yield_now().await;
+            errors[0] = s.ours.take_error().unwrap().map(|error| error.kind());
+        }
+        errors[1] = s.ours.take_error().unwrap().map(|error| error.kind());
         (before, errors, read(&mut s.ours).await)
     },
     (true, [Some(ConnectionReset), None], ok(""))
