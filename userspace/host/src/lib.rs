@@ -7,6 +7,7 @@ mod addresses;
 mod cpus;
 mod drivers;
 mod facts;
+mod features;
 mod finding;
 mod links;
 mod monitor;

@@ -14,6 +14,9 @@ const IFLA_VLAN_ID: u16 = 1;
 const IFLA_VLAN_PROTOCOL: u16 = 5;
 const IFLA_VRF_TABLE: u16 = 1;
 const IFLA_INET6_CONF: u16 = 2;
+const IFLA_XDP_DRV_PROG_ID: u16 = 5;
+const IFLA_XDP_SKB_PROG_ID: u16 = 6;
+const IFLA_XDP_HW_PROG_ID: u16 = 7;
 const DEVCONF_MTU6: usize = 2;
 /// Of the fields of `struct rtnl_link_stats64`.
 const RX_DROPPED: usize = 6;
@@ -125,13 +128,28 @@ impl Link {
 
     /// `None` if it is gone.
     pub(crate) fn read(netlink: &mut Netlink, index: u32) -> io::Result<Option<(Self, Losses)>> {
-        let mut request = [0; HEADER_LEN];
-        request[4..8].copy_from_slice(&index.to_ne_bytes());
-        let parse = |payload: &[u8]| Some((Self::parse(payload)?, losses(payload)));
-        match netlink.request(libc::RTM_GETLINK, 0, &request, parse) {
-            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
-            answers => Ok(answers?.pop()),
-        }
+        read_one(netlink, index, |payload| {
+            Some((Self::parse(payload)?, losses(payload)))
+        })
+    }
+
+    /// The ID of the XDP program that is attached now, and whether it is in generic mode.
+    pub(crate) fn xdp_program(&self) -> io::Result<Option<(u32, bool)>> {
+        read_one(&mut Netlink::open(0)?, self.index, |payload| {
+            let xdp = attribute(payload.get(HEADER_LEN..)?, libc::IFLA_XDP)?;
+            let kinds = [
+                IFLA_XDP_DRV_PROG_ID,
+                IFLA_XDP_SKB_PROG_ID,
+                IFLA_XDP_HW_PROG_ID,
+            ];
+            let id = |kind| {
+                Some((
+                    u32_at(attribute(xdp, kind)?, 0)?,
+                    kind == IFLA_XDP_SKB_PROG_ID,
+                ))
+            };
+            kinds.into_iter().find_map(id)
+        })
     }
 
     /// Its name, quoted for a shell if it must be.
@@ -141,6 +159,19 @@ impl Link {
             return self.name.clone();
         }
         format!("'{}'", self.name.replace('\'', r"'\''"))
+    }
+}
+
+fn read_one<T>(
+    netlink: &mut Netlink,
+    index: u32,
+    parse: impl Fn(&[u8]) -> Option<T>,
+) -> io::Result<Option<T>> {
+    let mut request = [0; HEADER_LEN];
+    request[4..8].copy_from_slice(&index.to_ne_bytes());
+    match netlink.request(libc::RTM_GETLINK, 0, &request, parse) {
+        Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+        answers => Ok(answers?.pop()),
     }
 }
 

@@ -8,6 +8,7 @@ use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::{fs, io};
 
+use crate::features::Features;
 use crate::links::Link;
 
 const GET_DRIVER_INFO: u32 = 0x03;
@@ -162,20 +163,16 @@ impl Nic<'_> {
 
     /// The default if the device has gone.
     pub(crate) fn xdp(self) -> XdpState {
-        let mut answer = libbpf_sys::bpf_xdp_query_opts {
-            sz: size_of::<libbpf_sys::bpf_xdp_query_opts>() as _,
-            ..Default::default()
-        };
-        // SAFETY: `answer` outlives the call, and its `sz` says how much may be written.
-        unsafe { libbpf_sys::bpf_xdp_query(self.0.index as _, 0, &mut answer) };
-        let programs = [answer.drv_prog_id, answer.skb_prog_id, answer.hw_prog_id];
+        let program = self.0.xdp_program().unwrap_or_default();
+        let features = Features::open(self.0.index).and_then(|mut features| features.read());
+        let features = features.unwrap_or(0);
         XdpState {
-            program: programs.into_iter().find(|id| *id != 0),
-            program_is_generic: answer.skb_prog_id != 0,
-            basic: answer.feature_flags & XDP_BASIC != 0,
-            native: answer.feature_flags & XDP_REDIRECT != 0,
-            zero_copy: answer.feature_flags & XDP_ZERO_COPY != 0,
-            multi_buffer: answer.feature_flags & XDP_MULTI_BUFFER != 0,
+            program: program.map(|(id, _)| id),
+            program_is_generic: program.is_some_and(|(_, is_generic)| is_generic),
+            basic: features & XDP_BASIC != 0,
+            native: features & XDP_REDIRECT != 0,
+            zero_copy: features & XDP_ZERO_COPY != 0,
+            multi_buffer: features & XDP_MULTI_BUFFER != 0,
         }
     }
 

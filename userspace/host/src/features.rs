@@ -1,0 +1,53 @@
+//! An interface's XDP features, from the `netdev` family of generic netlink (Linux 6.3).
+
+use std::io;
+
+use crate::netlink::{Netlink, attribute, push_attribute, u16_at};
+
+const GENERIC_HEADER_LEN: usize = 4;
+const NETDEV_CMD_DEV_GET: u8 = 1;
+const NETDEV_A_DEV_IFINDEX: u16 = 1;
+const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+
+pub struct Features {
+    netlink: Netlink,
+    family: u16,
+    interface: u32,
+}
+
+impl Features {
+    pub(crate) fn open(interface: u32) -> io::Result<Self> {
+        let mut netlink = Netlink::open_protocol(libc::NETLINK_GENERIC, 0)?;
+        let (controller, command) = (libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8);
+        let request = message(command, libc::CTRL_ATTR_FAMILY_NAME as u16, b"netdev\0");
+        let mut families = netlink.request(controller, 0, &request, |answer| {
+            u16_at(field(answer, libc::CTRL_ATTR_FAMILY_ID as u16)?, 0)
+        })?;
+        Ok(Self {
+            family: families.pop().ok_or(io::ErrorKind::Unsupported)?,
+            netlink,
+            interface,
+        })
+    }
+
+    pub(crate) fn read(&mut self) -> io::Result<u64> {
+        let interface = self.interface.to_ne_bytes();
+        let request = message(NETDEV_CMD_DEV_GET, NETDEV_A_DEV_IFINDEX, &interface);
+        let mut answers = self.netlink.request(self.family, 0, &request, |answer| {
+            let value = field(answer, NETDEV_A_DEV_XDP_FEATURES)?;
+            value.try_into().ok().map(u64::from_ne_bytes)
+        })?;
+        Ok(answers.pop().unwrap_or(0))
+    }
+}
+
+/// A command of version 1, with one attribute.
+fn message(command: u8, kind: u16, value: &[u8]) -> Vec<u8> {
+    let mut payload = vec![command, 1, 0, 0];
+    push_attribute(&mut payload, kind, value);
+    payload
+}
+
+fn field(answer: &[u8], kind: u16) -> Option<&[u8]> {
+    attribute(answer.get(GENERIC_HEADER_LEN..)?, kind)
+}
