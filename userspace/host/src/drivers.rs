@@ -116,10 +116,11 @@ const DRIVERS: [Driver; 17] = [
              completes_lazily: true, ..ZERO_COPY },
     // en/xsk/
     Driver { name: "mlx5_core", refuses_lro: true, ..ZERO_COPY },
-    // virtnet_xsk_pool_enable and __virtnet_xdp_xmit_one in virtio_net.c
+    // virtnet_xsk_pool_enable and __virtnet_xdp_xmit_one in virtio_net.c. On 7.3 an idle queue
+    // asks for kicks although it has frames.
     Driver { name: "virtio_net", had_zero_copy: false, zero_copy_shown: Some((6, 18)),
              virtio_features: &[(33, "iommu_platform=on,disable-legacy=on"), (40, "queue_reset=on")],
-             drops_xdp_tx: true, ..ZERO_COPY },
+             drops_xdp_tx: true, knows_when_dry: false, ..ZERO_COPY },
     // ena_xdp.c. Amazon's own has zero-copy from 2.13, and needs no spare queues from 2.17.
     Driver { name: "ena", needs_spare_queues: true, needs_whole_pages: true, ..NATIVE },
     // gve_main.c

@@ -12,12 +12,18 @@ use crate::route::Route;
 use crate::session::{Phase, Session, Wait};
 use crate::transport::{MIN_ROOM, Transport};
 
+/// Between the closes of two idle connections when winding down. All at once, their FINs and the
+/// answers would overflow the rings, and busy clients would lose packets too.
+const CLOSING_INTERVAL: Duration = Duration::from_micros(25);
+
 /// Answers the requests of all of one worker's connections.
 pub struct Responder {
     limits: Limits,
     renderer: Renderer,
     counters: Counters,
     service: Service,
+    /// How much longer than the others the next idle connection gets when winding down.
+    extra_patience: Duration,
 }
 
 impl Responder {
@@ -28,6 +34,7 @@ impl Responder {
             renderer: Renderer::new(),
             counters: Counters::default(),
             service: Service::Open,
+            extra_patience: Duration::ZERO,
         }
     }
 
@@ -206,7 +213,11 @@ impl Responder {
     pub fn drain(&mut self, session: &mut Session, transport: &mut impl Transport) {
         if session.phase == Phase::Head && session.wait == Wait::NextRequest {
             match self.service {
-                Service::WindingDown => self.start_waiting(session, transport, Wait::NextRequest),
+                Service::WindingDown => {
+                    self.start_waiting(session, transport, Wait::NextRequest);
+                    transport.set_timeout(self.limits.idle + self.extra_patience);
+                    self.extra_patience += CLOSING_INTERVAL;
+                }
                 _ => self.linger(session, transport),
             }
         }

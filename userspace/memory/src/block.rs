@@ -134,6 +134,8 @@ unsafe fn let_go(header: *mut Header) {
     // every other holder's use before the last one frees it.
     unsafe {
         if (*header).holders.fetch_sub(1, Ordering::AcqRel) == 1 {
+            // The allocator may keep what it gets back, which would stay resident.
+            libc::madvise(header.cast(), HUGE_PAGE, libc::MADV_DONTNEED);
             alloc::dealloc(header.cast(), LAYOUT);
         }
     }

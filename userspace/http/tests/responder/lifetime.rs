@@ -178,3 +178,14 @@ fn winding_down_waits_for_a_reader_and_then_briefly_for_its_next_request() {
     assert_eq!(client.pipe.ending, Ending::Closed);
     assert_eq!(client.responder.counters().idle_timeouts, 0);
 }
+
+#[test]
+fn idle_connections_are_not_all_closed_at_once() {
+    let mut client = after_sending(PLAINTEXT);
+    client.read_up_to(usize::MAX);
+    start_winding_down(&mut client);
+    for _ in 0..40_000 {
+        (client.responder).drain(&mut client.session, &mut client.pipe);
+    }
+    assert_eq!(client.expire(), PATIENCE + Duration::from_secs(1));
+}
