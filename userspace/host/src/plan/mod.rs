@@ -158,12 +158,18 @@ impl Plan {
             },
             transmits: member.transmits,
             must_keep_tags: tags_matter && device.offloads.strips_vlan_tags,
-            // The kernel does not hold a packet socket to all of a device's limits.
-            has_tso: device.offloads.tso
-                && member.link.largest_segment.0 > LargeSegment::MOST_TEXT + MAX_HEADERS as u32
-                && member.link.largest_segment.1 >= LargeSegment::MOST_FRAMES,
+            has_tso: device.offloads.tso && allows_large_segments(facts),
         }
     }
+}
+
+/// The kernel does not hold a packet socket to the limits of each link that a segment goes through.
+fn allows_large_segments(facts: &Facts) -> bool {
+    let mut links = facts.devices.keys().filter_map(|index| facts.link(*index));
+    links.all(|link| {
+        let (bytes, frames) = link.largest_segment;
+        bytes > LargeSegment::MOST_TEXT + MAX_HEADERS as u32 && frames >= LargeSegment::MOST_FRAMES
+    })
 }
 
 impl DevicePlan {
