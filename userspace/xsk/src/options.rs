@@ -10,7 +10,7 @@ pub const LINK_OVERHEAD: usize = 18;
 /// Drivers fit little more than this in a page, beside their own data.
 pub const LARGEST_SINGLE_BUFFER_MTU: u32 = 3000;
 /// The kernel allows a frame 18 buffers, of which a sender may fill one fewer.
-pub(crate) const MOST_BUFFERS: usize = 17;
+const MOST_BUFFERS: usize = 17;
 
 /// Whether the kernel copies frames or the NIC reaches them directly.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,14 +4,14 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
-use crate::options::MOST_BUFFERS;
 use crate::ring::Descriptor;
 use crate::{Socket, sys};
 
 /// The most frames that one [`Batch`] holds.
 pub const BATCH: usize = 64;
-/// A batch goes on to the end of its last frame.
-const MOST_DESCRIPTORS: usize = BATCH + MOST_BUFFERS;
+/// A batch goes on to the end of its last frame, which may be a segment that the kernel has merged.
+/// One that is longer than this may be cut short.
+const LONGEST_FRAME: usize = 72 << 10;
 
 /// The receiving half of a queue. Its descriptor is readable while frames wait.
 #[derive(Debug)]
@@ -21,7 +21,7 @@ pub struct Receiver {
     /// always this one plus the number of receive frames.
     position: u32,
     /// Where the frames of the current batch are: in the UMEM, or in `joined`.
-    places: Box<[Place; MOST_DESCRIPTORS]>,
+    places: Box<[Place; BATCH]>,
     /// Copies of the frames that came in several buffers, if any can.
     joined: Option<Vec<u8>>,
     counters: ReceiveCounters,
@@ -61,7 +61,7 @@ impl Receiver {
             places: Box::new([Place(&[]); _]),
             joined: options
                 .is_multi_buffer()
-                .then(|| Vec::with_capacity(MOST_DESCRIPTORS * options.buffer_capacity())),
+                .then(|| Vec::with_capacity(BATCH * options.buffer_capacity() + LONGEST_FRAME)),
             counters: ReceiveCounters::default(),
             counted_before: kernel_counts(&socket).unwrap_or_default(),
             socket,
@@ -136,7 +136,7 @@ impl Receiver {
         joined.clear();
         let (mut buffers, mut frames, mut start) = (0, 0, 0);
         // The kernel publishes a frame's buffers together, so the rest of the last is in the ring.
-        for piece in Self::waiting(socket, self.position, waiting.min(MOST_DESCRIPTORS)) {
+        for piece in Self::waiting(socket, self.position, waiting) {
             buffers += 1;
             let mut frame = socket
                 .bytes_of(piece.address, piece.len as usize)

@@ -119,7 +119,7 @@ impl Transmitter {
     }
 
     /// Those of the TX ring, from a position that is not before `reclaimed`.
-    fn entries(&self, from: u32, to: u32) -> impl Iterator<Item = Descriptor> {
+    fn entries(&self, from: u32, to: u32) -> impl DoubleEndedIterator<Item = Descriptor> {
         // SAFETY: only we write to the ring, and it is large enough to still hold these.
         (0..to.wrapping_sub(from))
             .map(move |offset| unsafe { self.socket.tx.read(from.wrapping_add(offset)) })
@@ -234,7 +234,7 @@ impl Transmitter {
         // EAGAIN means either a spent budget or a full device. Only the first is worth another
         // kick, and it can happen no more often than this.
         let mut budgets = self.ring_occupancy() / FRAMES_PER_KICK;
-        let (mut drops, mut searched) = (self.in_kernel(), self.reclaimed);
+        let (mut drops, oldest) = (self.in_kernel(), self.reclaimed);
         loop {
             self.counters.kicks += 1;
             let Err(error) = sys::kick_transmit(self.socket.as_fd().as_raw_fd()) else {
@@ -245,7 +245,7 @@ impl Transmitter {
                 // The driver dropped one frame, which completes like any other.
                 Some(libc::EBUSY) if drops > 0 => {
                     drops -= 1;
-                    self.keep_refused(&mut searched);
+                    self.keep_refused(oldest);
                 }
                 Some(libc::EAGAIN | libc::EBUSY | libc::ENOBUFS | libc::ENOMEM | libc::EINTR) => {
                     return Ok(());

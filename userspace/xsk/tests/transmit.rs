@@ -157,3 +157,39 @@ fn an_adopted_socket_goes_on_where_the_last_user_left_off() {
         socket = shunt_xsk::Socket::adopt(copies, &options).unwrap();
     }
 }
+
+#[test]
+fn a_refused_frame_keeps_its_own_length_while_older_ones_are_in_flight() {
+    let bed = Testbed::new().unwrap();
+    let (peer, (_receiver, mut transmitter)) = (bed.client.packet_socket().unwrap(), open(&bed));
+    // Frames for a stranger go on to a slow port, and stay in flight while they wait there.
+    for line in [
+        "ip link add bridge0 up type bridge",
+        "ip link add slow up master bridge0 type veth peer beyond",
+        "ip link set beyond up",
+        "tc qdisc add dev slow root tbf rate 8bit burst 1600 limit 100000",
+        "ip link set client0 master bridge0 mtu 1280",
+        "ip link show slow",
+    ] {
+        bed.client.run(line).unwrap();
+    }
+    let send = |transmitter: &mut Transmitter, number: u8, len: usize| {
+        let frame = transmitter.frame().unwrap();
+        frame[..len].fill(number);
+        frame[6..12].copy_from_slice(&bed.server.mac());
+        frame[12..14].copy_from_slice(&ETHER_TYPE);
+        transmitter.commit(len);
+        transmitter.flush().unwrap()
+    };
+    (0..10).for_each(|_| assert_eq!(send(&mut transmitter, 2, 1000), Flush::Sent));
+    assert!(transmitter.counters().frames_in_flight > 5);
+
+    send(&mut transmitter, 4, 1500);
+    while transmitter.flush().unwrap() == Flush::Backlog {}
+    std::thread::sleep(Duration::from_millis(200));
+    assert_eq!(send(&mut transmitter, 6, 1400), Flush::Backlog);
+    bed.client.set_link("mtu 1500").unwrap();
+    assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
+    let length = |frame: &[u8]| (frame[0] == 6).then_some(frame.len());
+    assert_eq!(peer.find(Duration::from_secs(20), length), Some(1400));
+}

@@ -52,21 +52,21 @@ impl Transmitter {
     }
 
     /// The kernel does not name the frame, but has just completed it. Should another have completed
-    /// since, that one goes twice, which does no harm. `searched` is a position in the TX ring.
+    /// since, that one goes twice, which does no harm. The search ends at the position `oldest`.
     #[cold]
-    pub(super) fn keep_refused(&mut self, searched: &mut u32) {
+    pub(super) fn keep_refused(&mut self, oldest: u32) {
         let free_before = self.free.len();
         self.reclaim();
         let is_retried = self.free.len() > free_before
             && self.jumbo.is_none()
             && self.refusals.are_worth_retrying(Instant::now());
         let found = self.free.last().filter(|_| is_retried).and_then(|address| {
-            let mut frames = (1..).zip(self.entries(*searched, self.submitted));
-            frames.find(|(_, frame)| frame.address == *address)
+            // Earlier entries for its buffer have the lengths of other frames.
+            let mut frames = self.entries(oldest, self.submitted);
+            frames.rfind(|frame| frame.address == *address)
         });
         match found {
-            Some((passed, frame)) => {
-                *searched = searched.wrapping_add(passed);
+            Some(frame) => {
                 self.free.pop();
                 self.refusals.frames.push(frame);
             }

@@ -19,6 +19,7 @@ fn assert_uploads_are_whole(bed: &Testbed, stack: &Stack, client: &Namespace) ->
     }
     assert_eq!(figure(stack, "ring", "rx_dropped")?, 0);
     assert_eq!(figure(stack, "tcp", "drop_checksum")?, 0);
+    assert_eq!(figure(stack, "tcp", "drop_malformed")?, 0);
     assert_kernel_carried_no_tcp(bed);
     Ok(())
 }
@@ -43,18 +44,18 @@ fn what_gro_merges_below_the_interface_is_served() -> Outcome {
 
 #[test]
 fn a_container_with_its_default_offloads_is_served() -> Outcome {
-    for (stacking, plug) in [
-        (
-            Stacking::Bridge,
-            "ip link add port0 up master server0 type veth peer eth0 netns PATH",
-        ),
-        (
-            Stacking::Macvlan,
-            "ip link add eth0 link lower0 netns PATH type macvlan mode bridge",
-        ),
+    let port = "ip link add port0 up master server0 type veth peer eth0 netns PATH";
+    let sibling = "ip link add eth0 link lower0 netns PATH type macvlan mode bridge";
+    for (stacking, plug, frame_size) in [
+        (Stacking::Bridge, port, None),
+        (Stacking::Bridge, port, Some(2048)),
+        (Stacking::Macvlan, sibling, None),
     ] {
         let (bed, container) = (Wiring::of(stacking).build()?, Namespace::new()?);
-        let stack = start_echo(&bed, |builder| builder)?;
+        let stack = start_echo(&bed, |builder| match frame_size {
+            Some(size) => builder.frame_size(size),
+            None => builder,
+        })?;
         container.set_sysctl("ipv6/conf/default/accept_dad", "0")?;
         bed.server.run(&plug.replace("PATH", &container.path()))?;
         container.run("ip link set eth0 up")?;
