@@ -2,11 +2,20 @@
 
 use crossbeam_queue::ArrayQueue;
 
+/// How far a frame has come, which matters while several processes serve the interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Journey {
+    FromQueue,
+    /// A later process, which this tag names, wants it back unless it is ours.
+    AskedBy(u8),
+    /// No other process is to be asked about it.
+    Final,
+}
+
 /// One worker's inbox. Buffers circulate between its two rings, and one is allocated only when
 /// none is free, so the memory follows the longest that the queue has been.
 pub(crate) struct Inbox {
-    /// Each with whether it is final: no other process is to be asked about it.
-    full: ArrayQueue<(Vec<u8>, bool)>,
+    full: ArrayQueue<(Vec<u8>, Journey)>,
     empty: ArrayQueue<Vec<u8>>,
     frame_capacity: usize,
 }
@@ -21,14 +30,14 @@ impl Inbox {
     }
 
     /// Copies a frame in. Says `false`, and drops it, if the owner is too far behind.
-    pub(crate) fn post(&self, frame: &[u8], is_final: bool) -> bool {
+    pub(crate) fn post(&self, frame: &[u8], journey: Journey) -> bool {
         if self.full.is_full() {
             return false;
         }
         let mut buffer = self.empty.pop().unwrap_or_default();
         buffer.reserve_exact(self.frame_capacity.max(frame.len()));
         buffer.extend_from_slice(frame);
-        self.full.push((buffer, is_final)).is_ok()
+        self.full.push((buffer, journey)).is_ok()
     }
 
     #[inline]
@@ -37,12 +46,12 @@ impl Inbox {
     }
 
     /// Passes up to `limit` frames to `each`, oldest first, and returns how many.
-    pub(crate) fn drain(&self, limit: usize, mut each: impl FnMut(&[u8], bool)) -> usize {
+    pub(crate) fn drain(&self, limit: usize, mut each: impl FnMut(&[u8], Journey)) -> usize {
         let mut count = 0;
         while count < limit
-            && let Some((mut buffer, is_final)) = self.full.pop()
+            && let Some((mut buffer, journey)) = self.full.pop()
         {
-            each(&buffer, is_final);
+            each(&buffer, journey);
             buffer.clear();
             // A segment that the kernel merged can be far longer than any other frame.
             buffer.shrink_to(self.frame_capacity);

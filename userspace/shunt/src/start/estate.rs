@@ -27,7 +27,8 @@ pub(super) enum Step {
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Parked {
-    pub(super) targets: Targets,
+    /// By generation, the giver's too. Each may have dialled from new ports since the estate was sent.
+    pub(super) targets: Vec<(u64, Targets)>,
     pub(super) last_cookie_epoch: u64,
 }
 

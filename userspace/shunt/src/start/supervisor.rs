@@ -79,13 +79,15 @@ impl Supervisor {
         }
         self.shared.lifecycle.advance(Phase::Exiting);
         self.shared.wake_all();
-        self.workers.join(&self.shared);
+        let stuck = self.workers.join(&self.shared);
         drop(self.devices);
         lock(&self.shared.listening_ports).release();
-        // Only now may another process take this to mean that the queues are free.
-        drop(self.succession);
+        // Another process takes its end to mean that the queues are free, and a stuck worker has some.
+        let succession = (!stuck.is_empty()).then_some(self.succession);
         lock(&self.shared.source_ports).release();
         self.shared.lifecycle.advance(Phase::Ended);
+        stuck.into_iter().for_each(|worker| drop(worker.join()));
+        drop(succession);
     }
 
     fn supervise(&mut self) -> io::Result<()> {
@@ -97,6 +99,8 @@ impl Supervisor {
             &self.workers.handles,
             shared.settings.blocked_worker_timeout,
         );
+        // A thread's first reading opens a file, for which there may later be no descriptor.
+        shared.steering.counters()?;
         let mut next_check = Instant::now() + CHECK_INTERVAL;
         loop {
             shared.supervisor.arm();

@@ -52,7 +52,9 @@ impl Workers {
         }
     }
 
-    pub(super) fn join(self, shared: &Shared) {
+    /// Returns the threads that are stuck.
+    pub(super) fn join(self, shared: &Shared) -> Vec<JoinHandle<()>> {
+        let mut stuck = Vec::new();
         let (mut deadline, mut steps_seen) = (Instant::now() + EXIT_PATIENCE, 0);
         for (index, worker) in self.threads.into_iter().enumerate() {
             while !worker.is_finished() && Instant::now() < deadline {
@@ -65,15 +67,19 @@ impl Workers {
                     deadline = Instant::now() + EXIT_PATIENCE;
                 }
             }
-            if !worker.is_finished() || worker.join().is_err() {
-                shared.fail(&io::Error::new(
-                    io::ErrorKind::TimedOut,
-                    format!("worker {index} did not stop: its code must not block"),
-                ));
+            if !worker.is_finished() {
+                stuck.push(worker);
+            } else if worker.join().is_ok() {
+                continue;
             }
+            shared.fail(&io::Error::new(
+                io::ErrorKind::TimedOut,
+                format!("worker {index} did not stop: its code must not block"),
+            ));
         }
         // One that never ran may hold a queue.
         self.handles.iter().for_each(WorkerHandle::discard_requests);
+        stuck
     }
 }
 

@@ -39,6 +39,7 @@ use self::observers::Direction;
 use self::ownership::{Handoffs, Ownership};
 use crate::shared::cookies_sent::unix_time;
 use crate::shared::doorbell::WaitSet;
+use crate::shared::handoff::Journey;
 use crate::shared::keys::random_key;
 use crate::shared::lifecycle::Phase;
 use crate::shared::{Mailbox, Shared};
@@ -170,9 +171,9 @@ impl Datapath {
         let inbox = &shared.mailboxes[self.index].inbox;
         if !inbox.is_empty() {
             let engine = &mut self.engine;
-            let taken = inbox.drain(BATCH * shared.mailboxes.len(), |frame, is_final| {
+            let taken = inbox.drain(BATCH * shared.mailboxes.len(), |frame, journey| {
                 let others = (&mut self.edge.successor, &mut self.edge.predecessors);
-                if is_final || !is_shared || !Edge::passes_on(others, engine, frame, false) {
+                if !is_shared || !Edge::passes_on(others, engine, frame, Some(journey)) {
                     engine.receive_handed_over(frame, now, application);
                 }
             });
@@ -197,10 +198,12 @@ impl Datapath {
                 if is_shared {
                     batch.retain(|frame| {
                         let others = (&mut self.edge.successor, &mut self.edge.predecessors);
-                        !Edge::passes_on(others, &self.engine, frame, true)
+                        !Edge::passes_on(others, &self.engine, frame, None)
                     });
                 }
-                let stray = |owner, frame: &[u8]| self.handoffs.post(shared, owner, frame, false);
+                let stray = |owner, frame: &[u8]| {
+                    self.handoffs.post(shared, owner, frame, Journey::FromQueue)
+                };
                 self.engine.receive(batch.frames(), now, application, stray);
                 self.handoffs.wake_owners(shared);
                 self.last_traffic = self.clock.now;

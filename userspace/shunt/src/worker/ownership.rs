@@ -8,6 +8,7 @@ use shunt_tcp::Directory;
 use shunt_wire::FlowKey;
 
 use crate::shared::Shared;
+use crate::shared::handoff::Journey;
 use crate::shared::published::Snapshot;
 
 pub(super) struct Ownership {
@@ -87,10 +88,10 @@ pub(super) struct Handoffs {
 }
 
 impl Handoffs {
-    pub(super) fn post(&mut self, shared: &Shared, owner: u8, frame: &[u8], is_final: bool) {
+    pub(super) fn post(&mut self, shared: &Shared, owner: u8, frame: &[u8], journey: Journey) {
         if !shared.mailboxes[usize::from(owner)]
             .inbox
-            .post(frame, is_final)
+            .post(frame, journey)
         {
             self.dropped += 1;
             return;

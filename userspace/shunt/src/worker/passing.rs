@@ -10,6 +10,7 @@ use shunt_xsk::Flush;
 use super::Datapath;
 use super::edge::Edge;
 use super::edge::passage::{Kind, Passage, Record};
+use crate::shared::handoff::Journey;
 
 /// From one passage in one turn.
 const MESSAGES: usize = 4;
@@ -20,19 +21,23 @@ impl Edge {
         self.successor.is_some() || !self.predecessors.is_empty()
     }
 
-    /// Gives another process a frame that may be its own, and says whether it did. A frame
-    /// `from_queue` goes to a worker that owns its flow first.
+    /// Gives another process a frame that may be its own, and says whether it did. One that no
+    /// worker has handed over yet goes to a worker that owns its flow first.
     #[cold]
     pub(super) fn passes_on(
         (successor, predecessors): (&mut Option<Passage>, &mut super::Predecessors),
         engine: &Engine,
         frame: &[u8],
-        from_queue: bool,
+        handed_over: Option<Journey>,
     ) -> bool {
         let sorting = engine.sort(frame);
         match successor {
-            _ if sorting.is_known || from_queue && sorting.other_worker.is_some() => false,
+            _ if sorting.is_known || handed_over == Some(Journey::Final) => false,
+            _ if handed_over.is_none() && sorting.other_worker.is_some() => false,
             Some(successor) => {
+                if let Some(Journey::AskedBy(asker)) = handed_over {
+                    successor.asker = asker;
+                }
                 successor.push(Kind::NotMine, frame);
                 true
             }
@@ -93,10 +98,14 @@ impl Datapath {
         let mut message = mem::take(&mut successor.incoming);
         message.consume(|Record { kind, asker, frame }| {
             successor.asker = asker;
-            let (sorting, may_open) = (self.engine.sort(frame), kind == Kind::AskOrOpen);
+            let sorting = self.engine.sort(frame);
+            let journey = match kind {
+                Kind::Take => Journey::Final,
+                _ => Journey::AskedBy(asker),
+            };
             if let Some(owner) = sorting.other_worker.filter(|_| !sorting.is_known) {
-                self.handoffs.post(&self.shared, owner, frame, may_open);
-            } else if sorting.is_known || may_open && sorting.has_listener {
+                self.handoffs.post(&self.shared, owner, frame, journey);
+            } else if sorting.is_known || journey == Journey::Final {
                 (self.engine).receive_handed_over(frame, self.clock.engine_now, application);
             } else {
                 successor.push(Kind::NotMine, frame);
@@ -143,8 +152,10 @@ impl Datapath {
         if self.edge.predecessors.ask(asked, Kind::Ask, frame) {
             return;
         }
-        match self.engine.sort(frame).other_worker {
-            Some(owner) => self.handoffs.post(&self.shared, owner, frame, true),
+        let sorting = self.engine.sort(frame);
+        match sorting.other_worker {
+            Some(owner) => (self.handoffs).post(&self.shared, owner, frame, Journey::Final),
+            None if self.edge.predecessors.take_unclaimed(frame, sorting) => {}
             None => (self.engine).receive_handed_over(frame, self.clock.engine_now, application),
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-use shunt::{Connection, Handler, Stack};
+use shunt::{Connection, Handler, Stack, SynCookies};
 use shunt_testbed::{Process, Testbed};
 use tokio::sync::Notify;
 
@@ -91,6 +91,26 @@ fn the_old_stack_accepts_until_the_new_one_listens() {
     drop(kept);
     old.wait().unwrap();
     eventually("nothing drains", || draining(&new) == 0);
+}
+
+#[test]
+fn the_oldest_stack_keeps_its_connections_until_the_newest_listens() {
+    let (bed, go) = (testbed(1), Arc::new(Notify::new()));
+    let _oldest = start_echo(&bed);
+    let kept = connect(&bed);
+    let _serving = start(&bed, builder(&bed).listen(PORT).replace(true), || Echo);
+    let _newest = start_late(&bed, &go, false);
+    assert_echoes(&kept);
+    assert_echoes(&connect(&bed));
+}
+
+#[test]
+fn the_old_stack_redeems_its_cookies_until_the_new_one_listens() {
+    let (bed, go) = (testbed(2), Arc::new(Notify::new()));
+    let with_cookies = builder(&bed).listen(PORT).syn_cookies(SynCookies::Always);
+    let _old = start(&bed, with_cookies, || Echo);
+    let _new = start_late(&bed, &go, false);
+    (0..8).for_each(|_| assert_echoes(&connect(&bed)));
 }
 
 /// Echoes, and says goodbye when the stack stops.

@@ -187,6 +187,27 @@ fn a_repeated_syn_does_not_end_a_connection_of_the_old_process() -> Outcome {
 }
 
 #[test]
+fn a_stray_segment_goes_round_once_when_the_new_process_has_fewer_workers() -> Outcome {
+    const FLOWS: u32 = 32;
+    let (bed, [one, other]) = (Testbed::builder().queues(2).build()?, two_cpus());
+    let _old = replace(&bed, &format!("--cpus {one},{other}"))?;
+    let (_download, peer) = (Download::begin(&bed, targets(&bed)[0])?, Peer::new(&bed)?);
+    let half_open: Outcome<Vec<_>> = (0..FLOWS)
+        .map(|index| peer.open(&flow_to(targets(&bed)[0], index)))
+        .collect();
+    let _new = replace(&bed, &format!("--cpus {one}"))?;
+    for syn_ack in half_open? {
+        let mut header = crate::support::peer::header_after(&syn_ack);
+        header.ack += 1000;
+        peer.send(&peer.frame(&syn_ack.flow, &header, &[], &[]))?;
+        peer.receive(|reply| reply.flow == syn_ack.flow && reply.header.flags.has(Flags::RST))?;
+    }
+    // The download's own segments are among them.
+    assert!(total(&bed.server, "worker/passed_to_draining")? < u64::from(10 * FLOWS));
+    Ok(())
+}
+
+#[test]
 fn several_drain_at_once_with_other_cpus_ports_and_lists() -> Outcome {
     let bed = Testbed::builder().queues(2).build()?;
     let ([one, other], [ipv4, ipv6]) = (two_cpus(), targets(&bed));

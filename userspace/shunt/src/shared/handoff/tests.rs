@@ -7,10 +7,10 @@ use crate::shared::doorbell::{Doorbell, WaitSet};
 #[test]
 fn a_full_inbox_refuses_frames_until_it_is_drained() {
     let inbox = Inbox::new(2, 16);
-    assert!(inbox.post(b"one", false) && inbox.post(b"two", false));
-    assert!(!inbox.post(b"three", false));
+    assert!(inbox.post(b"one", Journey::FromQueue) && inbox.post(b"two", Journey::FromQueue));
+    assert!(!inbox.post(b"three", Journey::FromQueue));
     assert_eq!(inbox.drain(1, |frame, _| assert_eq!(frame, b"one")), 1);
-    assert!(inbox.post(b"4", false));
+    assert!(inbox.post(b"4", Journey::FromQueue));
     let mut rest = Vec::new();
     inbox.drain(9, |frame, _| rest.push(frame.to_vec()));
     assert_eq!(rest, [b"two".to_vec(), b"4".to_vec()]);
@@ -25,7 +25,7 @@ fn a_sleeping_owner_gets_every_frame_in_each_senders_order() {
         for sender in 0..2 {
             scope.spawn(move || {
                 for number in 0..FRAMES {
-                    while !inbox.post(&[sender, number], false) {
+                    while !inbox.post(&[sender, number], Journey::FromQueue) {
                         thread::yield_now();
                     }
                     doorbell.ring();

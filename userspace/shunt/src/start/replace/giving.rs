@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::channel::{Channel, is_closed};
 use super::entrance::refuse;
+use super::predecessors::Predecessors;
 use crate::shared::Shared;
-use crate::start::estate::{Descriptors, Fd, Hello, Parked, Step, Targets, VERSION};
+use crate::start::estate::{Descriptors, Fd, Hello, Parked, Step, VERSION};
 use crate::worker::{Passage, WorkerHandle};
 
 const WORKER_PATIENCE: Duration = Duration::from_secs(5);
@@ -102,6 +103,7 @@ impl Giving {
         &self,
         shared: &Shared,
         workers: &[WorkerHandle],
+        predecessors: &Predecessors,
         (places, mut descriptors): (Vec<Fd>, Descriptors),
     ) -> io::Result<()> {
         if places.len() != workers.len() {
@@ -119,7 +121,7 @@ impl Giving {
             )?;
         }
         let parked = Parked {
-            targets: Targets::held_by(&shared.steering, None),
+            targets: predecessors.all_targets(shared),
             last_cookie_epoch: shared.cookies_sent.last_epoch(&shared.steering),
         };
         // If that fails the heir closes, which is all that we could tell it to do.

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
+use shunt_xdp::Holder;
 use socket2::Socket;
 
 use super::channel::Channel;
@@ -69,6 +70,16 @@ impl Predecessors {
             })
         };
         self.all.iter().map(describe).collect()
+    }
+
+    /// What is steered for each generation, and for ours.
+    pub(super) fn all_targets(&self, shared: &Shared) -> Vec<(u64, Targets)> {
+        let holders = self.all.iter().map(|one| Some(one.generation));
+        let targets = |holder: Holder| {
+            let generation = holder.unwrap_or(self.generation);
+            (generation, Targets::held_by(&shared.steering, holder))
+        };
+        holders.chain([None]).map(targets).collect()
     }
 
     /// Gives the workers their passages. Call before they get the queues.

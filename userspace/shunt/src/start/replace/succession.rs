@@ -174,7 +174,12 @@ impl Succession {
                 let _ = giving.channel.send(&estate, &descriptors);
             }
             Request::Queues(passages, descriptors) => {
-                match giving.park(&shared, &workers, (passages, descriptors)) {
+                match giving.park(
+                    &shared,
+                    &workers,
+                    &self.predecessors,
+                    (passages, descriptors),
+                ) {
                     Ok(()) => giving.enter(Stage::Parked),
                     Err(error) => {
                         self.take_queues_back(devices)?;

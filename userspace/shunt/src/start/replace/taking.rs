@@ -61,9 +61,9 @@ impl Taking {
         match park(&channel, places, far_ends) {
             Ok(Ok(parked)) => {
                 shared.cookies_sent.note(parked.last_cookie_epoch);
-                parked
-                    .targets
-                    .hold_for(&shared.steering, estate.generation)?;
+                for (generation, targets) in parked.targets {
+                    targets.hold_for(&shared.steering, generation)?;
+                }
             }
             Ok(Err(reason)) => return Err(refusal(&reason)),
             // It has ended, so the queues are ours all the same.

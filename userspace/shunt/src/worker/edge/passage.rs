@@ -25,9 +25,9 @@ pub(in crate::worker) enum Kind {
     Send,
     /// To it: a frame of no flow that the later process knows.
     Ask,
-    /// The same, for a port on which the later one does not listen yet.
-    AskOrOpen,
-    /// Its answer, with the frame.
+    /// A frame that is not to come back, for a port on which the later one does not listen yet.
+    Take,
+    /// The answer to `Ask`, with the frame.
     NotMine,
 }
 
@@ -72,7 +72,7 @@ impl Message {
 
 fn read_record(bytes: &[u8]) -> Option<Record<'_>> {
     let ([kind, asker, len @ ..], rest) = bytes.split_first_chunk::<HEADER>()?;
-    let kinds = [Kind::Send, Kind::Ask, Kind::AskOrOpen, Kind::NotMine];
+    let kinds = [Kind::Send, Kind::Ask, Kind::Take, Kind::NotMine];
     Some(Record {
         kind: *kinds.get(usize::from(*kind))?,
         asker: *asker,

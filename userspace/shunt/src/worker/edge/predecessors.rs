@@ -48,10 +48,16 @@ impl Predecessors {
 
     /// Passes a frame on unless it is certainly ours, and says whether it did.
     pub(in crate::worker) fn take(&mut self, frame: &[u8], sorting: Sorting) -> bool {
-        let may_open = self.newest_listens && !sorting.has_listener;
-        let kind = if may_open { Kind::AskOrOpen } else { Kind::Ask };
-        let is_ours = sorting.is_known || sorting.is_syn && !may_open;
-        !is_ours && self.ask(u64::MAX, kind, frame)
+        match sorting.is_syn {
+            true => self.take_unclaimed(frame, sorting),
+            false => !sorting.is_known && self.ask(u64::MAX, Kind::Ask, frame),
+        }
+    }
+
+    /// Leaves a frame of nobody's flow to the newest, if only that may listen for it.
+    pub(in crate::worker) fn take_unclaimed(&mut self, frame: &[u8], sorting: Sorting) -> bool {
+        let is_ours = sorting.is_known || sorting.has_listener;
+        self.newest_listens && !is_ours && self.ask(u64::MAX, Kind::Take, frame)
     }
 
     /// Asks the newest that is older than `generation`. Says `false` if there is none.
