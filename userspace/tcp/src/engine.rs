@@ -126,14 +126,14 @@ impl Engine {
         self.pinned_isn = isn;
     }
 
-    /// A passive OPEN, on one address or on all.
+    /// A passive OPEN, on one address or on all. `0.0.0.0` stands for all of IPv4.
     pub fn listen(
         &mut self,
         ip: Option<IpAddr>,
         port: u16,
         options: ListenOptions,
     ) -> Result<ListenerId, OpenError> {
-        self.cx.listeners.add(ip.map(Into::into), port, options)
+        self.cx.listeners.add(ip, port, options)
     }
 
     /// Connections that the listener made go on; handshakes in progress are reset.

@@ -30,6 +30,14 @@ pub(crate) struct Ticket {
 struct Pause {
     until: Instant,
     doublings: u8,
+    /// A handshake has succeeded since, which says nothing of what follows one.
+    is_handshake_mended: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Setback {
+    InHandshake,
+    AfterHandshake,
 }
 
 /// Ours and the server's, since a cookie is bound to both.
@@ -77,9 +85,12 @@ impl Tickets {
     }
 
     /// Connections that fail together count once.
-    pub fn on_setback(&mut self, flow: &FlowKey, now: Instant) {
+    pub fn on_setback(&mut self, flow: &FlowKey, setback: Setback, now: Instant) {
         make_room(&mut self.pauses, &service(flow));
         let pause = self.pauses.entry(service(flow)).or_default();
+        if std::mem::take(&mut pause.is_handshake_mended) && setback == Setback::InHandshake {
+            pause.doublings = 0;
+        }
         if now >= pause.until {
             pause.until = now.after(FIRST_PAUSE << pause.doublings);
             pause.doublings = MAX_DOUBLINGS.min(pause.doublings + 1);
@@ -87,7 +98,9 @@ impl Tickets {
     }
 
     pub fn on_success(&mut self, flow: &FlowKey) {
-        self.pauses.remove(&service(flow));
+        if let Some(pause) = self.pauses.get_mut(&service(flow)) {
+            (pause.until, pause.is_handshake_mended) = (Instant::ZERO, true);
+        }
     }
 }
 

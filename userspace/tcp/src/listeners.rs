@@ -1,5 +1,6 @@
 //! The ports in LISTEN.
 
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
@@ -12,7 +13,9 @@ pub(crate) struct Listener {
     pub id: ListenerId,
     pub options: Arc<SocketOptions>,
     pub fast_opens: PendingOpens,
+    /// `None` for all, or for all of IPv4.
     address: Option<Address>,
+    is_only_v4: bool,
     port: u16,
     backlog: u32,
     /// Connections that the application has not accepted.
@@ -35,10 +38,11 @@ pub(crate) struct Listeners {
 impl Listeners {
     pub fn add(
         &mut self,
-        address: Option<Address>,
+        ip: Option<IpAddr>,
         port: u16,
         options: ListenOptions,
     ) -> Result<ListenerId, OpenError> {
+        let address = ip.filter(|ip| !ip.is_unspecified()).map(Address::from);
         if port == 0 {
             return Err(OpenError::InvalidAddress);
         }
@@ -56,6 +60,7 @@ impl Listeners {
             options: Arc::new(options.socket),
             fast_opens: PendingOpens::default(),
             address,
+            is_only_v4: ip.is_some_and(|ip| ip.is_ipv4()),
             port,
             backlog: options.backlog.max(1),
             waiting: 0,
@@ -82,6 +87,7 @@ impl Listeners {
         self.all.iter().find(|listener| {
             listener.port == flow.local_port
                 && listener.address.is_none_or(|address| address == flow.local)
+                && (!listener.is_only_v4 || flow.is_v4())
         })
     }
 

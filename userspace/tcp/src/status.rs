@@ -40,7 +40,7 @@ pub enum State {
 
 impl State {
     #[inline]
-    pub(crate) fn is_opening(self) -> bool {
+    pub fn is_opening(self) -> bool {
         matches!(self, Self::SynSent | Self::SynReceived)
     }
 

@@ -31,9 +31,10 @@ impl Datapath {
         let mut ports = lock(&shared.listening_ports);
         let network = shared.network.snapshot();
         let address = ports.reserve(address, &network)?;
-        let ip = Some(address.ip()).filter(|ip| !ip.is_unspecified());
-        let opened = (self.engine.listen(ip, address.port(), options))
-            .map_err(|error| from_open(error, format_args!("cannot listen on {address}")));
+        let opened = (self
+            .engine
+            .listen(Some(address.ip()), address.port(), options))
+        .map_err(|error| from_open(error, format_args!("cannot listen on {address}")));
         let id = opened.inspect_err(|_| drop(ports.free(address, &shared.steering)))?;
 
         // The other workers must know where to send a SYN before the first one reaches them.

@@ -41,6 +41,10 @@ impl Bbr {
         self.machine.is_some() || pipe >= path.mss
     }
 
+    pub fn is_resuming(&self) -> bool {
+        self.machine.is_none() && self.retained.is_some()
+    }
+
     pub fn model(&self) -> Option<PathModel> {
         self.machine.as_ref().map(|machine| machine.describe())
     }

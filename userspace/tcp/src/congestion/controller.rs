@@ -80,6 +80,11 @@ impl Controller {
         matches!(self, Self::Bbr(bbr) if bbr.is_sampling(pipe, path))
     }
 
+    /// Whether it will have a pacing rate only once it has heard of a first segment.
+    pub fn is_resuming(&self) -> bool {
+        matches!(self, Self::Bbr(bbr) if bbr.is_resuming())
+    }
+
     /// Whether a plain ACK would change nothing, in a controller that is not sampling.
     #[inline(always)]
     pub fn ignores_ack(peak_pipe: u32, path: &Path) -> bool {

@@ -65,6 +65,14 @@ impl Ready {
         }
     }
 
+    /// Says whether there is such a position.
+    pub fn swap_last_to(&mut self, position: usize) -> bool {
+        let len = self.0.len();
+        (position < len)
+            .then(|| self.0.swap(position, len - 1))
+            .is_some()
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()

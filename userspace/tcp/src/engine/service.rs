@@ -31,6 +31,7 @@ impl Engine {
         }
         // Those that want another turn join the end, and wait for the next poll.
         let (waiting, mut served) = (self.ready.0.len(), 0);
+        let mut end_of_held = waiting;
         while served < waiting {
             let index = self.ready.0[served];
             served += 1;
@@ -43,8 +44,13 @@ impl Engine {
                     tcb.bookkeeping.wakes_at = Instant::NEVER;
                 }
                 wake_by(deadline, tcb, &mut self.connections.timers);
-            } else if self.serve(index, app, egress) == Progress::Dry {
-                break;
+                continue;
+            }
+            match self.serve(index, app, egress) {
+                Progress::Dry => break,
+                // Behind those that did send, it would never find room.
+                Progress::Held => end_of_held += usize::from(self.ready.swap_last_to(end_of_held)),
+                Progress::Done | Progress::More => {}
             }
         }
         if served == self.ready.0.len() {

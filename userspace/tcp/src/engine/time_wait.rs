@@ -63,17 +63,18 @@ impl Engine {
         let entry = &self.time_wait.slab[index];
         let is_safe = entry.has_timestamps
             && self.cx.now_millis.wrapping_sub(entry.began) >= REUSE_AFTER_MILLIS;
-        is_safe.then(|| self.reuse(index))
+        is_safe.then(|| self.reuse(index, true))
     }
 
-    fn reuse(&mut self, index: u32) -> Seq {
+    /// `is_told_apart`: the new connection's timestamps or numbers keep old segments out.
+    fn reuse(&mut self, index: u32, is_told_apart: bool) -> Seq {
         self.cx.counters.count(Counter::TimeWaitReused);
         let entry = &self.time_wait.slab[index];
         let iss = entry.snd_nxt
-            + if entry.is_disowned {
-                WIDE_ISN_GAP
-            } else {
+            + if is_told_apart && !entry.is_disowned {
                 ISN_GAP
+            } else {
+                WIDE_ISN_GAP
             };
         self.end_time_wait(index);
         iss
@@ -91,8 +92,9 @@ impl Engine {
             entry.is_disowned |= header.seq == entry.rcv_nxt;
             return Err(Discard::TimeWait);
         }
+        let is_told_apart = entry.has_timestamps || header.seq >= entry.rcv_nxt;
         if self.begins_connection(segment, index, hash)? {
-            let iss = self.reuse(index);
+            let iss = self.reuse(index, is_told_apart);
             return self.on_no_connection(segment, hash, Some(iss), app);
         }
         let entry = &mut self.time_wait.slab[index];

@@ -7,13 +7,15 @@ use super::input::Text;
 use super::{Tcb, UserState};
 use crate::Discard;
 use crate::context::Context;
-use crate::fast_open::cookie_of;
+use crate::fast_open::{Setback, cookie_of};
 use crate::flight::FastOpen;
+use crate::time::{Micros, SECOND};
 
 /// Room for options on a SYN that carries data.
 const MAX_OPTIONS: u32 = 40;
 /// Timeouts in a row that suggest a middlebox which cuts a connection off after such a SYN.
 const CUT_OFF_TIMEOUTS: u8 = 3;
+const CUT_OFF_WITHIN: Micros = 60 * SECOND;
 
 impl Tcb {
     /// Accepts the data on a SYN with a valid cookie (RFC 7413 §4.2.2).
@@ -78,23 +80,24 @@ impl Tcb {
         if cookie.is_some() || syn.header.ack != first_byte {
             cx.tickets.on_success(&self.flow);
         } else if self.sender.nxt != first_byte {
-            self.give_up_fast_open(cx);
+            self.give_up_fast_open(Setback::InHandshake, cx);
         }
     }
 
     /// After a negative response (§4.1.3.1), SYNs to this server are plain for a while.
-    pub(super) fn give_up_fast_open(&mut self, cx: &mut Context) {
+    pub(super) fn give_up_fast_open(&mut self, setback: Setback, cx: &mut Context) {
         let opening = &mut self.sender.busy(&self.options, cx).opening;
         if opening.fast_open == FastOpen::Offered {
             opening.fast_open = FastOpen::GivenUp;
-            cx.tickets.on_setback(&self.flow, cx.now);
+            cx.tickets.on_setback(&self.flow, setback, cx.now);
         }
     }
 
     /// Some middleboxes let the handshake through, and drop what follows it.
     pub(super) fn suspect_fast_open(&mut self, timeouts: u8, cx: &mut Context) {
-        if timeouts == CUT_OFF_TIMEOUTS {
-            self.give_up_fast_open(cx);
+        let opened_at = self.sender.busy(&self.options, cx).opening.first_sent_at;
+        if timeouts == CUT_OFF_TIMEOUTS && cx.now.since(opened_at) < CUT_OFF_WITHIN {
+            self.give_up_fast_open(Setback::AfterHandshake, cx);
         }
     }
 }

@@ -53,7 +53,8 @@ impl Tcb {
         let is_plain = start == sender.nxt
             && !first.is_forced
             && flight.urgent_end.is_none()
-            && !flight.recovery.owes_cwr();
+            && !flight.recovery.owes_cwr()
+            && !flight.recovery.controller.is_resuming();
         if !is_plain {
             return None;
         }

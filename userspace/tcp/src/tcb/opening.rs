@@ -8,6 +8,7 @@ use super::receiver::AckOwed;
 use super::{Tcb, UserState};
 use crate::congestion::backed_off;
 use crate::context::Context;
+use crate::fast_open::Setback;
 use crate::flight::{Alarm, Forced};
 use crate::handshake::{FirstTrip, Handshake};
 use crate::negotiation::{syn_window, window_field};
@@ -248,7 +249,7 @@ impl Tcb {
         // A middlebox may be dropping SYNs with data or ECN (RFC 7413 §4.1.3.1, RFC 3168 §6.1.1.1).
         if self.state == State::SynSent {
             self.terms.ecn = false;
-            self.give_up_fast_open(cx);
+            self.give_up_fast_open(Setback::InHandshake, cx);
         }
         let flight = self.sender.busy(&self.options, cx);
         if flight.timeouts >= retries {

@@ -26,6 +26,8 @@ pub(crate) enum Progress {
     Done,
     /// There is more to send at once.
     More,
+    /// It sent nothing new, for want of room among the offloaded segments.
+    Held,
     Dry,
 }
 
@@ -76,6 +78,7 @@ impl Tcb {
         let progress = match self.send_all(cx, egress) {
             Ok(progress) => progress,
             Err(Blocked::Dry) => Progress::Dry,
+            Err(Blocked::Offload) if self.sender.nxt == nxt => Progress::Held,
             Err(Blocked::Offload) => Progress::More,
         };
         if let Some(flight) = &mut self.sender.flight

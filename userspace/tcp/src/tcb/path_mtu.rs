@@ -4,6 +4,7 @@ use shunt_wire::{IcmpError, IcmpKind, SeqRange};
 
 use super::Tcb;
 use crate::context::Context;
+use crate::fast_open::Setback;
 use crate::time::SECOND;
 use crate::{CloseReason, Counter, Discard, SoftError};
 
@@ -33,7 +34,7 @@ impl Tcb {
         cx.counters.count(Counter::IcmpErrors);
         // Any error ends an active open (RFC 5461 §4.1), and none a connection (RFC 5927 §5.2).
         if self.state.is_opening() && self.listener.is_none() {
-            self.give_up_fast_open(cx);
+            self.give_up_fast_open(Setback::InHandshake, cx);
             self.end(hard);
         } else {
             self.user.soft_error = Some(soft);
@@ -51,7 +52,7 @@ impl Tcb {
             // The text was on our SYN. The MSS follows once the peer has named its own.
             let opening = &mut self.sender.busy(&self.options, cx).opening;
             if opening.reported_mtu.replace(mtu).is_none() {
-                self.give_up_fast_open(cx);
+                self.give_up_fast_open(Setback::InHandshake, cx);
                 self.force_syn(cx);
             }
         } else if self.use_reported_mtu(mtu, cx) {

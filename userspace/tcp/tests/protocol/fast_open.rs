@@ -204,6 +204,17 @@ fn the_pause_doubles_with_each_setback() {
 }
 
 #[test]
+fn the_pause_doubles_though_each_handshake_succeeds() {
+    let mut t = returning_client();
+    for option in ["a1b2c3d4", "-"] {
+        t.arrive("S. 0 ack=1 mss=1040 tfo=a1b2c3d4");
+        t.write(1);
+        t.wait(130 * SECOND);
+        assert_eq!(next_syn(&mut t), option);
+    }
+}
+
+#[test]
 fn a_new_cookie_or_a_late_answer_is_no_setback() {
     let mut t = returning_client();
     t.arrive("S. 0 ack=1 tfo=0102030405060708");

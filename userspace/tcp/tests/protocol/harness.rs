@@ -84,6 +84,8 @@ pub struct Wire {
     /// For each that was sent, its number of frames and whether it had to follow ordinary ones.
     pub offloaded: Vec<(usize, bool)>,
     pub holds_offloaded: bool,
+    /// Each large segment makes it full.
+    pub fills_up: bool,
     scratch: Vec<u8>,
 }
 
@@ -123,6 +125,12 @@ impl Egress for Wire {
         if self.offload == Some(Offload::Sent) {
             self.offloaded.push((segment.frames(), follows_frames));
             segment.cut(text, |frame| self.frames.push(frame.to_vec()));
+            self.offload = Some(if self.fills_up {
+                Offload::Full
+            } else {
+                Offload::Sent
+            });
+            return Offload::Sent;
         }
         self.offload.unwrap_or(Offload::Refused)
     }

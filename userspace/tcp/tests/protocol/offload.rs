@@ -147,3 +147,50 @@ fn after_a_refusal_frames_wait_only_for_what_was_offloaded() {
     assert_eq!(t.sent_numbers(), [4001, 5001, 6001, 7001]);
     assert_eq!(t.count(Counter::Retransmits), 0);
 }
+
+#[test]
+fn connections_take_turns_at_a_device_that_is_full() {
+    let mut t = offloading(Test::new(), "mss=1000 ws=7");
+    // The window grows to more than one large segment.
+    for round in 1..=4 {
+        t.write(5000 << round);
+        t.sent();
+        t.arrive(&format!(". 1 ack={}", t.written));
+    }
+    let heavy = t.app.id.unwrap();
+    t.flow.remote_port += 1;
+    t.handshake("mss=1000");
+    t.poll();
+    let mut conn = t.engine.connection(heavy, t.now).unwrap();
+    assert_eq!(conn.send(&[0; 100_000]), Ok(100_000));
+    t.write(5000);
+
+    t.wire.offloaded.clear();
+    t.wire.fills_up = true;
+    for _ in 0..2 {
+        t.wire.offload = Some(Offload::Sent);
+        frames_of_one_turn(&mut t);
+    }
+    assert!(t.wire.offloaded[0].0 >= 32);
+    assert_eq!(t.wire.offloaded[1].0, 5);
+}
+
+#[test]
+fn bbr_paces_its_restart_with_large_segments_too() {
+    let first_burst = |offload| {
+        let mut t = Test::with(|config| config.pacing = true);
+        (t.wire.offload, t.options.congestion) = (offload, Congestion::Bbr);
+        let mut t = t.establish("mss=1000");
+        for _ in 0..5 {
+            t.write(10_000);
+            t.wait(RTT);
+            t.arrive(&format!(". 1 ack={}", t.written));
+        }
+        t.wait(10 * SECOND);
+        t.sent();
+        t.write(40_000);
+        t.sent().len()
+    };
+    assert!(first_burst(None) < 10);
+    assert_eq!(first_burst(Some(Offload::Sent)), first_burst(None));
+}

@@ -32,6 +32,12 @@ fn time_wait_yields_only_to_a_newer_syn() {
 }
 
 #[test]
+fn timestamps_on_the_new_connection_alone_do_not_keep_old_segments_out() {
+    let mut t = in_time_wait("", "");
+    t.exchange("S -9 ts=1", &[&format!("S. {}", 2 + (3 << 29))]);
+}
+
+#[test]
 fn an_active_open_reuses_time_wait_only_when_timestamps_protect_it() {
     for (mut t, is_protected) in [
         (in_time_wait("ts=1", "ts=2"), true),
