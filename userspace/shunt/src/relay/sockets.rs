@@ -93,7 +93,8 @@ impl Sockets {
                         conn.set_timer(Some(now + LAST_CALL));
                         continue;
                     }
-                    Some(CloseReason::Finished) if !socket.write_ended && !socket.failed => {
+                    // A stream that has come whole goes on to a slow client, however this ended.
+                    Some(_) if conn.peer_closed() && !socket.write_ended && !socket.failed => {
                         continue;
                     }
                     _ => {}

@@ -9,6 +9,7 @@ use crossbeam_queue::SegQueue;
 use shunt_tcp::ConnId;
 use shunt_wire::FlowKey;
 
+use super::host_client::HostClients;
 use super::pipe::Pipe;
 use super::wakers::Wakers;
 use crate::shared::lock;
@@ -21,8 +22,7 @@ pub(super) enum Arrival {
         flow: FlowKey,
         pipe: Option<Arc<Pipe>>,
     },
-    /// From this host, with a token by which the worker knows that it is still open.
-    Host(net::TcpStream, Arc<()>),
+    Host(net::TcpStream, HostClients),
 }
 
 const OPEN: u8 = 0;

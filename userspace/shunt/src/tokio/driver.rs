@@ -113,6 +113,7 @@ fn run<F: Future<Output = io::Result<()>> + 'static>(
             .await
             .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
     });
+    with_local(|local| local.events.ending.host_clients.cut_off());
     runtime.shutdown_timeout(BLOCKING_PATIENCE);
     outcome
 }

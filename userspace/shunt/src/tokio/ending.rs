@@ -5,16 +5,19 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use shunt_tcp::{Conn, Counter};
 use tokio::task;
 
 use super::backlog::Backlog;
+use super::host_client::HostClients;
 use crate::worker::Datapath;
 
 /// How long connections may take to close once the application is done.
 pub(super) const FINAL_GRACE: Duration = Duration::from_secs(10);
+/// Until the application is done, dialled connections count as idle only after this much silence.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 enum Main {
@@ -25,6 +28,8 @@ enum Main {
     Expected,
     /// It has itself asked to hear of the shutdown.
     Heeding,
+    /// It is not waited for, but the application's tasks may be at work.
+    GivenUp,
     Done,
 }
 
@@ -35,14 +40,14 @@ pub(super) struct Ending {
     pub(super) main_task: Option<task::Id>,
     /// The program has dropped the stack, and tasks that outlive that get no new connections.
     pub(super) is_exiting: bool,
-    /// Each open connection from this host has a clone.
-    pub(super) host_token: Arc<()>,
+    pub(super) host_clients: HostClients,
     /// The listeners that the shutdown closed, once it has begun.
     closed: Option<Vec<Arc<Backlog>>>,
     /// The stack's workers that serve nobody any more, and whether this is one.
     idle_workers: Arc<AtomicUsize>,
     is_idle: bool,
-    bytes_moved: u64,
+    /// The worker's count of bytes, and since when it has stood.
+    bytes_moved: Option<(u64, Instant)>,
 }
 
 impl Ending {
@@ -69,6 +74,11 @@ impl Ending {
         self.hold_drain(datapath);
     }
 
+    pub(super) fn give_up_on_main(&mut self, datapath: &mut Datapath) {
+        self.main = self.main.max(Main::GivenUp);
+        self.hold_drain(datapath);
+    }
+
     pub(super) fn begin(&mut self, datapath: &mut Datapath, closed: Vec<Arc<Backlog>>) {
         self.closed = Some(closed);
         self.hold_drain(datapath);
@@ -79,8 +89,8 @@ impl Ending {
     }
 
     fn hold_drain(&self, datapath: &mut Datapath) {
-        datapath.holds_drain = matches!(self.main, Main::Expected | Main::Heeding)
-            || Arc::strong_count(&self.host_token) > 1;
+        datapath.holds_drain =
+            matches!(self.main, Main::Expected | Main::Heeding) || self.host_clients.any_is_open();
     }
 
     /// Says whether the connections that the application dialled are now to be closed.
@@ -90,19 +100,31 @@ impl Ending {
         };
         let in_vain = closed.iter().filter(|port| port.is_awaited_in_vain());
         if in_vain.count() > 0 && self.main == Main::Expected {
-            self.main = Main::Done;
+            self.main = Main::GivenUp;
         }
         self.hold_drain(datapath);
-        let is_done = self.main == Main::Done && !datapath.holds_drain;
+        let is_done = self.main >= Main::GivenUp && !datapath.holds_drain;
         if !self.is_idle && is_done && !serves_anyone(datapath) {
             self.is_idle = true;
             self.idle_workers.fetch_add(1, Ordering::AcqRel);
         }
         // A request that any worker still serves may need one of them.
         let unneeded = self.idle_workers.load(Ordering::Acquire) == datapath.shared.mailboxes.len();
-        let counters = datapath.engine.counters();
+        self.is_silent(datapath) && unneeded && datapath.find_connection(0, is_sending).is_none()
+    }
+
+    fn is_silent(&mut self, datapath: &Datapath) -> bool {
+        let (counters, now) = (datapath.engine.counters(), datapath.clock.now);
         let moved = counters.get(Counter::BytesIn) + counters.get(Counter::BytesOut);
-        std::mem::replace(&mut self.bytes_moved, moved) == moved && unneeded
+        match self.bytes_moved {
+            Some((before, since)) if before == moved => {
+                self.main == Main::Done || now - since >= IDLE_AFTER
+            }
+            _ => {
+                self.bytes_moved = Some((moved, now));
+                false
+            }
+        }
     }
 }
 
@@ -113,6 +135,14 @@ impl Drop for Ending {
             .flatten()
             .for_each(|backlog| backlog.end());
     }
+}
+
+/// A dialled connection that loss or a closed window holds up is silent, but not idle.
+fn is_sending(conn: &Conn<'_>) -> bool {
+    let is_in_use = conn.listener().is_none() && !conn.is_released();
+    is_in_use
+        && conn.close_reason().is_none()
+        && (conn.send_queue() > 0 || conn.state().is_opening())
 }
 
 fn serves_anyone(datapath: &mut Datapath) -> bool {

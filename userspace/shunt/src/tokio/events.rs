@@ -287,7 +287,7 @@ impl Api for Events {
     fn serve_host(&mut self, _: &mut Datapath, listener: ListenAddr, client: TcpStream) {
         let has_room = |port: &&Port| port.address == listener && port.backlog.len() < port.limit;
         if let Some(port) = self.ports.iter().find(has_room) {
-            let arrival = Arrival::Host(client, Arc::clone(&self.ending.host_token));
+            let arrival = Arrival::Host(client, self.ending.host_clients.clone());
             port.backlog.push(arrival, &mut self.to_wake);
             self.wake();
         }

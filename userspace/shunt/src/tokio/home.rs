@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Weak};
 use std::task::Waker;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
 use shunt_tcp::{ConnId, ListenOptions};
@@ -20,6 +20,7 @@ use crate::worker::{Datapath, WorkerHandle};
 
 /// A worker that takes longer to answer is stuck in the application's code.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
+const ANSWER_POLL: Duration = Duration::from_millis(1);
 
 thread_local! {
     /// [`Resident`] empties it. With a destructor, each access would first test whether that ran.
@@ -173,15 +174,22 @@ impl Home {
     ) -> io::Result<R> {
         let (reply, answer) = mpsc::sync_channel(1);
         self.send(move |datapath, events| drop(reply.try_send(code(datapath, events))));
-        answer
-            .recv_timeout(ANSWER_PATIENCE)
-            .map_err(|error| match error {
-                RecvTimeoutError::Disconnected => stack_ended(),
-                RecvTimeoutError::Timeout => io::Error::new(
-                    io::ErrorKind::TimedOut,
-                    format!("Shunt's worker {} does not answer", self.0.handle.index),
-                ),
-            })
+        let deadline = Instant::now() + ANSWER_PATIENCE;
+        while Instant::now() < deadline {
+            match answer.recv_timeout(ANSWER_POLL) {
+                Ok(result) => return Ok(result),
+                Err(RecvTimeoutError::Disconnected) => return Err(stack_ended()),
+                // This may be a worker's thread, for which the other is waiting in the same way.
+                Err(RecvTimeoutError::Timeout) => Self::current().iter().for_each(Self::read_now),
+            }
+        }
+        let message = format!("Shunt's worker {} does not answer", self.0.handle.index);
+        Err(io::Error::new(io::ErrorKind::TimedOut, message))
+    }
+
+    fn read_now(&self) {
+        let address = Arc::downgrade(&self.0);
+        self.send(move |datapath, events| read_messages(&address, datapath, events));
     }
 
     pub(super) fn call_pump(&self, id: ConnId) {

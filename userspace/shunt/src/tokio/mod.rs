@@ -35,6 +35,7 @@ mod end;
 mod ending;
 mod events;
 mod home;
+mod host_client;
 mod kernel;
 mod listener;
 mod names;

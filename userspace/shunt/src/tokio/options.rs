@@ -17,7 +17,7 @@ impl TcpStream {
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
         match &self.0 {
             Stack(stream) => Ok(stream.local_addr()),
-            Kernel(stream, token) => stream.local_addr().map(|at| as_stack(at, token.is_some())),
+            Kernel(stream, client) => stream.local_addr().map(|at| as_stack(at, client.is_some())),
         }
     }
 
@@ -25,7 +25,7 @@ impl TcpStream {
     pub fn peer_addr(&self) -> io::Result<SocketAddr> {
         match &self.0 {
             Stack(stream) => Ok(stream.peer_addr()),
-            Kernel(stream, token) => stream.peer_addr().map(|at| as_stack(at, token.is_some())),
+            Kernel(stream, client) => stream.peer_addr().map(|at| as_stack(at, client.is_some())),
         }
     }
 

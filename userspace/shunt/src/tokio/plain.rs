@@ -8,6 +8,7 @@ use std::{fmt, io};
 use super::crew::{Crew, Workers};
 use super::ending::FINAL_GRACE;
 use super::home::Local;
+use super::host_client::HostClients;
 use crate::affinity::Affinity;
 use crate::settings::Settings;
 use crate::worker::Datapath;
@@ -102,7 +103,7 @@ impl Installed {
     /// As [`Stack::wait`]. A shutdown no longer waits for the program to drop this.
     pub fn wait(&self) -> io::Result<()> {
         for home in self.crew.homes() {
-            home.send(|datapath, events| events.ending.main_is_done(datapath));
+            home.send(|datapath, events| events.ending.give_up_on_main(datapath));
         }
         self.stack.wait()
     }
@@ -123,8 +124,9 @@ impl Drop for Installed {
             home.send(|datapath, events| {
                 events.ending.is_exiting = true;
                 // The kernel sees to its own sockets.
-                events.ending.host_token = Arc::default();
+                events.ending.host_clients = HostClients::default();
                 events.close_streams(datapath, |_| true);
+                events.ending.main_is_done(datapath);
             });
         }
         // Whoever wants the outcome calls `wait`.

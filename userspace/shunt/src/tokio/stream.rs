@@ -4,7 +4,6 @@ use std::future::poll_fn;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{self, SocketAddr};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::BufMut;
@@ -13,6 +12,7 @@ use tokio::net::ToSocketAddrs;
 use tokio::task::coop;
 
 use super::crew::Workers;
+use super::host_client::{HostClient, HostClients};
 use super::names::{first_that_works, is_for_kernel};
 use super::stack_stream::StackStream;
 
@@ -27,8 +27,8 @@ pub struct TcpStream(pub(super) Socket);
 
 pub(super) enum Socket {
     Stack(StackStream),
-    /// The token tells a stack that is shutting down that a client on this host is being served.
-    Kernel(tokio::net::TcpStream, Option<Arc<()>>),
+    /// With more, if it came by one of the stack's listeners.
+    Kernel(tokio::net::TcpStream, Option<HostClient>),
 }
 
 use Socket::{Kernel, Stack};
@@ -38,9 +38,10 @@ impl TcpStream {
         Self(Stack(stream))
     }
 
-    pub(super) fn from_host(stream: net::TcpStream, token: Arc<()>) -> io::Result<Self> {
+    pub(super) fn from_host(stream: net::TcpStream, all: HostClients) -> io::Result<Self> {
+        let client = HostClient::new(&stream, all)?;
         let stream = tokio::net::TcpStream::from_std(stream)?;
-        Ok(Self(Kernel(stream, Some(token))))
+        Ok(Self(Kernel(stream, Some(client))))
     }
 
     /// Connects to the first of the addresses that answers. Cancelling this ends the attempt.

@@ -82,8 +82,13 @@ impl Drop for OwnedWriteHalf {
             _ if self.1 == ShutsDown::Never => {}
             // A FIN would make a reply that was cut short look complete.
             Socket::Stack(stream) if thread::panicking() => stream.configure(|conn| conn.abort()),
-            // An error means that the connection is over already.
-            _ => drop(self.0.shutdown_shared()),
+            socket => {
+                if let Socket::Kernel(_, Some(client)) = socket {
+                    client.reset_if_unfinished();
+                }
+                // An error means that the connection is over already.
+                drop(self.0.shutdown_shared());
+            }
         }
     }
 }

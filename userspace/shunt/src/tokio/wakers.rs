@@ -13,12 +13,12 @@ pub(super) struct Waiter {
 }
 
 impl Waiter {
-    /// Takes the place of any other task.
+    /// Takes the place of any other task, which is woken to find another.
     #[inline]
     pub(super) fn wait(&mut self, waker: &Waker) {
-        match &mut self.waker {
-            Some(kept) => kept.clone_from(waker),
-            None => self.waker = Some(waker.clone()),
+        if !(self.waker.as_ref()).is_some_and(|kept| kept.will_wake(waker)) {
+            self.wake();
+            self.waker = Some(waker.clone());
         }
         self.waiting = true;
     }

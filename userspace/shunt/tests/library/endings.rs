@@ -130,6 +130,41 @@ fn idle_pooled_connections_are_closed_at_exit_and_not_waited_for() {
 }
 
 #[test]
+fn an_upload_that_a_closed_window_holds_up_is_not_taken_for_idle() {
+    let bed = testbed(1);
+    let (listener, server) = (upstream(&bed), address(&bed.client));
+    let stack = start_tasks(&bed, move |_| async move {
+        let mut stream = TcpStream::connect(server).await?;
+        tokio::spawn(async move { stream.write_all(&pattern(32 << 20)).await });
+        Ok(())
+    });
+    let stream = listener.accept().unwrap().0;
+    thread::sleep(2 * CLEAN_UP);
+    assert!(read_all(&stream).unwrap() == pattern(32 << 20));
+    stack.unwrap().wait().unwrap();
+}
+
+#[test]
+fn a_dialled_connection_may_pause_while_main_still_runs() {
+    let bed = testbed(1);
+    let (listener, server) = (upstream(&bed), address(&bed.client));
+    let stack = start_tasks(&bed, move |_| async move {
+        let ours = TcpListener::bind(("::", PORT)).await?;
+        let mut stream = TcpStream::connect(server).await?;
+        tokio::spawn(async move {
+            stopping().await;
+            sleep(CLEAN_UP).await;
+            stream.write_u8(b'!').await
+        });
+        accept_for_ever(&ours).await
+    });
+    let (stack, stream) = (stack.unwrap(), listener.accept().unwrap().0);
+    stack.shutdown(Duration::MAX);
+    assert_eq!(read_all(&stream).unwrap(), b"!");
+    stack.wait().unwrap();
+}
+
+#[test]
 fn a_pooled_connection_stays_while_a_request_is_being_served() {
     let bed = testbed(1);
     kernel_server(&bed, 1, echo_back);

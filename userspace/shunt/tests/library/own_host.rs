@@ -160,6 +160,55 @@ fn a_shutdown_waits_for_a_client_on_the_host_and_refuses_new_ones() {
 }
 
 #[test]
+fn a_reply_to_the_host_that_is_cut_short_ends_with_a_reset() {
+    let bed = testbed(1);
+    let stack = start_tasks(&bed, async |_| {
+        let listener = TcpListener::bind(("::", PORT)).await?;
+        loop {
+            let mut stream = listener.accept().await?.0;
+            tokio::spawn(async move {
+                let wish = stream.read_u8().await.unwrap();
+                stream.write_u8(wish).await.unwrap();
+                assert_ne!(wish, b'p', "this panic is part of the test");
+                let _halves = stream.into_split();
+                assert_ne!(wish, b's', "this panic is part of the test");
+                std::future::pending::<()>().await;
+            });
+        }
+    });
+    let begin = |wish| {
+        let mut client = dial(&bed.server, V4).unwrap();
+        client.write_all(&[wish]).unwrap();
+        client.read_exact(&mut [0]).unwrap();
+        client
+    };
+    let clients = [b'p', b's', b'w'].map(begin);
+    drop(stack.unwrap());
+    for client in clients {
+        let error = read_all(&client).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::ConnectionReset);
+    }
+}
+
+#[test]
+fn a_listener_for_ipv4_takes_no_ipv6_on_a_port_that_is_steered_for_both() {
+    let bed = testbed(1);
+    let (client, [v4, v6]) = (bed.client.clone(), bed.server.addresses());
+    on_shunt(&bed, async move || {
+        let dial = |ip| dial_from(&client, SocketAddr::new(ip, PORT));
+        let both = TcpListener::bind(("::", PORT)).await.unwrap();
+        let _open = (dial(v6).await.unwrap(), both.accept().await.unwrap());
+        drop(both);
+        let _only_ipv4 = TcpListener::bind(("0.0.0.0", PORT)).await.unwrap();
+        dial(v4).await.unwrap();
+        assert_eq!(
+            dial(v6).await.unwrap_err().kind(),
+            ErrorKind::ConnectionRefused
+        );
+    });
+}
+
+#[test]
 fn two_stacks_on_two_interfaces_can_have_one_port() {
     let bed = testbed(1);
     let link = "ip link add other up type veth peer name end";

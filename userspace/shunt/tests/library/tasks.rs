@@ -1,11 +1,11 @@
 //! What is particular to `start_tokio`: workers, threads, panics and stopping.
 
 use std::io::{self, ErrorKind, Write};
-use std::sync::Arc;
+use std::sync::{Arc, Barrier, OnceLock};
 use std::time::Duration;
 
 use shunt::tokio::{TcpListener, TcpStream};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, Interest};
 use tokio::sync::Notify;
 
 use crate::support::*;
@@ -216,4 +216,43 @@ fn a_thread_or_a_child_that_is_started_unpinned_has_all_of_the_processs_cpus() {
     assert_eq!([thread, child], [own(), own()]);
     assert!(!worker.contains([',', '-']), "{worker}");
     assert_eq!(worker, after);
+}
+
+#[test]
+fn a_read_does_not_displace_a_task_that_waits_for_readiness() {
+    let bed = testbed(1);
+    kernel_server(&bed, 1, echo_back);
+    let server = address(&bed.client);
+    on_shunt(&bed, async move || {
+        let (mut reader, writer) = TcpStream::connect(server).await.unwrap().into_split();
+        let writer = Arc::new(writer);
+        let watched = Arc::clone(&writer);
+        let watcher = tokio::spawn(async move { watched.ready(Interest::READABLE).await });
+        let read = tokio::spawn(async move { reader.read_u8().await });
+        tokio::time::sleep(Duration::from_millis(20)).await;
+        writer.writable().await.unwrap();
+        writer.try_write(b"ab").unwrap();
+        assert_eq!(read.await.unwrap().unwrap(), b'a');
+        assert!(watcher.await.unwrap().unwrap().is_readable());
+    });
+}
+
+#[test]
+fn two_workers_can_ask_about_each_others_streams_at_once() {
+    let bed = testbed(2);
+    kernel_server(&bed, 2, echo_back);
+    let server = address(&bed.client);
+    let shared = Arc::new(([const { OnceLock::new() }; 2], Barrier::new(2)));
+    let stack = start_tasks(&bed, move |worker| {
+        let shared = Arc::clone(&shared);
+        async move {
+            let (streams, both_block) = &*shared;
+            streams[worker]
+                .set(TcpStream::connect(server).await?)
+                .unwrap();
+            both_block.wait();
+            streams[1 - worker].get().unwrap().status().map(drop)
+        }
+    });
+    stack.unwrap().wait().unwrap();
 }
