@@ -12,6 +12,7 @@ use crate::links::{Kind, Link, Losses};
 use crate::neighbours::{self, Neighbour};
 use crate::netlink::{Netlink, Notifications};
 use crate::network::Network;
+use crate::router::Path;
 use crate::routes::classes::Classes;
 use crate::routes::messages::{Route, Selector};
 
@@ -56,6 +57,8 @@ pub struct Monitor {
     neighbours: BTreeMap<IpAddr, Neighbour>,
     /// Those that last answered a query, the latest first.
     lately_confirmed: Vec<IpAddr>,
+    /// Those that answers have named. The kernel turns away from one that fails, unannounced.
+    gateways: BTreeSet<IpAddr>,
     /// The tables that a rule leads to. Routes of others cannot matter.
     tables: BTreeSet<u32>,
     /// Since the tables were last read. Each may have left needless cuts in the classes.
@@ -76,6 +79,7 @@ impl Monitor {
             links: Vec::new(),
             neighbours: BTreeMap::new(),
             lately_confirmed: Vec::new(),
+            gateways: BTreeSet::new(),
             tables: BTreeSet::new(),
             routes_deleted: 0,
         };
@@ -98,7 +102,7 @@ impl Monitor {
     pub fn update(&mut self) -> io::Result<Changes> {
         let (index, local_table) = (self.network.link.index, self.local_table());
         let (mut outdated, mut changes) = (Outdated::default(), Changes::default());
-        let mut added = Vec::new();
+        let (mut added, mut lost_gateways) = (Vec::new(), Vec::new());
         let outcome = self.notifications.drain(|kind, payload| match kind {
             libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
                 if let Some(neighbour) = Neighbour::parse(payload, index) {
@@ -115,7 +119,12 @@ impl Monitor {
                         self.lately_confirmed.truncate(NEIGHBOURS_PROBED - 1);
                         self.lately_confirmed.insert(0, neighbour.address);
                     }
-                    changes.neighbours |= old.and_then(|old| old.mac) != mac;
+                    let old_mac = old.and_then(|old| old.mac);
+                    changes.neighbours |= old_mac != mac;
+                    if old_mac.and(mac).is_none() && self.gateways.contains(&neighbour.address) {
+                        changes.routes = true;
+                        lost_gateways.extend(old_mac.and(Some(neighbour.address)));
+                    }
                 }
             }
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
@@ -140,6 +149,10 @@ impl Monitor {
             libc::RTM_NEWADDR | libc::RTM_DELADDR => outdated.addresses = true,
             _ => changes.routes = true,
         })?;
+        for gateway in lost_gateways {
+            // It may only have a new MAC. Once its flows have gone elsewhere, nothing would ask.
+            let _ = self.solicit(gateway);
+        }
         self.network.classes.add(&added);
         outdated.tables |= self.routes_deleted > self.network.classes.cuts() / 4;
         if outcome == Notifications::Overrun {
@@ -163,6 +176,13 @@ impl Monitor {
             self.read(outdated, changes)?;
         }
         Ok(found.map(|(_, losses)| losses))
+    }
+
+    /// From now on, the failure or return of a gateway of this path is a change of routes.
+    pub fn watch(&mut self, path: &Path) {
+        if let Path::Through { gateways, .. } = path {
+            self.gateways.extend(gateways.iter().flatten());
+        }
     }
 
     /// Whether the kernel's entry for a neighbour needs nothing from us.
@@ -227,12 +247,22 @@ impl Monitor {
 
     /// Says whether any is different.
     fn read_links(&mut self) -> io::Result<bool> {
-        let links = Link::all(&mut self.requests)?;
+        let (mut links, ours) = (Link::all(&mut self.requests)?, self.network.link.index);
+        // A dump that changes keep interrupting can miss a link.
+        if links.iter().all(|link| link.index != ours) {
+            links.extend(Link::read(&mut self.requests, ours)?.map(|(link, _)| link));
+        }
         let find = |index| links.iter().find(|link| Some(link.index) == index);
-        let interface = find(Some(self.network.link.index));
-        self.network.link = interface
-            .cloned()
-            .ok_or_else(|| interface_gone(&self.network.link.name))?;
+        let old_name = &self.network.link.name;
+        let interface = find(Some(ours)).ok_or_else(|| interface_gone(old_name))?;
+        if interface.name != *old_name {
+            tracing::warn!(
+                "{old_name} is now {}: clients are still served, but the tools, a replacement and \
+                 new ports need a restart",
+                interface.name
+            );
+        }
+        self.network.link = interface.clone();
         self.network.vrf_table = match find(self.network.link.master).map(|master| &master.kind) {
             Some(Kind::Vrf { table }) => Some(*table),
             _ => None,
@@ -294,6 +324,7 @@ impl Monitor {
         }
         self.network.classes = Classes::new(&selectors);
         self.routes_deleted = 0;
+        self.gateways.clear();
         Ok(())
     }
 }

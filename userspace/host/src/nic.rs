@@ -72,14 +72,16 @@ impl Nic<'_> {
         let mut request = libc::ifreq {
             ifr_name: [0; libc::IFNAMSIZ],
             ifr_ifru: libc::__c_anonymous_ifr_ifru {
-                ifru_data: data.as_mut_ptr().cast(),
+                ifru_ifindex: self.0.index.cast_signed(),
             },
         };
-        // SAFETY: `ifr_name` has the IFNAMSIZ bytes that the first call may write. The second
-        // writes to `request` and to `data`, which has room for the answer to each command.
+        // SAFETY: the first call writes the name to `request`. The second writes to `request` and
+        // to `data`, which has room for the answer to each command.
         let failed = unsafe {
-            libc::if_indextoname(self.0.index, request.ifr_name.as_mut_ptr()).is_null()
-                || libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) < 0
+            libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFNAME as _, &raw mut request) < 0 || {
+                request.ifr_ifru.ifru_data = data.as_mut_ptr().cast();
+                libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) < 0
+            }
         };
         if failed {
             return Err(io::Error::last_os_error());
@@ -87,14 +89,16 @@ impl Nic<'_> {
         Ok(data)
     }
 
-    /// All zeroes if the driver does not say.
-    fn ask(self, command: u32) -> [u32; WORDS] {
-        self.ethtool(command, 0).unwrap_or([0; WORDS])
+    /// All zeroes if the driver does not say, and an error only if it could not be asked.
+    fn ask(self, command: u32) -> io::Result<[u32; WORDS]> {
+        let answer = unless_starved(self.ethtool(command, 0))?;
+        Ok(answer.unwrap_or([0; WORDS]))
     }
 
     pub(crate) fn driver(self) -> String {
         let name = self
             .ask(GET_DRIVER_INFO)
+            .unwrap_or([0; WORDS])
             .into_iter()
             .skip(1)
             .take(8)
@@ -102,7 +106,7 @@ impl Nic<'_> {
         name.take_while(|byte| *byte != 0).map(char::from).collect()
     }
 
-    pub(crate) fn queues(self) -> Queues {
+    pub(crate) fn queues(self) -> io::Result<Queues> {
         let [
             _,
             most_receive,
@@ -114,48 +118,53 @@ impl Nic<'_> {
             _,
             combined,
             ..,
-        ] = self.ask(GET_CHANNELS);
+        ] = self.ask(GET_CHANNELS)?;
         if receive + combined > 0 {
-            return Queues {
+            return Ok(Queues {
                 receive: receive + combined,
                 transmit: (transmit + combined).max(1),
                 most: Some(most_receive.max(most_combined)),
                 combined: combined > 0,
-            };
+            });
         }
-        let in_use = |prefix: &str| {
-            let entries = fs::read_dir(self.sysfs()?.join("queues")).ok()?.flatten();
-            let queues =
-                entries.filter(|entry| entry.file_name().to_string_lossy().starts_with(prefix));
-            Some(queues.count() as u32)
+        let list = |directory: PathBuf| {
+            Ok(Vec::from_iter(
+                fs::read_dir(directory.join("queues"))?.flatten(),
+            ))
         };
-        Queues {
+        let entries = unless_starved(self.sysfs().and_then(list))?;
+        let in_use = |prefix: &str| {
+            let is_of_kind =
+                |entry: &&fs::DirEntry| entry.file_name().to_string_lossy().starts_with(prefix);
+            Some(entries.as_ref()?.iter().filter(is_of_kind).count() as u32)
+        };
+        Ok(Queues {
             receive: in_use("rx-").unwrap_or(self.0.most_queues.0).max(1),
             transmit: in_use("tx-").unwrap_or(self.0.most_queues.1).max(1),
             ..Queues::default()
-        }
+        })
     }
 
     /// The descriptors of each receive ring, or zero.
-    pub(crate) fn receive_ring(self) -> u32 {
-        self.ask(GET_RINGS)[5]
+    pub(crate) fn receive_ring(self) -> io::Result<u32> {
+        Ok(self.ask(GET_RINGS)?[5])
     }
 
-    pub(crate) fn offloads(self) -> Offloads {
-        let flags = self.ask(GET_FLAGS)[1];
-        Offloads {
+    pub(crate) fn offloads(self) -> io::Result<Offloads> {
+        let flags = self.ask(GET_FLAGS)?[1];
+        Ok(Offloads {
             lro: flags & FLAG_LRO != 0,
-            tso: self.ask(GET_TSO)[1] != 0,
-            gro: self.ask(GET_GRO)[1] != 0,
+            tso: self.ask(GET_TSO)?[1] != 0,
+            gro: self.ask(GET_GRO)?[1] != 0,
             strips_vlan_tags: flags & FLAG_RX_VLAN != 0,
-        }
+        })
     }
 
     /// As `ethtool -K rxvlan` does. Nothing else here changes anything.
     pub fn set_vlan_stripping(self, on: bool) -> io::Result<()> {
         let others = self.ethtool(GET_FLAGS, 0)?[1] & !FLAG_RX_VLAN;
         self.ethtool(SET_FLAGS, others | if on { FLAG_RX_VLAN } else { 0 })?;
-        if self.offloads().strips_vlan_tags != on {
+        if self.offloads()?.strips_vlan_tags != on {
             return Err(io::ErrorKind::Unsupported.into());
         }
         Ok(())
@@ -177,15 +186,19 @@ impl Nic<'_> {
     }
 
     /// The link's directory, unless sysfs shows another namespace's links.
-    fn sysfs(self) -> Option<PathBuf> {
+    fn sysfs(self) -> io::Result<PathBuf> {
         let directory = PathBuf::from("/sys/class/net").join(&self.0.name);
-        let mac = self.0.mac?.map(|byte| format!("{byte:02x}")).join(":");
-        (fs::read_to_string(directory.join("address")).ok()?.trim() == mac).then_some(directory)
+        let mac = self.0.mac.ok_or(io::ErrorKind::NotFound)?;
+        let mac = mac.map(|byte| format!("{byte:02x}")).join(":");
+        let is_ours = fs::read_to_string(directory.join("address"))?.trim() == mac;
+        Ok(is_ours
+            .then_some(directory)
+            .ok_or(io::ErrorKind::NotFound)?)
     }
 
     /// The directory of the PCI function, which for virtio is the parent of the link's device.
     pub(crate) fn pci_device(self) -> Option<PathBuf> {
-        let device = self.sysfs()?.join("device").canonicalize().ok()?;
+        let device = self.sysfs().ok()?.join("device").canonicalize().ok()?;
         let mut candidates = device.ancestors().take(2);
         candidates
             .find(|path| path.join("local_cpulist").exists())
@@ -194,7 +207,16 @@ impl Nic<'_> {
 
     /// Whether a virtio device has agreed to a feature, by its bit's number.
     pub(crate) fn has_virtio_feature(self, bit: usize) -> Option<bool> {
-        let features = fs::read(self.sysfs()?.join("device/features")).ok()?;
+        let features = fs::read(self.sysfs().ok()?.join("device/features")).ok()?;
         features.get(bit).map(|digit| *digit == b'1')
+    }
+}
+
+/// A lack of descriptors or memory says nothing about the device. Other errors are its silence.
+fn unless_starved<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    let shortages = [libc::EMFILE, libc::ENFILE, libc::ENOMEM, libc::ENOBUFS].map(Some);
+    match outcome {
+        Err(error) if shortages.contains(&error.raw_os_error()) => Err(error),
+        outcome => Ok(outcome.ok()),
     }
 }

@@ -1,7 +1,12 @@
 //! Health checks and sidecars, which run on the server's own host.
 
-use shunt_testbed::Testbed;
+use std::net::TcpStream;
+use std::time::Duration;
+use std::{fs, io, thread};
 
+use shunt_testbed::{Process, Testbed};
+
+use crate::support::http::greet;
 use crate::support::server::*;
 
 #[test]
@@ -14,4 +19,43 @@ fn curl_reaches_the_server_from_its_own_host() -> Outcome {
         assert_eq!(bed.server.run(&curl)?, "Hello, World!");
     }
     Ok(())
+}
+
+#[test]
+fn clients_on_the_host_cannot_take_the_last_descriptors() -> Outcome {
+    let bed = Testbed::new()?;
+    let flags = format!("--listen {PORT} --idle-timeout 1h");
+    let server = Process::spawn(serve_command(&bed, "prlimit --nofile=200", &flags))?;
+    server.wait_for_line("ready: ", PATIENCE)?;
+    let dial = || TcpStream::connect(("127.0.0.1", PORT));
+    let crowd = bed
+        .server
+        .enter(|| io::Result::<Vec<_>>::from_iter((0..300).map(|_| dial())))?;
+    let descriptors = || fs::read_dir(format!("/proc/{}/fd", server.id())).map(Iterator::count);
+    eventually("the server has its fill", || Ok(descriptors()? >= 149))?;
+    bed.server.run(&format!("{SHUNT} stats --iface server0"))?;
+    drop(crowd);
+    bed.server
+        .run(&format!("curl -sSf --max-time 30 http://localhost:{PORT}/"))?;
+    Ok(())
+}
+
+#[test]
+fn a_server_with_no_descriptor_left_serves_on() -> Outcome {
+    let bed = Testbed::builder().queues(2).build()?;
+    bed.server.run("ethtool -L server0 rx 1 tx 1")?;
+    bed.client.run("ethtool -L client0 rx 1 tx 1")?;
+    bed.client.set_offloads("gro on")?;
+    let server = Server::start(&bed, "")?;
+    // Its control thread accepts this, and so has started.
+    bed.server
+        .run(&format!("curl -sSf --max-time 30 http://localhost:{PORT}/"))?;
+    bed.server.run(&format!(
+        "prlimit --pid {} --nofile=3:",
+        server.process.id()
+    ))?;
+    bed.server.run("ip route add 10.0.0.0/8 via 198.18.0.2")?;
+    // It looks at its devices once a second.
+    thread::sleep(Duration::from_millis(2500));
+    greet(&bed.client, targets(&bed)[0])
 }

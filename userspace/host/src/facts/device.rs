@@ -30,11 +30,12 @@ impl Device {
     /// Of a device that is `known`, only what a running stack must follow is read again.
     pub(super) fn observe(link: &Link, known: Option<&Self>) -> Self {
         let nic = Nic(link);
+        let last = known.cloned().unwrap_or_else(|| Self::identify(nic));
         Self {
-            queues: nic.queues(),
-            receive_ring: nic.receive_ring(),
-            offloads: nic.offloads(),
-            ..known.cloned().unwrap_or_else(|| Self::identify(nic))
+            queues: nic.queues().unwrap_or(last.queues),
+            receive_ring: nic.receive_ring().unwrap_or(last.receive_ring),
+            offloads: nic.offloads().unwrap_or(last.offloads),
+            ..last
         }
     }
 
@@ -52,6 +53,11 @@ impl Device {
                 .collect(),
             interrupts: pci.as_deref().map(interrupts).unwrap_or_default(),
             driver,
+            queues: Queues {
+                receive: 1,
+                transmit: 1,
+                ..Queues::default()
+            },
             ..Self::default()
         }
     }

@@ -1,11 +1,12 @@
 //! Accepting the clients on this host, and passing each to a worker that listens for it.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::TcpStream;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use nix::sys::resource::{Resource, getrlimit};
 use socket2::Socket;
 
 use crate::shared::{Shared, lock};
@@ -15,6 +16,8 @@ use crate::worker::WorkerHandle;
 const BATCH: usize = 64;
 /// Most errors are a lack of descriptors, and the socket stays readable.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
+/// Kept from these clients, for health checks, the tools and a replacement.
+const SPARE_DESCRIPTORS: u64 = 256;
 
 #[derive(Default)]
 pub(super) struct HostClients {
@@ -28,7 +31,8 @@ impl HostClients {
         self.doors = lock(&shared.listening_ports).open_doors();
         let mut has_failed = false;
         for door in &self.doors {
-            for accepted in std::iter::repeat_with(|| door.accept()).take(BATCH) {
+            let accept = || require_spare_descriptors(door).and_then(|()| door.accept());
+            for accepted in std::iter::repeat_with(accept).take(BATCH) {
                 match accepted {
                     Ok((client, _)) => pass_on(client, shared, workers),
                     Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
@@ -53,6 +57,16 @@ impl HostClients {
 
     pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
         self.doors.iter().map(|door| door.as_raw_fd())
+    }
+}
+
+/// A new descriptor gets the lowest free number, so a copy's shows how many may be left.
+fn require_spare_descriptors(any: &Socket) -> io::Result<()> {
+    let (limit, _) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let next = u64::from(any.try_clone()?.as_raw_fd().cast_unsigned());
+    match next + SPARE_DESCRIPTORS.min(limit / 4) < limit {
+        true => Ok(()),
+        false => Err(ErrorKind::QuotaExceeded.into()),
     }
 }
 

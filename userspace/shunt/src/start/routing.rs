@@ -41,6 +41,7 @@ impl Routing {
             let local = SocketAddr::new(flow.local.to_ip(), flow.local_port);
             let remote = SocketAddr::new(flow.remote.to_ip(), flow.remote_port);
             let answer = self.router.path(monitor.network(), local, remote);
+            answer.of_class.iter().for_each(|path| monitor.watch(path));
             shared.routes_asked.fetch_add(1, Ordering::Relaxed);
             workers[question.worker]
                 .submit(move |datapath, _| datapath.edge.routes.learn(&question, answer));

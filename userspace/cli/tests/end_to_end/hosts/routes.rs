@@ -218,6 +218,35 @@ fn expect_next_hop(
     Ok(())
 }
 
+#[test]
+fn the_kernels_failover_from_a_dead_gateway_is_followed() -> Outcome {
+    let bed = Wiring::PLAIN.build()?;
+    let setup = [
+        "sysctl net.ipv4.fib_multipath_use_neigh=1",
+        "ip route add 10.0.0.0/8 nexthop via 198.18.0.11 nexthop via 198.18.0.12",
+        "ip -6 route add fd00::/8 via 2001:db8::11 metric 1",
+        "ip -6 route add fd00::/8 via 2001:db8::12 metric 2",
+    ];
+    configure(&bed.server, &setup)?;
+    let prober = Prober::new(&bed, Server::Shunt(start_echo(&bed, |builder| builder)?))?;
+    for (dead, alive) in [("GW2", "GW1"), ("GW1", "GW2")] {
+        configure(
+            &bed.client,
+            &[&format!("address del {dead} dev {}", dead.to_lowercase())],
+        )?;
+        let mac = format!("2:0:0:0:0:1{}", &alive[2..]);
+        configure(
+            &bed.server,
+            &[
+                &format!("neighbour replace {alive} dev server0 lladdr {mac} router"),
+                &format!("neighbour replace {dead} dev server0 nud failed"),
+            ],
+        )?;
+        expect_next_hop(&prober, "FAR1", "OWN", alive)?;
+    }
+    Ok(())
+}
+
 /// The kernel may forget the client, and must then be asked about the same one again.
 #[test]
 fn a_client_on_the_link_is_answered_past_the_balancer() -> Outcome {

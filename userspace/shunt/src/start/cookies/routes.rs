@@ -38,7 +38,11 @@ impl ReplyRoutes {
         let (network, now) = (shared.network.snapshot(), Instant::now());
         let is_due = |(version, earliest)| version != network.routes_version && now >= earliest;
         if self.last_round.is_none_or(is_due) {
-            self.asked = ask_all(&network)?;
+            // Without a descriptor for it, the workers answer until there is one.
+            let Ok(router) = Router::open() else {
+                return Ok(false);
+            };
+            self.asked = ask_all(router, &network);
             let pause = PAUSE_PER_QUESTION * self.asked.as_ref().map_or(0, Vec::len) as u32;
             self.last_round = Some((network.routes_version, now + pause));
         }
@@ -80,10 +84,8 @@ fn address(number: u128) -> IpAddr {
     Ipv6Addr::from_bits(number).to_canonical()
 }
 
-fn ask_all(network: &Network) -> io::Result<Option<Vec<Asked>>> {
-    let Some([locals, remotes]) = network.classes.address_ranges(MAX_ROUTES) else {
-        return Ok(None);
-    };
+fn ask_all(mut router: Router, network: &Network) -> Option<Vec<Asked>> {
+    let [locals, remotes] = network.classes.address_ranges(MAX_ROUTES)?;
     let mut questions = Vec::new();
     for local in locals {
         let overlaps = network.local.iter().map(|prefix| prefix.numbers());
@@ -106,10 +108,9 @@ fn ask_all(network: &Network) -> io::Result<Option<Vec<Asked>>> {
                 .map(|remote| (local.clone(), address(ours), remote)),
         );
         if questions.len() > MAX_ROUTES {
-            return Ok(None);
+            return None;
         }
     }
-    let mut router = Router::open()?;
     let ask = |(local, ours, remote): (_, IpAddr, &RangeInclusive<u128>)| {
         // A range's ends may be broadcast addresses, and any one address may be our own.
         let middle = remote.end() - (remote.end() - remote.start()) / 2;
@@ -125,7 +126,7 @@ fn ask_all(network: &Network) -> io::Result<Option<Vec<Asked>>> {
             path: clients.find_map(&mut path_to),
         }
     };
-    Ok(Some(questions.into_iter().map(ask).collect()))
+    Some(questions.into_iter().map(ask).collect())
 }
 
 impl Asked {
