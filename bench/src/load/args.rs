@@ -6,12 +6,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use shunt::{Builder, CpuList};
 
 use super::mix::Mix;
 use super::plan::Plan;
-use super::request::{self, Draft};
+use super::request::{self, Draft, Payload};
 use super::tls::{Connector, Trust};
 use super::url::Url;
 use super::{address, request_file};
@@ -19,6 +18,7 @@ use crate::units::{
     parse_count, parse_number, parse_positive_time, parse_time, parse_time_with_unit,
 };
 
+const MOST_MISPLACED: f64 = 0.01;
 const DEFAULT_STEPS: u16 = 5;
 
 #[derive(clap::Args)]
@@ -138,7 +138,7 @@ fn parse_rate(text: &str) -> Result<Rate, String> {
 
 impl Args {
     /// The rate of each step. `None` is a closed loop.
-    pub(super) fn rates(&self) -> io::Result<Vec<Option<f64>>> {
+    pub(super) fn rates(&self) -> Result<Vec<Option<f64>>, &'static str> {
         let problem = match (self.rate, self.steps) {
             (Some(Rate::Sweep(..)), _) if self.hgrm.is_some() => {
                 "--hgrm holds one distribution: give one rate, or use --html or --json for a sweep"
@@ -152,7 +152,7 @@ impl Args {
             (Some(Rate::Fixed(rate)), None) => return Ok(vec![Some(rate)]),
             (None, None) => return Ok(vec![None]),
         };
-        Err(io::Error::other(problem))
+        Err(problem)
     }
 
     /// The plan, without a rate, and a few words on what it sends.
@@ -182,8 +182,8 @@ impl Args {
             method: self.method.clone(),
             headers: self.headers.clone(),
             body: match &self.body_file {
-                Some(path) => Some(request::read_body(path)?),
-                None => self.body.clone().map(Bytes::from),
+                Some(path) => Some(Payload::new(request::read_body(path)?)),
+                None => self.body.clone().map(Payload::new),
             },
         };
         let Some(path) = &self.requests else {
@@ -194,7 +194,16 @@ impl Args {
         };
         let (url, requests) = request_file::read(path, self.url.as_ref(), &defaults, self.close)?;
         let title = format!("{} on {}", path.display(), url.origin());
-        Ok((url, Mix::new(requests), title))
+        let mix = Mix::new(requests);
+        if mix.misplaced > MOST_MISPLACED {
+            return Err(format!(
+                "the weights in {} are so far apart that rounding would move {:.1}% of the \
+                 requests: leave the rarest out, or raise their weights",
+                path.display(),
+                100.0 * mix.misplaced
+            ));
+        }
+        Ok((url, mix, title))
     }
 
     pub(super) fn builder(&self) -> Builder {

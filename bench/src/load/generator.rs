@@ -117,7 +117,8 @@ impl Generator {
     pub fn begin(&mut self, now: Instant, rate: Option<f64>, length: Option<Duration>) {
         let part = |connection| f64::from(connection) / f64::from(self.plan.connections);
         let share = part(self.share.start)..part(self.share.end);
-        self.schedule = rate.map(|rate| Schedule::new(now, rate, share, length));
+        let schedule = |rate| Schedule::new(now, rate, share, length, self.plan.pipeline);
+        self.schedule = rate.map(schedule);
         self.end = length.map(|length| now + length);
         (self.stage, self.counted_until) = (Stage::Sending, now);
         self.tally.scheduled = self.under_way;
@@ -211,7 +212,7 @@ impl Generator {
             return burst;
         }
         let (count, started) = match &mut self.schedule {
-            Some(schedule) => schedule.take(self.plan.pipeline),
+            Some(schedule) => schedule.take(),
             None => (self.plan.pipeline, now),
         };
         let first = self.place;
@@ -319,7 +320,10 @@ impl Generator {
             Phase::Done => return,
             Phase::Connecting | Phase::Securing => {
                 self.handshakes -= 1;
-                self.next_dial = now + PAUSE_AFTER_FAILED_CONNECT;
+                // A schedule already paces such dials, and a pause would count as their latency.
+                if !self.plan.close || self.schedule.is_none() {
+                    self.next_dial = now + PAUSE_AFTER_FAILED_CONNECT;
+                }
             }
             _ => self.open -= 1,
         }

@@ -10,6 +10,8 @@ pub struct Mix {
     requests: Vec<Request>,
     /// Indices of `requests`.
     cycle: Vec<u32>,
+    /// The share of all requests that rounding has given to others than the weights say.
+    pub misplaced: f64,
 }
 
 /// A position in the cycle.
@@ -25,15 +27,22 @@ impl Mix {
         let unit = weights.iter().copied().fold(0, greatest_common_divisor);
         let total = weights.iter().copied().fold(0, u64::saturating_add);
         let unit = unit.max(total.div_ceil(LONGEST_CYCLE));
+        let counts: Vec<_> = weights
+            .iter()
+            .map(|weight| (weight / unit).max(1))
+            .collect();
         let mut turns = Vec::new();
-        for (index, weight) in (0..).zip(&weights) {
-            let count = (weight / unit).max(1);
+        for (index, &count) in (0..).zip(&counts) {
             // Without an offset each, many rare requests would all take their turns together.
             let offset = (f64::from(index) + 0.5) / weights.len() as f64;
             turns.extend((0..count).map(|turn| ((turn as f64 + offset) / count as f64, index)));
         }
         turns.sort_by(|a: &(f64, u32), b| a.0.total_cmp(&b.0));
+        let excess = |(weight, count): (&u64, &u64)| {
+            (*count as f64 / turns.len() as f64 - *weight as f64 / total as f64).max(0.0)
+        };
         Self {
+            misplaced: weights.iter().zip(&counts).map(excess).sum(),
             requests: weighted.into_iter().map(|(request, _)| request).collect(),
             cycle: turns.into_iter().map(|(_, index)| index).collect(),
         }

@@ -264,9 +264,15 @@ impl Report {
     }
 
     /// In microseconds. A request without a good reply counts as slower than any that got one, so a
-    /// server cannot pass by turning requests away.
+    /// server cannot pass by turning requests away. A closed loop starts none without a
+    /// connection, so there a failed dial counts as one.
     fn p99_of_scheduled(&self) -> Option<f64> {
-        let rank = self.requests_scheduled - self.requests_scheduled / 100;
+        let failed_dials = match self.settings.rate {
+            Some(_) => 0,
+            None => self.tally.errors().saturating_sub(self.requests_failed),
+        };
+        let all = self.requests_scheduled + failed_dials;
+        let rank = all - all / 100;
         (1..=self.requests).contains(&rank).then(|| {
             let quantile = (rank as f64 - 0.5) / self.requests as f64;
             self.tally.latency.value_at_quantile(quantile) as f64 / 1e3

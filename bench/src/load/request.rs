@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
@@ -46,7 +47,31 @@ pub struct Draft {
     pub method: Option<String>,
     /// Each has passed [`parse_header`].
     pub headers: Vec<String>,
-    pub body: Option<Bytes>,
+    pub body: Option<Payload>,
+}
+
+/// A body. However many requests have a clone, there is one copy of each of its two forms.
+#[derive(Clone, Default)]
+pub struct Payload {
+    bytes: Bytes,
+    chunked: Arc<OnceLock<Bytes>>,
+}
+
+impl Payload {
+    pub fn new(bytes: impl Into<Bytes>) -> Self {
+        let (bytes, chunked) = (bytes.into(), Arc::default());
+        Self { bytes, chunked }
+    }
+
+    fn as_one_chunk(&self) -> &Bytes {
+        self.chunked.get_or_init(|| {
+            let len = self.bytes.len();
+            let last: &[u8] = if len > 0 { b"\r\n0\r\n\r\n" } else { b"\r\n" };
+            [format!("{len:x}\r\n").as_bytes(), &self.bytes, last]
+                .concat()
+                .into()
+        })
+    }
 }
 
 impl Draft {
@@ -101,14 +126,12 @@ impl Draft {
     /// A request whose end the server misjudged would spoil all that follow it (RFC 9112 §6.3).
     fn frame_body(&self, lines: &mut Vec<String>) -> Result<Bytes, String> {
         let body = self.body.clone().unwrap_or_default();
-        let len = body.len();
+        let len = body.bytes.len();
         let lengths: Vec<_> = self.values("content-length").collect();
         match self.values("transfer-encoding").collect::<Vec<_>>()[..] {
             [] => {}
             [coding] if coding.eq_ignore_ascii_case("chunked") && lengths.is_empty() => {
-                let size = format!("{len:x}\r\n");
-                let last: &[u8] = if len > 0 { b"\r\n0\r\n\r\n" } else { b"\r\n" };
-                return Ok([size.as_bytes(), &body, last].concat().into());
+                return Ok(body.as_one_chunk().clone());
             }
             _ => {
                 return Err("Transfer-Encoding can only be chunked, with no Content-Length".into());
@@ -116,7 +139,7 @@ impl Draft {
         }
         if let Some(wrong) = lengths.iter().find(|stated| **stated != len.to_string()) {
             return Err(format!(
-                "Content-Length says {wrong}, but the body has {len} bytes: leave the header out"
+                "Content-Length says {wrong:?}, but the body has {len} bytes: leave the header out"
             ));
         }
         // RFC 9110 §8.6: where a body is expected, an empty one is announced too.
@@ -124,7 +147,7 @@ impl Draft {
         if lengths.is_empty() && (len > 0 || expects_body) {
             lines.push(format!("Content-Length: {len}"));
         }
-        Ok(body)
+        Ok(body.bytes)
     }
 }
 

@@ -15,9 +15,7 @@ mod text;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use bytes::Bytes;
-
-use super::request::{self, Draft, Request, is_token, parse_header, parse_method};
+use super::request::{self, Draft, Payload, Request, is_token, parse_header, parse_method};
 use super::url::Url;
 
 const FORM: &str = "write '[WEIGHT] [METHOD] /path', as in '/a', 'POST /b' or '3 GET /c'";
@@ -53,14 +51,14 @@ pub fn read(
         return Err(format!("{} holds no request: {FORM}", path.display()));
     };
     let directory = path.parent().unwrap_or(Path::new(""));
-    let mut files: HashMap<PathBuf, Bytes> = HashMap::new();
+    let mut files: HashMap<PathBuf, Payload> = HashMap::new();
     let encode = |mut entry: Entry| {
         entry.draft.body = match entry.body {
             Body::None => None,
-            Body::Text(text) => Some(text.into()),
+            Body::Text(text) => Some(Payload::new(text)),
             Body::File { line, path } => {
                 if !files.contains_key(&path) {
-                    let body = request::read_body(&directory.join(&path));
+                    let body = request::read_body(&directory.join(&path)).map(Payload::new);
                     files.insert(path.clone(), body.map_err(|problem| (line, problem))?);
                 }
                 Some(files[&path].clone())

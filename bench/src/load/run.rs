@@ -18,7 +18,8 @@ use super::session::Session;
 use super::sweep::Sweep;
 use crate::units::short;
 
-/// The exit status when `--max-p99` is missed. Any error has 1, and wrong flags have 2.
+/// Exit statuses beside 1, which any error has.
+const WRONG_FLAGS: u8 = 2;
 const TOO_SLOW: u8 = 3;
 const SECOND: Duration = Duration::from_secs(1);
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -28,7 +29,13 @@ const SHORTEST_SECOND: Duration = Duration::from_millis(250);
 const HASTE: Duration = Duration::from_secs(1);
 
 pub fn run(args: &Args) -> io::Result<ExitCode> {
-    let rates = args.rates()?;
+    let rates = match args.rates() {
+        Ok(rates) => rates,
+        Err(problem) => {
+            eprintln!("error: {problem}");
+            return Ok(WRONG_FLAGS.into());
+        }
+    };
     let (plan, title) = args.plan()?;
     let [hgrm, page] = [&args.hgrm, &args.html].map(|path| path.as_deref().map(Output::create));
     let (hgrm, page) = (hgrm.transpose()?, page.transpose()?);

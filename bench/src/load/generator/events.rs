@@ -142,9 +142,22 @@ impl Generator {
         match (has_ended, client.phase, &mut client.tls) {
             (false, ..) | (_, Phase::Done, _) => {}
             (_, Phase::AwaitingClose, Some(tls)) => tls.end(connection),
-            _ => self.end_of_stream(connection, client),
+            _ => self.ended(connection, client, true),
         }
         Ok(())
+    }
+
+    /// Under TLS, a body that the close delimits is whole only after an alert (RFC 9112 §9.8).
+    fn ended(&mut self, connection: &mut Connection<'_>, client: &mut Client, is_orderly: bool) {
+        if is_orderly && let Some(reply) = client.reader.end_of_stream() {
+            self.count(client, reply, connection.now());
+            self.to_resend.extend(client.burst.take());
+        } else if client.reader.is_in_body() {
+            self.lost(client, Failure::Length);
+        } else {
+            self.lost(client, Failure::Closed);
+        }
+        self.close(connection, client);
     }
 
     #[cold]
@@ -219,15 +232,7 @@ impl Handler for Generator {
     }
 
     fn end_of_stream(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        if let Some(reply) = client.reader.end_of_stream() {
-            self.count(client, reply, connection.now());
-            self.to_resend.extend(client.burst.take());
-        } else if client.reader.is_in_body() {
-            self.lost(client, Failure::Length);
-        } else {
-            self.lost(client, Failure::Closed);
-        }
-        self.close(connection, client);
+        self.ended(connection, client, client.tls.is_none());
     }
 
     fn writable(&mut self, connection: &mut Connection<'_>, client: &mut Client) {

@@ -32,3 +32,14 @@ fn extreme_weights_make_a_bounded_cycle_that_leaves_none_out() {
     let order = order(&[1e9, 0.001], LONGEST_CYCLE as usize + 1);
     assert_eq!(turns_of(1, &order), 1);
 }
+
+#[test]
+fn it_says_how_far_rounding_has_moved_the_shares() {
+    let misplaced = |weights: &[f64]| {
+        let weighted = weights.iter().map(|weight| (vec![0].into(), *weight));
+        Mix::new(weighted.collect()).misplaced
+    };
+    assert!(misplaced(&[0.7, 0.2, 0.1]) < 1e-9);
+    let long_tail = [&[9_900_000.0][..], &[1.0; 100_000]].concat();
+    assert!((0.07..0.08).contains(&misplaced(&long_tail)));
+}

@@ -127,3 +127,13 @@ fn text_stays_text_in_the_page_and_an_empty_run_draws_nothing_wrong() {
         }
     }
 }
+
+#[test]
+fn a_server_that_has_died_does_not_pass_a_closed_loop() {
+    let verdict = |refusals| {
+        let refuse =
+            |it: &mut Measurement| (0..refusals).for_each(|_| it.tally.fail(Failure::Refused, 0));
+        report(None, refuse).held_to(Some(SECOND)).met_its_goal()
+    };
+    assert_eq!([verdict(5), verdict(100)], [Some(true), Some(false)]);
+}

@@ -4,7 +4,7 @@ fn encoded(method: Option<&str>, headers: &[&str], body: Option<&str>) -> Result
     let draft = Draft {
         method: method.map(|it| parse_method(it).unwrap()),
         headers: headers.iter().map(|it| parse_header(it).unwrap()).collect(),
-        body: body.map(|it| it.to_owned().into()),
+        body: body.map(|it| Payload::new(it.to_owned())),
     };
     let request = draft.encode(&"http://a".parse().unwrap(), false)?;
     let bytes = [&request.start[..], &request.long_body].concat();
@@ -99,4 +99,16 @@ fn a_body_is_framed_once() {
     ] {
         assert!(encoded(None, headers, Some("a")).is_err(), "{headers:?}");
     }
+}
+
+#[test]
+fn requests_share_a_chunked_body() {
+    let draft = Draft {
+        headers: vec!["Transfer-Encoding: chunked".into()],
+        body: Some(Payload::new(vec![0; 2 * SHORT_BYTES])),
+        ..Draft::default()
+    };
+    let url = Url::new(([192, 0, 2, 1], 80).into(), "/");
+    let [one, other] = [draft.clone(), draft].map(|it| it.encode(&url, false).unwrap());
+    assert_eq!(one.long_body.as_ptr(), other.long_body.as_ptr());
 }

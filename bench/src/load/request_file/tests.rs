@@ -88,7 +88,7 @@ fn flags_fill_in_what_a_request_does_not_say() {
     let defaults = Draft {
         method: Some("PUT".into()),
         headers: vec!["A: flag".into(), "B: flag".into()],
-        body: Some("x".into()),
+        body: Some(Payload::new("x")),
     };
     assert_eq!(
         requests_in(b"/1\nGET /2\n a: own", Some("http://b"), &defaults).unwrap(),
