@@ -184,6 +184,15 @@ MAP(syn_burst, PERCPU_ARRAY, __u32, __u64, 1, 0);
 // When the first fragment of each datagram was dropped.
 MAP(fragmented, LRU_HASH, struct datagram, __u64, 1024, 0);
 
+static __always_inline __u8 port_flags(__be16 wire_port)
+{
+	__u32 port = bpf_ntohs(wire_port);
+	__u32 index = port / PORTS_PER_BLOCK;
+	const struct port_block *block = bpf_map_lookup_elem(&ports, &index);
+
+	return block ? block->port[port % PORTS_PER_BLOCK] : ROLE_NONE;
+}
+
 static __always_inline void count(__u32 counter)
 {
 	__u64 *value = bpf_map_lookup_elem(&counters, &counter);

@@ -150,6 +150,11 @@ static __always_inline bool parse_ipv6(struct xdp_md *ctx, __u32 offset, struct 
 	return !is_extension_header(out->protocol) || skip_extension_headers(ctx, out);
 }
 
+static __always_inline __u64 untagged_station(const void *frame)
+{
+	return *(const __u64 *)frame & bpf_cpu_to_be64(~0xffffull);
+}
+
 static __always_inline bool parse_frame(struct xdp_md *ctx, struct packet *out, __u64 *station)
 {
 	// Any IP packet is longer than a tag, so one check covers both places of the EtherType.
@@ -160,7 +165,7 @@ static __always_inline bool parse_frame(struct xdp_md *ctx, struct packet *out, 
 	__u32 offset = ETH_HLEN;
 	__be16 ether_type = words[ETH_ALEN];
 
-	*station = *(const __u64 *)words & bpf_cpu_to_be64(~0xffffull);
+	*station = untagged_station(words);
 	if (ether_type == bpf_htons(ETH_P_8021Q)) {
 		*station |= bpf_cpu_to_be64(bpf_ntohs(words[ETH_ALEN + 1]) & VLAN_ID_MASK);
 		offset += VLAN_TAG_LENGTH;

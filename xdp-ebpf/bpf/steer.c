@@ -2,6 +2,7 @@
 // and everything else to the kernel.
 
 #include "cookie.h"
+#include "predict.h"
 
 #define ICMP_HEADER_LENGTH 8
 #define ICMP_UNREACHABLE 3
@@ -53,16 +54,10 @@ static __always_inline bool is_local(const struct first_addresses *first,
 static __always_inline enum role role_of(const struct address *address, __be16 wire_port,
 					 const struct first_addresses *first)
 {
-	__u32 port = bpf_ntohs(wire_port);
-	__u32 index = port / PORTS_PER_BLOCK;
-	const struct port_block *block = bpf_map_lookup_elem(&ports, &index);
-
-	if (!block)
-		return ROLE_NONE;
-	__u8 flags = block->port[port % PORTS_PER_BLOCK];
+	__u8 flags = port_flags(wire_port);
 
 	if (flags & PORT_HAS_ENDPOINTS) {
-		struct endpoint endpoint = { *address, port };
+		struct endpoint endpoint = { *address, bpf_ntohs(wire_port) };
 		const __u8 *role = bpf_map_lookup_elem(&endpoints, &endpoint);
 
 		if (role)
@@ -127,6 +122,13 @@ static __always_inline bool is_in_burst(bool syn)
 	return false;
 }
 
+// Every segment for a listener must be shown to this.
+static __always_inline bool is_answering(const struct settings *current, bool syn)
+{
+	return current->cookies == COOKIES_IN_BURSTS ? is_in_burst(syn) :
+						       current->cookies == COOKIES_ON;
+}
+
 // The rest of a ring is kept for the connections that are open.
 static __always_inline bool has_room_for_syn(__u32 socket)
 {
@@ -156,8 +158,7 @@ static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *pa
 		if (is_denied(packet, current->unlisted_source))
 			return counted(COUNT_DROPPED_DENIED, XDP_DROP);
 		bool syn = is_syn(segment);
-		bool answering = current->cookies == COOKIES_IN_BURSTS ? is_in_burst(syn) :
-									 current->cookies == COOKIES_ON;
+		bool answering = is_answering(current, syn);
 
 		if (syn)
 			count(COUNT_SYNS);
@@ -255,6 +256,10 @@ static __always_inline int steer(struct xdp_md *ctx)
 
 	if (!current)
 		return pass();
+	if (is_predicted(ctx, current)) {
+		is_answering(current, false);
+		return redirect(ctx->rx_queue_index, COUNT_REDIRECTED);
+	}
 	const struct device *device = current->devices;
 	__u32 socket = ctx->rx_queue_index;
 

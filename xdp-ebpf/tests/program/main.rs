@@ -6,6 +6,7 @@ mod cookies;
 mod devices;
 mod filter;
 mod frames;
+mod prediction;
 mod replies;
 mod steering;
 
