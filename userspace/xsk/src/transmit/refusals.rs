@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 use super::Transmitter;
 use crate::ring::Descriptor;
 
-/// A device that refuses frames for longer than this is not merely busy.
-const PATIENCE: Duration = Duration::from_millis(2);
+/// A device that refuses frames for longer than this is not merely busy. In a flood, the kernel
+/// thread that empties it may wait several of the scheduler's slices for its CPU.
+const PATIENCE: Duration = Duration::from_millis(50);
 /// What it refuses is then dropped for this long, so that it cannot take all our time.
 const REST: Duration = Duration::from_millis(100);
 
