@@ -9,7 +9,7 @@ use crossbeam_queue::SegQueue;
 use shunt_tcp::ConnId;
 use shunt_wire::FlowKey;
 
-use super::host_client::HostClients;
+use super::host_client::HostClient;
 use super::pipe::Pipe;
 use super::wakers::Wakers;
 use crate::shared::lock;
@@ -22,7 +22,7 @@ pub(super) enum Arrival {
         flow: FlowKey,
         pipe: Option<Arc<Pipe>>,
     },
-    Host(net::TcpStream, HostClients),
+    Host(net::TcpStream, HostClient),
 }
 
 const OPEN: u8 = 0;

@@ -11,6 +11,7 @@ use tokio::sync::watch;
 use super::backlog::{Arrival, Backlog};
 use super::closed_ports::ClosedPorts;
 use super::ending::Ending;
+use super::host_client::HostClient;
 use super::pipe::{Pipe, Pump};
 use super::wakers::{Waiter, Wakers};
 use crate::handler::states::States;
@@ -286,8 +287,11 @@ impl Api for Events {
 
     fn serve_host(&mut self, _: &mut Datapath, listener: ListenAddr, client: TcpStream) {
         let has_room = |port: &&Port| port.address == listener && port.backlog.len() < port.limit;
-        if let Some(port) = self.ports.iter().find(has_room) {
-            let arrival = Arrival::Host(client, self.ending.host_clients.clone());
+        // A lack of descriptors turns this client away, and does not fail the task that accepts.
+        if let Some(port) = self.ports.iter().find(has_room)
+            && let Ok(guard) = HostClient::new(&client, self.ending.host_clients.clone())
+        {
+            let arrival = Arrival::Host(client, guard);
             port.backlog.push(arrival, &mut self.to_wake);
             self.wake();
         }

@@ -82,7 +82,7 @@ impl StackListener {
                     let peer = stream.peer_addr();
                     (TcpStream::on_stack(stream), peer)
                 }
-                Arrival::Host(stream, all) => {
+                Arrival::Host(stream, client) => {
                     // A client that has already gone is no failure of the listener.
                     let Ok(peer) = stream.peer_addr() else {
                         continue;
@@ -90,7 +90,7 @@ impl StackListener {
                     SockRef::from(&stream).set_linger(None)?;
                     stream.set_nodelay(self.options.socket.nodelay)?;
                     let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
-                    (TcpStream::from_host(stream, all)?, peer)
+                    (TcpStream::from_host(stream, client)?, peer)
                 }
             }));
         }

@@ -12,7 +12,7 @@ use tokio::net::ToSocketAddrs;
 use tokio::task::coop;
 
 use super::crew::Workers;
-use super::host_client::{HostClient, HostClients};
+use super::host_client::HostClient;
 use super::names::{first_that_works, is_for_kernel};
 use super::stack_stream::StackStream;
 
@@ -38,8 +38,7 @@ impl TcpStream {
         Self(Stack(stream))
     }
 
-    pub(super) fn from_host(stream: net::TcpStream, all: HostClients) -> io::Result<Self> {
-        let client = HostClient::new(&stream, all)?;
+    pub(super) fn from_host(stream: net::TcpStream, client: HostClient) -> io::Result<Self> {
         let stream = tokio::net::TcpStream::from_std(stream)?;
         Ok(Self(Kernel(stream, Some(client))))
     }

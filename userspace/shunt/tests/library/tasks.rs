@@ -243,13 +243,15 @@ fn two_workers_can_ask_about_each_others_streams_at_once() {
     kernel_server(&bed, 2, echo_back);
     let server = address(&bed.client);
     let shared = Arc::new(([const { OnceLock::new() }; 2], Barrier::new(2)));
+    let both_connect = Arc::new(tokio::sync::Barrier::new(2));
     let stack = start_tasks(&bed, move |worker| {
-        let shared = Arc::clone(&shared);
+        let (shared, both_connect) = (Arc::clone(&shared), Arc::clone(&both_connect));
         async move {
             let (streams, both_block) = &*shared;
             streams[worker]
                 .set(TcpStream::connect(server).await?)
                 .unwrap();
+            both_connect.wait().await;
             both_block.wait();
             streams[1 - worker].get().unwrap().status().map(drop)
         }
