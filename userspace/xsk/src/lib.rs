@@ -22,7 +22,7 @@ mod transmit;
 
 pub use open::{OpenError, bind, open};
 pub use options::{CopyMode, LARGEST_SINGLE_BUFFER_MTU, LINK_OVERHEAD, Options};
-pub use receive::{BATCH, Batch, ReceiveCounters, Receiver};
+pub use receive::{BATCH, Batch, LONGEST_FRAME, ReceiveCounters, Receiver};
 pub use socket::Socket;
 pub use sys::kernel_has_multi_buffer;
 pub use transmit::{Flush, KICK_AGAIN_AFTER, TransmitCounters, Transmitter};

@@ -9,9 +9,9 @@ use crate::{Socket, sys};
 
 /// The most frames that one [`Batch`] holds.
 pub const BATCH: usize = 64;
-/// A batch goes on to the end of its last frame, which may be a segment that the kernel has merged.
-/// One that is longer than this may be cut short.
-const LONGEST_FRAME: usize = 72 << 10;
+/// More than a segment that the kernel has merged. A batch goes on to the end of its last frame, but
+/// one that is longer than this may be cut short.
+pub const LONGEST_FRAME: usize = 72 << 10;
 
 /// The receiving half of a queue. Its descriptor is readable while frames wait.
 #[derive(Debug)]

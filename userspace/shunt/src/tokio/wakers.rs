@@ -16,15 +16,20 @@ impl Waiter {
     /// Takes the place of any other task, which is woken to find another.
     #[inline]
     pub(super) fn wait(&mut self, waker: &Waker) {
-        if !(self.waker.as_ref()).is_some_and(|kept| kept.will_wake(waker)) {
+        if !self.holds(waker) {
             self.wake();
             self.waker = Some(waker.clone());
         }
         self.waiting = true;
     }
 
+    #[inline]
+    fn holds(&self, waker: &Waker) -> bool {
+        (self.waker.as_ref()).is_some_and(|kept| kept.will_wake(waker))
+    }
+
     pub(super) fn holds_other_than(&self, waker: &Waker) -> bool {
-        self.waiting && (self.waker.as_ref()).is_some_and(|kept| !kept.will_wake(waker))
+        self.waiting && !self.holds(waker)
     }
 
     /// Says whether a task was waiting.

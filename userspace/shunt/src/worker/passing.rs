@@ -30,10 +30,14 @@ impl Edge {
         frame: &[u8],
         handed_over: Option<Journey>,
     ) -> bool {
+        if handed_over == Some(Journey::Final) {
+            return false;
+        }
         let sorting = engine.sort(frame);
         match successor {
-            _ if sorting.is_known || handed_over == Some(Journey::Final) => false,
-            _ if handed_over.is_none() && sorting.other_worker.is_some() => false,
+            _ if sorting.is_known || handed_over.is_none() && sorting.other_worker.is_some() => {
+                false
+            }
             Some(successor) => {
                 if let Some(Journey::AskedBy(asker)) = handed_over {
                     successor.asker = asker;

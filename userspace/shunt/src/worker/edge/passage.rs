@@ -8,15 +8,13 @@ use std::net::Shutdown;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 
-use shunt_xsk::Flush;
+use shunt_xsk::{Flush, LONGEST_FRAME};
 use socket2::Socket;
 
 /// A record's kind, its asker, and its frame's length.
 const HEADER: usize = 6;
 /// A message that has grown to this length is sent.
 const FULL: usize = 32 << 10;
-/// More than a segment that the kernel has merged.
-const LONGEST_FRAME: usize = 72 << 10;
 const LONGEST_MESSAGE: usize = FULL + HEADER + LONGEST_FRAME;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
