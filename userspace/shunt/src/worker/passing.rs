@@ -66,8 +66,10 @@ impl Datapath {
                 break;
             }
         }
-        for index in 0..self.edge.predecessors.all.len() {
-            self.read_predecessor(index, application);
+        if !self.edge.predecessors.must_wait {
+            for index in 0..self.edge.predecessors.all.len() {
+                self.read_predecessor(index, application);
+            }
         }
         let is_open = |passage: &Passage| passage.reads || passage.writes;
         (self.edge.predecessors.all).retain(|one| is_open(&one.passage));
@@ -178,8 +180,7 @@ impl Datapath {
             }
         }
         let Some(ring) = self.edge.queues.sender() else {
-            // The queues may be the next request.
-            return self.handle.requests.is_empty();
+            return true;
         };
         match ring.frame().map(|room| room.get_mut(..frame.len())) {
             Some(Some(room)) => room.copy_from_slice(frame),

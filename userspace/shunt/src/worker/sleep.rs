@@ -24,8 +24,7 @@ impl Datapath {
         let now = self.clock.now;
         if self.last_flush == Flush::Backlog || now - self.last_traffic < self.shared.settings.spin
         {
-            // In a flood the XDP program needs this CPU more than a worker that only spins.
-            if self.last_traffic != now && self.shared.xdp_cookies_on.load(Ordering::Relaxed) {
+            if self.last_traffic != now && self.is_cpu_wanted() {
                 std::thread::yield_now();
             }
             return None;
@@ -46,6 +45,13 @@ impl Datapath {
             Some(time) => Some(housekeeping.min(time - slop)),
             None => Some(housekeeping),
         }
+    }
+
+    /// The XDP program in a flood, or the other process in a replacement, may run on this CPU, and
+    /// needs it more than a worker that only spins.
+    #[inline]
+    fn is_cpu_wanted(&self) -> bool {
+        self.edge.is_shared() || self.shared.xdp_cookies_on.load(Ordering::Relaxed)
     }
 
     /// Arms the doorbell, unless another thread has left work meanwhile. The queues need no such

@@ -326,3 +326,27 @@ fn in_the_background_it_returns_once_it_serves() -> Outcome {
         .run(&format!("kill {}", number.ok_or(&*listeners)?))?;
     assert_detaches(&bed)
 }
+
+/// The new process gets its passages, its queues and its sender one after the other. Here strace
+/// holds it up after each, while a client's requests keep the old process replying.
+#[test]
+fn a_slow_hand_over_loses_no_frame() -> Outcome {
+    let bed = Testbed::new()?;
+    let old = replace(&bed, "")?;
+    let mut client = connect(&bed.client, targets(&bed)[0])?;
+    client.set_nodelay(true)?;
+    let slowed = "strace -o /dev/null -e trace=write -e inject=write:delay_exit=40000";
+    let flags = format!("--listen {PORT} --replace {PATIENT}");
+    let mut new = Process::spawn(serve_command(&bed, slowed, &flags))?;
+    while new.is_running() && !new.output().contains("ready: ") {
+        client.write_all(b"GET /plaintext HTTP/1.1\r\nHost: test\r\n\r\n")?;
+        std::thread::sleep(std::time::Duration::from_millis(5));
+    }
+    client.shutdown(std::net::Shutdown::Write)?;
+    let mut replies = String::new();
+    client.read_to_string(&mut replies)?;
+    assert!(replies.ends_with(http::HELLO), "{replies:?}");
+    // The reply after a lost one would have come out of order.
+    assert_eq!(bed.client.kernel_counter("TcpExtTCPOFOQueue")?, 0);
+    assert_exits_well(old)
+}

@@ -110,7 +110,11 @@ impl Devices {
         for device in &self.open {
             self.crew.hand_out(device.slot, 0, &device.sockets);
         }
-        self.announce()
+        self.announce()?;
+        for worker in self.crew.workers.iter() {
+            worker.submit(|datapath, _| datapath.edge.predecessors.must_wait = false);
+        }
+        Ok(())
     }
 
     /// Closes our copies of what another process now has.

@@ -22,6 +22,8 @@ pub(crate) struct Predecessors {
     pub(in crate::worker) all: Vec<Predecessor>,
     /// The newest has not yet been told to stop, and accepts where we do not.
     pub(crate) newest_listens: bool,
+    /// Our queues are still on their way. What is read before them could only be dropped.
+    pub(crate) must_wait: bool,
     pub(in crate::worker) passed: u64,
     pub(in crate::worker) dropped: u64,
 }
@@ -33,7 +35,7 @@ impl Predecessors {
     }
 
     pub(crate) fn set(&mut self, all: Vec<Predecessor>) {
-        self.all = all;
+        (self.all, self.must_wait) = (all, true);
     }
 
     /// What it has sent is still read.
@@ -88,6 +90,7 @@ impl Predecessors {
     }
 
     pub(in crate::worker) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
-        self.all.iter().filter_map(|one| one.passage.descriptor())
+        let read = self.all.iter().filter(|_| !self.must_wait);
+        read.filter_map(|one| one.passage.descriptor())
     }
 }
