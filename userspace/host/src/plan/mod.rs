@@ -80,15 +80,7 @@ impl Plan {
             vlan: wiring.vlan,
             cpus: choose_cpus(facts, wishes, &wiring),
             frames: choose_frames(facts, wishes, &wiring),
-            checksums: match wiring
-                .members
-                .iter()
-                .all(|member| member.link.kind == Kind::Hardware)
-            {
-                true => Checksums::Verify,
-                // Senders on this host leave checksums for hardware to finish, and so does GRO.
-                false => Checksums::AcceptUnfinished,
-            },
+            checksums: choose_checksums(facts, wishes, &wiring),
             devices: Vec::new(),
         };
         plan.devices = plan.devices_now(facts);
@@ -207,6 +199,17 @@ fn choose_cpus(facts: &Facts, wishes: &Wishes, wiring: &Wiring<'_>) -> Vec<usize
         .map(|queues| queues.receive.min(queues.transmit));
     cpus.truncate((queues.min().unwrap_or(1) as usize).min(MOST_WORKERS));
     cpus
+}
+
+/// Senders on this host leave checksums for hardware to finish, and so does GRO.
+fn choose_checksums(facts: &Facts, wishes: &Wishes, wiring: &Wiring<'_>) -> Checksums {
+    let is_straight_from_the_wire = |member: &Member<'_>| {
+        member.link.kind == Kind::Hardware && !modes::gets_merged_frames(facts, wishes, member)
+    };
+    match wiring.members.iter().all(is_straight_from_the_wire) {
+        true => Checksums::Verify,
+        false => Checksums::AcceptUnfinished,
+    }
 }
 
 fn choose_frames(facts: &Facts, wishes: &Wishes, wiring: &Wiring<'_>) -> Options {

@@ -89,7 +89,10 @@ fn a_vlan_is_met_on_the_nics_with_its_tag() {
 
 #[test]
 fn a_software_device_gets_merged_frames_in_generic_mode() {
-    for case in [bridge(), vlan_on(bridge()), vlan_on(Case::new("hv_netvsc"))] {
+    let hyper_v = || Case::new("hv_netvsc");
+    assert_eq!(hyper_v().plan().checksums, Checksums::Verify);
+    let generic = hyper_v().change(|case| case.wishes.attach_mode = Some(Mode::Generic));
+    for case in [bridge(), vlan_on(bridge()), vlan_on(hyper_v()), generic] {
         let plan = case.plan();
         assert_eq!(
             (plan.vlan, plan.frames.merged, plan.checksums),
