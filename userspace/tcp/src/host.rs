@@ -116,4 +116,7 @@ pub trait CookieSenders {
     /// Whether another worker or the XDP program may have sent a cookie of `epoch`. It may be
     /// slow: it is asked only about a cookie whose hash is right, and a yes is remembered.
     fn may_have_sent(&mut self, epoch: u64) -> bool;
+
+    /// Whether the XDP program answers every SYN just now. This must be quick.
+    fn is_program_answering(&self) -> bool;
 }

@@ -121,6 +121,23 @@ fn forced_cookies_need_nothing_of_the_peer_in_generic_mode() -> Outcome {
     assert_the_program_answers(&bed, &mut server)
 }
 
+#[test]
+fn a_segment_that_overtakes_the_first_after_the_programs_cookie_draws_no_reset() -> Outcome {
+    let bed = Testbed::new()?;
+    let server = Server::start(&bed, "--xdp-cookies always --attach-mode generic")?;
+    (server.process).wait_for_line("the XDP program now answers", PATIENCE)?;
+    let peer = Peer::new(&bed)?;
+    let syn_ack = peer.open(&flow_to(targets(&bed)[0], 0))?;
+    let (first, mut second) = (header_after(&syn_ack), header_after(&syn_ack));
+    second.seq += REQUEST.len() as u32;
+    for header in [second, first] {
+        peer.send(&peer.frame(&syn_ack.flow, &header, &[], REQUEST))?;
+    }
+    let reply = peer.receive(|reply| reply.flow == syn_ack.flow)?;
+    assert!(reply.payload.ends_with(HELLO.as_bytes()));
+    Ok(())
+}
+
 fn key_file(name: &str, secret: &str, mode: u32) -> Outcome<String> {
     let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(format!("{name}.key"));
     fs::write(&path, secret)?;

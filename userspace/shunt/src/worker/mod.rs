@@ -21,6 +21,7 @@ use std::io;
 use std::net::TcpStream;
 use std::ops::ControlFlow;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use shunt_tcp::{Application, CookieSenders, Engine, LinkProperties, ListenerId, Secrets};
@@ -94,10 +95,7 @@ impl Datapath {
         if shared.directory.is_some() {
             engine.set_directory(Box::new(Ownership::new(Arc::clone(&shared), index as u8)));
         }
-        // With a key that was given, another host may have sent any cookie.
-        if shared.settings.defences.cookie_key.is_none() {
-            engine.set_cookie_senders(Box::new(ThisStack(Arc::clone(&shared))));
-        }
+        engine.set_cookie_senders(Box::new(ThisStack(Arc::clone(&shared))));
         if let Some(key) = &shared.keys.dialing {
             engine.set_dialing_key(key);
         }
@@ -279,6 +277,12 @@ impl CookieSenders for ThisStack {
     }
 
     fn may_have_sent(&mut self, epoch: u64) -> bool {
-        self.0.cookies_sent.last_epoch(&self.0.steering) >= epoch
+        // With a key that was given, another host may have sent any cookie.
+        self.0.settings.defences.cookie_key.is_some()
+            || self.0.cookies_sent.last_epoch(&self.0.steering) >= epoch
+    }
+
+    fn is_program_answering(&self) -> bool {
+        self.0.xdp_cookies_on.load(Ordering::Relaxed)
     }
 }

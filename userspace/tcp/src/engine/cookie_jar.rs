@@ -10,7 +10,7 @@ const SPENT_SLOTS: usize = 1 << 14;
 pub(super) struct CookieJar {
     master: [u8; 16],
     keys: CookieKeys,
-    /// `None` if any host may have the key.
+    /// With `None`, anyone may have sent any cookie.
     senders: Option<Box<dyn CookieSenders>>,
     /// The last epoch in which this engine sent a cookie, and the last in which another may have.
     sent_in: Option<u64>,
@@ -68,6 +68,10 @@ impl CookieJar {
         let keys = self.keys.rotate(&self.master, unix_seconds);
         let (epoch, offer) = keys.open(&ack.flow, ack.header.seq - 1, ack.header.ack - 1)?;
         self.may_have_been_sent(epoch).then_some(offer)
+    }
+
+    pub fn is_program_answering(&self) -> bool {
+        (self.senders.as_ref()).is_some_and(|senders| senders.is_program_answering())
     }
 
     pub fn is_spent(&self, ack: &Segment<'_>, flow_hash: u32) -> bool {

@@ -110,8 +110,8 @@ impl Engine {
     /// Whether a segment without a valid cookie may be a later segment of a cookie's connection.
     /// The first will come again, so a reset would only do harm.
     fn may_have_overtaken(&self, segment: &Segment<'_>, hash: u32) -> bool {
-        let last_used = self.cookies.last_used;
-        last_used.is_some_and(|at| self.cx.now.since(at) < OVERTAKING_GRACE)
+        let is_recent = |at| self.cx.now.since(at) < OVERTAKING_GRACE;
+        (self.cookies.last_used.is_some_and(is_recent) || self.cookies.is_program_answering())
             && !segment.has(Flags::SYN)
             && !self.cookies.is_spent(segment, hash)
             && self.age_of_cookie(segment, OVERTAKING_GRACE).is_some()

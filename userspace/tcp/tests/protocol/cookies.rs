@@ -162,6 +162,10 @@ fn a_cookie_made_elsewhere_ends_time_wait() {
 struct Ledger(Rc<Cell<Option<u64>>>);
 
 impl CookieSenders for Ledger {
+    fn is_program_answering(&self) -> bool {
+        false
+    }
+
     fn note_sent(&mut self, epoch: u64) {
         self.0.set(Some(epoch));
     }
