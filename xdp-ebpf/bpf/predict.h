@@ -6,8 +6,8 @@
 
 #define IPV4_WITHOUT_OPTIONS 0x45
 
-// An untagged IPv4 segment that is no SYN, for a port on which we listen at all of the host's
-// addresses, while there are no prefix lists.
+// An untagged IPv4 segment that is no SYN, on the first device and to the host's first address, for
+// a port on which we listen at all addresses, while there are no prefix lists.
 static __always_inline bool is_predicted(const struct xdp_md *ctx, const struct settings *current)
 {
 	const struct ethhdr *ethernet = (void *)(long)ctx->data;

@@ -3,7 +3,12 @@
 use std::fs::read_to_string;
 use std::path::Path;
 
-const TEST_FOLDERS: [&str; 3] = ["tcp/tests/protocol", "wire/tests", "shunt/tests/library"];
+const TEST_FOLDERS: [&str; 4] = [
+    "tcp/tests/protocol",
+    "wire/tests",
+    "shunt/tests/library",
+    "cli/tests/end_to_end/hosts",
+];
 
 #[test]
 fn every_must_names_a_test_that_exists_or_says_why_not() {
