@@ -3,7 +3,7 @@
 use std::error::Error;
 use std::io::{self, Write};
 
-use shunt::internal::{Finding, Level, diagnose};
+use shunt::internal::{Finding, Fix, Level, diagnose, has_interface_and_listener};
 
 use crate::config::{Flags, Settings};
 
@@ -18,7 +18,10 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
-    let (interface, findings) = diagnose(Settings::load(&args.flags)?.builder()?)?;
+    let builder = Settings::load(&args.flags)?.builder()?;
+    let (_, listens) = has_interface_and_listener(&builder);
+    let (interface, findings) = diagnose(builder)?;
+    let command = |finding: &Finding| Some(as_command(finding.fix.as_ref()?, &args.flags, listens));
     let ready = !findings.iter().any(Finding::is_failure);
     let mut out = io::stdout().lock();
     if args.json {
@@ -27,7 +30,7 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
                 "check": finding.check,
                 "level": level(finding).to_lowercase(),
                 "message": finding.message,
-                "fix": finding.fix,
+                "fix": command(finding),
             })
         };
         let report = serde_json::json!({
@@ -40,12 +43,22 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     } else {
         findings
             .iter()
-            .try_for_each(|finding| print(&mut out, finding))?;
+            .try_for_each(|finding| print(&mut out, finding, command(finding)))?;
     }
     match ready {
         true => Ok(()),
         false => Err(format!("{interface} is not ready: mend what failed, as is shown").into()),
     }
+}
+
+fn as_command(fix: &Fix, flags: &Flags, listens: bool) -> String {
+    let mut changes = Vec::from_iter((!listens).then_some(("listen", "8080")));
+    match fix {
+        Fix::Command(command) => return command.clone(),
+        Fix::Setting(name, value) => changes.push((name, value)),
+        Fix::Sudo => {}
+    }
+    flags.serve_command(&changes)
 }
 
 fn level(finding: &Finding) -> &'static str {
@@ -56,7 +69,7 @@ fn level(finding: &Finding) -> &'static str {
     }
 }
 
-fn print(out: &mut impl Write, finding: &Finding) -> io::Result<()> {
+fn print(out: &mut impl Write, finding: &Finding, fix: Option<String>) -> io::Result<()> {
     writeln!(
         out,
         "{:<5} {:<13} {}",
@@ -64,8 +77,6 @@ fn print(out: &mut impl Write, finding: &Finding) -> io::Result<()> {
         finding.check,
         finding.message
     )?;
-    finding
-        .fix
-        .iter()
+    fix.iter()
         .try_for_each(|fix| writeln!(out, "{:<19} $ {fix}", ""))
 }

@@ -3,8 +3,6 @@
 use std::fmt;
 use std::io::{self, ErrorKind};
 
-use crate::links::Link;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Level {
     Ok,
@@ -19,8 +17,47 @@ pub struct Finding {
     pub check: &'static str,
     pub level: Level,
     pub message: String,
-    /// A command that mends it.
-    pub fix: Option<String>,
+    pub fix: Option<Fix>,
+}
+
+/// What mends a finding. Only `shunt doctor` knows the command that starts the program again.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Fix {
+    Command(String),
+    /// A name and a value.
+    Setting(&'static str, String),
+    Sudo,
+}
+
+impl<T: Into<String>> From<T> for Fix {
+    fn from(command: T) -> Self {
+        Self::Command(command.into())
+    }
+}
+
+impl fmt::Display for Fix {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Command(command) => write!(out, "run `{command}`"),
+            Self::Setting(name, value) => {
+                write!(
+                    out,
+                    "start with the setting `--{name} {}`",
+                    shell_word(value)
+                )
+            }
+            Self::Sudo => out.write_str("start it with sudo, or grant them"),
+        }
+    }
+}
+
+/// `text` as one word of a command that can be pasted into a shell.
+pub fn shell_word(text: &str) -> String {
+    let is_plain = |c: char| c.is_alphanumeric() || "._-,/:".contains(c);
+    if !text.is_empty() && text.chars().all(is_plain) {
+        return text.to_owned();
+    }
+    format!("'{}'", text.replace('\'', r"'\''"))
 }
 
 pub(crate) fn ok(message: impl Into<String>) -> Finding {
@@ -32,7 +69,7 @@ pub(crate) fn ok(message: impl Into<String>) -> Finding {
     }
 }
 
-pub(crate) fn warn(message: impl Into<String>, fix: impl Into<String>) -> Finding {
+pub(crate) fn warn(message: impl Into<String>, fix: impl Into<Fix>) -> Finding {
     Finding {
         level: Level::Warn,
         fix: Some(fix.into()),
@@ -40,20 +77,15 @@ pub(crate) fn warn(message: impl Into<String>, fix: impl Into<String>) -> Findin
     }
 }
 
-pub(crate) fn fail(kind: ErrorKind, message: impl Into<String>, fix: impl Into<String>) -> Finding {
+pub(crate) fn fail(kind: ErrorKind, message: impl Into<String>, fix: impl Into<Fix>) -> Finding {
     Finding {
         level: Level::Fail(kind),
         ..warn(message, fix)
     }
 }
 
-/// The remedy for what a setting mends.
-pub(crate) fn serve_with(interface: &Link, flags: &str) -> String {
-    let command = format!(
-        "sudo shunt serve --iface {} --listen 8080 {flags}",
-        interface.quoted()
-    );
-    command.trim_end().to_owned()
+pub(crate) fn setting(name: &'static str, value: impl Into<String>) -> Fix {
+    Fix::Setting(name, value.into())
 }
 
 impl Finding {
@@ -83,7 +115,7 @@ impl fmt::Display for Finding {
         formatter.write_str(&self.message)?;
         self.fix
             .iter()
-            .try_for_each(|fix| write!(formatter, ": run `{fix}`"))
+            .try_for_each(|fix| write!(formatter, ": {fix}"))
     }
 }
 

@@ -25,7 +25,7 @@ mod way_back;
 pub use cpus::{CpuList, pin_to};
 pub use drivers::Order;
 pub use facts::Facts;
-pub use finding::{Finding, Level};
+pub use finding::{Finding, Fix, Level, shell_word};
 pub use links::{Link, Losses, Mac};
 pub use monitor::{Changes, Monitor, interface_gone};
 pub use network::Network;

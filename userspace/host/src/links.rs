@@ -2,6 +2,7 @@
 
 use std::io;
 
+use crate::finding::shell_word;
 use crate::netlink::{Netlink, attribute, attributes, text, u16_at, u32_at};
 
 pub type Mac = [u8; 6];
@@ -154,11 +155,7 @@ impl Link {
 
     /// Its name, quoted for a shell if it must be.
     pub(crate) fn quoted(&self) -> String {
-        let is_plain = |c: char| c.is_alphanumeric() || "._-".contains(c);
-        if self.name.chars().all(is_plain) {
-            return self.name.clone();
-        }
-        format!("'{}'", self.name.replace('\'', r"'\''"))
+        shell_word(&self.name)
     }
 }
 

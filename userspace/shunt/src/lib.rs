@@ -86,7 +86,7 @@ pub mod internal {
     pub use crate::operate::inspect::snapshot::{Figures, Snapshot};
     pub use crate::start::trust::printable;
     pub use crate::statistics::is_drop;
-    pub use shunt_host::{Finding, Level};
+    pub use shunt_host::{Finding, Fix, Level, shell_word};
 
     /// The interface's own name, and what each check of a start would find.
     pub fn diagnose(builder: crate::Builder) -> std::io::Result<(String, Vec<Finding>)> {

@@ -1,11 +1,11 @@
 //! The settings as command-line flags.
 
-use std::io;
 use std::path::PathBuf;
+use std::{env, io};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 use shunt::Config;
-use shunt::internal::{Arity, GROUPS, set_flag};
+use shunt::internal::{Arity, GROUPS, set_flag, shell_word};
 
 /// The command's own settings: the heading, the name, the name of the value, and the help.
 const OWN: [[&str; 4]; 6] = [
@@ -61,6 +61,31 @@ impl Flags {
             set_flag(&mut config, name, values.clone());
         }
         Ok(config)
+    }
+
+    /// The command that serves with all that was given, but for `changes`. Leaving out `--allow` or
+    /// `--user` would start a server that its operator did not mean to.
+    pub fn serve_command(&self, changes: &[(&str, &str)]) -> String {
+        let mut words = vec!["sudo".to_owned()];
+        for (name, value) in env::vars_os() {
+            let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
+            if name.starts_with("SHUNT_") {
+                words.push(format!("{}={}", shell_word(&name), shell_word(&value)));
+            }
+        }
+        words.push("shunt serve".to_owned());
+        let mut add =
+            |name: &str, value: &str| words.push(format!("--{name} {}", shell_word(value)));
+        self.file
+            .iter()
+            .for_each(|file| add("config", &file.to_string_lossy()));
+        for (name, values) in &self.given {
+            if changes.iter().all(|(changed, _)| changed != name) {
+                values.iter().for_each(|value| add(name, value));
+            }
+        }
+        changes.iter().for_each(|(name, value)| add(name, value));
+        words.join(" ")
     }
 }
 

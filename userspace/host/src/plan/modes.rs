@@ -9,7 +9,7 @@ use super::Wishes;
 use super::wiring::Member;
 use crate::drivers::{Redirects, Version};
 use crate::facts::Facts;
-use crate::finding::{Finding, fail, serve_with};
+use crate::finding::{Finding, fail, setting};
 use crate::links::Kind;
 
 /// From this version on, drivers say what they can do.
@@ -83,8 +83,7 @@ pub(super) fn zero_copy_obstacle(
 ) -> Option<Finding> {
     let (device, driver) = (member.device, member.device.traits());
     let (name, mtu) = (member.link.quoted(), member.link.mtu);
-    let serve_with = |flags| serve_with(&facts.interface, flags);
-    let copy = serve_with("--copy-mode copy");
+    let copy = setting("copy-mode", "copy");
     let is_old = facts.machine.kernel < ABILITIES_ANNOUNCED;
     let largest_mtu = driver
         .zero_copy_mtu(4096)
@@ -124,18 +123,18 @@ pub(super) fn zero_copy_obstacle(
                 "{} cannot fit an MTU of {mtu} in frames of {frame_size} bytes",
                 device.driver
             ),
-            serve_with("--frame-size 4096"),
+            setting("frame-size", "4096"),
         )
     } else if !fits {
         (
             format!("{} cannot fit an MTU of {mtu} in a frame", device.driver),
-            format!("sudo ip link set {name} mtu {largest_mtu}"),
+            format!("sudo ip link set {name} mtu {largest_mtu}").into(),
         )
     } else if device.queues.transmit < device.queues.receive {
         let queues = device.queues.transmit;
         (
             "each receive queue needs a transmit queue".to_owned(),
-            format!("sudo ethtool -L {name} rx {queues} tx {queues}"),
+            format!("sudo ethtool -L {name} rx {queues} tx {queues}").into(),
         )
     } else {
         return None;

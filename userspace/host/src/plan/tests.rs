@@ -110,7 +110,12 @@ impl Case {
             } else {
                 "Fail"
             };
-            Some(format!("{} {level} {}", finding.check, finding.fix?))
+            let fix = match finding.fix? {
+                crate::Fix::Command(command) => command,
+                crate::Fix::Setting(name, value) => format!("--{name} {value}"),
+                crate::Fix::Sudo => "sudo".to_owned(),
+            };
+            Some(format!("{} {level} {fix}", finding.check))
         };
         Vec::from_iter(self.examine().1.into_iter().filter_map(describe)).join("\n")
     }

@@ -90,9 +90,14 @@ fn doctor_and_serve_refuse_a_bridges_port_in_the_same_words() -> Outcome {
         .ok_or("no failure")?;
     let mut server = serve(&bed, "lower0")?;
     assert!(!server.wait(PATIENCE)?.success());
-    for part in ["message", "fix"] {
-        let words = failure[part].as_str().ok_or(part)?;
-        assert!(words.contains("server0"), "{words}");
+    assert_eq!(
+        failure["fix"],
+        "sudo shunt serve --listen 8080 --iface server0"
+    );
+    for words in [
+        failure["message"].as_str().ok_or("no message")?,
+        "`--iface server0`",
+    ] {
         assert!(
             server.output().contains(words),
             "{words}: {}",

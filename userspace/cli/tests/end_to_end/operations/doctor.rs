@@ -103,9 +103,24 @@ fn what_it_fails_serve_refuses_in_the_same_words() -> Outcome {
         for words in [&failure["message"], &failure["fix"]]
             .into_iter()
             .filter_map(Value::as_str)
+            .filter(|words| !words.contains("shunt serve"))
         {
             assert!(refusal.contains(words), "{refusal} lacks {words}");
         }
+        // The library says this to other programs too.
+        assert!(!refusal.contains("shunt serve"), "{refusal}");
     }
+    Ok(())
+}
+
+#[test]
+fn a_command_that_serves_keeps_every_other_setting() -> Outcome {
+    let bed = Testbed::new()?;
+    let flags = "--iface server0 --listen 80 --copy-mode zero-copy --allow 198.18.0.2 --allow ::/0";
+    let line = format!("env SHUNT_USER=nobody {SHUNT} doctor --config /dev/null {flags}");
+    let report = String::from_utf8(bed.server.command_line(&line).output()?.stdout)?;
+    let command = "$ sudo SHUNT_USER=nobody shunt serve --config /dev/null --iface server0 \
+                   --listen 80 --allow 198.18.0.2 --allow ::/0 --copy-mode copy\n";
+    assert!(report.contains(command), "{report}");
     Ok(())
 }

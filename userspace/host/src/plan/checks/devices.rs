@@ -7,7 +7,7 @@ use shunt_xsk::{CopyMode, LARGEST_SINGLE_BUFFER_MTU};
 
 use super::{Case, Member};
 use crate::facts::{Device, Facts};
-use crate::finding::{Finding, Level, fail, ok, serve_with, warn};
+use crate::finding::{Finding, Level, fail, ok, setting, warn};
 use crate::links::{Kind, Link};
 use crate::plan::modes;
 
@@ -66,7 +66,7 @@ pub(super) fn wiring(Case { facts, wiring, .. }: &Case<'_>) -> Finding {
             "{name} is a member of {}, which has the addresses and routes",
             master.quoted()
         );
-        fail(InvalidInput, message, serve_with(master, ""))
+        fail(InvalidInput, message, setting("iface", &master.name))
     } else if let Some(lower) = arp_rival(facts) {
         let lower = lower.quoted();
         let message = format!(
@@ -85,11 +85,7 @@ pub(super) fn wiring(Case { facts, wiring, .. }: &Case<'_>) -> Finding {
         )
     } else if names.len() > MAX_DEVICES {
         let message = format!("{name} has more than {MAX_DEVICES} members");
-        fail(
-            Unsupported,
-            message,
-            serve_with(&facts.interface, "--attach-mode generic"),
-        )
+        fail(Unsupported, message, setting("attach-mode", "generic"))
     } else {
         let tag = wiring
             .vlan
@@ -128,7 +124,7 @@ pub(super) fn native_xdp(case: &Case<'_>, member: &Member<'_>) -> Finding {
         return ok(format!("{driver} runs XDP natively"));
     }
     let message = format!("{name} ({driver}) cannot redirect frames in native XDP as it is set up");
-    let fix = serve_with(&case.facts.interface, "--attach-mode generic");
+    let fix = setting("attach-mode", "generic");
     match wishes.attach_mode {
         Some(_) if !may_be_native => fail(Unsupported, message, fix),
         _ => warn(
@@ -223,8 +219,8 @@ pub(super) fn mtu(case: &Case<'_>, member: &Member<'_>) -> Finding {
     if case.plan.frames.jumbo.is_some() && !case.facts.machine.has_multi_buffer {
         let (mtu, name) = (interface.mtu, interface.quoted());
         let fix = match mtu > LARGEST_SINGLE_BUFFER_MTU {
-            true => lower(name.clone(), LARGEST_SINGLE_BUFFER_MTU),
-            false => serve_with(interface, "--frame-size 4096"),
+            true => lower(name.clone(), LARGEST_SINGLE_BUFFER_MTU).into(),
+            false => setting("frame-size", "4096"),
         };
         let message = format!(
             "the MTU of {mtu} on {name} needs multi-buffer AF_XDP, which came in Linux 6.6"
@@ -308,7 +304,7 @@ pub(super) fn xdp_program(case: &Case<'_>, member: &Member<'_>) -> Finding {
         (Some(_), Some(process)) => fail(
             ResourceBusy,
             format!(
-                "another XDP program is attached to {name}: Shunt already serves here, as process {process}; take over with --replace, or stop it"
+                "another XDP program is attached to {name}: Shunt already serves here, as process {process}; a server can take over with --replace; or stop it"
             ),
             format!("sudo kill {process}"),
         ),

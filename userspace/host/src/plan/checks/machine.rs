@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io::ErrorKind::{InvalidInput, OutOfMemory, PermissionDenied, Unsupported};
 
 use super::{Case, Member};
-use crate::finding::{Finding, fail, ok, serve_with, warn};
+use crate::finding::{Finding, Fix, fail, ok, setting, warn};
 
 const OLDEST_KERNEL: (u32, u32) = (5, 15);
 const OLDEST_TESTED_KERNEL: (u32, u32) = (6, 1);
@@ -47,12 +47,7 @@ pub(super) fn cpus(Case { facts, plan, .. }: &Case<'_>) -> Finding {
     let wanted = plan.wishes.cpus.as_deref().unwrap_or(&machine.cpus);
     let invalid = |message| fail(InvalidInput, message, "lscpu -e  # and choose from those");
     let mut seen = BTreeSet::new();
-    let fewer = |count: usize| {
-        serve_with(
-            &facts.interface,
-            &format!("--cpus {}", list(&plan.cpus[..count])),
-        )
-    };
+    let fewer = |count: usize| setting("cpus", list(&plan.cpus[..count]));
     if wanted.is_empty() {
         invalid("the list of CPUs is empty".to_owned())
     } else if let Some(cpu) = wanted.iter().find(|cpu| !seen.insert(**cpu)) {
@@ -100,7 +95,7 @@ pub(super) fn privileges(Case { facts, .. }: &Case<'_>) -> Finding {
         "this process lacks {}, which root and the systemd unit have",
         missing.join(", ")
     );
-    fail(PermissionDenied, message, serve_with(&facts.interface, ""))
+    fail(PermissionDenied, message, Fix::Sudo)
 }
 
 pub(super) fn memlock(Case { facts, plan, .. }: &Case<'_>) -> Finding {
@@ -165,7 +160,7 @@ pub(super) fn interrupts(case: &Case<'_>, Member { device, .. }: &Member<'_>) ->
     }
 }
 
-pub(super) fn numa(Case { facts, plan, .. }: &Case<'_>, member: &Member<'_>) -> Finding {
+pub(super) fn numa(Case { plan, .. }: &Case<'_>, member: &Member<'_>) -> Finding {
     let local = &member.device.local_cpus;
     if local.is_empty() {
         ok("the interface belongs to no NUMA node")
@@ -177,7 +172,7 @@ pub(super) fn numa(Case { facts, plan, .. }: &Case<'_>, member: &Member<'_>) -> 
                 "some workers would be on another node than {}",
                 member.link.quoted()
             ),
-            serve_with(&facts.interface, &format!("--cpus {}", list(local))),
+            setting("cpus", list(local)),
         )
     }
 }

@@ -53,10 +53,7 @@ fn a_member_is_refused_with_its_masters_name() {
         let troubles = case
             .change(|case| case.facts.interface.index = 0)
             .troubles();
-        assert_eq!(
-            troubles,
-            format!("bond Fail sudo shunt serve --iface {master} --listen 8080")
-        );
+        assert_eq!(troubles, format!("bond Fail --iface {master}"));
     }
 }
 
