@@ -3,10 +3,10 @@
 mod pcapng;
 
 use std::error::Error;
-use std::fs::OpenOptions;
+use std::fs::{File, OpenOptions, Permissions};
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::net::Shutdown;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::thread;
 
@@ -35,6 +35,15 @@ pub struct Args {
     port: Option<u16>,
 }
 
+/// A file that was there already has kept its mode. A pipe's or a device's is not ours to change.
+fn make_private(file: File) -> io::Result<File> {
+    if file.metadata()?.is_file() {
+        // Some file systems have no modes.
+        let _ = file.set_permissions(Permissions::from_mode(0o600));
+    }
+    Ok(file)
+}
+
 fn create(path: &Path) -> io::Result<Box<dyn Write>> {
     if path != Path::new("-") {
         // Frames hold other people's data.
@@ -43,7 +52,8 @@ fn create(path: &Path) -> io::Result<Box<dyn Write>> {
             .create(true)
             .truncate(true)
             .mode(0o600)
-            .open(path);
+            .open(path)
+            .and_then(make_private);
         let explain = |error| {
             format!(
                 "cannot write {} ({error}): give -w another path",

@@ -1,3 +1,5 @@
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use shunt_testbed::{Process, Testbed, output_of};
@@ -23,7 +25,7 @@ pub fn tcpdump(file: &Scratch) -> Outcome<String> {
     Ok(output_of(
         command
             .args(["-n", "-r", "-"])
-            .stdin(std::fs::File::open(&file.0)?),
+            .stdin(fs::File::open(&file.0)?),
     )?)
 }
 
@@ -31,7 +33,10 @@ pub fn tcpdump(file: &Scratch) -> Outcome<String> {
 fn tshark_reads_every_frame_in_both_directions() -> Outcome {
     let (bed, file) = (Testbed::builder().queues(2).build()?, Scratch::new());
     let mut server = Server::start(&bed, "")?;
+    fs::write(&file.0, "an earlier file, which anyone may read")?;
+    fs::set_permissions(&file.0, Permissions::from_mode(0o644))?;
     let mut capture = start(&bed, &format!("-w {file}"))?;
+    assert_eq!(fs::metadata(&file.0)?.permissions().mode() & 0o777, 0o600);
     for target in targets(&bed) {
         greet(&bed.client, target)?;
     }
