@@ -57,6 +57,8 @@ pub struct Report {
     /// For how long requests were started.
     pub(super) seconds: f64,
     pub(super) interrupted: bool,
+    /// The signal came before the measurement, so the figures are the warm-up's.
+    pub(super) warmup_only: bool,
     /// The sum of `requests`, `requests_failed` and `requests_unsent`.
     requests_scheduled: u64,
     /// Those that got a good reply.
@@ -215,6 +217,7 @@ impl Report {
             },
             seconds,
             interrupted: false,
+            warmup_only: false,
             requests_scheduled: tally.scheduled,
             requests: tally.latency.len(),
             requests_failed: tally.failed,
@@ -297,10 +300,13 @@ impl Report {
         if self.requests > 0 {
             return Ok(());
         }
+        let cause = match (self.tally.errors(), self.connections) {
+            (0, 0) => "no connection was made in time".to_owned(),
+            _ => format!("errors: {}", self.describe_errors()),
+        };
         Err(io::Error::other(format!(
-            "no good reply came from {} (errors: {}): check the URL and that the server is up",
-            self.settings.server,
-            self.describe_errors()
+            "no good reply came from {} ({cause}): check the URL and that the server is up",
+            self.settings.server
         )))
     }
 }

@@ -178,7 +178,7 @@ fn parse_weight(text: &str) -> Result<f64, String> {
     match text.strip_suffix('%').unwrap_or(text).parse() {
         Ok(weight @ 0.001..=1e9) => Ok(weight),
         _ => Err(format!(
-            "{text:?} is not a weight: use a number above zero, as in 3, 0.5 or 70%"
+            "{text:?} is not a weight: use a number from 0.001 to a billion, as in 3, 0.5 or 70%"
         )),
     }
 }

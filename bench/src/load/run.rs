@@ -137,12 +137,14 @@ impl Runner<'_> {
     /// If a signal ends the warm-up, the report is of that.
     fn step(&mut self, label: &str, rate: Option<f64>) -> io::Result<Report> {
         let (warmup, duration) = (self.args.warmup, self.args.duration);
+        let mut warmup_only = false;
         if warmup.is_zero() {
             self.session.begin(rate, Some(duration))?;
         } else {
             self.session.begin(rate, None)?;
             self.watch(&format!("{label}warming up"), warmup)?;
-            if !self.is_interrupted() {
+            warmup_only = self.is_interrupted();
+            if !warmup_only {
                 self.session.begin_afresh(Some(duration))?;
             }
         }
@@ -153,7 +155,7 @@ impl Runner<'_> {
             false => Duration::MAX,
         };
         let mut report = self.session.finish_within(patience)?;
-        report.interrupted = !completed;
+        (report.interrupted, report.warmup_only) = (!completed, warmup_only);
         let report = report.on_link(link_speed(&self.args.iface));
         Ok(report.held_to(self.args.max_p99))
     }

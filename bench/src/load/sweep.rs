@@ -38,6 +38,7 @@ impl<'a> Sweep<'a> {
         let next = (self.steps.iter()).find(|step| step.settings.rate > Some(rate));
         let caveat = match next {
             None => " No higher one was tried.",
+            Some(step) if step.interrupted => " The next was interrupted.",
             Some(step) if step.is_limited_by_generator() => {
                 " At the next the generator was a limit, so the server may take more."
             }

@@ -130,5 +130,12 @@ pub fn explain(error: &rustls::Error) -> String {
         rustls::Error::InvalidMessage(_) => "check that this port speaks TLS",
         _ => "check that the server offers HTTP/1.1 over TLS 1.2 or 1.3",
     };
-    format!("TLS: {error}: {remedy}").replace(char::is_control, "?")
+    let cause = match error {
+        // As for a self-signed certificate. rustls would print these as Rust's debug text.
+        rustls::Error::InvalidCertificate(CertificateError::Other(cause)) => {
+            format!("the certificate is not trusted ({cause})")
+        }
+        _ => error.to_string(),
+    };
+    format!("TLS: {cause}: {remedy}").replace(char::is_control, "?")
 }

@@ -78,6 +78,7 @@ fn a_signal_ends_the_run_with_a_report() {
         let report = whole.pointer("/steps/0").unwrap_or(&whole);
         assert_adds_up(report);
         assert_eq!(report["interrupted"], true);
+        assert_eq!(report["warmup_only"], flags.contains("--warmup"));
         assert!(report["series"][1].is_object());
         nginx.take_log(count(report, "/requests") + count(report, "/requests_failed"));
     }
@@ -131,6 +132,10 @@ fn bad_input_gets_a_reason() {
     for (arguments, reason) in [
         (format!("ftp://{}/", bed.server.ipv4()), "use http://"),
         ("http://198.19.0.1/".to_owned(), "no route"),
+        (
+            "http://198.18.0.77/ -d 100ms --timeout 1m".to_owned(),
+            "no connection was made",
+        ),
         ("http://198.19.0.1/ --close".to_owned(), "no route"),
         (format!("{url} -H A:b\nC:d"), "line break"),
         (format!("{url} -m G/T"), "expected a method"),

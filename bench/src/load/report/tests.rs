@@ -102,6 +102,9 @@ fn a_sweep_names_the_highest_whole_step_within_the_limit() {
         doubtful.ends_with("the server may take more."),
         "{doubtful}"
     );
+    steps[2].interrupted = true;
+    let cut_short = Sweep::new(&steps, limit).answer().unwrap();
+    assert!(cut_short.ends_with("was interrupted."), "{cut_short}");
     let none = Sweep::new(&steps[2..], limit).answer().unwrap();
     assert!(none.starts_with("No rate"), "{none}");
 }

@@ -46,7 +46,9 @@ impl Report {
         }
         rows.push(("Errors", self.describe_errors()));
         rows.extend(self.describe_limits().map(|text| ("Limit", text)));
-        if self.interrupted {
+        if self.warmup_only {
+            rows.push(("Interrupted", "these are the warm-up's figures".into()));
+        } else if self.interrupted {
             rows.push(("Interrupted", "the run was ended early".into()));
         }
         rows

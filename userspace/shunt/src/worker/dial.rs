@@ -126,7 +126,7 @@ impl Datapath {
                 || network.is_local(destination);
             let message = match is_ours || destination.is_multicast() {
                 true => format!(
-                    "{destination} is not another host on {interface}: use a kernel socket for it"
+                    "{destination} is not another host on {interface}: choose one, or use a kernel socket"
                 ),
                 false => format!(
                     "there is no route to {destination} through {interface}: see `ip route get {destination}`"
