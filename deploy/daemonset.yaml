@@ -64,7 +64,7 @@ spec:
             capabilities:
               drop: [ALL]
               add: [BPF, PERFMON, NET_ADMIN, NET_RAW, IPC_LOCK, NET_BIND_SERVICE, SETUID, SETGID]
-          # Probes come from the node itself, and so could never reach port 8080 through XDP.
+          # Probes come from the node itself, so one of port 8080 would say nothing of XDP.
           startupProbe:
             httpGet: {path: /healthz, port: metrics}
             periodSeconds: 2

@@ -108,7 +108,7 @@ const SERVING: &[Setting] = &[
     many(
         "listen",
         "[ADDR:]PORT",
-        "Where to listen; may repeat. A bare port means all of the interface's addresses",
+        "Where to listen; may repeat. A bare port means every local address that is reached through the interface",
         |builder| builder.settings.listen.clear(),
         |builder, text| Ok(builder.listen(text.parse::<ListenAddr>()?)),
     ),
