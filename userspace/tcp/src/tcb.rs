@@ -5,6 +5,7 @@ pub(crate) mod conn;
 pub(crate) mod output;
 
 mod acks;
+mod building;
 mod delivery;
 mod fast_open;
 mod input;

@@ -6,7 +6,8 @@
 use shunt_wire::{LargeSegment, SeqRange};
 
 use super::Tcb;
-use super::output::{Blocked, Choice, Outgoing};
+use super::building::{Blocked, Outgoing};
+use super::output::Choice;
 use crate::context::Context;
 use crate::{Counter, Egress, Offload};
 

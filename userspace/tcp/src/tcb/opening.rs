@@ -3,7 +3,7 @@
 use shunt_wire::{Flags, Header, OptionList, Segment, Seq};
 
 use super::application::Application;
-use super::output::{Blocked, Outgoing};
+use super::building::{Blocked, Outgoing};
 use super::receiver::AckOwed;
 use super::{Tcb, UserState};
 use crate::congestion::backed_off;

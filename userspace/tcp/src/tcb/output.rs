@@ -1,25 +1,17 @@
-//! Choosing and building the segments that a connection sends.
+//! Choosing what a connection sends, and noting that it has.
 
-use shunt_wire::{Ecn, Envelope, Flags, Header, OptionList, Seq, SeqRange, write_segment_with};
+use shunt_wire::{Flags, Seq, SeqRange};
 
 use super::Tcb;
+use super::building::{Blocked, Outgoing};
 use super::receiver::AckOwed;
 use crate::context::Context;
 use crate::flight::{Alarm, Forced};
-use crate::negotiation::window_field;
 use crate::replies::Reply;
 use crate::{Counter, Egress, Instant, State};
 
 /// Once a connection has sent this many frames, the others have their turn.
 const QUANTUM: u32 = 32;
-
-/// Why a segment cannot be sent yet.
-pub(crate) enum Blocked {
-    /// The egress has no frame to give.
-    Dry,
-    /// It must wait for offloaded segments to leave. Other connections need not.
-    Offload,
-}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Progress {
@@ -41,29 +33,6 @@ pub(super) struct Choice {
     pub is_forced: bool,
     pub is_probe: bool,
     pub rate: Option<f64>,
-}
-
-/// A segment whose text is still in the queue.
-pub(super) struct Outgoing<'a> {
-    pub header: Header,
-    pub options: &'a [u8],
-    pub offset: u32,
-    pub text_len: u32,
-    pub is_markable: bool,
-}
-
-impl<'a> Outgoing<'a> {
-    /// With the first `text_len` bytes of the queue, and not ECN-capable.
-    #[inline(always)]
-    pub fn new(header: Header, options: &'a [u8], text_len: u32) -> Self {
-        Self {
-            header,
-            options,
-            offset: 0,
-            text_len,
-            is_markable: false,
-        }
-    }
 }
 
 impl Tcb {
@@ -229,38 +198,6 @@ impl Tcb {
         Ok(1)
     }
 
-    /// The segment for `range`, and the window that it offers.
-    #[inline(always)]
-    pub(super) fn data_segment<'a>(
-        &mut self,
-        range: SeqRange,
-        options: &'a [u8],
-        cx: &Context,
-    ) -> (Outgoing<'a>, u32) {
-        let end = self.sender.end;
-        let text = SeqRange::new(range.start, range.end.min(end));
-        let is_new = range.start == self.sender.nxt;
-        // RFC 3168 §6.1.5: retransmissions are not ECN-capable.
-        let is_markable = self.terms.ecn && is_new && !text.is_empty();
-        let (mut header, window) = self.ack_header(range.start, cx);
-        header.flags |=
-            Flags::FIN.when(range.end > end) | Flags::PSH.when(text.end == end && !text.is_empty());
-        if let Some(flight) = &mut self.sender.flight {
-            header.flags |= Flags::CWR.when(is_markable && flight.recovery.owes_cwr());
-            flight.urgent_end.take_if(|mark| *mark <= self.sender.una);
-            if let Some(mark) = flight.urgent_end.filter(|mark| *mark > range.start) {
-                header.flags |= Flags::URG;
-                header.urgent = (mark - range.start).try_into().unwrap_or(u16::MAX);
-            }
-        }
-        let outgoing = Outgoing {
-            offset: self.sender.queued() - (end - text.start),
-            is_markable,
-            ..Outgoing::new(header, options, text.len())
-        };
-        (outgoing, window)
-    }
-
     #[inline(always)]
     pub(super) fn on_data_sent(
         &mut self,
@@ -384,88 +321,5 @@ impl Tcb {
         if self.receiver.ack_owed != AckOwed::No {
             self.queue_empty_segment(self.sender.nxt, Flags::NONE, cx);
         }
-    }
-
-    /// A header that acknowledges all that has arrived, and the window that it offers.
-    #[inline(always)]
-    fn ack_header(&self, seq: Seq, cx: &Context) -> (Header, u32) {
-        let window = self
-            .receiver
-            .offer(self.terms.receive_scale, self.sender.path.mss);
-        let header = Header {
-            seq,
-            ack: self.receiver.nxt,
-            flags: Flags::ACK | Flags::ECE.when(self.receiver.echo_congestion),
-            window: window_field(window, self.terms.receive_scale),
-            urgent: 0,
-            timestamps: self.clock.stamp(&self.terms, cx),
-        };
-        (header, window)
-    }
-
-    #[inline(always)]
-    fn sack_option(&self) -> OptionList {
-        match &self.receiver.inbox {
-            Some(inbox) if self.terms.sack => {
-                OptionList::for_sack(&inbox.sack_blocks(if self.terms.timestamps { 3 } else { 4 }))
-            }
-            _ => OptionList::default(),
-        }
-    }
-
-    #[inline(always)]
-    pub(super) fn envelope(&self, is_markable: bool, cx: &Context) -> Envelope<'_> {
-        let ecn = if is_markable {
-            Ecn::Capable0
-        } else {
-            Ecn::NotCapable
-        };
-        Envelope {
-            source_mac: cx.link.mac,
-            hop: self.hop,
-            flow: &self.flow,
-            traffic_class: self.options.dscp << 2 | ecn as u8,
-            hop_limit: self.options.hop_limit,
-        }
-    }
-
-    /// Builds one frame, summing its text while that is copied from the queue.
-    #[inline(always)]
-    pub(super) fn emit(
-        &self,
-        outgoing: &Outgoing<'_>,
-        cx: &mut Context,
-        egress: &mut impl Egress,
-    ) -> Result<(), Blocked> {
-        let Outgoing {
-            ref header,
-            options,
-            offset,
-            text_len,
-            is_markable,
-        } = *outgoing;
-        let envelope = self.envelope(is_markable, cx);
-        let frame = egress.frame().ok_or(Blocked::Dry)?;
-        let len = write_segment_with(
-            frame,
-            &envelope,
-            header,
-            options,
-            text_len as usize,
-            #[inline(always)]
-            |room| {
-                let queue = &self
-                    .sender
-                    .flight
-                    .as_ref()
-                    .expect("text comes from a flight's queue")
-                    .queue;
-                queue.copy_out(offset as usize, room)
-            },
-        );
-        egress.commit(len);
-        cx.counters.count(Counter::SegmentsOut);
-        cx.counters.add(Counter::BytesOut, text_len);
-        Ok(())
     }
 }

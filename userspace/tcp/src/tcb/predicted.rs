@@ -5,7 +5,7 @@ use shunt_wire::{Flags, Header, PlainSegment, SeqRange};
 
 use super::Tcb;
 use super::application::Application;
-use super::output::Outgoing;
+use super::building::Outgoing;
 use crate::congestion::backed_off;
 use crate::context::Context;
 use crate::flight::Alarm;
