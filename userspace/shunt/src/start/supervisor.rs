@@ -131,10 +131,13 @@ impl Supervisor {
             let deadline = shared.lifecycle.drain_deadline();
             let mut mailboxes = shared.mailboxes.iter();
             if shared.lifecycle.phase() >= Phase::Exiting
-                || deadline.is_some_and(|deadline| now >= deadline)
                 || mailboxes.all(|mailbox| mailbox.drained.load(Ordering::Acquire))
                     && !self.succession.carries_others()
             {
+                return Ok(());
+            }
+            if deadline.is_some_and(|deadline| now >= deadline) {
+                self.succession.dismiss_others();
                 return Ok(());
             }
             let wake_at = [deadline, next_accept, next_step].into_iter().flatten();

@@ -3,6 +3,7 @@
 //! The framing and `Hello` never change, so that any two versions can refuse each other clearly.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
+use std::net::Shutdown;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
@@ -92,6 +93,11 @@ impl Channel {
             }
         }
         Ok(())
+    }
+
+    /// To the other side this is as if we had closed. We can still see it close.
+    pub(super) fn hang_up(&self) {
+        let _ = self.0.shutdown(Shutdown::Write);
     }
 
     /// Discards a message that comes first.

@@ -1,9 +1,10 @@
 //! The earlier processes that still have connections, as the supervisor keeps them.
 
-use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use shunt_xdp::Holder;
 use socket2::Socket;
@@ -13,6 +14,9 @@ use super::entrance::HEIR_PATIENCE;
 use crate::shared::{Shared, lock};
 use crate::start::estate::{Descriptors, PredecessorEstate, Targets};
 use crate::worker::{self, Passage, WorkerHandle};
+
+const DISMISSAL_PATIENCE: Duration = Duration::from_secs(2);
+const DISMISSAL_PAUSE: Duration = Duration::from_millis(5);
 
 pub(super) struct Predecessor {
     pub(super) process: u32,
@@ -132,6 +136,15 @@ impl Predecessors {
         }
         if !ended.is_empty() {
             self.publish(shared);
+        }
+    }
+
+    /// Has them end while our workers can still send their resets.
+    pub(super) fn dismiss(&self) {
+        self.all.iter().for_each(|one| one.channel.hang_up());
+        let deadline = Instant::now() + DISMISSAL_PATIENCE;
+        while Instant::now() < deadline && !self.all.iter().all(|one| one.channel.has_closed()) {
+            thread::sleep(DISMISSAL_PAUSE);
         }
     }
 

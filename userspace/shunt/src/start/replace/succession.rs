@@ -76,6 +76,13 @@ impl Succession {
         !self.predecessors.all.is_empty() && self.taking.is_none()
     }
 
+    /// Call when the grace is over. Those that an heir may carry on are left alone.
+    pub(in crate::start) fn dismiss_others(&self) {
+        if self.carries_others() && !self.has_lent_devices() {
+            self.predecessors.dismiss();
+        }
+    }
+
     fn stage(&self) -> Option<Stage> {
         self.giving.as_ref().map(|giving| giving.stage)
     }

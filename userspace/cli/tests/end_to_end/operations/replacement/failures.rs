@@ -11,7 +11,7 @@ use super::super::trust::{SERVICE, STRANGER, as_capable_user, as_user};
 use super::super::{ROLE, role_command, shunt, total};
 use super::{Download, PATIENT, assert_detaches, assert_exits_well, replace};
 use crate::start_errors::assert_refused;
-use crate::support::http::{curl, greet};
+use crate::support::http::{connect, curl, greet};
 use crate::support::server::*;
 
 const ENTRANCE: &str = "shunt/server0/replace";
@@ -158,6 +158,24 @@ fn either_may_die_while_the_old_one_drains() -> Outcome {
             .output()
             .contains("the process that replaced this one has ended")
     );
+    assert_detaches(&bed)
+}
+
+#[test]
+fn the_newest_ones_grace_resets_the_older_ones_connections() -> Outcome {
+    let bed = Testbed::new()?;
+    let mut old = replace(&bed, "--header-timeout 1h")?;
+    let mut silent = connect(&bed.client, targets(&bed)[0])?;
+    silent.write_all(b"GET /plain")?;
+    eventually("all is acknowledged", || {
+        Ok(bed.client.run("ss -Hti")?.contains("bytes_acked:11 "))
+    })?;
+    let mut new = replace(&bed, "--shutdown-timeout 100ms")?;
+    new.process.signal(libc::SIGTERM)?;
+    let end = silent.read(&mut [0]).map_err(|error| error.kind());
+    assert_eq!(end, Err(std::io::ErrorKind::ConnectionReset));
+    assert_eq!(old.process.wait(PATIENCE)?.code(), Some(1));
+    assert_exits_well(new)?;
     assert_detaches(&bed)
 }
 
