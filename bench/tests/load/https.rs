@@ -1,7 +1,9 @@
 //! TLS, against nginx's OpenSSL.
 
-use std::fs;
+use std::io::{self, Read, Write};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::process::Command;
+use std::{fs, thread};
 
 use shunt_testbed::{Testbed, output_of};
 use tempfile::TempDir;
@@ -124,4 +126,39 @@ fn a_self_signed_certificate_can_be_trusted_for_its_own_name() {
         "a name of the certificate",
     );
     site.assert_fails("secure.test/plaintext --cacert ca.pem", "--cacert");
+}
+
+/// Copies TLS 1.2 records until an alert, which it leaves out.
+fn copy_until_alert(mut from: &TcpStream, mut to: &TcpStream) -> io::Result<()> {
+    const ALERT: u8 = 21;
+    let mut header = [0; 5];
+    while from.read_exact(&mut header).is_ok() && header[0] != ALERT {
+        to.write_all(&header)?;
+        let length = u16::from_be_bytes([header[3], header[4]]);
+        io::copy(&mut from.take(length.into()), &mut to)?;
+    }
+    to.shutdown(Shutdown::Write)
+}
+
+#[test]
+fn a_body_that_a_close_ends_is_whole_only_with_the_alert() {
+    let site = Site::new("TLSv1.2", "signed");
+    site.good_report("secure.test/until-close -c 1 -k");
+
+    let (server, address) = (&site.bed.server, site.bed.server.ipv4());
+    server.run("ip link set lo up").unwrap();
+    let front = server.enter(|| TcpListener::bind((address, 444))).unwrap();
+    let back = server.enter(|| TcpStream::connect((address, 443))).unwrap();
+    // Later connections stay in the backlog.
+    let accepting = front.try_clone().unwrap();
+    thread::spawn(move || {
+        let client = accepting.accept().unwrap().0;
+        thread::scope(|scope| {
+            scope.spawn(|| io::copy(&mut &client, &mut &back));
+            copy_until_alert(&back, &client)
+        })
+    });
+    let mut command = site.command("secure.test:444/until-close -c 1 -k --rate 5");
+    let report = report_of(&command.output().unwrap());
+    assert_eq!(kinds_of_error(&report), ["length"], "{report}");
 }

@@ -26,6 +26,7 @@ http {
         MORE
         location = /plaintext { return 200 "Hello, World!"; }
         location = /chunked { ssi on; default_type text/html; return 200 "in chunks"; }
+        location = /until-close { chunked_transfer_encoding off; ssi on; default_type text/html; return 200 "all"; }
         location = /dropped { return 444; }
         location = /limited { limit_req zone=slow; limit_req_status 429; empty_gif; }
         location = /queued { limit_req zone=slow burst=1000; empty_gif; }
