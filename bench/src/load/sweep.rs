@@ -44,7 +44,8 @@ impl<'a> Sweep<'a> {
             }
             Some(_) => "",
         };
-        let rate = (rate * 1e3).round() / 1e3;
+        let scale = if rate < 1e3 { 1e3 } else { 1.0 };
+        let rate = (rate * scale).round() / scale;
         Some(format!(
             "The highest rate that kept p99 within {limit} is {rate} requests/s.{caveat}"
         ))
