@@ -14,7 +14,7 @@ pub(crate) struct Address {
 }
 
 impl Address {
-    fn parse(payload: &[u8]) -> Option<Self> {
+    pub(crate) fn parse(payload: &[u8]) -> Option<Self> {
         let attributes = payload.get(HEADER_LEN..)?;
         if u32::from(payload[2]) & libc::IFA_F_DADFAILED != 0 {
             return None;

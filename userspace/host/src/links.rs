@@ -205,7 +205,7 @@ fn is_standby(info: &[u8]) -> bool {
         && (is_set(IFLA_BOND_SLAVE_STATE) || is_set(IFLA_BOND_SLAVE_MII_STATUS))
 }
 
-fn losses(payload: &[u8]) -> Losses {
+pub(crate) fn losses(payload: &[u8]) -> Losses {
     let all = payload.get(HEADER_LEN..).unwrap_or_default();
     let (fields, _) = attribute(all, libc::IFLA_STATS64)
         .unwrap_or_default()

@@ -149,7 +149,7 @@ impl AsFd for Netlink {
     }
 }
 
-fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
+pub(crate) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
     std::iter::from_fn(move || {
         let message = NetlinkBuffer::new(datagram).ok()?;
         let len = (message.length() as usize).next_multiple_of(4);

@@ -49,7 +49,7 @@ impl Selector {
         })
     }
 
-    fn parse_rule(payload: &[u8]) -> Option<Self> {
+    pub(crate) fn parse_rule(payload: &[u8]) -> Option<Self> {
         let ports = |kind| {
             let range = attribute(payload.get(HEADER_LEN..)?, kind)?;
             Some(u16_at(range, 0)?..=u16_at(range, 2)?)

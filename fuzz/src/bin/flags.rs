@@ -1,0 +1,33 @@
+//! The value of a flag is taken or refused, and a header or a method never holds a line break.
+
+#![no_main]
+
+use shunt::{CpuList, ListenAddr, Prefix};
+
+#[allow(dead_code)]
+#[path = "../../../bench/src"]
+mod bench {
+    pub mod load {
+        pub mod request;
+        pub mod url;
+    }
+    pub mod units;
+}
+
+use bench::load::{request, url::Url};
+use bench::units;
+
+libfuzzer_sys::fuzz_target!(|text: &str| {
+    let _ = (units::parse_count(text), units::parse_time_with_unit(text));
+    let _ = (text.parse::<Url>(), text.parse::<CpuList>());
+    if let Ok(prefix) = text.parse::<Prefix>() {
+        assert_eq!(prefix.to_string().parse().ok(), Some(prefix));
+    }
+    if let Ok(address) = text.parse::<ListenAddr>() {
+        assert_eq!(address.to_string().parse().ok(), Some(address));
+    }
+    let lines = [request::parse_header(text), request::parse_method(text)];
+    for line in lines.into_iter().flatten() {
+        assert!(!line.contains(['\r', '\n', '\0']), "{line:?}");
+    }
+});
