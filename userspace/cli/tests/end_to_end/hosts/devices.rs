@@ -98,6 +98,7 @@ fn doctor_and_serve_refuse_a_bridges_port_in_the_same_words() -> Outcome {
         failure["message"].as_str().ok_or("no message")?,
         "`--iface server0`",
     ] {
+        assert!(words.contains("server0"), "{words}");
         assert!(
             server.output().contains(words),
             "{words}: {}",

@@ -100,11 +100,21 @@ fn what_it_fails_serve_refuses_in_the_same_words() -> Outcome {
             .ok_or(flags)?;
         assert_eq!(failure["check"], check);
         let refusal = String::from_utf8(run("serve")?.stderr)?;
-        for words in [&failure["message"], &failure["fix"]]
-            .into_iter()
-            .filter_map(Value::as_str)
-            .filter(|words| !words.contains("shunt serve"))
-        {
+        // For these the doctor gives a whole command, and a refusal only what is to change.
+        let fix = failure["fix"].as_str();
+        let serve = "sudo shunt serve --iface server0 --listen 8080";
+        let remedy = match check {
+            "zero-copy" => {
+                assert_eq!(fix, Some(&*format!("{serve} --copy-mode copy")));
+                Some("`--copy-mode copy`")
+            }
+            "privileges" => {
+                assert_eq!(fix, Some(serve));
+                Some("start it with sudo")
+            }
+            _ => fix,
+        };
+        for words in [failure["message"].as_str(), remedy].into_iter().flatten() {
             assert!(refusal.contains(words), "{refusal} lacks {words}");
         }
         // The library says this to other programs too.

@@ -12,7 +12,7 @@ use shunt_wire::Flags;
 use super::metrics::fetch;
 use super::{json, shunt, total};
 use crate::support::http::{self, Connection, connect, curl, greet};
-use crate::support::peer::{Peer, flow_to};
+use crate::support::peer::{Peer, REQUEST, flow_to};
 use crate::support::server::*;
 
 /// The flags of a server that never gives up on a [`Download`].
@@ -337,11 +337,11 @@ fn a_slow_hand_over_loses_no_frame() -> Outcome {
     client.set_nodelay(true)?;
     let slowed = "strace -o /dev/null -e trace=write -e inject=write:delay_exit=40000";
     let flags = format!("--listen {PORT} --replace {PATIENT}");
-    let mut new = Process::spawn(serve_command(&bed, slowed, &flags))?;
-    while new.is_running() && !new.output().contains("ready: ") {
-        client.write_all(b"GET /plaintext HTTP/1.1\r\nHost: test\r\n\r\n")?;
-        std::thread::sleep(std::time::Duration::from_millis(5));
-    }
+    let new = Process::spawn(serve_command(&bed, slowed, &flags))?;
+    eventually("the new one is ready", || {
+        client.write_all(REQUEST)?;
+        Ok(new.output().contains("ready: "))
+    })?;
     client.shutdown(std::net::Shutdown::Write)?;
     let mut replies = String::new();
     client.read_to_string(&mut replies)?;
