@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use shunt_testbed::Testbed;
 use shunt_wire::Flags;
 
+use crate::operations::total;
 use crate::start_errors::assert_refused;
 use crate::support::http::{Connection, HELLO, assert_kernel_can_serve, greet};
 use crate::support::peer::{Peer, REQUEST, flow_to, header_after};
@@ -135,6 +136,9 @@ fn a_segment_that_overtakes_the_first_after_the_programs_cookie_draws_no_reset()
     }
     let reply = peer.receive(|reply| reply.flow == syn_ack.flow)?;
     assert!(reply.payload.ends_with(HELLO.as_bytes()));
+    // Within a turn, a reset could have followed the reply.
+    assert_eq!(total(&bed.server, "tcp/resets_out")?, 0);
+    assert_eq!(total(&bed.server, "tcp/drop_bad_cookie")?, 1);
     Ok(())
 }
 
