@@ -131,6 +131,9 @@ fn a_segment_that_overtakes_the_first_after_the_programs_cookie_draws_no_reset()
     let syn_ack = peer.open(&flow_to(targets(&bed)[0], 0))?;
     let (first, mut second) = (header_after(&syn_ack), header_after(&syn_ack));
     second.seq += REQUEST.len() as u32;
+    // As after a long trip. A worker that is held up in its turn would find a fresh echo too new.
+    let stamps = second.timestamps.as_mut().ok_or("no timestamps")?;
+    stamps.echo = stamps.echo.wrapping_sub(10_000);
     for header in [second, first] {
         peer.send(&peer.frame(&syn_ack.flow, &header, &[], REQUEST))?;
     }
