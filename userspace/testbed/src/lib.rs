@@ -14,6 +14,7 @@ mod guest;
 mod host;
 mod lab;
 mod link;
+mod listener;
 mod machine;
 mod namespace;
 mod packet_socket;
@@ -27,6 +28,7 @@ pub use guest::{
 pub use host::Host;
 pub use lab::{Lab, LabBuilder};
 pub use link::{Impairment, Link, LinkCounts};
+pub use listener::Listener;
 pub use machine::Machine;
 pub use namespace::Namespace;
 pub use packet_socket::PacketSocket;

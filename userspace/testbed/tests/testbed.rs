@@ -5,7 +5,7 @@ use std::net::{IpAddr, TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use shunt_testbed::{Host, Impairment, Process, Testbed, wait_until};
+use shunt_testbed::{Host, Impairment, Namespace, Process, Testbed, wait_until};
 
 const PATIENCE: Duration = Duration::from_secs(20);
 
@@ -139,4 +139,14 @@ fn an_impaired_link_delays_limits_and_loses_for_both_of_its_hosts() -> io::Resul
     transfer(&bed.client, rival, rival.ipv6().into(), 1_000_000)?;
     assert!(link.to_client().lost > 0 && link.to_server().lost > 0);
     Ok(())
+}
+
+#[test]
+fn a_dropped_listener_frees_its_port_though_a_copy_is_open() -> io::Result<()> {
+    let (namespace, address) = (Namespace::new()?, "127.0.0.1:80");
+    let listener = namespace.listen(address)?;
+    let _copy = listener.try_clone()?;
+    assert!(namespace.listen(address).is_err());
+    drop(listener);
+    namespace.listen(address).map(drop)
 }

@@ -1,6 +1,5 @@
 //! Each way that a start can fail gives one line with the cause and the remedy.
 
-use std::net::TcpListener;
 use std::process::Command;
 
 use shunt_testbed::{Process, Testbed};
@@ -66,7 +65,7 @@ fn a_low_memlock_limit() -> Outcome {
 fn a_port_in_use() -> Outcome {
     let bed = Testbed::new()?;
     for target in targets(&bed) {
-        let _other = bed.server.enter(|| TcpListener::bind(target))?;
+        let _other = bed.server.listen(target)?;
         for listen in [PORT.to_string(), target.to_string()] {
             let command = serve_command(&bed, "", &format!("--listen {listen}"));
             assert_refused(command, "in use", "another port");

@@ -77,17 +77,10 @@ fn a_running_stack_keeps_its_port_and_its_interface() {
 #[test]
 fn a_port_that_a_kernel_server_has_just_left_can_be_taken() {
     let bed = testbed(1);
-    let listener = bed
-        .server
-        .enter(|| TcpListener::bind(("::", PORT)))
-        .unwrap();
+    let listener = bed.server.listen(("::", PORT)).unwrap();
     let client = connect(&bed);
     drop((listener.accept().unwrap(), listener));
     assert_eq!(read_all(&client).unwrap(), b"");
-    // Another test's child holds a copy of the listener between its fork and its exec.
-    eventually("the listener was gone", || {
-        bed.server.run("ss -Hltn").unwrap().is_empty()
-    });
     let _stack = start_echo(&bed);
     assert_echoes(&connect(&bed));
 }

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, SockaddrStorage, sockopt};
 use shunt::{Builder, Connection, Handler, Stack};
-use shunt_testbed::{PacketSocket, Testbed, wait_until};
+use shunt_testbed::{Listener, PacketSocket, Testbed, wait_until};
 use shunt_wire::{Checksums, Flags, FlowKey, Packet, parse};
 
 use super::site::{address, name_of_address, name_of_mac};
-use crate::support::server::{Outcome, PATIENCE, PORT};
+use crate::support::server::{Outcome, PORT};
 
 pub const DIALLED_PORT: u16 = 9000;
 /// More than GRO or TSO puts in one frame.
@@ -114,7 +114,7 @@ impl Seen {
 }
 
 pub enum Server {
-    Linux(TcpListener),
+    Linux(Listener),
     Shunt(Stack),
 }
 
@@ -158,7 +158,7 @@ impl<'a> Prober<'a> {
     }
 
     fn dial(&self, to: SocketAddr, wait: Duration) -> Outcome<Option<Open>> {
-        let listener = self.bed.client.enter(|| bind_once_free(to))?;
+        let listener = self.bed.client.listen(to)?;
         let dialled = match &self.server {
             Server::Linux(_) => self.bed.server.enter(|| dial_on_linux(to, wait)).map(Some),
             Server::Shunt(stack) => stack.call(0, move |_: &mut Echo, worker| {
@@ -207,9 +207,7 @@ impl<'a> Prober<'a> {
 }
 
 pub fn listen_on_linux(bed: &Testbed) -> Outcome<Server> {
-    let listener = bed
-        .server
-        .enter(|| bind_once_free((Ipv6Addr::UNSPECIFIED, PORT).into()))?;
+    let listener = bed.server.listen((Ipv6Addr::UNSPECIFIED, PORT))?;
     Ok(Server::Linux(listener))
 }
 
@@ -252,10 +250,4 @@ fn connect_from(from: SocketAddr, to: SocketAddr, wait: Duration) -> io::Result<
     stream.set_write_timeout(Some(wait))?;
     let outcome = socket::connect(stream.as_raw_fd(), &SockaddrStorage::from(to));
     Ok(outcome.is_ok().then_some(stream))
-}
-
-/// Another thread's child may hold the last listener, between its fork and its exec.
-fn bind_once_free(address: SocketAddr) -> io::Result<TcpListener> {
-    let listener = wait_until(PATIENCE, || TcpListener::bind(address).ok());
-    listener.map_or_else(|| TcpListener::bind(address), Ok)
 }

@@ -1,7 +1,7 @@
 //! The operator's tools on services that are built on the library.
 
 use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::ExitStatusExt;
 use std::process::Command;
@@ -119,7 +119,7 @@ fn metrics_hold_the_handlers_figures_and_the_tools_end_with_the_stack() -> Outco
         silent.read_to_end(&mut Vec::new())?;
         // A child of another test can hold our descriptors for a moment, until it runs its program.
         eventually("the name and the port are free", || {
-            let port = bed.server.enter(|| TcpListener::bind(address));
+            let port = bed.server.listen(address);
             Ok(port.is_ok() && !bed.server.run("ss -xl")?.contains("@shunt/"))
         })?;
     }

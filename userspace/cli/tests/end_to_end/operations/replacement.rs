@@ -31,8 +31,9 @@ fn assert_detaches(bed: &Testbed) -> Outcome {
     eventually("the program is detached", || {
         Ok(!bed.server.has_xdp_program()?)
     })?;
-    let bind = || std::net::TcpListener::bind(targets(bed)[0]);
-    eventually("the port is free", || Ok(bed.server.enter(bind).is_ok()))?;
+    eventually("the port is free", || {
+        Ok(bed.server.listen(targets(bed)[0]).is_ok())
+    })?;
     http::assert_kernel_can_serve(bed, targets(bed)[0])
 }
 

@@ -1,7 +1,7 @@
 //! Clients on the Linux stack: curl, and a socket for tests that hold a connection open.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 use std::process::{Command, Stdio};
 use std::thread;
 
@@ -90,7 +90,7 @@ pub fn connect(client: &Host, server: SocketAddr) -> io::Result<TcpStream> {
 
 /// Checks that a server on the kernel's stack can listen on `address` and be reached there.
 pub fn assert_kernel_can_serve(bed: &Testbed, address: SocketAddr) -> Outcome {
-    let listener = bed.server.enter(|| TcpListener::bind(address))?;
+    let listener = bed.server.listen(address)?;
     let stream = connect(&bed.client, address)?;
     listener.accept()?.0.write_all(b"from the kernel")?;
     assert_eq!(io::read_to_string(stream)?, "from the kernel");
