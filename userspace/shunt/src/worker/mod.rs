@@ -171,7 +171,7 @@ impl Datapath {
             let engine = &mut self.engine;
             let taken = inbox.drain(BATCH * shared.mailboxes.len(), |frame, journey| {
                 let others = (&mut self.edge.successor, &mut self.edge.predecessors);
-                if !is_shared || !Edge::passes_on(others, engine, frame, Some(journey)) {
+                if !is_shared || !Edge::passes_on(others, engine.sort(frame), frame, journey) {
                     engine.receive_handed_over(frame, now, application);
                 }
             });
@@ -195,8 +195,14 @@ impl Datapath {
                 }
                 if is_shared {
                     batch.retain(|frame| {
+                        let (sorting, journey) = (self.engine.sort(frame), Journey::FromQueue);
+                        // The engine would look for the owner again, and reset if it found none.
+                        if let Some(owner) = sorting.other_worker.filter(|_| !sorting.is_known) {
+                            self.handoffs.post(shared, owner, frame, journey);
+                            return false;
+                        }
                         let others = (&mut self.edge.successor, &mut self.edge.predecessors);
-                        !Edge::passes_on(others, &self.engine, frame, None)
+                        !Edge::passes_on(others, sorting, frame, journey)
                     });
                 }
                 let stray = |owner, frame: &[u8]| {

@@ -46,7 +46,9 @@ impl Ownership {
 
     fn foreign_listener(&self, flow: &FlowKey) -> Option<u8> {
         let mut listeners = self.listeners.borrow_mut();
-        if listeners.all.refresh(&self.shared.listeners) {
+        // This waits for the lock, since an outdated list would reset a new listener's first client.
+        if listeners.all.is_stale(&self.shared.listeners) {
+            listeners.all = self.shared.listeners.snapshot();
             listeners.find_foreign(self.worker);
         }
         let candidates = listeners

@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use shunt_tcp::{Application, Engine};
+use shunt_tcp::{Application, Sorting};
 use shunt_wire::{Checksums, Flags, Packet, parse};
 use shunt_xdp::Role;
 use shunt_xsk::Flush;
@@ -21,25 +21,18 @@ impl Edge {
         self.successor.is_some() || !self.predecessors.is_empty()
     }
 
-    /// Gives another process a frame that may be its own, and says whether it did. One that no
-    /// worker has handed over yet goes to a worker that owns its flow first.
+    /// Gives another process a frame that may be its own, and says whether it did.
     #[cold]
     pub(super) fn passes_on(
         (successor, predecessors): (&mut Option<Passage>, &mut super::Predecessors),
-        engine: &Engine,
+        sorting: Sorting,
         frame: &[u8],
-        handed_over: Option<Journey>,
+        journey: Journey,
     ) -> bool {
-        if handed_over == Some(Journey::Final) {
-            return false;
-        }
-        let sorting = engine.sort(frame);
         match successor {
-            _ if sorting.is_known || handed_over.is_none() && sorting.other_worker.is_some() => {
-                false
-            }
+            _ if sorting.is_known || journey == Journey::Final => false,
             Some(successor) => {
-                if let Some(Journey::AskedBy(asker)) = handed_over {
+                if let Journey::AskedBy(asker) = journey {
                     successor.asker = asker;
                 }
                 successor.push(Kind::NotMine, frame);

@@ -3,6 +3,7 @@
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
@@ -86,9 +87,10 @@ impl Predecessors {
         holders.chain([None]).map(targets).collect()
     }
 
-    /// Gives the workers their passages. Call before they get the queues.
-    pub(super) fn introduce(&self, shared: &Shared, workers: &[WorkerHandle]) {
-        for worker in workers {
+    /// Gives the workers their passages. Call before they get the queues. Each answers when it has them.
+    pub(super) fn introduce(&self, shared: &Shared, workers: &[WorkerHandle]) -> Vec<Receiver<()>> {
+        self.publish(shared);
+        let introduce = |worker: &WorkerHandle| {
             let mut theirs = Vec::new();
             for one in self.all.iter().rev() {
                 for (index, socket) in one.passages.iter().enumerate() {
@@ -105,12 +107,12 @@ impl Predecessors {
                     }));
                 }
             }
-            worker.submit(|datapath, _| {
+            worker.ask(|datapath, _| {
                 datapath.edge.successor = None;
                 datapath.edge.predecessors.set(theirs);
-            });
-        }
-        self.publish(shared);
+            })
+        };
+        workers.iter().map(introduce).collect()
     }
 
     /// Lets go of all that was kept for those that have ended.

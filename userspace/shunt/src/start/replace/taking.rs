@@ -3,6 +3,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use shunt_host::{ListenAddr, Listener};
@@ -19,6 +20,8 @@ use crate::worker::WorkerHandle;
 
 /// An application that opens other ports than the giver's is ready when it has opened none for this long.
 const LISTENERS_SETTLE: Duration = Duration::from_secs(1);
+const WORKER_PATIENCE: Duration = Duration::from_secs(10);
+const FAILURE_CHECK_INTERVAL: Duration = Duration::from_millis(25);
 /// For each direction of a passage. It holds what a ring does.
 const PASSAGE_BYTES: usize = 4 << 20;
 
@@ -49,8 +52,6 @@ impl Taking {
         estate
             .targets
             .hold_for(&shared.steering, estate.generation)?;
-        // Both programs redirect to the same sockets, so the giver goes on being served.
-        devices.swap_program_in()?;
         let (mut passages, mut far_ends, mut places) =
             (Vec::new(), Descriptors::default(), Vec::new());
         for _ in 0..estate.workers {
@@ -58,7 +59,19 @@ impl Taking {
             passages.push(Arc::new(ours));
             places.push(far_ends.add_owned(theirs.into()));
         }
-        match park(&channel, places, far_ends) {
+        predecessors.all.push(Predecessor {
+            process: estate.process,
+            generation: estate.generation,
+            channel,
+            passages,
+        });
+        tell_whether_giver_listens(&workers, true);
+        // A worker without passages would reset the giver's frames that another hands to it.
+        wait_for_workers(&shared, predecessors.introduce(&shared, &workers))?;
+        // Both programs redirect to the same sockets, so the giver goes on being served.
+        devices.swap_program_in()?;
+        let giver = &predecessors.all[predecessors.all.len() - 1];
+        match park(&giver.channel, places, far_ends) {
             Ok(Ok(parked)) => {
                 shared.cookies_sent.note(parked.last_cookie_epoch);
                 for (generation, targets) in parked.targets {
@@ -70,14 +83,6 @@ impl Taking {
             Err(error) if is_closed(&error) => shared.cookies_sent.note_now(),
             Err(error) => return Err(explain(error)),
         }
-        predecessors.all.push(Predecessor {
-            process: estate.process,
-            generation: estate.generation,
-            channel,
-            passages,
-        });
-        tell_whether_giver_listens(&workers, true);
-        predecessors.introduce(&shared, &workers);
         devices.take_queues()?;
         Ok(Self {
             giver: estate.generation,
@@ -136,6 +141,20 @@ fn tell_whether_giver_listens(workers: &[WorkerHandle], listens: bool) {
     for worker in workers {
         worker.submit(move |datapath, _| datapath.edge.predecessors.newest_listens = listens);
     }
+}
+
+fn wait_for_workers(shared: &Shared, answers: Vec<Receiver<()>>) -> io::Result<()> {
+    let deadline = Instant::now() + WORKER_PATIENCE;
+    for answer in answers {
+        while answer.recv_timeout(FAILURE_CHECK_INTERVAL).is_err() {
+            if shared.lifecycle.has_failed() || Instant::now() >= deadline {
+                return Err(refusal(
+                    "a worker of the new process is blocked: move its slow work before the start",
+                ));
+            }
+        }
+    }
+    Ok(())
 }
 
 fn park(
