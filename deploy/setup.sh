@@ -48,6 +48,7 @@ vm    depmod          kmod            kmod
 vm    ethtool         ethtool         ethtool
 vm    ip              iproute2        iproute
 vm    nginx           nginx           nginx
+vm    openssl         openssl         openssl
 vm    ping            iputils-ping    iputils
 vm    ss              iproute2        iproute
 vm    wrk             wrk             wrk

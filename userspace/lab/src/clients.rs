@@ -17,15 +17,15 @@ pub fn targets(lab: &Lab) -> [SocketAddr; 2] {
     lab.server.addresses().map(|address| (address, PORT).into())
 }
 
-/// Checks that curl gets exactly `expected` from `path`, to which it posts `body` if there is one.
-fn fetch(lab: &Lab, target: SocketAddr, path: &str, body: &[u8], expected: &[u8]) -> Outcome {
-    let (url, seconds) = (format!("http://{target}{path}"), PATIENCE.as_secs());
+/// Checks that curl gets exactly `expected` from `url`, to which it posts `body` if there is one.
+fn fetch(lab: &Lab, url: &str, body: &[u8], expected: &[u8]) -> Outcome {
+    let seconds = PATIENCE.as_secs();
     let post = if body.is_empty() {
         ""
     } else {
         "--data-binary @-"
     };
-    let line = format!("curl --disable -sS --fail --globoff --max-time {seconds} {post} {url}");
+    let line = format!("curl --disable -sSk --fail --globoff --max-time {seconds} {post} {url}");
     let mut command = lab.client.command_line(&line);
     command
         .stdin(Stdio::piped())
@@ -54,13 +54,23 @@ fn fetch(lab: &Lab, target: SocketAddr, path: &str, body: &[u8], expected: &[u8]
 }
 
 pub fn greet(lab: &Lab, target: SocketAddr) -> Outcome {
-    fetch(lab, target, "/plaintext", &[], HELLO.as_bytes())
+    fetch(
+        lab,
+        &format!("http://{target}/plaintext"),
+        &[],
+        HELLO.as_bytes(),
+    )
 }
 
 /// Fetches `/bytes/N` and checks each byte.
 pub fn download(lab: &Lab, target: SocketAddr, length: usize) -> Outcome {
+    download_from(lab, &format!("http://{target}/bytes/{length}"), length)
+}
+
+/// Checks that byte N is N modulo 251.
+pub fn download_from(lab: &Lab, url: &str, length: usize) -> Outcome {
     let pattern: Vec<_> = (0..length).map(|index| (index % 251) as u8).collect();
-    fetch(lab, target, &format!("/bytes/{length}"), &[], &pattern)
+    fetch(lab, url, &[], &pattern)
 }
 
 /// Uploads bytes that never repeat to `/echo`, and checks each one that comes back.
@@ -73,7 +83,7 @@ pub fn echo(lab: &Lab, target: SocketAddr, length: usize) -> Outcome {
         (state >> 56) as u8
     };
     let body: Vec<_> = (0..length).map(next).collect();
-    fetch(lab, target, "/echo", &body, &body)
+    fetch(lab, &format!("http://{target}/echo"), &body, &body)
 }
 
 /// A greeting, an upload and a download of 2 MiB, over IPv4 and over IPv6.

@@ -12,13 +12,14 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::pin::pin;
 use std::process::{Command, ExitCode};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Waker};
 use std::{fs, io};
 
 use axum::http::header::{CONNECTION, HeaderValue};
 use axum::middleware::map_response;
 use axum::response::Response;
+use axum::routing::get;
 use clap::Parser;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
@@ -28,6 +29,9 @@ use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+
+/// A reply that takes a while, to watch across a replacement. Byte N is N modulo 251.
+static DOWNLOAD: LazyLock<Vec<u8>> = LazyLock::new(|| (0..251).cycle().take(8 << 20).collect());
 
 #[derive(Parser)]
 struct Args {
@@ -57,6 +61,7 @@ async fn close_if_stopping(mut response: Response) -> Response {
 
 async fn accept(address: SocketAddr, tls: TlsAcceptor) -> io::Result<()> {
     let (listener, app) = (TcpListener::bind(address).await?, web::app());
+    let app = app.route("/download", get(async || DOWNLOAD.as_slice()));
     let app = app.layer(map_response(close_if_stopping));
     loop {
         let (stream, _) = listener.accept().await?;
@@ -102,7 +107,7 @@ fn read(path: &Path) -> io::Result<Vec<u8>> {
 
 fn self_signed() -> io::Result<Vec<u8>> {
     let arguments = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 1 \
-                     -subj /CN=shunt.test -keyout -";
+                     -subj /CN=shunt.test -addext subjectAltName=DNS:shunt.test -keyout -";
     match Command::new("openssl").args(arguments.split(' ')).output() {
         Ok(output) if output.status.success() => Ok(output.stdout),
         _ => Err(io::Error::other(

@@ -10,6 +10,7 @@
 //!
 //! It needs root and `ip`; switching offloads, which an impaired link does, needs `ethtool`.
 
+mod footprint;
 mod guest;
 mod host;
 mod lab;
@@ -21,7 +22,9 @@ mod packet_socket;
 mod process;
 mod sys;
 mod testbed;
+mod unnoticed;
 
+pub use footprint::Footprint;
 pub use guest::{
     Driver, Guest, Kernel, Monitor, Nic, built_program, cached, debian_script, run_agent,
 };
@@ -34,3 +37,4 @@ pub use namespace::Namespace;
 pub use packet_socket::PacketSocket;
 pub use process::{Process, output_of, wait_until};
 pub use testbed::{Builder, Testbed};
+pub use unnoticed::unnoticed;

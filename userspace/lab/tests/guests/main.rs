@@ -1,6 +1,7 @@
 //! `shunt serve` on real drivers. `make test-vm` runs these.
 
 mod faults;
+mod https;
 mod machines;
 mod matrix;
 mod modes;

@@ -1,17 +1,15 @@
 //! `--copy-mode zero-copy`. Stopping a server checks that the host answers and every frame is back.
 
-use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
+use std::{fs, mem};
 
 use serde_json::Value;
 use shunt_lab::{
     HELLO, Outcome, PATIENCE, PORT, Server, download, echo, eventually, greet, ping, serves,
     targets, wrk,
 };
-use shunt_testbed::{Lab, Machine};
+use shunt_testbed::{Footprint, Lab, Machine, unnoticed};
 
 use crate::modes::assert_large_segments_serve;
 
@@ -287,30 +285,26 @@ pub fn restarts_after_sigkill(lab: &Lab) -> Outcome {
 
 pub fn is_replaced_under_load(lab: &Lab) -> Outcome {
     let carrier_changes = || lab.server.run("cat /sys/class/net/server0/carrier_changes");
-    let mut servers = vec![start(lab, "")?];
+    let flags = "--replace --shutdown-timeout 1h";
+    let mut newest = start(lab, flags)?;
+    let first = Footprint::of(&*lab.server, &newest.process)?;
     serves(lab)?;
     let before = carrier_changes()?;
-    let is_over = AtomicBool::new(false);
-    let repeat = |load: &dyn Fn() -> Outcome| {
-        while !is_over.load(Ordering::Relaxed) {
-            load()?;
-        }
+    let mut replace = || {
+        let mut old = mem::replace(&mut newest, start(lab, flags)?);
+        assert!(old.process.wait(PATIENCE)?.success());
         Outcome::Ok(())
     };
-    thread::scope(|scope| {
-        let requests = scope.spawn(|| repeat(&|| wrk(lab, targets(lab)[0], 1)));
-        let downloads = scope.spawn(|| repeat(&|| download(lab, targets(lab)[1], 8 << 20)));
-        let replaced =
-            (0..3).try_for_each(|_| start(lab, "--replace").map(|new| servers.push(new)));
-        is_over.store(true, Ordering::Relaxed);
-        replaced
-            .and(requests.join().unwrap())
-            .and(downloads.join().unwrap())
-    })?;
-    let mut newest = servers.pop().ok_or("no server")?;
-    for mut old in servers {
-        assert!(old.process.wait(PATIENCE)?.success());
-    }
+    let [ipv4, ipv6] = targets(lab);
+    unnoticed(
+        &lab.client,
+        &format!("http://{ipv4}/plaintext"),
+        || download(lab, ipv6, 8 << 20),
+        || (0..3).try_for_each(|_| replace()),
+    )?;
+    // One more, which like the first has had no load.
+    replace()?;
+    first.wait_for_no_more_in(&*lab.server, &newest.process, PATIENCE)?;
     assert_eq!(carrier_changes()?, before);
     newest.count_frames_from_now()?;
     let other_mode =

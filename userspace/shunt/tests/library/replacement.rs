@@ -1,13 +1,14 @@
 //! `Builder::replace`, for services of both APIs.
 
-use std::io::Read;
+use std::io::{self, Read};
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
-use std::thread;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
+use std::{mem, thread};
 
 use shunt::{Connection, Handler, Stack, SynCookies};
-use shunt_testbed::{Process, Testbed};
+use shunt_testbed::{Footprint, Testbed, unnoticed};
 use tokio::sync::Notify;
 
 use crate::examples::run_example;
@@ -18,33 +19,38 @@ fn draining(stack: &Stack) -> u64 {
 }
 
 #[test]
-fn wrk_sees_no_error_while_the_https_example_is_replaced() {
+fn no_client_notices_and_nothing_grows_while_the_https_example_is_replaced() -> io::Result<()> {
     let bed = testbed(2);
-    let mut servers = vec![run_example(&bed, "https", "")];
-    let line = format!(
-        "wrk -t 1 -c 8 -d 600s --timeout 60s https://{}/plaintext",
-        address(&bed.server)
-    );
-    let mut wrk = Process::spawn(bed.client.command_line(&line)).unwrap();
-    for _ in 0..5 {
-        thread::sleep(Duration::from_millis(100));
-        servers.push(run_example(&bed, "https", ""));
-        let mut old = servers.remove(0);
-        assert!(
-            old.wait(PATIENCE * 2).unwrap().success(),
-            "{}",
-            old.output()
-        );
-    }
-    wrk.signal(libc::SIGINT).unwrap();
-    wrk.wait(PATIENCE).unwrap();
-    let report = wrk.output();
-    assert!(
-        report.contains("requests in") && !report.contains("errors"),
-        "{report}"
-    );
-    let reopened = bed.client.kernel_counter("TcpActiveOpens").unwrap();
-    assert!(reopened > 8, "{reopened}");
+    let mut server = run_example(&bed, "https", "");
+    let first = Footprint::of(&*bed.server, &server)?;
+    let mut replace = || {
+        let mut old = mem::replace(&mut server, run_example(&bed, "https", ""));
+        assert!(old.wait(PATIENCE * 2)?.success(), "{}", old.output());
+        io::Result::Ok(())
+    };
+    let origin = format!("https://{}", address(&bed.server));
+    let whole: Vec<_> = (0..8 << 20).map(|index| (index % 251) as u8).collect();
+    let download = || {
+        let line = format!("curl -sSfk --max-time 60 {origin}/download");
+        let curl = bed.client.command_line(&line).output()?;
+        let complaint = String::from_utf8_lossy(&curl.stderr);
+        assert!(curl.status.success() && curl.stdout == whole, "{complaint}");
+        Ok(())
+    };
+    unnoticed(
+        &bed.client,
+        &format!("{origin}/plaintext"),
+        download,
+        || {
+            (0..5).try_for_each(|_| {
+                thread::sleep(Duration::from_millis(100));
+                replace()
+            })
+        },
+    )?;
+    // One more, which like the first has had no load.
+    replace()?;
+    first.wait_for_no_more_in(&*bed.server, &server, PATIENCE)
 }
 
 /// A service that listens only once it is told to, or fails then.
@@ -55,7 +61,7 @@ fn start_late(bed: &Testbed, go: &Arc<Notify>, fails: bool) -> Stack {
         async move {
             go.notified().await;
             if fails {
-                return Err(std::io::Error::other("no database"));
+                return Err(io::Error::other("no database"));
             }
             let listener =
                 shunt::tokio::TcpListener::bind(SocketAddr::from(([0; 16], PORT))).await?;
@@ -111,6 +117,66 @@ fn the_old_stack_redeems_its_cookies_until_the_new_one_listens() {
     let _old = start(&bed, with_cookies, || Echo);
     let _new = start_late(&bed, &go, false);
     (0..8).for_each(|_| assert_echoes(&connect(&bed)));
+}
+
+/// The other worker has its queue first, and hands every frame to the one that listens.
+#[test]
+fn a_slow_worker_resets_nothing_that_is_handed_to_it() {
+    let bed = testbed(2);
+    let _old = start_echo(&bed);
+    let kept: Vec<_> = (0..24).map(|_| connect(&bed)).collect();
+    let main = |worker| async move {
+        if worker == 0 {
+            let address = SocketAddr::from(([0; 16], PORT));
+            let _listener = shunt::tokio::TcpListener::bind(address).await?;
+            for _ in 0..100 {
+                tokio::task::yield_now().await;
+                thread::sleep(Duration::from_millis(10));
+            }
+            shunt::tokio::stopping().await;
+        }
+        Ok(())
+    };
+    let start = || builder(&bed).replace(true).start_tokio(main);
+    let has_started = AtomicBool::new(false);
+    let _new = thread::scope(|scope| {
+        for stream in &kept {
+            scope.spawn(|| {
+                while !has_started.load(Ordering::Relaxed) {
+                    assert_echoes(stream);
+                }
+                assert_echoes(stream);
+            });
+        }
+        let new = bed.server.enter(start);
+        has_started.store(true, Ordering::Relaxed);
+        new.unwrap()
+    });
+}
+
+#[test]
+fn a_blocked_worker_calls_the_replacement_off() {
+    let bed = testbed(1);
+    let _old = start_echo(&bed);
+    let kept = connect(&bed);
+    let is_over = Arc::new(AtomicBool::new(false));
+    let blocker = Arc::clone(&is_over);
+    let main = move |_| {
+        let is_over = Arc::clone(&blocker);
+        async move {
+            tokio::task::yield_now().await;
+            while !is_over.load(Ordering::Relaxed) {
+                thread::sleep(Duration::from_millis(10));
+            }
+            Ok(())
+        }
+    };
+    let outcome = (bed.server).enter(|| builder(&bed).replace(true).start_tokio(main));
+    assert_echoes(&kept);
+    is_over.store(true, Ordering::Relaxed);
+    let error = outcome.unwrap_err().to_string();
+    assert!(error.contains("serves on: a worker of the new"), "{error}");
+    assert_echoes(&connect(&bed));
 }
 
 /// Echoes, and says goodbye when the stack stops.
