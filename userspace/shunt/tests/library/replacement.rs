@@ -129,9 +129,9 @@ fn a_slow_worker_resets_nothing_that_is_handed_to_it() {
         if worker == 0 {
             let address = SocketAddr::from(([0; 16], PORT));
             let _listener = shunt::tokio::TcpListener::bind(address).await?;
-            for _ in 0..100 {
+            for _ in 0..8 {
                 tokio::task::yield_now().await;
-                thread::sleep(Duration::from_millis(10));
+                thread::sleep(Duration::from_millis(200));
             }
             shunt::tokio::stopping().await;
         }
