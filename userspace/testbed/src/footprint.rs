@@ -31,7 +31,7 @@ impl Footprint {
         })
     }
 
-    /// Waits until `process` holds no more descriptors or mappings, and under a tenth more memory.
+    /// Waits until `process` has no more descriptors, as many mappings, and under a tenth more memory.
     pub fn wait_for_no_more_in(
         &self,
         machine: &impl Machine,
@@ -49,7 +49,7 @@ impl Footprint {
     fn covers(&self, later: &Self) -> bool {
         // A stack opens its routing socket just after it is ready, so the first look may miss that.
         later.descriptors.len() <= self.descriptors.len() + 1
-            && later.shared_mappings <= self.shared_mappings
+            && later.shared_mappings == self.shared_mappings
             && later.resident_kibibytes < self.resident_kibibytes + self.resident_kibibytes / 10
     }
 }

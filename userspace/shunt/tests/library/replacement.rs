@@ -29,7 +29,7 @@ fn no_client_notices_and_nothing_grows_while_the_https_example_is_replaced() -> 
         io::Result::Ok(())
     };
     let origin = format!("https://{}", address(&bed.server));
-    let whole: Vec<_> = (0..8 << 20).map(|index| (index % 251) as u8).collect();
+    let whole = pattern(8 << 20);
     let download = || {
         let line = format!("curl -sSfk --max-time 60 {origin}/download");
         let curl = bed.client.command_line(&line).output()?;

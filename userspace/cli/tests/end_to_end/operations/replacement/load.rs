@@ -2,7 +2,7 @@
 
 use shunt_testbed::{Footprint, Testbed, unnoticed};
 
-use super::{assert_exits_well, replace};
+use super::{assert_exits_well, draining, replace};
 use crate::support::http::download;
 use crate::support::server::*;
 
@@ -23,6 +23,7 @@ fn no_client_notices_and_nothing_grows() -> Outcome {
     // One more, which like the first has had no load.
     let last = replace(&bed, flags)?;
     servers.into_iter().try_for_each(assert_exits_well)?;
+    eventually("nothing drains", || Ok(draining(&bed)?.is_empty()))?;
     first.wait_for_no_more_in(&*bed.server, &last.process, PATIENCE)?;
     assert_kernel_carried_no_tcp(&bed);
     Ok(())
