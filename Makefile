@@ -84,8 +84,8 @@ check-arm:
 # Fetches mini-redis, moves it over, and runs it, a pool of its clients and tonic against real clients.
 showcase:
 	deploy/setup.sh build showcase
-	CARGO='$(CARGO)' showcase/prepare.sh '$(TARGET_DIR)/showcase'
-	'$(AS_ROOT)' showcase/run.sh '$(TARGET_DIR)/showcase'
+	CARGO='$(CARGO)' tests/showcase/prepare.sh '$(TARGET_DIR)/showcase'
+	'$(AS_ROOT)' tests/showcase/run.sh '$(TARGET_DIR)/showcase'
 
 deb:
 	deploy/setup.sh build deb

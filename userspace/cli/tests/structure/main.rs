@@ -72,17 +72,25 @@ fn circles(sources: &Sources) -> Vec<String> {
         .collect()
 }
 
+/// The crates that are these top-level folders, or are directly in them.
+fn crates_in(folders: &[&str]) -> Vec<PathBuf> {
+    let root = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let mut crates: Vec<_> = folders.iter().map(|name| root.join(name)).collect();
+    for folder in crates.clone() {
+        let entries = fs::read_dir(folder).unwrap();
+        crates.extend(entries.map(|entry| entry.unwrap().path()));
+    }
+    crates.retain(|folder| {
+        let has = |file| folder.join(file).exists();
+        has("Cargo.toml") && (has("src/lib.rs") || has("src/main.rs"))
+    });
+    crates
+}
+
 #[test]
 fn no_crate_has_a_circle_of_imports() {
-    let root = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../..");
-    let mut crates = vec![root.join("bench"), root.join("xdp-ebpf")];
-    crates.extend(
-        fs::read_dir(root.join("userspace"))
-            .unwrap()
-            .map(|entry| entry.unwrap().path()),
-    );
     let mut found = Vec::new();
-    for folder in crates.iter().filter(|folder| folder.join("src").exists()) {
+    for folder in crates_in(&["bench", "tests", "userspace", "xdp-ebpf"]) {
         let (name, mut sources) = (folder.file_name().unwrap().display(), Sources::new());
         read_modules(&folder.join("src"), &[], &mut sources);
         assert!(!sources.is_empty(), "{name} has no source");

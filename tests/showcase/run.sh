@@ -1,6 +1,6 @@
 #!/bin/sh
 # Runs what prepare.sh built, between two network namespaces that have no route out. Needs root.
-# Usage: showcase/run.sh FOLDER
+# Usage: tests/showcase/run.sh FOLDER
 set -eu
 if [ $$ -ne 1 ]; then
     # Every namespace and process ends with this one.

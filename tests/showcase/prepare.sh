@@ -1,10 +1,10 @@
 #!/bin/sh
 # Fetches mini-redis, moves it over to Shunt, and builds it, its tests and our two programs.
-# Usage: showcase/prepare.sh FOLDER
+# Usage: tests/showcase/prepare.sh FOLDER
 set -eu
 cargo=${CARGO:-cargo}
 here=$(cd "$(dirname "$0")" && pwd)
-root=$(dirname "$here")
+root=$(cd "$here/../.." && pwd)
 mkdir -p "$1"
 cd "$1"
 

@@ -3,7 +3,7 @@
 #![no_main]
 
 #[allow(dead_code)]
-#[path = "../../../bench/src/load"]
+#[path = "../../../../bench/src/load"]
 mod load {
     pub mod request;
     pub mod request_file;

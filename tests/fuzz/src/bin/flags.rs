@@ -5,7 +5,7 @@
 use shunt::{CpuList, ListenAddr, Prefix};
 
 #[allow(dead_code)]
-#[path = "../../../bench/src"]
+#[path = "../../../../bench/src"]
 mod bench {
     pub mod load {
         pub mod request;
