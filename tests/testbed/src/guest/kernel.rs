@@ -17,7 +17,7 @@ const SUITES: [&str; 4] = [
     "trixie-backports",
 ];
 /// What a guest can load, besides what these depend on. A kernel may have some built in.
-const MODULES: &str = "virtio_pci virtio_console virtio_blk virtio_net igb e1000e \
+const MODULES: &str = "virtio_pci virtio_console virtio_blk virtio_net igb e1000e vmxnet3 \
     bonding 8021q bridge macvlan veth dummy tun ipip sch_netem sch_tbf xsk_diag \
     ext4 crc32c_generic overlay autofs4";
 
