@@ -47,7 +47,7 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     }
     match ready {
         true => Ok(()),
-        false => Err(format!("{interface} is not ready: mend what failed, as is shown").into()),
+        false => Err(format!("{interface} is not ready: fix what failed, as shown above").into()),
     }
 }
 

@@ -9,13 +9,13 @@ const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
 
-pub struct Features {
+pub struct XdpFeatures {
     netlink: Netlink,
     family: u16,
     interface: u32,
 }
 
-impl Features {
+impl XdpFeatures {
     pub(crate) fn open(interface: u32) -> io::Result<Self> {
         let mut netlink = Netlink::open_protocol(libc::NETLINK_GENERIC, 0)?;
         let (controller, command) = (libc::GENL_ID_CTRL as u16, libc::CTRL_CMD_GETFAMILY as u8);

@@ -20,7 +20,7 @@ pub struct Finding {
     pub fix: Option<Fix>,
 }
 
-/// What mends a finding. Only `shunt doctor` knows the command that starts the program again.
+/// What fixes a finding. Only `shunt doctor` knows the command that starts the program again.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Fix {
     Command(String),

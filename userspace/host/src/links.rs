@@ -67,14 +67,14 @@ pub struct Link {
     /// A member through which its bond does not send now.
     pub is_standby: bool,
     /// The most receive and transmit queues that it can have.
-    pub most_queues: (u32, u32),
+    pub max_queues: (u32, u32),
     /// The most bytes, and the most frames' worth, that it takes in one segment.
-    pub largest_segment: (u32, u32),
+    pub gso_max: (u32, u32),
 }
 
 /// Frames that a device lost before any program saw them.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Losses {
+pub struct RxDrops {
     pub for_lack_of_buffers: u64,
     /// With most drivers, this includes frames of protocols that the kernel does not know.
     pub dropped: u64,
@@ -112,11 +112,11 @@ impl Link {
             lower: number(libc::IFLA_LINK)
                 .filter(|lower| *lower != index && find(libc::IFLA_LINK_NETNSID).is_none()),
             is_standby: is_standby(info),
-            most_queues: (
+            max_queues: (
                 number(libc::IFLA_NUM_RX_QUEUES).unwrap_or(1),
                 number(libc::IFLA_NUM_TX_QUEUES).unwrap_or(1),
             ),
-            largest_segment: (
+            gso_max: (
                 number(libc::IFLA_GSO_MAX_SIZE).unwrap_or(0),
                 number(libc::IFLA_GSO_MAX_SEGS).unwrap_or(0),
             ),
@@ -128,9 +128,9 @@ impl Link {
     }
 
     /// `None` if it is gone.
-    pub(crate) fn read(netlink: &mut Netlink, index: u32) -> io::Result<Option<(Self, Losses)>> {
+    pub(crate) fn read(netlink: &mut Netlink, index: u32) -> io::Result<Option<(Self, RxDrops)>> {
         read_one(netlink, index, |payload| {
-            Some((Self::parse(payload)?, losses(payload)))
+            Some((Self::parse(payload)?, rx_drops(payload)))
         })
     }
 
@@ -205,13 +205,13 @@ fn is_standby(info: &[u8]) -> bool {
         && (is_set(IFLA_BOND_SLAVE_STATE) || is_set(IFLA_BOND_SLAVE_MII_STATUS))
 }
 
-pub(crate) fn losses(payload: &[u8]) -> Losses {
+pub(crate) fn rx_drops(payload: &[u8]) -> RxDrops {
     let all = payload.get(HEADER_LEN..).unwrap_or_default();
     let (fields, _) = attribute(all, libc::IFLA_STATS64)
         .unwrap_or_default()
         .as_chunks();
     let field = |index: usize| fields.get(index).copied().map_or(0, u64::from_ne_bytes);
-    Losses {
+    RxDrops {
         for_lack_of_buffers: field(RX_FIFO_ERRORS).wrapping_add(field(RX_MISSED_ERRORS)),
         dropped: field(RX_DROPPED),
     }

@@ -8,7 +8,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use shunt_xdp::Prefix;
 
 use crate::addresses::{Address, is_link_local};
-use crate::links::{Kind, Link, Losses};
+use crate::links::{Kind, Link, RxDrops};
 use crate::neighbours::{self, Neighbour};
 use crate::netlink::{Netlink, Notifications};
 use crate::network::Network;
@@ -56,12 +56,12 @@ pub struct Monitor {
     links: Vec<Link>,
     neighbours: BTreeMap<IpAddr, Neighbour>,
     /// Those that last answered a query, the latest first.
-    lately_confirmed: Vec<IpAddr>,
+    last_confirmed: Vec<IpAddr>,
     /// Those that answers have named. The kernel turns away from one that fails, unannounced.
     gateways: BTreeSet<IpAddr>,
     /// The tables that a rule leads to. Routes of others cannot matter.
     tables: BTreeSet<u32>,
-    /// Since the tables were last read. Each may have left needless cuts in the classes.
+    /// Since the tables were last read. Each may have left needless boundaries in the classes.
     routes_deleted: usize,
 }
 
@@ -78,7 +78,7 @@ impl Monitor {
             },
             links: Vec::new(),
             neighbours: BTreeMap::new(),
-            lately_confirmed: Vec::new(),
+            last_confirmed: Vec::new(),
             gateways: BTreeSet::new(),
             tables: BTreeSet::new(),
             routes_deleted: 0,
@@ -113,11 +113,11 @@ impl Monitor {
                         ),
                         _ => (self.neighbours.remove(&neighbour.address), None),
                     };
-                    if neighbour.settled && neighbour.is_dynamic {
-                        self.lately_confirmed
+                    if neighbour.confirmed && neighbour.is_dynamic {
+                        self.last_confirmed
                             .retain(|other| *other != neighbour.address);
-                        self.lately_confirmed.truncate(NEIGHBOURS_PROBED - 1);
-                        self.lately_confirmed.insert(0, neighbour.address);
+                        self.last_confirmed.truncate(NEIGHBOURS_PROBED - 1);
+                        self.last_confirmed.insert(0, neighbour.address);
                     }
                     let old_mac = old.and_then(|old| old.mac);
                     changes.neighbours |= old_mac != mac;
@@ -154,7 +154,7 @@ impl Monitor {
             let _ = self.solicit(gateway);
         }
         self.network.classes.add(&added);
-        outdated.tables |= self.routes_deleted > self.network.classes.cuts() / 4;
+        outdated.tables |= self.routes_deleted > self.network.classes.boundaries() / 4;
         if outcome == Notifications::Overrun {
             outdated = Outdated::everything();
         }
@@ -163,7 +163,7 @@ impl Monitor {
     }
 
     /// Reads one link afresh, since not all of its changes are announced. `None` if it is gone.
-    pub fn poll_link(&mut self, index: u32, changes: &mut Changes) -> io::Result<Option<Losses>> {
+    pub fn poll_link(&mut self, index: u32, changes: &mut Changes) -> io::Result<Option<RxDrops>> {
         let found = Link::read(&mut self.requests, index)?;
         if !found
             .as_ref()
@@ -175,7 +175,7 @@ impl Monitor {
             };
             self.read(outdated, changes)?;
         }
-        Ok(found.map(|(_, losses)| losses))
+        Ok(found.map(|(_, rx_drops)| rx_drops))
     }
 
     /// From now on, the failure or return of a gateway of this path is a change of routes.
@@ -186,10 +186,10 @@ impl Monitor {
     }
 
     /// Whether the kernel's entry for a neighbour needs nothing from us.
-    pub fn is_settled(&self, address: IpAddr) -> bool {
+    pub fn is_confirmed(&self, address: IpAddr) -> bool {
         self.neighbours
             .get(&address)
-            .is_some_and(|neighbour| neighbour.settled)
+            .is_some_and(|neighbour| neighbour.confirmed)
     }
 
     /// Has the kernel resolve or confirm a neighbour. It never sees our packets, so it would not.
@@ -198,7 +198,7 @@ impl Monitor {
     }
 
     /// Has the kernel query the few neighbours that are likeliest to answer, and returns them.
-    /// Each [is settled](Self::is_settled) again once it has answered.
+    /// Each [is confirmed](Self::is_confirmed) again once it has answered.
     pub fn probe_neighbours(&mut self) -> Vec<IpAddr> {
         let is_likely = |neighbour: &&Neighbour| neighbour.is_dynamic && neighbour.mac.is_some();
         let mut candidates: Vec<_> = self
@@ -207,7 +207,7 @@ impl Monitor {
             .filter(is_likely)
             .copied()
             .collect();
-        candidates.sort_by_key(|one| (!self.lately_confirmed.contains(&one.address), !one.settled));
+        candidates.sort_by_key(|one| (!self.last_confirmed.contains(&one.address), !one.confirmed));
         candidates.truncate(NEIGHBOURS_PROBED);
         let interface = self.network.link.index;
         candidates.retain(|one| neighbours::probe(&mut self.requests, one, interface).is_ok());

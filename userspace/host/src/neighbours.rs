@@ -19,7 +19,7 @@ pub(crate) struct Neighbour {
     pub(crate) mac: Option<Mac>,
     /// Recently confirmed, or set by someone else. Asking the kernel to use such an entry would at
     /// best do nothing, and at worst make a permanent one dynamic.
-    pub(crate) settled: bool,
+    pub(crate) confirmed: bool,
     /// The kernel resolved it by itself, so it answers queries.
     pub(crate) is_dynamic: bool,
     /// An update without it would make the kernel forget that this is a router.
@@ -36,14 +36,14 @@ impl Neighbour {
         {
             return None;
         }
-        let settled = libc::NUD_REACHABLE | libc::NUD_PERMANENT | libc::NUD_NOARP;
-        let usable = settled | libc::NUD_STALE | libc::NUD_DELAY | libc::NUD_PROBE;
+        let confirmed = libc::NUD_REACHABLE | libc::NUD_PERMANENT | libc::NUD_NOARP;
+        let usable = confirmed | libc::NUD_STALE | libc::NUD_DELAY | libc::NUD_PROBE;
         Some(Self {
             address: ip(attribute(attributes, libc::NDA_DST)?)?,
             mac: attribute(attributes, libc::NDA_LLADDR)
                 .filter(|_| state & usable != 0)
                 .and_then(|mac| mac.try_into().ok()),
-            settled: state & settled != 0 || flags & NTF_EXT_LEARNED != 0,
+            confirmed: state & confirmed != 0 || flags & NTF_EXT_LEARNED != 0,
             router_flag: flags & libc::NTF_ROUTER,
             is_dynamic: state & (libc::NUD_PERMANENT | libc::NUD_NOARP) == 0
                 && flags & NTF_EXT_LEARNED == 0,

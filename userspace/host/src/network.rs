@@ -1,4 +1,4 @@
-//! An immutable picture of the interface and its surroundings, for workers to read.
+//! An immutable snapshot of the interface, its addresses, routes and neighbours, for workers to read.
 
 use std::net::IpAddr;
 use std::sync::Arc;

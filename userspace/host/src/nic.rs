@@ -8,7 +8,7 @@ use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::{fs, io};
 
-use crate::features::Features;
+use crate::features::XdpFeatures;
 use crate::links::Link;
 
 const GET_DRIVER_INFO: u32 = 0x03;
@@ -91,7 +91,7 @@ impl Nic<'_> {
 
     /// All zeroes if the driver does not say, and an error only if it could not be asked.
     fn ask(self, command: u32) -> io::Result<[u32; WORDS]> {
-        let answer = unless_starved(self.ethtool(command, 0))?;
+        let answer = unless_out_of_resources(self.ethtool(command, 0))?;
         Ok(answer.unwrap_or([0; WORDS]))
     }
 
@@ -132,15 +132,15 @@ impl Nic<'_> {
                 fs::read_dir(directory.join("queues"))?.flatten(),
             ))
         };
-        let entries = unless_starved(self.sysfs().and_then(list))?;
+        let entries = unless_out_of_resources(self.sysfs().and_then(list))?;
         let in_use = |prefix: &str| {
             let is_of_kind =
                 |entry: &&fs::DirEntry| entry.file_name().to_string_lossy().starts_with(prefix);
             Some(entries.as_ref()?.iter().filter(is_of_kind).count() as u32)
         };
         Ok(Queues {
-            receive: in_use("rx-").unwrap_or(self.0.most_queues.0).max(1),
-            transmit: in_use("tx-").unwrap_or(self.0.most_queues.1).max(1),
+            receive: in_use("rx-").unwrap_or(self.0.max_queues.0).max(1),
+            transmit: in_use("tx-").unwrap_or(self.0.max_queues.1).max(1),
             ..Queues::default()
         })
     }
@@ -173,7 +173,7 @@ impl Nic<'_> {
     /// The default if the device has gone.
     pub(crate) fn xdp(self) -> XdpState {
         let program = self.0.xdp_program().unwrap_or_default();
-        let features = Features::open(self.0.index).and_then(|mut features| features.read());
+        let features = XdpFeatures::open(self.0.index).and_then(|mut features| features.read());
         let features = features.unwrap_or(0);
         XdpState {
             program: program.map(|(id, _)| id),
@@ -212,8 +212,8 @@ impl Nic<'_> {
     }
 }
 
-/// A lack of descriptors or memory says nothing about the device. Other errors are its silence.
-fn unless_starved<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+/// A lack of descriptors or memory says nothing about the device. Other errors mean that it does not say.
+fn unless_out_of_resources<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     let shortages = [libc::EMFILE, libc::ENFILE, libc::ENOMEM, libc::ENOBUFS].map(Some);
     match outcome {
         Err(error) if shortages.contains(&error.raw_os_error()) => Err(error),

@@ -12,45 +12,47 @@ const FORGET_AFTER: Duration = Duration::from_secs(60);
 
 /// A neighbour that a worker is sending to.
 #[derive(Clone, Copy, Debug)]
-pub struct Wanted {
+pub struct NeighbourRequest {
     pub address: IpAddr,
-    /// A gateway or a host that we dial. No remote host chose it, so the limit does not apply.
+    /// A gateway or a host that we connect to. No remote host chose it, so the limit does not apply.
     pub essential: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Ask,
-    AskedRecently,
+pub enum Decision {
+    Solicit,
+    SolicitedRecently,
     OverLimit,
 }
 
 pub struct Resolver {
-    last_asked: HashMap<IpAddr, Instant>,
+    last_solicited: HashMap<IpAddr, Instant>,
     limit: usize,
 }
 
 impl Resolver {
     pub fn new(limit: usize) -> Self {
         Self {
-            last_asked: HashMap::new(),
+            last_solicited: HashMap::new(),
             limit,
         }
     }
 
-    pub fn consider(&mut self, wanted: Wanted, now: Instant) -> Verdict {
-        match self.last_asked.get(&wanted.address) {
-            Some(asked) if now - *asked < REPEAT_AFTER / 2 => Verdict::AskedRecently,
-            None if !wanted.essential && self.last_asked.len() >= self.limit => Verdict::OverLimit,
+    pub fn consider(&mut self, request: NeighbourRequest, now: Instant) -> Decision {
+        match self.last_solicited.get(&request.address) {
+            Some(asked) if now - *asked < REPEAT_AFTER / 2 => Decision::SolicitedRecently,
+            None if !request.essential && self.last_solicited.len() >= self.limit => {
+                Decision::OverLimit
+            }
             _ => {
-                self.last_asked.insert(wanted.address, now);
-                Verdict::Ask
+                self.last_solicited.insert(request.address, now);
+                Decision::Solicit
             }
         }
     }
 
     pub fn forget_unused(&mut self, now: Instant) {
-        self.last_asked
+        self.last_solicited
             .retain(|_, asked| now - *asked < FORGET_AFTER);
     }
 }

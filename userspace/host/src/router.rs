@@ -1,4 +1,4 @@
-//! Asking the kernel which way a flow goes, as `ip route get` does.
+//! Asking the kernel which route a flow takes, as `ip route get` does.
 
 use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -37,11 +37,11 @@ pub enum Scope {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Answer {
+pub struct RouteLookup {
     /// For the flow's whole class, unless this flow says nothing about the others.
-    pub of_class: Option<Path>,
+    pub for_class: Option<Path>,
     /// Where the flows of the class differ, this one's own.
-    pub of_flow: Option<(Scope, Path)>,
+    pub for_flow: Option<(Scope, Path)>,
 }
 
 /// How a connection that we open begins.
@@ -52,7 +52,7 @@ pub struct Source {
 }
 
 #[derive(Clone, Copy)]
-struct Question {
+struct Query {
     from: Option<SocketAddr>,
     to: SocketAddr,
     /// Only routes through this link count.
@@ -66,57 +66,62 @@ impl Router {
         Netlink::open(0).map(Self)
     }
 
-    /// The way from `local` to `remote`. Where the kernel would use another interface, this is the
-    /// best way through ours.
-    pub fn path(&mut self, network: &Network, local: SocketAddr, remote: SocketAddr) -> Answer {
-        let of_class = |path| Answer {
-            of_class: Some(path),
-            of_flow: None,
+    /// The path from `local` to `remote`. Where the kernel would use another interface, this is the
+    /// best path through ours.
+    pub fn path(
+        &mut self,
+        network: &Network,
+        local: SocketAddr,
+        remote: SocketAddr,
+    ) -> RouteLookup {
+        let for_class = |path| RouteLookup {
+            for_class: Some(path),
+            for_flow: None,
         };
         let link = network.link.index;
-        let mut question = Question::new(network, Some(local), remote);
-        let mut matched = match self.ask(question, RTM_F_FIB_MATCH) {
+        let mut query = Query::new(network, Some(local), remote);
+        let mut matched = match self.ask(query, RTM_F_FIB_MATCH) {
             Ok(route) if route.kind == libc::RTN_UNICAST => route,
-            Err(error) if is_rejection(&error) => return of_class(Path::Rejected),
-            Err(_) if network.is_local(local.ip()) => return of_class(Path::Missing),
+            Err(error) if is_rejection(&error) => return for_class(Path::Rejected),
+            Err(_) if network.is_local(local.ip()) => return for_class(Path::Missing),
             // One of our own addresses, a broadcast, or a source that is not ours just now.
             _ => {
-                return Answer {
-                    of_class: None,
-                    of_flow: Some((Scope::Hosts, Path::Missing)),
+                return RouteLookup {
+                    for_class: None,
+                    for_flow: Some((Scope::Hosts, Path::Missing)),
                 };
             }
         };
         // With `nexthop_compat_mode` off, a route may not list its paths.
         if !matched.paths.is_empty() && matched.gateways_on(link).next().is_none() {
-            question.link = Some(link);
-            let mut ours = self.ask(question, RTM_F_FIB_MATCH);
+            query.link = Some(link);
+            let mut ours = self.ask(query, RTM_F_FIB_MATCH);
             // IPv6 takes the link for a mere preference, unless there is no source.
             if matches!(&ours, Ok(route) if route.gateways_on(link).next().is_none()) {
-                question.from = None;
-                ours = self.ask(question, RTM_F_FIB_MATCH);
+                query.from = None;
+                ours = self.ask(query, RTM_F_FIB_MATCH);
             }
             match ours {
                 Ok(route) => matched = route,
-                Err(_) => return of_class(Path::Missing),
+                Err(_) => return for_class(Path::Missing),
             }
         }
         let all = path_of(&matched, &matched, network);
         if !matched.is_multipath {
-            return of_class(all);
+            return for_class(all);
         }
-        let chosen = self.ask(question, 0).ok();
+        let chosen = self.ask(query, 0).ok();
         let chosen = chosen.map(|chosen| path_of(&chosen, &matched, network));
         let own = chosen
             .filter(|path| *path != Path::Missing)
             .unwrap_or_else(|| all.clone());
-        Answer {
-            of_class: Some(if all == Path::Missing {
+        RouteLookup {
+            for_class: Some(if all == Path::Missing {
                 own.clone()
             } else {
                 all
             }),
-            of_flow: Some((multipath_scope(remote.ip()), own)),
+            for_flow: Some((multipath_scope(remote.ip()), own)),
         }
     }
 
@@ -129,24 +134,24 @@ impl Router {
         remote: SocketAddr,
     ) -> Option<Source> {
         let link = network.link.index;
-        let mut question = Question::new(network, from.map(|ip| (ip, 0).into()), remote);
-        let best = match self.ask(question, RTM_F_FIB_MATCH) {
+        let mut query = Query::new(network, from.map(|ip| (ip, 0).into()), remote);
+        let best = match self.ask(query, RTM_F_FIB_MATCH) {
             Err(_) if from.is_none() && remote.is_ipv6() => {
                 return self.source(network, Some(ipv6_source(remote).ok()?), remote);
             }
             best => best.ok()?,
         };
         let mut route = self
-            .ask(question, 0)
+            .ask(query, 0)
             .ok()
             .filter(|route| route.kind == libc::RTN_UNICAST)?;
         if route.gateways_on(link).next().is_none() {
-            question.link = Some(link);
-            let ours = self.ask(question, RTM_F_FIB_MATCH).ok()?;
+            query.link = Some(link);
+            let ours = self.ask(query, RTM_F_FIB_MATCH).ok()?;
             if ours.selector.destination != best.selector.destination {
                 return None;
             }
-            route = self.ask(question, 0).ok()?;
+            route = self.ask(query, 0).ok()?;
         }
         let gateway = route.gateways_on(link).next()?;
         Some(Source {
@@ -155,21 +160,21 @@ impl Router {
         })
     }
 
-    fn ask(&mut self, question: Question, flags: u32) -> io::Result<Route> {
-        let (family, destination) = family_and_octets(question.to.ip());
+    fn ask(&mut self, query: Query, flags: u32) -> io::Result<Route> {
+        let (family, destination) = family_and_octets(query.to.ip());
         let bits = 8 * destination.len() as u8;
         let mut request = vec![0; HEADER_LEN];
         request[..2].copy_from_slice(&[family, bits]);
         request[8..].copy_from_slice(&flags.to_ne_bytes());
         push_attribute(&mut request, libc::RTA_DST, &destination);
         push_attribute(&mut request, RTA_IP_PROTO, &[libc::IPPROTO_TCP as u8]);
-        push_attribute(&mut request, RTA_DPORT, &question.to.port().to_be_bytes());
-        if let Some(from) = question.from {
+        push_attribute(&mut request, RTA_DPORT, &query.to.port().to_be_bytes());
+        if let Some(from) = query.from {
             request[2] = bits;
             push_attribute(&mut request, libc::RTA_SRC, &family_and_octets(from.ip()).1);
             push_attribute(&mut request, RTA_SPORT, &from.port().to_be_bytes());
         }
-        if let Some(link) = question.link {
+        if let Some(link) = query.link {
             push_attribute(&mut request, libc::RTA_OIF, &link.to_ne_bytes());
         }
         let mut routes = self
@@ -179,7 +184,7 @@ impl Router {
     }
 }
 
-impl Question {
+impl Query {
     /// A kernel socket is tied to its link in the same cases.
     fn new(network: &Network, from: Option<SocketAddr>, to: SocketAddr) -> Self {
         let is_tied = network.vrf_table.is_some() || is_link_local(to.ip());
@@ -188,7 +193,7 @@ impl Question {
     }
 }
 
-/// Where only some sources have a route, an IPv6 socket chooses one and tries again. A question
+/// Where only some sources have a route, an IPv6 socket chooses one and tries again. A query
 /// over netlink does not. Nothing is sent.
 fn ipv6_source(remote: SocketAddr) -> io::Result<IpAddr> {
     let socket = UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0))?;

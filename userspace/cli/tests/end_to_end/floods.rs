@@ -19,7 +19,7 @@ use crate::support::server::*;
 
 const SWITCHED_ON: &str = "the XDP program now answers SYNs";
 const SWITCHED_OFF: &str = "the workers answer SYNs again";
-const NO_WAY_BACK: &str = "ethtool -K PEER gro on";
+const XDP_TX_WARNING: &str = "ethtool -K PEER gro on";
 /// Four times the rate that counts as a flood.
 const SYNS_PER_SECOND: f64 = 40_000.0;
 
@@ -93,7 +93,7 @@ fn the_workers_serve_through_a_flood_where_xdp_tx_would_be_lost() -> Outcome {
     let bed = Testbed::new()?;
     let server = Server::start(&bed, "--max-half-open 100")?;
     under_flood(&bed, || {
-        server.process.wait_for_line(NO_WAY_BACK, PATIENCE)?;
+        server.process.wait_for_line(XDP_TX_WARNING, PATIENCE)?;
         (targets(&bed).into_iter()).try_for_each(|target| greet(&bed.client, target))
     })?;
     assert!(!server.process.output().contains(SWITCHED_ON));
@@ -104,7 +104,7 @@ fn the_workers_serve_through_a_flood_where_xdp_tx_would_be_lost() -> Outcome {
 fn forced_cookies_follow_whether_the_peer_can_take_them() -> Outcome {
     let bed = Testbed::new()?;
     let mut server = Server::start(&bed, "--xdp-cookies always")?;
-    server.process.wait_for_line(NO_WAY_BACK, PATIENCE)?;
+    server.process.wait_for_line(XDP_TX_WARNING, PATIENCE)?;
     assert_the_workers_answer(&bed, &mut server)?;
 
     bed.client.set_offloads("gro on")?;

@@ -1,11 +1,11 @@
-//! Hosts as they are really wired: stacked devices, addresses off the link, rules and tables.
+//! Hosts as they are really configured: stacked devices, addresses off the link, rules and tables.
 
 mod addresses;
 mod devices;
 mod frames;
 mod generated;
 mod probe;
-mod questions;
+mod route_queries;
 mod routes;
+mod scenario;
 mod site;
-mod story;

@@ -41,7 +41,7 @@ impl Host {
             (local, 80).into(),
             (ip(client), 5000).into(),
         );
-        match answer.of_class {
+        match answer.for_class {
             Some(Path::Through { gateways, mtu, .. }) => {
                 let name = |gateway: &Option<IpAddr>| {
                     gateway.map_or("link".to_owned(), |ip| ip.to_string())

@@ -2,29 +2,29 @@
 
 mod checks;
 mod modes;
-mod wiring;
+mod topology;
 
 use shunt_wire::{Checksums, LargeSegment, MAX_HEADERS};
 use shunt_xdp::Mode;
 use shunt_xsk::{CopyMode, LINK_OVERHEAD, Options};
 
 pub use self::modes::Program;
-use self::wiring::{Member, Wiring};
+use self::topology::{Member, Topology};
 use crate::drivers::{Driver, FRAMES_PER_DESCRIPTOR};
 use crate::facts::Facts;
 use crate::finding::Finding;
 use crate::links::{Kind, Link, Mac};
 
 /// The directory of flows names a worker in one byte.
-const MOST_WORKERS: usize = 256;
+const MAX_WORKERS: usize = 256;
 /// A worker's receive frames are split between its queues, but none gets fewer than this.
-const FEWEST_RECEIVE_FRAMES: u32 = 1024;
+const MIN_RECEIVE_FRAMES: u32 = 1024;
 /// For a queue that does not send. It will if a replacement has more workers.
 const SPARE_TRANSMIT_FRAMES: u32 = 512;
 
 /// The settings that bear on the plan. `None` leaves the choice to it.
 #[derive(Clone, Debug, Default)]
-pub struct Wishes {
+pub struct RequestedOptions {
     pub cpus: Option<Vec<usize>>,
     pub attach_mode: Option<Mode>,
     pub copy_mode: Option<CopyMode>,
@@ -39,7 +39,7 @@ pub struct Wishes {
 
 #[derive(Clone, Debug)]
 pub struct Plan {
-    pub wishes: Wishes,
+    pub requested: RequestedOptions,
     /// The tag that the interface's frames have on the devices.
     pub vlan: Option<u16>,
     /// The CPU of each worker. Queue `q` of each device is worker `q % cpus.len()`'s.
@@ -67,30 +67,33 @@ pub struct DevicePlan {
     pub transmits: bool,
     /// It hides VLAN tags that the program must see.
     pub must_keep_tags: bool,
-    /// It can cut a large segment into frames.
+    /// It can split a large segment into frames.
     pub has_tso: bool,
 }
 
 impl Plan {
     /// The plan, and what each check found. The plan holds only if none failed.
-    pub fn examine(facts: &Facts, wishes: &Wishes) -> (Self, Vec<Finding>) {
-        let wiring = Wiring::of(facts, wishes);
+    pub fn examine(facts: &Facts, requested: &RequestedOptions) -> (Self, Vec<Finding>) {
+        let topology = Topology::of(facts, requested);
         let mut plan = Self {
-            wishes: wishes.clone(),
-            vlan: wiring.vlan,
-            cpus: choose_cpus(facts, wishes, &wiring),
-            frames: choose_frames(facts, wishes, &wiring),
-            checksums: choose_checksums(facts, wishes, &wiring),
+            requested: requested.clone(),
+            vlan: topology.vlan,
+            cpus: choose_cpus(facts, requested, &topology),
+            frames: choose_frames(facts, requested, &topology),
+            checksums: choose_checksums(facts, requested, &topology),
             devices: Vec::new(),
         };
         plan.devices = plan.devices_now(facts);
-        let findings = checks::all(facts, &wiring, &plan);
+        let findings = checks::all(facts, &topology, &plan);
         (plan, findings)
     }
 
     /// The plan with its warnings, or the first failure.
-    pub fn make(facts: &Facts, wishes: &Wishes) -> Result<(Self, Vec<Finding>), Finding> {
-        let (plan, mut findings) = Self::examine(facts, wishes);
+    pub fn make(
+        facts: &Facts,
+        requested: &RequestedOptions,
+    ) -> Result<(Self, Vec<Finding>), Finding> {
+        let (plan, mut findings) = Self::examine(facts, requested);
         findings.retain(|finding| finding.fix.is_some());
         match findings.iter().position(Finding::is_failure) {
             Some(failure) => Err(findings.swap_remove(failure)),
@@ -100,19 +103,19 @@ impl Plan {
 
     /// The devices for a host that has changed, with the workers and frames as they are.
     pub fn devices_now(&self, facts: &Facts) -> Vec<DevicePlan> {
-        let wiring = Wiring::of(facts, &self.wishes);
-        let plan = |member: &Member<'_>| self.device(facts, member, wiring.tags_matter);
-        wiring.members.iter().map(plan).collect()
+        let topology = Topology::of(facts, &self.requested);
+        let plan = |member: &Member<'_>| self.device(facts, member, topology.tags_matter);
+        topology.members.iter().map(plan).collect()
     }
 
     /// Why a device that the plan has in copy mode cannot have zero-copy.
     pub fn zero_copy_obstacle(&self, facts: &Facts, device: u32) -> Option<Finding> {
-        let wiring = Wiring::of(facts, &self.wishes);
-        let member = wiring
+        let topology = Topology::of(facts, &self.requested);
+        let member = topology
             .members
             .iter()
             .find(|member| member.link.index == device)?;
-        modes::zero_copy_obstacle(facts, &self.wishes, member, self.frames.frame_size)
+        modes::zero_copy_obstacle(facts, &self.requested, member, self.frames.frame_size)
     }
 
     /// Our MSS follows from this, so peers send nothing that a frame cannot hold.
@@ -122,7 +125,7 @@ impl Plan {
 
     fn device(&self, facts: &Facts, member: &Member<'_>, tags_matter: bool) -> DevicePlan {
         let (device, driver) = (member.device, member.device.traits());
-        let mode = modes::copy_mode(facts, &self.wishes, member, self.frames.frame_size);
+        let mode = modes::copy_mode(facts, &self.requested, member, self.frames.frame_size);
         let queues_each = device
             .queues
             .receive
@@ -138,13 +141,13 @@ impl Plan {
             link: member.link.clone(),
             macs: [facts.interface.mac, own_mac.or(facts.interface.mac)]
                 .map(Option::unwrap_or_default),
-            program: modes::program(facts, &self.wishes, member),
+            program: modes::program(facts, &self.requested, member),
             driver,
             queues: device.queues.receive,
             transmit_queues: device.queues.transmit.min(device.queues.receive),
             frames: Options {
                 mode,
-                receive_frames: share.max(FEWEST_RECEIVE_FRAMES).max(for_ring),
+                receive_frames: share.max(MIN_RECEIVE_FRAMES).max(for_ring),
                 kick_runs_driver: driver.wakes_only_transmit,
                 ..self.frames
             },
@@ -159,7 +162,7 @@ impl Plan {
 fn allows_large_segments(facts: &Facts) -> bool {
     let mut links = facts.devices.keys().filter_map(|index| facts.link(*index));
     links.all(|link| {
-        let (bytes, frames) = link.largest_segment;
+        let (bytes, frames) = link.gso_max;
         bytes > LargeSegment::MOST_TEXT + MAX_HEADERS as u32 && frames >= LargeSegment::MOST_FRAMES
     })
 }
@@ -180,11 +183,11 @@ impl DevicePlan {
 }
 
 /// One worker for each queue on which all devices can send, while the CPUs last.
-fn choose_cpus(facts: &Facts, wishes: &Wishes, wiring: &Wiring<'_>) -> Vec<usize> {
-    let mut cpus = wishes.cpus.clone().unwrap_or_else(|| {
+fn choose_cpus(facts: &Facts, requested: &RequestedOptions, topology: &Topology<'_>) -> Vec<usize> {
+    let mut cpus = requested.cpus.clone().unwrap_or_else(|| {
         let mut cpus = facts.machine.cpus.clone();
         let is_local = |cpu: &usize| {
-            wiring
+            topology
                 .members
                 .iter()
                 .any(|member| member.device.local_cpus.contains(cpu))
@@ -193,40 +196,46 @@ fn choose_cpus(facts: &Facts, wishes: &Wishes, wiring: &Wiring<'_>) -> Vec<usize
         cpus.truncate(facts.machine.cpu_quota);
         cpus
     });
-    let senders = wiring.members.iter().filter(|member| !member.is_vf);
+    let senders = topology.members.iter().filter(|member| !member.is_vf);
     let queues = senders
         .map(|member| member.device.queues)
         .map(|queues| queues.receive.min(queues.transmit));
-    cpus.truncate((queues.min().unwrap_or(1) as usize).min(MOST_WORKERS));
+    cpus.truncate((queues.min().unwrap_or(1) as usize).min(MAX_WORKERS));
     cpus
 }
 
 /// Senders on this host leave checksums for hardware to finish, and so does GRO.
-fn choose_checksums(facts: &Facts, wishes: &Wishes, wiring: &Wiring<'_>) -> Checksums {
+fn choose_checksums(
+    facts: &Facts,
+    requested: &RequestedOptions,
+    topology: &Topology<'_>,
+) -> Checksums {
     let is_straight_from_the_wire = |member: &Member<'_>| {
-        member.link.kind == Kind::Hardware && !modes::gets_merged_frames(facts, wishes, member)
+        member.link.kind == Kind::Hardware && !modes::gets_merged_frames(facts, requested, member)
     };
-    match wiring.members.iter().all(is_straight_from_the_wire) {
+    match topology.members.iter().all(is_straight_from_the_wire) {
         true => Checksums::Verify,
         false => Checksums::AcceptUnfinished,
     }
 }
 
-fn choose_frames(facts: &Facts, wishes: &Wishes, wiring: &Wiring<'_>) -> Options {
+fn choose_frames(facts: &Facts, requested: &RequestedOptions, topology: &Topology<'_>) -> Options {
     const PAGE: u32 = 4096;
-    let any = |holds: &dyn Fn(&Member<'_>) -> bool| wiring.members.iter().any(holds);
+    let any = |holds: &dyn Fn(&Member<'_>) -> bool| topology.members.iter().any(holds);
     let merged = facts.machine.has_multi_buffer
-        && any(&|member| modes::gets_merged_frames(facts, wishes, member));
+        && any(&|member| modes::gets_merged_frames(facts, requested, member));
     // In zero-copy the kernel's traffic arrives in these frames too, so they allow for a larger MTU.
     let zero_copy =
-        any(&|member| modes::copy_mode(facts, wishes, member, PAGE) == CopyMode::ZeroCopy);
-    let frame_size = wishes.frame_size.or((merged || zero_copy).then_some(PAGE));
+        any(&|member| modes::copy_mode(facts, requested, member, PAGE) == CopyMode::ZeroCopy);
+    let frame_size = requested
+        .frame_size
+        .or((merged || zero_copy).then_some(PAGE));
     let usual = Options::for_mtu(facts.interface.mtu, frame_size);
     Options {
         merged,
-        receive_frames: wishes.receive_frames.unwrap_or(usual.receive_frames),
-        huge_pages: wishes.huge_pages,
-        busy_poll: wishes.busy_poll,
+        receive_frames: requested.receive_frames.unwrap_or(usual.receive_frames),
+        huge_pages: requested.huge_pages,
+        busy_poll: requested.busy_poll,
         ..usual
     }
 }

@@ -5,8 +5,8 @@ use std::io::ErrorKind;
 use shunt_xdp::{Mode, ModeRequest};
 use shunt_xsk::{CopyMode, Options};
 
-use super::Wishes;
-use super::wiring::Member;
+use super::RequestedOptions;
+use super::topology::Member;
 use crate::drivers::{Redirects, Version};
 use crate::facts::Facts;
 use crate::finding::{Finding, fail, setting};
@@ -39,8 +39,8 @@ pub(super) fn may_be_native(facts: &Facts, member: &Member<'_>) -> bool {
     }
 }
 
-pub(super) fn program(facts: &Facts, wishes: &Wishes, member: &Member<'_>) -> Program {
-    match wishes.attach_mode {
+pub(super) fn program(facts: &Facts, requested: &RequestedOptions, member: &Member<'_>) -> Program {
+    match requested.attach_mode {
         _ if member.is_vf => Program::Inherited,
         Some(Mode::Native) => Program::Attach(ModeRequest::Native),
         None if may_be_native(facts, member) => Program::Attach(ModeRequest::Auto),
@@ -49,10 +49,14 @@ pub(super) fn program(facts: &Facts, wishes: &Wishes, member: &Member<'_>) -> Pr
 }
 
 /// A generic program turns GRO off on its own device only, and TSO nowhere.
-pub(super) fn gets_merged_frames(facts: &Facts, wishes: &Wishes, member: &Member<'_>) -> bool {
+pub(super) fn gets_merged_frames(
+    facts: &Facts,
+    requested: &RequestedOptions,
+    member: &Member<'_>,
+) -> bool {
     let is_fed_from_below =
         member.link.kind != Kind::Hardware || member.device.traits().shares_with_vf;
-    is_fed_from_below && program(facts, wishes, member) == Program::Attach(ModeRequest::Generic)
+    is_fed_from_below && program(facts, requested, member) == Program::Attach(ModeRequest::Generic)
 }
 
 pub(super) fn is_shown(facts: &Facts, member: &Member<'_>) -> bool {
@@ -62,14 +66,14 @@ pub(super) fn is_shown(facts: &Facts, member: &Member<'_>) -> bool {
 
 pub(super) fn copy_mode(
     facts: &Facts,
-    wishes: &Wishes,
+    requested: &RequestedOptions,
     member: &Member<'_>,
     frame_size: u32,
 ) -> CopyMode {
-    let wanted = wishes
+    let wanted = requested
         .copy_mode
         .map_or(is_shown(facts, member), |mode| mode == CopyMode::ZeroCopy);
-    match wanted && zero_copy_obstacle(facts, wishes, member, frame_size).is_none() {
+    match wanted && zero_copy_obstacle(facts, requested, member, frame_size).is_none() {
         true => CopyMode::ZeroCopy,
         false => CopyMode::Copy,
     }
@@ -77,7 +81,7 @@ pub(super) fn copy_mode(
 
 pub(super) fn zero_copy_obstacle(
     facts: &Facts,
-    wishes: &Wishes,
+    requested: &RequestedOptions,
     member: &Member<'_>,
     frame_size: u32,
 ) -> Option<Finding> {
@@ -102,7 +106,7 @@ pub(super) fn zero_copy_obstacle(
             ),
             copy,
         )
-    } else if program(facts, wishes, member) == Program::Attach(ModeRequest::Generic) {
+    } else if program(facts, requested, member) == Program::Attach(ModeRequest::Generic) {
         ("that needs native XDP".to_owned(), copy)
     } else if !device.missing_features.is_empty() {
         let settings = device.missing_features.join(",");
@@ -112,7 +116,7 @@ pub(super) fn zero_copy_obstacle(
             ),
             copy,
         )
-    } else if driver.drops_xdp_tx && wishes.always_xdp_cookies && wishes.copy_mode.is_none() {
+    } else if driver.drops_xdp_tx && requested.always_xdp_cookies && requested.copy_mode.is_none() {
         (
             format!("{} would drop the XDP program's cookies", device.driver),
             copy,

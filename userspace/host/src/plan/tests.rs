@@ -12,7 +12,7 @@ use crate::nic::{Queues, XdpState};
 
 struct Case {
     facts: Facts,
-    wishes: Wishes,
+    requested: RequestedOptions,
 }
 
 impl Case {
@@ -36,8 +36,8 @@ impl Case {
             devices: BTreeMap::new(),
             server: None,
         };
-        let wishes = Wishes::default();
-        Self { facts, wishes }.with("eth0", Kind::Hardware, driver)
+        let requested = RequestedOptions::default();
+        Self { facts, requested }.with("eth0", Kind::Hardware, driver)
     }
 
     /// Adds a link, which becomes the interface.
@@ -82,13 +82,13 @@ impl Case {
     }
 
     fn zero_copy(self) -> Self {
-        self.change(|case| case.wishes.copy_mode = Some(CopyMode::ZeroCopy))
+        self.change(|case| case.requested.copy_mode = Some(CopyMode::ZeroCopy))
     }
 
     fn examine(mut self) -> (Plan, Vec<Finding>) {
         self.facts.interface = self.facts.links[self.facts.interface.index as usize].clone();
-        let (plan, findings) = Plan::examine(&self.facts, &self.wishes);
-        let refusal = Plan::make(&self.facts, &self.wishes).err();
+        let (plan, findings) = Plan::examine(&self.facts, &self.requested);
+        let refusal = Plan::make(&self.facts, &self.requested).err();
         assert_eq!(
             refusal.as_ref(),
             findings.iter().find(|finding| finding.is_failure())
@@ -103,7 +103,7 @@ impl Case {
     }
 
     /// Each as "check level fix".
-    fn troubles(self) -> String {
+    fn problems(self) -> String {
         let describe = |finding: Finding| {
             let level = if finding.level == Level::Warn {
                 "Warn"
@@ -138,10 +138,10 @@ fn queues(count: u32) -> Queues {
     }
 }
 
-fn troubles(driver: &str, change: impl FnOnce(&mut Case)) -> String {
-    Case::new(driver).change(change).troubles()
+fn problems(driver: &str, change: impl FnOnce(&mut Case)) -> String {
+    Case::new(driver).change(change).problems()
 }
 
 mod drivers;
 mod machines;
-mod wirings;
+mod topologies;

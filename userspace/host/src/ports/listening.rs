@@ -10,7 +10,7 @@ use std::sync::Arc;
 use shunt_xdp::{Role, Steering};
 use socket2::Socket;
 
-use super::doors::{Door, LentDoor};
+use super::local_listener::{ExportedListener, LocalListener};
 use crate::ListenAddr;
 use crate::network::Network;
 
@@ -20,7 +20,7 @@ pub type Listener = (ListenAddr, u8);
 pub struct ListeningPorts {
     interface: String,
     /// For each address that is reserved. The first has that address.
-    reservations: Vec<Vec<Door>>,
+    reservations: Vec<Vec<LocalListener>>,
     /// An entry for each call of `reserve` that `free` has not undone.
     users: Vec<ListenAddr>,
     /// Reserved by earlier processes, which may still have connections there.
@@ -53,7 +53,7 @@ impl ListeningPorts {
                 ),
             ));
         }
-        let mut held = self.reservations.iter().map(|doors| doors[0].address());
+        let mut held = self.reservations.iter().map(|sockets| sockets[0].address());
         let address = match held.any(|held| held.covers(ip, port)) {
             true => address,
             false => self.widen(address, network)?,
@@ -65,32 +65,35 @@ impl ListeningPorts {
     /// The new reservation takes the place of our own narrower ones. Closing them first would leave
     /// the port free for a moment, and for good if this fails.
     fn widen(&mut self, address: ListenAddr, network: &Network) -> io::Result<ListenAddr> {
-        let is_narrower = |doors: &[Door]| {
-            let held = doors[0].address();
+        let is_narrower = |sockets: &[LocalListener]| {
+            let held = sockets[0].address();
             address.covers(held.ip(), held.port())
         };
-        let mut narrower = self.reservations.iter().filter(|doors| is_narrower(doors));
-        if let Some(doors) = narrower.find(|doors| doors[0].is_lent()) {
-            let held = doors[0].address();
+        let mut narrower = self
+            .reservations
+            .iter()
+            .filter(|sockets| is_narrower(sockets));
+        if let Some(sockets) = narrower.find(|sockets| sockets[0].is_shared()) {
+            let held = sockets[0].address();
             let message = format!(
                 "`listen` cannot widen from {held} to {address} in a replacement: keep the \
                  address, or restart the server"
             );
             return Err(io::Error::new(io::ErrorKind::Unsupported, message));
         }
-        let mut share_narrower = |shared| {
-            let narrower = (self.reservations.iter_mut()).filter(|doors| is_narrower(doors));
+        let mut allow_overlap = |reusable| {
+            let narrower = (self.reservations.iter_mut()).filter(|sockets| is_narrower(sockets));
             (narrower.flatten())
-                .try_for_each(|door| door.set_open(false).and(door.set_shared(shared)))
+                .try_for_each(|socket| socket.set_open(false).and(socket.set_reusable(reusable)))
         };
         let is_assigned = network.service_addresses.contains(&address.ip());
-        let doors =
-            share_narrower(true).and_then(|()| Door::all(&self.interface, address, is_assigned));
-        share_narrower(false)?;
-        let reserved = doors.map(|doors| {
-            let reserved = doors[0].address();
-            self.reservations.retain(|doors| !is_narrower(doors));
-            self.reservations.push(doors);
+        let sockets = allow_overlap(true)
+            .and_then(|()| LocalListener::all(&self.interface, address, is_assigned));
+        allow_overlap(false)?;
+        let reserved = sockets.map(|sockets| {
+            let reserved = sockets[0].address();
+            self.reservations.retain(|sockets| !is_narrower(sockets));
+            self.reservations.push(sockets);
             reserved
         });
         self.follow_listeners();
@@ -111,23 +114,28 @@ impl ListeningPorts {
     }
 
     fn drop_unused(&mut self) {
-        self.reservations.retain(|doors| {
+        self.reservations.retain(|sockets| {
             let mut users = self.users.iter().chain(&self.inherited);
-            users.any(|user| doors[0].address().covers(user.ip(), user.port()))
+            users.any(|user| sockets[0].address().covers(user.ip(), user.port()))
         });
     }
 
     /// The sockets for the next process. We leave them as they are until [`claim`](Self::claim).
-    pub fn lend(&mut self) -> Vec<Vec<LentDoor>> {
-        let lend = |doors: &mut Vec<Door>| doors.iter_mut().map(Door::lend).collect();
-        self.reservations.iter_mut().map(lend).collect()
+    pub fn export(&mut self) -> Vec<Vec<ExportedListener>> {
+        let export = |sockets: &mut Vec<LocalListener>| {
+            sockets.iter_mut().map(LocalListener::export).collect()
+        };
+        self.reservations.iter_mut().map(export).collect()
     }
 
-    /// Takes what an earlier process lent, and keeps it until [`free_inherited`](Self::free_inherited).
-    pub fn inherit(&mut self, reservations: Vec<Vec<LentDoor>>) {
-        for doors in reservations.into_iter().filter(|doors| !doors.is_empty()) {
-            self.inherited.push(doors[0].address);
-            (self.reservations).push(doors.into_iter().map(Door::inherit).collect());
+    /// Takes what an earlier process exported, and keeps it until [`free_inherited`](Self::free_inherited).
+    pub fn inherit(&mut self, reservations: Vec<Vec<ExportedListener>>) {
+        for sockets in reservations
+            .into_iter()
+            .filter(|sockets| !sockets.is_empty())
+        {
+            self.inherited.push(sockets[0].address);
+            (self.reservations).push(sockets.into_iter().map(LocalListener::inherit).collect());
         }
     }
 
@@ -136,7 +144,7 @@ impl ListeningPorts {
         self.reservations
             .iter_mut()
             .flatten()
-            .try_for_each(Door::claim)
+            .try_for_each(LocalListener::claim)
     }
 
     pub fn free_inherited(&mut self) {
@@ -150,19 +158,19 @@ impl ListeningPorts {
 
     /// Lets clients on this host in where there is a listener, and has the kernel refuse the others.
     pub fn follow_listeners(&mut self) {
-        for door in self.reservations.iter_mut().flatten() {
+        for socket in self.reservations.iter_mut().flatten() {
             let mut listeners = self.listeners.iter();
-            let is_wanted = listeners.any(|(address, _)| door.leads_to(*address));
-            if let Err(error) = door.set_open(is_wanted) {
-                tracing::warn!(%error, "this host's own clients cannot reach {}", door.address());
+            let is_wanted = listeners.any(|(address, _)| socket.serves(*address));
+            if let Err(error) = socket.set_open(is_wanted) {
+                tracing::warn!(%error, "this host's own clients cannot reach {}", socket.address());
             }
         }
     }
 
     /// The sockets at which clients on this host arrive.
-    pub fn open_doors(&self) -> Vec<Arc<Socket>> {
-        let doors = self.reservations.iter().flatten();
-        doors.filter_map(Door::if_open).collect()
+    pub fn local_listeners(&self) -> Vec<Arc<Socket>> {
+        let sockets = self.reservations.iter().flatten();
+        sockets.filter_map(LocalListener::if_open).collect()
     }
 
     pub fn steer(

@@ -22,7 +22,7 @@ pub struct SourcePorts {
     /// Ports not yet tried. We choose them, since the kernel's search slows as its range fills.
     candidates: Vec<u16>,
     reservations: Vec<Reservation>,
-    /// Worked out at first use, since a stack that never dials should change no limit.
+    /// Worked out at first use, since a stack that never connects should change no limit.
     limit: Option<usize>,
 }
 

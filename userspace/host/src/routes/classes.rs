@@ -1,8 +1,8 @@
-//! Flows that no route and no rule can tell apart, so that one question serves them all.
+//! Flows that no route and no rule can tell apart, so that one query serves them all.
 //!
-//! The first and last addresses of every prefix cut the address space into ranges. All addresses
-//! of a range match the same prefixes, whichever of those the kernel then prefers. A cut that is no
-//! longer needed costs a question and does no harm, so a route that goes leaves its cuts behind.
+//! The first and last addresses of every prefix divide the address space into ranges. All addresses
+//! of a range match the same prefixes, whichever of those the kernel then prefers. A boundary that is no
+//! longer needed costs a query and does no harm, so a route that goes leaves its boundaries behind.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -12,8 +12,8 @@ use shunt_xdp::Prefix;
 
 use super::messages::Selector;
 
-/// Cuts are copied for each snapshot while they are recent, and then shared.
-const MOST_RECENT_CUTS: usize = 1024;
+/// Boundaries are copied for each snapshot while they are recent, and then shared.
+const MAX_RECENT_BOUNDARIES: usize = 1024;
 /// The kernel treats these apart from any route.
 const SPECIAL: [&str; 7] = [
     "0.0.0.0/8",
@@ -27,52 +27,57 @@ const SPECIAL: [&str; 7] = [
 
 /// Numbers at which a new range begins, besides zero. Both lists are sorted.
 #[derive(Clone, Debug, Default)]
-struct Cuts {
-    settled: Arc<[u128]>,
+struct Boundaries {
+    shared: Arc<[u128]>,
     recent: Vec<u128>,
 }
 
-impl Cuts {
+impl Boundaries {
     #[inline]
     fn start_of(&self, number: u128) -> u128 {
-        let last_up_to = |cuts: &[u128]| {
-            cuts[..cuts.partition_point(|cut| *cut <= number)]
+        let last_up_to = |boundaries: &[u128]| {
+            boundaries[..boundaries.partition_point(|boundary| *boundary <= number)]
                 .last()
                 .copied()
         };
-        last_up_to(&self.settled)
+        last_up_to(&self.shared)
             .max(last_up_to(&self.recent))
             .unwrap_or(0)
     }
 
     /// The range that begins at `start`.
     fn range_from(&self, start: u128) -> RangeInclusive<u128> {
-        let next = |cuts: &[u128]| cuts.get(cuts.partition_point(|cut| *cut <= start)).copied();
-        let ends = [next(&self.settled), next(&self.recent)]
-            .map(|cut| cut.map_or(u128::MAX, |cut| cut - 1));
+        let next = |boundaries: &[u128]| {
+            boundaries
+                .get(boundaries.partition_point(|boundary| *boundary <= start))
+                .copied()
+        };
+        let ends = [next(&self.shared), next(&self.recent)]
+            .map(|boundary| boundary.map_or(u128::MAX, |boundary| boundary - 1));
         start..=ends[0].min(ends[1])
     }
 
     fn add(&mut self, ranges: impl Iterator<Item = RangeInclusive<u128>>) {
         let ends = ranges.flat_map(|range| [*range.start(), range.end().wrapping_add(1)]);
-        let is_new = |cut: &u128| *cut != 0 && self.settled.binary_search(cut).is_err();
+        let is_new =
+            |boundary: &u128| *boundary != 0 && self.shared.binary_search(boundary).is_err();
         self.recent.extend(ends.filter(is_new));
         self.recent.sort();
         self.recent.dedup();
-        if self.recent.len() > MOST_RECENT_CUTS {
-            self.settled = self.all().into();
+        if self.recent.len() > MAX_RECENT_BOUNDARIES {
+            self.shared = self.all().into();
             self.recent = Vec::new();
         }
     }
 
     fn all(&self) -> Vec<u128> {
-        let mut all = [&self.settled, &*self.recent].concat();
+        let mut all = [&self.shared, &*self.recent].concat();
         all.sort();
         all
     }
 
     fn len(&self) -> usize {
-        self.settled.len() + self.recent.len()
+        self.shared.len() + self.recent.len()
     }
 
     fn ranges(&self) -> Vec<RangeInclusive<u128>> {
@@ -111,10 +116,10 @@ impl Class {
 
 #[derive(Clone, Debug, Default)]
 pub struct Classes {
-    remote: Cuts,
-    local: Cuts,
-    local_port: Cuts,
-    remote_port: Cuts,
+    remote: Boundaries,
+    local: Boundaries,
+    local_port: Boundaries,
+    remote_port: Boundaries,
 }
 
 impl Classes {
@@ -150,7 +155,7 @@ impl Classes {
     #[inline]
     pub fn of(&self, flow: &FlowKey) -> Class {
         let exact = Class::exactly(flow, true);
-        let port = |cuts: &Cuts, port: u16| cuts.start_of(port.into()) as u16;
+        let port = |boundaries: &Boundaries, port: u16| boundaries.start_of(port.into()) as u16;
         Class {
             remote: self.remote.start_of(exact.remote),
             local: self.local.start_of(exact.local),
@@ -170,13 +175,13 @@ impl Classes {
         self.local_port.len() + self.remote_port.len() > 0
     }
 
-    pub(crate) fn cuts(&self) -> usize {
+    pub(crate) fn boundaries(&self) -> usize {
         self.remote.len() + self.local.len()
     }
 
     /// The ranges of local and of remote addresses, unless there are more than `most` or ports count.
     pub fn address_ranges(&self, most: usize) -> Option<[Vec<RangeInclusive<u128>>; 2]> {
-        (self.cuts() <= most && !self.ports_count())
+        (self.boundaries() <= most && !self.ports_count())
             .then(|| [self.local.ranges(), self.remote.ranges()])
     }
 }

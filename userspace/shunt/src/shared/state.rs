@@ -6,7 +6,9 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use crossbeam_queue::ArrayQueue;
-use shunt_host::{Changes, Class, Listener, ListeningPorts, Network, Plan, SourcePorts, Wanted};
+use shunt_host::{
+    Changes, Class, Listener, ListeningPorts, NeighbourRequest, Network, Plan, SourcePorts,
+};
 use shunt_wire::FlowKey;
 use shunt_xdp::{LoadOptions, Prefix, Steering};
 
@@ -42,7 +44,7 @@ pub(crate) struct Shared {
     pub(crate) source_ports: Mutex<SourcePorts>,
     pub(crate) supervisor: Doorbell,
     pub(crate) route_questions: ArrayQueue<RouteQuestion>,
-    pub(crate) wanted_neighbours: ArrayQueue<Wanted>,
+    pub(crate) wanted_neighbours: ArrayQueue<NeighbourRequest>,
     pub(crate) cookies_sent: CookiesSent,
     pub(crate) xdp_cookies_on: AtomicBool,
     /// The interface has carrier, and so has a device through which it sends.

@@ -97,25 +97,25 @@ impl CookieSwitch {
                 SynCookies::Never => false,
             };
         let standing_by = accepting && shared.settings.defences.xdp_cookies == SynCookies::Auto;
-        let has_way_back = (wanted || standing_by) && devices.have_way_back();
-        let armed = has_way_back && self.routes.update(shared)?;
+        let xdp_tx_works = (wanted || standing_by) && devices.xdp_tx_works();
+        let armed = xdp_tx_works && self.routes.update(shared)?;
         let on = wanted && armed;
         let mtu = shared.plan.mtu(&shared.network.snapshot().link);
         self.program
             .set(&shared.steering, armed.then(|| (unix_time(), mtu, !on)))?;
         shared.xdp_cookies_on.store(on, Ordering::Relaxed);
-        self.announce(&shared.settings.interface, wanted, on, has_way_back);
+        self.announce(&shared.settings.interface, wanted, on, xdp_tx_works);
         Ok(())
     }
 
-    fn announce(&mut self, interface: &str, wanted: bool, on: bool, has_way_back: bool) {
+    fn announce(&mut self, interface: &str, wanted: bool, on: bool, xdp_tx_works: bool) {
         match (
             std::mem::replace(&mut self.announced, (wanted, on)),
             wanted,
             on,
         ) {
             ((_, false), _, true) => tracing::info!("the XDP program now answers SYNs"),
-            ((false, _) | (_, true), true, false) if has_way_back => tracing::warn!(
+            ((false, _) | (_, true), true, false) if xdp_tx_works => tracing::warn!(
                 "the workers answer SYNs, since the XDP program cannot hold this many routes, or \
                  rules that name ports"
             ),

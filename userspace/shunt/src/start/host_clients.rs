@@ -28,7 +28,7 @@ pub(super) struct HostClients {
 impl HostClients {
     /// Says when to call again, if not only when one of the descriptors is readable.
     pub(super) fn attend(&mut self, shared: &Shared, workers: &[WorkerHandle]) -> Option<Instant> {
-        self.doors = lock(&shared.listening_ports).open_doors();
+        self.doors = lock(&shared.listening_ports).local_listeners();
         let mut has_failed = false;
         for door in &self.doors {
             let accept = || require_spare_descriptors(door).and_then(|()| door.accept());

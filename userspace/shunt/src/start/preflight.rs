@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use shunt_host::{Facts, Finding, Level, ListeningPorts, Monitor, Network, Plan, Wishes};
+use shunt_host::{Facts, Finding, Level, ListeningPorts, Monitor, Network, Plan, RequestedOptions};
 
 use super::replace::Inheritance;
 use super::user::User;
@@ -17,8 +17,8 @@ const BUSY_PAUSE: Duration = Duration::from_millis(20);
 /// The checks whose warnings mean that a start gives less than was asked for. The rest are tuning.
 const WARNED_AT_START: [&str; 4] = ["cpus", "native-xdp", "mtu", "lro"];
 
-fn wishes(settings: &Settings) -> Wishes {
-    Wishes {
+fn requested(settings: &Settings) -> RequestedOptions {
+    RequestedOptions {
         cpus: settings.cpus.clone(),
         attach_mode: settings.attach_mode.map(|mode| match mode {
             AttachMode::Native => shunt_xdp::Mode::Native,
@@ -63,7 +63,7 @@ pub(super) fn make_plan(
         if inheritance.is_some() {
             facts.assume_replacement();
         }
-        match Plan::make(&facts, &wishes(settings)) {
+        match Plan::make(&facts, &requested(settings)) {
             Err(failure)
                 if failure.level == Level::Fail(ErrorKind::ResourceBusy)
                     && Instant::now() < deadline =>
@@ -122,12 +122,12 @@ pub(crate) fn diagnose(mut settings: Settings) -> io::Result<(String, Vec<Findin
     }
     if let Some(asked) = Inheritance::ask_for(&mut settings).transpose() {
         facts.assume_replacement();
-        let mut plan = Plan::examine(&facts, &wishes(&settings)).0;
+        let mut plan = Plan::examine(&facts, &requested(&settings)).0;
         let outcome = asked.and_then(|(it, _)| inheritance.insert(it).conform(&mut plan));
         let outcome = outcome.map(|()| "the running server can be replaced");
         findings.push(Finding::of_attempt("replace", outcome));
     }
-    findings.extend(Plan::examine(&facts, &wishes(&settings)).1);
+    findings.extend(Plan::examine(&facts, &requested(&settings)).1);
     if !settings.listen.is_empty() {
         let monitor = Monitor::open(facts.interface())?;
         let ports = reserve_ports(&mut settings, monitor.network(), inheritance.as_mut());

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::atomic::Ordering;
 use std::time::Instant;
 
-use shunt_host::{Monitor, Resolver, Router, Verdict};
+use shunt_host::{Decision, Monitor, Resolver, Router};
 
 use crate::shared::Shared;
 use crate::worker::WorkerHandle;
@@ -41,22 +41,22 @@ impl Routing {
             let local = SocketAddr::new(flow.local.to_ip(), flow.local_port);
             let remote = SocketAddr::new(flow.remote.to_ip(), flow.remote_port);
             let answer = self.router.path(monitor.network(), local, remote);
-            answer.of_class.iter().for_each(|path| monitor.watch(path));
+            answer.for_class.iter().for_each(|path| monitor.watch(path));
             shared.routes_asked.fetch_add(1, Ordering::Relaxed);
             workers[question.worker]
                 .submit(move |datapath, _| datapath.edge.routes.learn(&question, answer));
         }
         for wanted in std::iter::from_fn(|| wanted.pop()).take(wanted.capacity()) {
-            if monitor.is_settled(wanted.address) {
+            if monitor.is_confirmed(wanted.address) {
                 continue;
             }
             let refused = match self.resolver.consider(wanted, now) {
-                Verdict::Ask => monitor
+                Decision::Solicit => monitor
                     .solicit(wanted.address)
                     .inspect_err(|error| tracing::debug!(%error, ?wanted, "cannot resolve"))
                     .is_err(),
-                Verdict::AskedRecently => false,
-                Verdict::OverLimit => true,
+                Decision::SolicitedRecently => false,
+                Decision::OverLimit => true,
             };
             shared
                 .neighbours_refused

@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use shunt_host::{Router, Source, Wanted};
+use shunt_host::{NeighbourRequest, Router, Source};
 use shunt_tcp::{ConnId, OpenError, SocketOptions};
 use shunt_wire::FlowKey;
 
@@ -142,7 +142,7 @@ impl Datapath {
                 )
             })?);
         }
-        self.edge.routes.report(Wanted {
+        self.edge.routes.report(NeighbourRequest {
             address: source.next_hop,
             essential: true,
         });

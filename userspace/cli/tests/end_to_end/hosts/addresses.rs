@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 
 use shunt_testbed::Process;
 
-use super::site::{Wiring, address, configure};
-use super::story::check;
+use super::scenario::check;
+use super::site::{Topology, address, configure};
 use crate::support::http::{connect, greet};
 use crate::support::server::*;
 
@@ -32,7 +32,7 @@ fn addresses_off_the_link_are_served_while_they_are_local() -> Outcome {
 
 #[test]
 fn an_address_off_the_link_can_be_listened_on() -> Outcome {
-    let bed = Wiring::PLAIN.build()?;
+    let bed = Topology::PLAIN.build()?;
     configure(
         &bed.server,
         &[
@@ -60,7 +60,7 @@ fn an_address_off_the_link_can_be_listened_on() -> Outcome {
 
 #[test]
 fn a_standby_serves_once_its_address_arrives() -> Outcome {
-    let bed = Wiring::PLAIN.build()?;
+    let bed = Topology::PLAIN.build()?;
     let targets = [false, true].map(|is_ipv6| SocketAddr::new(address("SECOND", is_ipv6), PORT));
     for (target, family) in targets.iter().zip(["ipv4", "ipv6"]) {
         let output = serve_command(&bed, "", &format!("--listen {target}")).output()?;

@@ -7,8 +7,8 @@ use serde_json::Value;
 use shunt::Stack;
 use shunt_testbed::{Namespace, Process, Testbed};
 
-use super::probe::{exchange, figure, start_echo};
-use super::site::{Stacking, Wiring};
+use super::probe::{exchange, metric, start_echo};
+use super::site::{Stacking, Topology};
 use crate::support::http::greet;
 use crate::support::server::*;
 
@@ -17,9 +17,9 @@ fn assert_uploads_are_whole(bed: &Testbed, stack: &Stack, client: &Namespace) ->
         let stream = client.enter(|| TcpStream::connect_timeout(&target, PATIENCE))?;
         exchange(&stream, 300_000, Duration::ZERO, PATIENCE)?;
     }
-    assert_eq!(figure(stack, "ring", "rx_dropped")?, 0);
-    assert_eq!(figure(stack, "tcp", "drop_checksum")?, 0);
-    assert_eq!(figure(stack, "tcp", "drop_malformed")?, 0);
+    assert_eq!(metric(stack, "ring", "rx_dropped")?, 0);
+    assert_eq!(metric(stack, "tcp", "drop_checksum")?, 0);
+    assert_eq!(metric(stack, "tcp", "drop_malformed")?, 0);
     assert_kernel_carried_no_tcp(bed);
     Ok(())
 }
@@ -31,12 +31,12 @@ fn what_gro_merges_below_the_interface_is_served() -> Outcome {
         Stacking::Macvlan,
         Stacking::MacvlanOnBridge,
     ] {
-        let wiring = Wiring {
+        let topology = Topology {
             gro_below: true,
             client_offloads: "tx off",
-            ..Wiring::of(stacking)
+            ..Topology::of(stacking)
         };
-        let bed = wiring.build()?;
+        let bed = topology.build()?;
         assert_uploads_are_whole(&bed, &start_echo(&bed, |builder| builder)?, &bed.client)?;
     }
     Ok(())
@@ -51,7 +51,7 @@ fn a_container_with_its_default_offloads_is_served() -> Outcome {
         (Stacking::Bridge, port, Some(2048)),
         (Stacking::Macvlan, sibling, None),
     ] {
-        let (bed, container) = (Wiring::of(stacking).build()?, Namespace::new()?);
+        let (bed, container) = (Topology::of(stacking).build()?, Namespace::new()?);
         let stack = start_echo(&bed, |builder| match frame_size {
             Some(size) => builder.frame_size(size),
             None => builder,
@@ -82,7 +82,7 @@ fn serve(bed: &Testbed, interface: &str) -> Outcome<Process> {
 
 #[test]
 fn doctor_and_serve_refuse_a_bridges_port_in_the_same_words() -> Outcome {
-    let bed = Wiring::of(Stacking::Bridge).build()?;
+    let bed = Topology::of(Stacking::Bridge).build()?;
     let report = doctor(&bed, "lower0")?;
     let mut findings = report["findings"].as_array().into_iter().flatten();
     let failure = findings

@@ -4,44 +4,44 @@ use shunt::Stack;
 use shunt_testbed::Testbed;
 use shunt_wire::{Flags, Header, checksum};
 
-use super::probe::{figure, start_echo};
-use super::site::{Stacking, Wiring};
+use super::probe::{metric, start_echo};
+use super::site::{Stacking, Topology};
 use crate::support::peer::{Peer, flow_to, header_after};
 use crate::support::server::*;
 
-/// Sends a connection's first segments as `disguise` makes them, and checks that no worker gets one.
+/// Sends a connection's first segments as `rewrite` makes them, and checks that no worker gets one.
 fn assert_left_to_the_kernel(
     bed: &Testbed,
     stack: &Stack,
-    disguise: impl Fn(Vec<u8>) -> Vec<u8>,
+    rewrite: impl Fn(Vec<u8>) -> Vec<u8>,
 ) -> Outcome {
     let peer = Peer::new(bed)?;
     for target in targets(bed) {
-        let before = figure(stack, "xdp", "redirected")?;
-        let stranger = flow_to(target, 0);
+        let before = metric(stack, "xdp", "redirected")?;
+        let foreign = flow_to(target, 0);
         for flags in [Flags::SYN, Flags::ACK] {
             let header = Header {
                 flags,
                 ..Default::default()
             };
-            peer.send(&disguise(peer.frame(&stranger, &header, &[], &[])))?;
+            peer.send(&rewrite(peer.frame(&foreign, &header, &[], &[])))?;
         }
         // This one follows them through the same queue.
         let flow = flow_to(target, 1);
         peer.send_syn(&flow)?;
         peer.receive(|reply| {
-            assert_ne!(reply.flow, stranger);
+            assert_ne!(reply.flow, foreign);
             reply.flow == flow
         })?;
-        assert_eq!(figure(stack, "xdp", "redirected")?, before + 1);
+        assert_eq!(metric(stack, "xdp", "redirected")?, before + 1);
     }
     Ok(())
 }
 
 #[test]
 fn a_frame_for_another_host_is_left_alone() -> Outcome {
-    for wiring in [Wiring::PLAIN, Wiring::of(Stacking::Bridge)] {
-        let bed = wiring.build()?;
+    for topology in [Topology::PLAIN, Topology::of(Stacking::Bridge)] {
+        let bed = topology.build()?;
         // So a bridge passes up what it floods, as while someone captures.
         bed.server.set_link("promisc on")?;
         let stack = start_echo(&bed, |builder| builder)?;
@@ -100,9 +100,9 @@ fn a_segment_inside_a_tunnel_is_left_to_the_kernel() -> Outcome {
 #[test]
 fn a_damaged_segment_is_dropped_where_unfinished_checksums_are_taken() -> Outcome {
     for stacking in [Stacking::Bridge, Stacking::Macvlan] {
-        let bed = Wiring {
+        let bed = Topology {
             gro_below: true,
-            ..Wiring::of(stacking)
+            ..Topology::of(stacking)
         }
         .build()?;
         let stack = start_echo(&bed, |builder| builder)?;
@@ -118,7 +118,7 @@ fn a_damaged_segment_is_dropped_where_unfinished_checksums_are_taken() -> Outcom
             peer.send(&sound)?;
             let echo = peer.receive(|reply| reply.flow == flow && !reply.payload.is_empty())?;
             assert_eq!(echo.payload, b"sound");
-            assert_eq!(figure(&stack, "tcp", "drop_checksum")?, earlier + 1);
+            assert_eq!(metric(&stack, "tcp", "drop_checksum")?, earlier + 1);
         }
     }
     Ok(())

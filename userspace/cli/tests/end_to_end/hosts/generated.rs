@@ -7,9 +7,9 @@ use std::{env, thread};
 
 use shunt::AttachMode;
 
-use super::probe::{DIALLED_PORT, Probe};
-use super::site::{Stacking, Wiring, commands};
-use super::story::{ALL_COOKIES, Round, Story};
+use super::probe::{OUTGOING_PORT, Probe};
+use super::scenario::{ALL_COOKIES, Round, Scenario};
+use super::site::{Stacking, Topology, commands};
 use crate::support::server::{Outcome, PORT};
 
 const USUAL_SEEDS: &str = "0..8";
@@ -22,9 +22,9 @@ const PREFIXES: [&str; 6] = [
 ];
 
 /// SplitMix64, so that a seed means the same host for ever.
-struct Dice(u64);
+struct Rng(u64);
 
-impl Dice {
+impl Rng {
     fn below(&mut self, limit: usize) -> usize {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -42,7 +42,7 @@ impl Dice {
 }
 
 struct Generator {
-    dice: Dice,
+    rng: Rng,
     service_device: &'static str,
     /// Addresses, rules and routes that are there, as the words that name them.
     present: BTreeSet<(&'static str, String)>,
@@ -73,13 +73,13 @@ impl Generator {
     }
 
     fn route(&mut self) -> String {
-        let dice = &mut self.dice;
+        let rng = &mut self.rng;
         let name = format!(
             "{} table {} metric 10",
-            dice.pick(&PREFIXES),
-            dice.pick(&TABLES)
+            rng.pick(&PREFIXES),
+            rng.pick(&TABLES)
         );
-        let metrics = dice.pick(&[
+        let metrics = rng.pick(&[
             "",
             "",
             "",
@@ -88,8 +88,8 @@ impl Generator {
             "advmss 1200",
             "mtu 1380 advmss 1100",
         ]);
-        let way = match dice.below(10) {
-            0 => dice.pick(&["blackhole", "unreachable", "prohibit", "throw"]),
+        let way = match rng.below(10) {
+            0 => rng.pick(&["blackhole", "unreachable", "prohibit", "throw"]),
             1 | 2 => "nexthop via GW3 dev server0 nexthop via GW4 dev server0",
             3 => "via GW1/LOCAL dev server0",
             4 => "nhid HOP",
@@ -109,43 +109,43 @@ impl Generator {
     }
 
     fn rule(&mut self) -> String {
-        let dice = &mut self.dice;
+        let rng = &mut self.rng;
         let ports = [
             format!("sport {PORT}"),
-            format!("ipproto tcp dport {DIALLED_PORT}"),
+            format!("ipproto tcp dport {OUTGOING_PORT}"),
         ];
-        let selector = match dice.below(10) {
-            0 => &ports[dice.below(2)],
+        let selector = match rng.below(10) {
+            0 => &ports[rng.below(2)],
             1 => "not to FAR1/NET",
-            2 => dice.pick(&["fwmark 1", "iif lo", "oif lo"]),
-            3 | 4 => dice.pick(&["to FAR1/NET", "to FAR2", "from SERVICE to FAR3/NET"]),
-            _ => dice.pick(&["from OWN", "from SECOND", "from SERVICE", "from ANY/NET"]),
+            2 => rng.pick(&["fwmark 1", "iif lo", "oif lo"]),
+            3 | 4 => rng.pick(&["to FAR1/NET", "to FAR2", "from SERVICE to FAR3/NET"]),
+            _ => rng.pick(&["from OWN", "from SECOND", "from SERVICE", "from ANY/NET"]),
         };
-        let action = match dice.below(10) {
-            0 if selector.starts_with("to") => dice.pick(&["prohibit", "blackhole"]),
+        let action = match rng.below(10) {
+            0 if selector.starts_with("to") => rng.pick(&["prohibit", "blackhole"]),
             1 => "table 100 suppress_prefixlength 0",
-            _ => dice.pick(&["table 100", "table 2000"]),
+            _ => rng.pick(&["table 100", "table 2000"]),
         };
-        let name = format!("priority {} {selector} {action}", 100 + dice.below(900));
+        let name = format!("priority {} {selector} {action}", 100 + rng.below(900));
         self.toggle("rule", name, "")
     }
 
     fn change(&mut self) -> String {
-        match self.dice.below(12) {
+        match self.rng.below(12) {
             0..=3 => self.route(),
             4 | 5 => self.rule(),
             6 | 7 => {
-                let which = self.dice.below(3);
+                let which = self.rng.below(3);
                 self.address(which)
             }
-            8 => format!("ip link set server0 mtu {}", self.dice.pick(&[1420, 1500])),
+            8 => format!("ip link set server0 mtu {}", self.rng.pick(&[1420, 1500])),
             9 => format!(
                 "nexthop replace id HOP via {} dev server0",
-                self.dice.pick(&["GW1", "GW2"])
+                self.rng.pick(&["GW1", "GW2"])
             ),
             _ if self.present.is_empty() => self.route(),
             _ => {
-                let which = self.dice.below(self.present.len());
+                let which = self.rng.below(self.present.len());
                 let (object, name) = self.present.iter().nth(which).unwrap().clone();
                 self.toggle(object, name, "")
             }
@@ -153,13 +153,13 @@ impl Generator {
     }
 
     fn first_round(&mut self) -> Vec<String> {
-        let policy = self.dice.below(2);
+        let policy = self.rng.below(2);
         let mut lines = vec![
             format!("sysctl net.ipv4.fib_multipath_hash_policy={policy}"),
             super::routes::IPV6_PATHS_BY_FLOW.to_owned(),
             format!(
                 "ip link set server0 mtu {}",
-                self.dice.pick(&[1500, 1500, 1450])
+                self.rng.pick(&[1500, 1500, 1450])
             ),
             "nexthop add id HOP via GW2 dev server0".to_owned(),
             "route add default via GW1 metric 4000".to_owned(),
@@ -169,24 +169,24 @@ impl Generator {
             // Replies to neighbour discovery obey the rules too.
             "rule add priority 10 to OWN/LINK table main".to_owned(),
         ];
-        if self.dice.one_in(8) {
+        if self.rng.one_in(8) {
             lines.push("sysctl net.ipv6.conf.server0.mtu=1410".to_owned());
         }
         for which in 0..3 {
-            if !self.dice.one_in(5) {
+            if !self.rng.one_in(5) {
                 lines.push(self.address(which));
             }
         }
-        lines.extend((0..self.dice.below(10)).map(|_| self.route()));
-        lines.extend((0..self.dice.below(4)).map(|_| self.rule()));
+        lines.extend((0..self.rng.below(10)).map(|_| self.route()));
+        lines.extend((0..self.rng.below(4)).map(|_| self.rule()));
         lines
     }
 }
 
-fn story(seed: u64) -> Story {
-    let mut dice = Dice(seed);
-    let wiring = Wiring {
-        stacking: dice.pick(&[
+fn scenario(seed: u64) -> Scenario {
+    let mut rng = Rng(seed);
+    let topology = Topology {
+        stacking: rng.pick(&[
             Stacking::Veth(AttachMode::Native),
             Stacking::Veth(AttachMode::Native),
             Stacking::Veth(AttachMode::Generic),
@@ -194,20 +194,20 @@ fn story(seed: u64) -> Story {
             Stacking::Macvlan,
             Stacking::MacvlanOnBridge,
         ]),
-        queues: dice.pick(&[1, 1, 2]),
-        gro_below: dice.one_in(2),
-        client_offloads: dice.pick(&["", "tso off", "tx off"]),
+        queues: rng.pick(&[1, 1, 2]),
+        gro_below: rng.one_in(2),
+        client_offloads: rng.pick(&["", "tso off", "tx off"]),
     };
     let probe = |_| Probe {
-        client: dice.pick(&["CLIENT", "FAR1", "FAR1", "FAR2", "FAR2", "FAR3"]),
-        server: Some(dice.pick(&["OWN", "SECOND", "SERVICE", "ANY"])).filter(|_| !dice.one_in(4)),
-        is_ipv6: dice.one_in(2),
+        client: rng.pick(&["CLIENT", "FAR1", "FAR1", "FAR2", "FAR2", "FAR3"]),
+        server: Some(rng.pick(&["OWN", "SECOND", "SERVICE", "ANY"])).filter(|_| !rng.one_in(4)),
+        is_ipv6: rng.one_in(2),
     };
     let probes = (0..PROBES).map(probe).collect();
-    let (cookies, later_rounds) = (dice.pick(&ALL_COOKIES), dice.below(3));
+    let (cookies, later_rounds) = (rng.pick(&ALL_COOKIES), rng.below(3));
     let mut generator = Generator {
-        service_device: dice.pick(&["lo", "lo", "server0"]),
-        dice,
+        service_device: rng.pick(&["lo", "lo", "server0"]),
+        rng,
         present: BTreeSet::new(),
     };
     let mut rounds = vec![generator.first_round()];
@@ -216,8 +216,8 @@ fn story(seed: u64) -> Story {
         commands: commands(lines),
         ..Round::default()
     };
-    Story {
-        wiring,
+    Scenario {
+        topology,
         cookies,
         probes,
         rounds: rounds.iter().map(round).collect(),
@@ -235,7 +235,7 @@ fn shunt_does_as_linux_does() -> Outcome {
     let next_seed = || seeds.lock().unwrap().next();
     let work = || {
         while let Some(seed) = next_seed() {
-            let outcome = story(seed).compare();
+            let outcome = scenario(seed).compare();
             match &outcome {
                 Ok(agreement) => (agreement.passing_differences.iter())
                     .for_each(|difference| eprintln!("seed {seed} was tried again: {difference}")),

@@ -15,7 +15,7 @@ use shunt_wire::{Checksums, Flags, FlowKey, Packet, parse};
 use super::site::{address, name_of_address, name_of_mac};
 use crate::support::server::{Outcome, PORT};
 
-pub const DIALLED_PORT: u16 = 9000;
+pub const OUTGOING_PORT: u16 = 9000;
 /// More than GRO or TSO puts in one frame.
 const LENGTH: usize = 80_000;
 const ETHERNET_HEADER: usize = 14;
@@ -54,9 +54,9 @@ pub fn start_echo(bed: &Testbed, adjust: impl FnOnce(Builder) -> Builder + Send)
     Ok(bed.server.enter(|| adjust(builder()).start(|_| Echo))?)
 }
 
-pub fn figure(stack: &Stack, group: &str, name: &str) -> Outcome<u64> {
+pub fn metric(stack: &Stack, group: &str, name: &str) -> Outcome<u64> {
     let value = stack.statistics()?.total(group, name);
-    Ok(value.ok_or(format!("there is no figure {group}.{name}"))?)
+    Ok(value.ok_or(format!("there is no metric {group}.{name}"))?)
 }
 
 /// Sends bytes that never repeat to an echo server, with three pauses, and checks what comes back.
@@ -64,13 +64,13 @@ pub fn exchange(
     mut stream: &TcpStream,
     length: usize,
     pause: Duration,
-    patience: Duration,
+    timeout: Duration,
 ) -> Outcome {
     let words =
         (1..=length as u64 / 8).map(|i| i.wrapping_mul(0x9e37_79b9_7f4a_7c15).to_le_bytes());
     let (sent, mut received) = (Vec::from_iter(words).into_flattened(), Vec::new());
-    stream.set_write_timeout(Some(patience))?;
-    stream.set_read_timeout(Some(patience))?;
+    stream.set_write_timeout(Some(timeout))?;
+    stream.set_read_timeout(Some(timeout))?;
     for part in sent.chunks(length / 3 + 1) {
         stream.write_all(part)?;
         thread::sleep(pause);
@@ -90,14 +90,14 @@ pub fn exchange(
 #[derive(Clone, Copy, Debug)]
 pub struct Probe {
     pub client: &'static str,
-    /// `None` if the server dials.
+    /// `None` if the server connects.
     pub server: Option<&'static str>,
     pub is_ipv6: bool,
 }
 
 /// The server's frames of one connection.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Seen {
+pub struct Observed {
     pub source: String,
     /// Where the SYN or SYN-ACK went, and the MTU that its MSS stands for.
     pub handshake: Option<(String, u16)>,
@@ -106,14 +106,14 @@ pub struct Seen {
     pub largest_packet: usize,
 }
 
-impl Seen {
+impl Observed {
     /// Only routes with several paths use these two.
     pub fn is_multipath(&self) -> bool {
         self.next_hops.contains("GW3") || self.next_hops.contains("GW4")
     }
 }
 
-pub enum Server {
+pub enum EchoServer {
     Linux(Listener),
     Shunt(Stack),
 }
@@ -126,12 +126,12 @@ pub struct Open {
 
 pub struct Prober<'a> {
     bed: &'a Testbed,
-    pub server: Server,
+    pub server: EchoServer,
     wire: PacketSocket,
 }
 
 impl<'a> Prober<'a> {
-    pub fn new(bed: &'a Testbed, server: Server) -> Outcome<Self> {
+    pub fn new(bed: &'a Testbed, server: EchoServer) -> Outcome<Self> {
         let wire = bed.client.packet_socket()?;
         Ok(Self { bed, server, wire })
     }
@@ -141,7 +141,7 @@ impl<'a> Prober<'a> {
         self.wire.find(Duration::ZERO, |_| None::<()>);
         let client = address(probe.client, probe.is_ipv6);
         let Some(server) = probe.server else {
-            return self.dial((client, DIALLED_PORT).into(), wait);
+            return self.connect_out((client, OUTGOING_PORT).into(), wait);
         };
         let (from, to) = (
             (client, client_port).into(),
@@ -151,21 +151,27 @@ impl<'a> Prober<'a> {
             return Ok(None);
         };
         let kernel = match &self.server {
-            Server::Linux(listener) => Some(accept(listener, wait)?.ok_or("nothing to accept")?),
-            Server::Shunt(_) => None,
+            EchoServer::Linux(listener) => {
+                Some(accept(listener, wait)?.ok_or("nothing to accept")?)
+            }
+            EchoServer::Shunt(_) => None,
         };
         Ok(Some(Open { client, kernel }))
     }
 
-    fn dial(&self, to: SocketAddr, wait: Duration) -> Outcome<Option<Open>> {
+    fn connect_out(&self, to: SocketAddr, wait: Duration) -> Outcome<Option<Open>> {
         let listener = self.bed.client.listen(to)?;
-        let dialled = match &self.server {
-            Server::Linux(_) => self.bed.server.enter(|| dial_on_linux(to, wait)).map(Some),
-            Server::Shunt(stack) => stack.call(0, move |_: &mut Echo, worker| {
+        let connected = match &self.server {
+            EchoServer::Linux(_) => self
+                .bed
+                .server
+                .enter(|| connect_on_linux(to, wait))
+                .map(Some),
+            EchoServer::Shunt(stack) => stack.call(0, move |_: &mut Echo, worker| {
                 worker.connect(to, Vec::new()).map(|_| None)
             })?,
         };
-        let Ok(kernel) = dialled else {
+        let Ok(kernel) = connected else {
             return Ok(None);
         };
         Ok(accept(&listener, wait)?.map(|client| Open { client, kernel }))
@@ -176,16 +182,16 @@ impl<'a> Prober<'a> {
         &self,
         Open { client, kernel }: Open,
         pause: Duration,
-        patience: Duration,
-    ) -> Outcome<Seen> {
+        timeout: Duration,
+    ) -> Outcome<Observed> {
         let flow = FlowKey::new(client.local_addr()?, client.peer_addr()?);
         thread::scope(|scope| {
-            scope.spawn(|| kernel.map(|stream| echo(stream, patience)));
-            exchange(&client, LENGTH, pause, patience)
+            scope.spawn(|| kernel.map(|stream| echo(stream, timeout)));
+            exchange(&client, LENGTH, pause, timeout)
         })?;
-        let mut seen = Seen {
+        let mut seen = Observed {
             source: name_of_address(flow.remote.to_ip()),
-            ..Seen::default()
+            ..Observed::default()
         };
         self.wire.find(Duration::ZERO, |frame| {
             if let Ok(Packet::Tcp(segment)) = parse(frame, Checksums::AcceptUnfinished)
@@ -206,14 +212,14 @@ impl<'a> Prober<'a> {
     }
 }
 
-pub fn listen_on_linux(bed: &Testbed) -> Outcome<Server> {
+pub fn listen_on_linux(bed: &Testbed) -> Outcome<EchoServer> {
     let listener = bed.server.listen((Ipv6Addr::UNSPECIFIED, PORT))?;
-    Ok(Server::Linux(listener))
+    Ok(EchoServer::Linux(listener))
 }
 
 /// An unbound IPv6 socket starts out as if no rule named its source. Shunt heeds those rules, as
 /// IPv4 does, so this one is bound to the source that it would have chosen.
-fn dial_on_linux(to: SocketAddr, wait: Duration) -> io::Result<TcpStream> {
+fn connect_on_linux(to: SocketAddr, wait: Duration) -> io::Result<TcpStream> {
     if to.is_ipv4() {
         return TcpStream::connect_timeout(&to, wait);
     }
@@ -223,10 +229,10 @@ fn dial_on_linux(to: SocketAddr, wait: Duration) -> io::Result<TcpStream> {
     connect_from(from, to, wait)?.ok_or(io::ErrorKind::NotConnected.into())
 }
 
-fn echo(mut stream: TcpStream, patience: Duration) -> io::Result<()> {
+fn echo(mut stream: TcpStream, timeout: Duration) -> io::Result<()> {
     let mut held = Vec::new();
-    stream.set_read_timeout(Some(patience))?;
-    stream.set_write_timeout(Some(patience))?;
+    stream.set_read_timeout(Some(timeout))?;
+    stream.set_write_timeout(Some(timeout))?;
     stream.read_to_end(&mut held)?;
     stream.write_all(&held)
 }

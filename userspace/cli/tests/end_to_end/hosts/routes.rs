@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use shunt::SynCookies;
 
-use super::probe::{Probe, Prober, Seen, Server, start_echo};
-use super::site::{Wiring, configure};
-use super::story::check;
+use super::probe::{EchoServer, Observed, Probe, Prober, start_echo};
+use super::scenario::check;
+use super::site::{Topology, configure};
 use crate::support::server::{Outcome, PATIENCE, eventually};
 
 #[test]
@@ -44,19 +44,19 @@ fn rules_may_name_ports() -> Outcome {
         "rule add sport 8080 table 100",
     ];
     check(
-        &["FAR1 to OWN", "dial FAR1"],
+        &["FAR1 to OWN", "connect FAR1"],
         &[(&setup, &["GW2", "GW1, from OWN"])],
     )
 }
 
 #[test]
-fn a_routes_mtu_and_mss_hold_for_accepted_and_dialled_connections() -> Outcome {
+fn a_routes_mtu_and_mss_hold_for_accepted_and_outgoing_connections() -> Outcome {
     let setup = [
         "route add FAR1/NET via GW1 mtu 1400",
         "route add FAR3/NET via GW2",
     ];
     check(
-        &["FAR1 to OWN", "dial FAR1", "FAR3 to OWN"],
+        &["FAR1 to OWN", "connect FAR1", "FAR3 to OWN"],
         &[
             (
                 &setup,
@@ -83,11 +83,11 @@ fn a_routes_mtu_and_mss_hold_for_accepted_and_dialled_connections() -> Outcome {
         "GW1, takes 1200, sends 1500",
         "GW1, takes 1200, sends 1500, from OWN",
     ];
-    check(&["FAR1 to OWN", "dial FAR1"], &[(&setup, &expected)])
+    check(&["FAR1 to OWN", "connect FAR1"], &[(&setup, &expected)])
 }
 
 #[test]
-fn the_source_of_a_dialled_connection_is_the_kernels() -> Outcome {
+fn the_source_of_an_outgoing_connection_is_the_kernels() -> Outcome {
     // Of the IPv6 addresses on the link, the one that was added last is not the best.
     let setup = [
         "ip address add 2001:db8::20/64 dev server0 preferred_lft 0",
@@ -96,7 +96,7 @@ fn the_source_of_a_dialled_connection_is_the_kernels() -> Outcome {
     ];
     let change = ["route add FAR1/NET via GW2 src SERVICE"];
     check(
-        &["dial FAR1", "dial CLIENT"],
+        &["connect FAR1", "connect CLIENT"],
         &[
             (&setup, &["GW1, from OWN", "CLIENT, from OWN"]),
             (&change, &["GW2, from SERVICE", "CLIENT, from OWN"]),
@@ -105,8 +105,8 @@ fn the_source_of_a_dialled_connection_is_the_kernels() -> Outcome {
 }
 
 #[test]
-fn ipv6_dials_where_only_its_source_has_a_route() -> Outcome {
-    let bed = Wiring::PLAIN.build()?;
+fn ipv6_connects_where_only_its_source_has_a_route() -> Outcome {
+    let bed = Topology::PLAIN.build()?;
     bed.server
         .run("ip route add default from 2001:db8::/64 via 2001:db8::12")?;
     let probe = Probe {
@@ -114,7 +114,10 @@ fn ipv6_dials_where_only_its_source_has_a_route() -> Outcome {
         server: None,
         is_ipv6: true,
     };
-    let prober = Prober::new(&bed, Server::Shunt(start_echo(&bed, |builder| builder)?))?;
+    let prober = Prober::new(
+        &bed,
+        EchoServer::Shunt(start_echo(&bed, |builder| builder)?),
+    )?;
     let open = prober.open(probe, 0, PATIENCE)?.ok_or("no connection")?;
     let seen = prober.finish(open, Duration::ZERO, PATIENCE)?;
     assert_eq!(
@@ -134,7 +137,7 @@ fn of_several_paths_each_flow_takes_the_kernels() -> Outcome {
         "FAR1 to OWN",
         "FAR2 to OWN",
         "FAR3 to OWN",
-        "dial FAR1",
+        "connect FAR1",
     ];
     let expected = ["either", "either", "either", "either", "either, from OWN"];
     for policy in 0..2 {
@@ -158,7 +161,7 @@ fn a_forbidden_client_gets_no_answer() -> Outcome {
         "rule add to FAR3/NET prohibit",
     ];
     check(
-        &["FAR1 to OWN", "FAR2 to OWN", "FAR3 to OWN", "dial FAR2"],
+        &["FAR1 to OWN", "FAR2 to OWN", "FAR3 to OWN", "connect FAR2"],
         &[
             (&setup, &["GW1", "nothing", "GW1", "nothing"]),
             (&change, &["nothing", "GW1", "nothing", "GW1, from OWN"]),
@@ -173,7 +176,7 @@ fn a_gateway_may_move_and_a_next_hop_object_change() -> Outcome {
         "route add default nhid HOP",
     ];
     check(
-        &["FAR1 to OWN", "dial FAR1"],
+        &["FAR1 to OWN", "connect FAR1"],
         &[
             (&setup, &["GW1", "GW1, from OWN"]),
             (
@@ -203,7 +206,7 @@ fn expect_next_hop(
         };
         eventually(&format!("{probe:?} goes to {next_hop}"), || {
             let open = prober.open(probe, 0, PATIENCE)?.ok_or("no connection")?;
-            let Seen {
+            let Observed {
                 handshake,
                 next_hops,
                 ..
@@ -220,7 +223,7 @@ fn expect_next_hop(
 
 #[test]
 fn the_kernels_failover_from_a_dead_gateway_is_followed() -> Outcome {
-    let bed = Wiring::PLAIN.build()?;
+    let bed = Topology::PLAIN.build()?;
     let setup = [
         "sysctl net.ipv4.fib_multipath_use_neigh=1",
         "ip route add 10.0.0.0/8 nexthop via 198.18.0.11 nexthop via 198.18.0.12",
@@ -228,7 +231,10 @@ fn the_kernels_failover_from_a_dead_gateway_is_followed() -> Outcome {
         "ip -6 route add fd00::/8 via 2001:db8::12 metric 2",
     ];
     configure(&bed.server, &setup)?;
-    let prober = Prober::new(&bed, Server::Shunt(start_echo(&bed, |builder| builder)?))?;
+    let prober = Prober::new(
+        &bed,
+        EchoServer::Shunt(start_echo(&bed, |builder| builder)?),
+    )?;
     for (dead, alive) in [("GW2", "GW1"), ("GW1", "GW2")] {
         configure(
             &bed.client,
@@ -251,10 +257,10 @@ fn the_kernels_failover_from_a_dead_gateway_is_followed() -> Outcome {
 #[test]
 fn a_client_on_the_link_is_answered_past_the_balancer() -> Outcome {
     for cookies in [SynCookies::Never, SynCookies::Always] {
-        let bed = Wiring::PLAIN.build()?;
+        let bed = Topology::PLAIN.build()?;
         configure(&bed.server, &["address add SERVICE dev lo"])?;
         let stack = start_echo(&bed, |builder| builder.xdp_cookies(cookies))?;
-        let prober = Prober::new(&bed, Server::Shunt(stack))?;
+        let prober = Prober::new(&bed, EchoServer::Shunt(stack))?;
         for server in ["SERVICE", "OWN"] {
             expect_next_hop(&prober, "NEAR", server, "NEAR")?;
             configure(&bed.server, &["neighbour flush dev server0"])?;
@@ -265,7 +271,7 @@ fn a_client_on_the_link_is_answered_past_the_balancer() -> Outcome {
 
 #[test]
 fn replies_leave_by_the_served_interface_whatever_the_kernel_would_use() -> Outcome {
-    let bed = Wiring::PLAIN.build()?;
+    let bed = Topology::PLAIN.build()?;
     configure(
         &bed.server,
         &[
@@ -276,7 +282,10 @@ fn replies_leave_by_the_served_interface_whatever_the_kernel_would_use() -> Outc
             "route add FAR1/NET via GW2 metric 2",
         ],
     )?;
-    let prober = Prober::new(&bed, Server::Shunt(start_echo(&bed, |builder| builder)?))?;
+    let prober = Prober::new(
+        &bed,
+        EchoServer::Shunt(start_echo(&bed, |builder| builder)?),
+    )?;
     expect_next_hop(&prober, "FAR1", "OWN", "GW2")?;
     // No route at all leads there.
     expect_next_hop(&prober, "FAR3", "OWN", "CLIENT")

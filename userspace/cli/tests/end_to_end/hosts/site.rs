@@ -91,7 +91,7 @@ pub enum Stacking {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Wiring {
+pub struct Topology {
     pub stacking: Stacking,
     pub queues: u32,
     pub gro_below: bool,
@@ -99,7 +99,7 @@ pub struct Wiring {
     pub client_offloads: &'static str,
 }
 
-impl Wiring {
+impl Topology {
     pub const PLAIN: Self = Self::of(Stacking::Veth(AttachMode::Native));
 
     pub const fn of(stacking: Stacking) -> Self {

@@ -21,7 +21,7 @@ fn finding(bed: &Testbed, wrapper: &str, check: &str) -> Outcome<Value> {
 }
 
 /// Checks that there is trouble, runs the command that the doctor gives, and checks that it helped.
-fn mend(bed: &Testbed, wrapper: &str, check: &str) -> Outcome {
+fn apply_fix(bed: &Testbed, wrapper: &str, check: &str) -> Outcome {
     let before = finding(bed, wrapper, check)?;
     assert_ne!(before["level"], "ok", "{before}");
     bed.server.run(
@@ -48,11 +48,11 @@ fn a_veth_is_ready_and_is_left_as_it_was() -> Outcome {
 #[test]
 fn its_commands_mend_what_it_finds() -> Outcome {
     let bed = Testbed::builder().queues(4).build()?;
-    mend(&bed, &format!("taskset -c {}", two_cpus()[0]), "queues")?;
+    apply_fix(&bed, &format!("taskset -c {}", two_cpus()[0]), "queues")?;
     bed.server.set_link("down")?;
-    mend(&bed, "", "link")?;
+    apply_fix(&bed, "", "link")?;
     let _server = Server::start(&bed, "")?;
-    mend(&bed, "", "xdp-program")
+    apply_fix(&bed, "", "xdp-program")
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::io::ErrorKind::{InvalidInput, NetworkDown, ResourceBusy, Unsupported};
 use shunt_xdp::{MAX_DEVICES, MAX_QUEUES, Mode};
 use shunt_xsk::{CopyMode, LARGEST_SINGLE_BUFFER_MTU};
 
-use super::{Case, Member};
+use super::{Context, Member};
 use crate::facts::{Device, Facts};
 use crate::finding::{Finding, Level, fail, ok, setting, warn};
 use crate::links::{Kind, Link};
@@ -13,11 +13,12 @@ use crate::plan::modes;
 
 const LIST_INTERFACES: &str = "ip -brief link  # and choose another";
 
-impl Case<'_> {
+impl Context<'_> {
     /// What rules native mode out is a failure only where that mode is demanded.
     fn without_native(&self, message: String, fix: String) -> Finding {
-        let wishes = &self.plan.wishes;
-        if wishes.attach_mode == Some(Mode::Native) || wishes.copy_mode == Some(CopyMode::ZeroCopy)
+        let requested = &self.plan.requested;
+        if requested.attach_mode == Some(Mode::Native)
+            || requested.copy_mode == Some(CopyMode::ZeroCopy)
         {
             return fail(Unsupported, message, fix);
         }
@@ -28,13 +29,13 @@ impl Case<'_> {
     }
 
     fn tries_native(&self, member: &Member<'_>) -> bool {
-        self.plan.wishes.attach_mode != Some(Mode::Generic)
+        self.plan.requested.attach_mode != Some(Mode::Generic)
             && modes::has_native_xdp(self.facts, member)
     }
 }
 
-pub(super) fn link(case: &Case<'_>) -> Finding {
-    let (link, name) = (&case.facts.interface, case.facts.interface.quoted());
+pub(super) fn link(context: &Context<'_>) -> Finding {
+    let (link, name) = (&context.facts.interface, context.facts.interface.quoted());
     if link.mac.is_none() {
         fail(
             Unsupported,
@@ -57,17 +58,21 @@ pub(super) fn link(case: &Case<'_>) -> Finding {
     }
 }
 
-pub(super) fn wiring(Case { facts, wiring, .. }: &Case<'_>) -> Finding {
+pub(super) fn topology(
+    Context {
+        facts, topology, ..
+    }: &Context<'_>,
+) -> Finding {
     let name = facts.interface.quoted();
     let master = facts.interface.master.and_then(|index| facts.link(index));
-    let names = Vec::from_iter(wiring.members.iter().map(|member| member.link.quoted()));
+    let names = Vec::from_iter(topology.members.iter().map(|member| member.link.quoted()));
     if let Some(master) = master.filter(|master| !matches!(master.kind, Kind::Vrf { .. })) {
         let message = format!(
             "{name} is a member of {}, which has the addresses and routes",
             master.quoted()
         );
         fail(InvalidInput, message, setting("iface", &master.name))
-    } else if let Some(lower) = arp_rival(facts) {
+    } else if let Some(lower) = lower_arp_responder(facts) {
         let lower = lower.quoted();
         let message = format!(
             "{lower} answers ARP for the addresses of {name} too, so clients would pass {name} by"
@@ -87,7 +92,7 @@ pub(super) fn wiring(Case { facts, wiring, .. }: &Case<'_>) -> Finding {
         let message = format!("{name} has more than {MAX_DEVICES} members");
         fail(Unsupported, message, setting("attach-mode", "generic"))
     } else {
-        let tag = wiring
+        let tag = topology
             .vlan
             .map(|id| format!(", tagged {id}"))
             .unwrap_or_default();
@@ -96,7 +101,7 @@ pub(super) fn wiring(Case { facts, wiring, .. }: &Case<'_>) -> Finding {
 }
 
 /// The device under a macvlan, which gets each broadcast first and would answer with its own MAC.
-fn arp_rival(facts: &Facts) -> Option<&Link> {
+fn lower_arp_responder(facts: &Facts) -> Option<&Link> {
     let is_macvlan = facts.interface.kind == Kind::Other("macvlan".to_owned());
     let answers = |link: &&Link| {
         facts
@@ -110,22 +115,22 @@ fn arp_rival(facts: &Facts) -> Option<&Link> {
         .filter(|lower| is_macvlan && lower.master.is_none())
 }
 
-pub(super) fn native_xdp(case: &Case<'_>, member: &Member<'_>) -> Finding {
-    let (name, driver, wishes) = (
+pub(super) fn native_xdp(context: &Context<'_>, member: &Member<'_>) -> Finding {
+    let (name, driver, requested) = (
         member.link.quoted(),
         &member.device.driver,
-        &case.plan.wishes,
+        &context.plan.requested,
     );
-    if wishes.attach_mode == Some(Mode::Generic) {
+    if requested.attach_mode == Some(Mode::Generic) {
         return ok("generic mode is asked for");
     }
-    let may_be_native = modes::may_be_native(case.facts, member);
-    if may_be_native && modes::has_native_xdp(case.facts, member) {
+    let may_be_native = modes::may_be_native(context.facts, member);
+    if may_be_native && modes::has_native_xdp(context.facts, member) {
         return ok(format!("{driver} runs XDP natively"));
     }
     let message = format!("{name} ({driver}) cannot redirect frames in native XDP as it is set up");
     let fix = setting("attach-mode", "generic");
-    match wishes.attach_mode {
+    match requested.attach_mode {
         Some(_) if !may_be_native => fail(Unsupported, message, fix),
         _ => warn(
             format!("{message}, which leaves the slower generic mode"),
@@ -134,12 +139,12 @@ pub(super) fn native_xdp(case: &Case<'_>, member: &Member<'_>) -> Finding {
     }
 }
 
-pub(super) fn zero_copy(Case { facts, plan, .. }: &Case<'_>, member: &Member<'_>) -> Finding {
+pub(super) fn zero_copy(Context { facts, plan, .. }: &Context<'_>, member: &Member<'_>) -> Finding {
     let driver = &member.device.driver;
     // Asking for zero-copy would choose these frames.
-    let frame_size = plan.wishes.frame_size.unwrap_or(4096);
-    let obstacle = modes::zero_copy_obstacle(facts, &plan.wishes, member, frame_size);
-    match (plan.wishes.copy_mode, obstacle) {
+    let frame_size = plan.requested.frame_size.unwrap_or(4096);
+    let obstacle = modes::zero_copy_obstacle(facts, &plan.requested, member, frame_size);
+    match (plan.requested.copy_mode, obstacle) {
         (Some(CopyMode::Copy), _) => ok("copy mode is asked for"),
         (Some(CopyMode::ZeroCopy), Some(obstacle)) => obstacle,
         (None, Some(obstacle)) => Finding {
@@ -157,7 +162,7 @@ pub(super) fn zero_copy(Case { facts, plan, .. }: &Case<'_>, member: &Member<'_>
     }
 }
 
-pub(super) fn queues(Case { facts, plan, .. }: &Case<'_>, member: &Member<'_>) -> Finding {
+pub(super) fn queues(Context { facts, plan, .. }: &Context<'_>, member: &Member<'_>) -> Finding {
     let (queues, driver, name) = (
         member.device.queues,
         &member.device.driver,
@@ -165,7 +170,7 @@ pub(super) fn queues(Case { facts, plan, .. }: &Case<'_>, member: &Member<'_>) -
     );
     let machine = &facts.machine;
     let cpus = plan
-        .wishes
+        .requested
         .cpus
         .as_ref()
         .map_or(machine.cpus.len().min(machine.cpu_quota), Vec::len) as u32;
@@ -213,10 +218,10 @@ pub(super) fn queues(Case { facts, plan, .. }: &Case<'_>, member: &Member<'_>) -
     }
 }
 
-pub(super) fn mtu(case: &Case<'_>, member: &Member<'_>) -> Finding {
-    let (interface, device) = (&case.facts.interface, member.device);
+pub(super) fn mtu(context: &Context<'_>, member: &Member<'_>) -> Finding {
+    let (interface, device) = (&context.facts.interface, member.device);
     let lower = |name: String, mtu: u32| format!("sudo ip link set {name} mtu {mtu}");
-    if case.plan.frames.jumbo.is_some() && !case.facts.machine.has_multi_buffer {
+    if context.plan.frames.jumbo.is_some() && !context.facts.machine.has_multi_buffer {
         let (mtu, name) = (interface.mtu, interface.quoted());
         let fix = match mtu > LARGEST_SINGLE_BUFFER_MTU {
             true => lower(name.clone(), LARGEST_SINGLE_BUFFER_MTU).into(),
@@ -228,13 +233,13 @@ pub(super) fn mtu(case: &Case<'_>, member: &Member<'_>) -> Finding {
         return fail(Unsupported, message, fix);
     }
     let (mtu, largest) = (member.link.mtu, device.traits().native_mtu);
-    if mtu > largest && case.tries_native(member) && !device.xdp.multi_buffer {
+    if mtu > largest && context.tries_native(member) && !device.xdp.multi_buffer {
         let message = format!(
             "{} has no multi-buffer XDP for an MTU of {mtu}",
             device.driver
         );
-        case.without_native(message, lower(member.link.quoted(), largest))
-    } else if case.plan.frames.jumbo.is_some() {
+        context.without_native(message, lower(member.link.quoted(), largest))
+    } else if context.plan.frames.jumbo.is_some() {
         ok(format!("{} is served with multi-buffer XDP", interface.mtu))
     } else {
         ok(format!("{} fits in one buffer", interface.mtu))
@@ -242,8 +247,8 @@ pub(super) fn mtu(case: &Case<'_>, member: &Member<'_>) -> Finding {
 }
 
 /// LRO on the device, and GRO and TSO below it, make frames that are longer than the MTU.
-pub(super) fn merging(case: &Case<'_>, member: &Member<'_>) -> Finding {
-    let (facts, frames, device) = (case.facts, &case.plan.frames, member.device);
+pub(super) fn merging(context: &Context<'_>, member: &Member<'_>) -> Finding {
+    let (facts, frames, device) = (context.facts, &context.plan.frames, member.device);
     let turn_off = |name: String, feature| format!("sudo ethtool -K {name} {feature} off");
     let holds_any = frames.merged && frames.frame_size == 4096;
     let merges = |(index, device): (&u32, &Device)| {
@@ -257,16 +262,16 @@ pub(super) fn merging(case: &Case<'_>, member: &Member<'_>) -> Finding {
         .devices
         .iter()
         .find_map(merges)
-        .filter(|_| modes::gets_merged_frames(facts, &case.plan.wishes, member));
+        .filter(|_| modes::gets_merged_frames(facts, &context.plan.requested, member));
     if let Some(below) = merging_below.filter(|_| !holds_any) {
         let message =
             format!("GRO on {below} makes frames that need Linux 6.6 and a frame size of 4096");
         fail(Unsupported, message, turn_off(below, "gro"))
     } else if !device.offloads.lro || holds_any {
         ok("no frame is merged beyond what can be received")
-    } else if device.traits().refuses_lro && case.tries_native(member) {
+    } else if device.traits().refuses_lro && context.tries_native(member) {
         let message = format!("{} refuses native XDP while LRO is on", device.driver);
-        case.without_native(message, turn_off(member.link.quoted(), "lro"))
+        context.without_native(message, turn_off(member.link.quoted(), "lro"))
     } else {
         warn(
             "LRO can merge segments into frames that are too long for a buffer",
@@ -275,11 +280,11 @@ pub(super) fn merging(case: &Case<'_>, member: &Member<'_>) -> Finding {
     }
 }
 
-pub(super) fn vlan_offload(case: &Case<'_>, member: &Member<'_>) -> Finding {
+pub(super) fn vlan_offload(context: &Context<'_>, member: &Member<'_>) -> Finding {
     let name = member.link.quoted();
     ok(
         match (
-            case.wiring.tags_matter,
+            context.topology.tags_matter,
             member.device.offloads.strips_vlan_tags,
         ) {
             (true, true) => {
@@ -291,7 +296,7 @@ pub(super) fn vlan_offload(case: &Case<'_>, member: &Member<'_>) -> Finding {
     )
 }
 
-pub(super) fn xdp_program(case: &Case<'_>, member: &Member<'_>) -> Finding {
+pub(super) fn xdp_program(context: &Context<'_>, member: &Member<'_>) -> Finding {
     let (xdp, name) = (member.device.xdp, member.link.quoted());
     let mode = if xdp.program_is_generic {
         "xdpgeneric"
@@ -299,7 +304,7 @@ pub(super) fn xdp_program(case: &Case<'_>, member: &Member<'_>) -> Finding {
         "xdp"
     };
     let remove = format!("sudo ip link set dev {name} {mode} off");
-    match (xdp.program, case.facts.server) {
+    match (xdp.program, context.facts.server) {
         (None, _) => ok("none is attached"),
         (Some(_), Some(process)) => fail(
             ResourceBusy,

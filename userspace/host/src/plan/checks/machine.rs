@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::ErrorKind::{InvalidInput, OutOfMemory, PermissionDenied, Unsupported};
 
-use super::{Case, Member};
+use super::{Context, Member};
 use crate::finding::{Finding, Fix, fail, ok, setting, warn};
 
 const OLDEST_KERNEL: (u32, u32) = (5, 15);
@@ -17,8 +17,8 @@ const CAP_SYS_ADMIN: u64 = 1 << 21;
 const CAP_PERFMON: u64 = 1 << 38;
 const CAP_BPF: u64 = 1 << 39;
 
-pub(super) fn kernel(case: &Case<'_>) -> Finding {
-    let machine = &case.facts.machine;
+pub(super) fn kernel(context: &Context<'_>) -> Finding {
+    let machine = &context.facts.machine;
     let linux = format!("Linux {}.{}", machine.kernel.0, machine.kernel.1);
     if !machine.has_af_xdp {
         fail(
@@ -42,9 +42,9 @@ pub(super) fn kernel(case: &Case<'_>) -> Finding {
     }
 }
 
-pub(super) fn cpus(Case { facts, plan, .. }: &Case<'_>) -> Finding {
+pub(super) fn cpus(Context { facts, plan, .. }: &Context<'_>) -> Finding {
     let (machine, workers) = (&facts.machine, plan.cpus.len());
-    let wanted = plan.wishes.cpus.as_deref().unwrap_or(&machine.cpus);
+    let wanted = plan.requested.cpus.as_deref().unwrap_or(&machine.cpus);
     let invalid = |message| fail(InvalidInput, message, "lscpu -e  # and choose from those");
     let mut seen = BTreeSet::new();
     let fewer = |count: usize| setting("cpus", list(&plan.cpus[..count]));
@@ -62,7 +62,7 @@ pub(super) fn cpus(Case { facts, plan, .. }: &Case<'_>) -> Finding {
             format!("{workers} workers would share a quota of {quota} CPUs"),
             fewer(quota),
         )
-    } else if plan.wishes.cpus.is_some() && workers < wanted.len() {
+    } else if plan.requested.cpus.is_some() && workers < wanted.len() {
         let name = facts.interface.quoted();
         let message = format!(
             "{name} has fewer queues ({workers}) than CPUs were given, so some stay unused"
@@ -77,7 +77,7 @@ fn list(cpus: &[usize]) -> String {
     Vec::from_iter(cpus.iter().map(usize::to_string)).join(",")
 }
 
-pub(super) fn privileges(Case { facts, .. }: &Case<'_>) -> Finding {
+pub(super) fn privileges(Context { facts, .. }: &Context<'_>) -> Finding {
     let needed = [
         ("CAP_BPF", CAP_BPF | CAP_SYS_ADMIN),
         ("CAP_PERFMON", CAP_PERFMON | CAP_SYS_ADMIN),
@@ -98,7 +98,7 @@ pub(super) fn privileges(Case { facts, .. }: &Case<'_>) -> Finding {
     fail(PermissionDenied, message, Fix::Sudo)
 }
 
-pub(super) fn memlock(Case { facts, plan, .. }: &Case<'_>) -> Finding {
+pub(super) fn memlock(Context { facts, plan, .. }: &Context<'_>) -> Finding {
     let queues = plan.devices.iter().flat_map(|device| {
         (0..device.queues).map(|queue| device.frames_of(queue, plan.cpus.len()))
     });
@@ -122,10 +122,10 @@ pub(super) fn memlock(Case { facts, plan, .. }: &Case<'_>) -> Finding {
     }
 }
 
-pub(super) fn interrupts(case: &Case<'_>, Member { device, .. }: &Member<'_>) -> Finding {
+pub(super) fn interrupts(context: &Context<'_>, Member { device, .. }: &Member<'_>) -> Finding {
     let irqs = &device.interrupts[..device.interrupts.len().min(device.queues.receive as usize)];
     let local = match device.local_cpus.is_empty() {
-        true => &case.facts.machine.cpus,
+        true => &context.facts.machine.cpus,
         false => &device.local_cpus,
     };
     if irqs.is_empty() {
@@ -136,7 +136,7 @@ pub(super) fn interrupts(case: &Case<'_>, Member { device, .. }: &Member<'_>) ->
     };
     let spread: Vec<_> = irqs.iter().zip(local.iter().cycle()).map(pin).collect();
     let used: BTreeSet<_> = irqs.iter().flat_map(|(_, cpus)| cpus).collect();
-    if case.facts.machine.irqbalance {
+    if context.facts.machine.irqbalance {
         warn(
             "irqbalance moves the queues' interrupts between CPUs",
             "sudo systemctl disable --now irqbalance",
@@ -160,7 +160,7 @@ pub(super) fn interrupts(case: &Case<'_>, Member { device, .. }: &Member<'_>) ->
     }
 }
 
-pub(super) fn numa(Case { plan, .. }: &Case<'_>, member: &Member<'_>) -> Finding {
+pub(super) fn numa(Context { plan, .. }: &Context<'_>, member: &Member<'_>) -> Finding {
     let local = &member.device.local_cpus;
     if local.is_empty() {
         ok("the interface belongs to no NUMA node")

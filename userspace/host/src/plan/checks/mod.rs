@@ -4,27 +4,27 @@ mod devices;
 mod machine;
 
 use super::Plan;
-use super::wiring::{Member, Wiring};
+use super::topology::{Member, Topology};
 use crate::facts::Facts;
 use crate::finding::Finding;
 
 /// What the checks look at.
-struct Case<'a> {
+struct Context<'a> {
     facts: &'a Facts,
-    wiring: &'a Wiring<'a>,
+    topology: &'a Topology<'a>,
     plan: &'a Plan,
 }
 
 enum Check {
-    Host(fn(&Case<'_>) -> Finding),
+    Host(fn(&Context<'_>) -> Finding),
     /// The worst of the devices counts.
-    Device(fn(&Case<'_>, &Member<'_>) -> Finding),
+    Device(fn(&Context<'_>, &Member<'_>) -> Finding),
 }
 
 const CHECKS: [(&str, Check); 15] = [
     ("kernel", Check::Host(machine::kernel)),
     ("link", Check::Host(devices::link)),
-    ("bond", Check::Host(devices::wiring)),
+    ("bond", Check::Host(devices::topology)),
     ("cpus", Check::Host(machine::cpus)),
     ("privileges", Check::Host(machine::privileges)),
     ("memlock", Check::Host(machine::memlock)),
@@ -39,21 +39,21 @@ const CHECKS: [(&str, Check); 15] = [
     ("xdp-program", Check::Device(devices::xdp_program)),
 ];
 
-pub(super) fn all(facts: &Facts, wiring: &Wiring<'_>, plan: &Plan) -> Vec<Finding> {
-    let case = Case {
+pub(super) fn all(facts: &Facts, topology: &Topology<'_>, plan: &Plan) -> Vec<Finding> {
+    let context = Context {
         facts,
-        wiring,
+        topology,
         plan,
     };
     let run = |(name, check): &(&'static str, Check)| {
         let finding = match check {
-            Check::Host(check) => check(&case),
+            Check::Host(check) => check(&context),
             Check::Device(check) => {
-                let each = wiring
+                let each = topology
                     .members
                     .iter()
                     .rev()
-                    .map(|member| check(&case, member));
+                    .map(|member| check(&context, member));
                 each.max_by_key(|finding| finding.level)?
             }
         };

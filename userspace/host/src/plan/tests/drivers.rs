@@ -40,15 +40,15 @@ fn a_frame_holds_a_whole_packet_after_the_drivers_rounding() {
         );
         let small = Case::new(driver)
             .zero_copy()
-            .change(|case| case.wishes.frame_size = Some(2048));
+            .change(|case| case.requested.frame_size = Some(2048));
         assert_eq!(
-            small.troubles().ends_with("--frame-size 4096"),
+            small.problems().ends_with("--frame-size 4096"),
             !fits_in_2048,
             "{driver}"
         );
     }
     assert_eq!(
-        mode(Case::new("igb").change(|case| case.wishes.frame_size = Some(2048))),
+        mode(Case::new("igb").change(|case| case.requested.frame_size = Some(2048))),
         CopyMode::Copy
     );
 }
@@ -58,7 +58,7 @@ fn jumbo_frames_in_zero_copy_need_a_driver_that_chains_them() {
     let jumbo = |driver| {
         let enlarge =
             |case: &mut Case| (case.facts.links[0].mtu, case.nic().xdp.multi_buffer) = (9000, true);
-        Case::new(driver).zero_copy().change(enlarge).troubles()
+        Case::new(driver).zero_copy().change(enlarge).problems()
     };
     assert_eq!(jumbo("i40e"), "");
     assert_eq!(
@@ -95,7 +95,7 @@ fn what_virtio_lacks_is_named() {
     assert_eq!(mode(plain()), CopyMode::Copy);
     let refusal = plain().zero_copy().finding("zero-copy");
     assert!(refusal.is_failure() && refusal.message.contains("iommu_platform=on"));
-    let cookies = Case::new("virtio_net").change(|case| case.wishes.always_xdp_cookies = true);
+    let cookies = Case::new("virtio_net").change(|case| case.requested.always_xdp_cookies = true);
     assert_eq!(mode(cookies), CopyMode::Copy);
 }
 
@@ -117,7 +117,7 @@ fn a_driver_that_cannot_redirect_never_gets_the_program() {
             is_avoided,
             "{driver}"
         );
-        let demanded = case().change(|case| case.wishes.attach_mode = Some(Mode::Native));
+        let demanded = case().change(|case| case.requested.attach_mode = Some(Mode::Native));
         assert_eq!(
             demanded.finding("native-xdp").is_failure(),
             is_avoided,
@@ -130,26 +130,26 @@ fn a_driver_that_cannot_redirect_never_gets_the_program() {
 fn the_drivers_traps_are_known() {
     let lro = |case: &mut Case| case.nic().offloads.lro = true;
     assert_eq!(
-        troubles("mlx5_core", lro),
+        problems("mlx5_core", lro),
         "lro Warn sudo ethtool -K eth0 lro off"
     );
     assert_eq!(
-        Case::new("mlx5_core").zero_copy().change(lro).troubles(),
+        Case::new("mlx5_core").zero_copy().change(lro).problems(),
         "lro Fail sudo ethtool -K eth0 lro off"
     );
     assert_eq!(
-        troubles("ena", |_| ()),
+        problems("ena", |_| ()),
         "queues Warn sudo ethtool -L eth0 combined 2"
     );
     assert_eq!(
-        troubles("gve", |case| case.nic().queues.combined = false),
+        problems("gve", |case| case.nic().queues.combined = false),
         "queues Warn sudo ethtool -L eth0 rx 2 tx 2"
     );
     assert!(
-        troubles("i40e", |case| case.nic().xdp.native = false).ends_with("--attach-mode generic")
+        problems("i40e", |case| case.nic().xdp.native = false).ends_with("--attach-mode generic")
     );
     assert_eq!(
-        troubles("igc", |case| case.facts.links[0].mtu = 2000),
+        problems("igc", |case| case.facts.links[0].mtu = 2000),
         "mtu Warn sudo ip link set eth0 mtu 1500"
     );
 }

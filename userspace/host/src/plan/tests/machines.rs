@@ -1,29 +1,29 @@
 use super::*;
 
 #[test]
-fn a_healthy_machine_has_no_trouble_on_an_old_kernel_either() {
-    assert_eq!(troubles("mlx5_core", |_| ()), "");
+fn a_healthy_machine_has_no_problem_on_an_old_kernel_either() {
+    assert_eq!(problems("mlx5_core", |_| ()), "");
     let old = |case: &mut Case| {
         (case.facts.machine.kernel, case.nic().xdp) = ((6, 1), XdpState::default())
     };
     assert_eq!(
-        Case::new("mlx5_core").zero_copy().change(old).troubles(),
+        Case::new("mlx5_core").zero_copy().change(old).problems(),
         ""
     );
 }
 
 #[test]
 fn old_kernels_fail() {
-    assert!(troubles("ice", |case| case.facts.machine.kernel = (5, 4)).starts_with("kernel Fail"));
+    assert!(problems("ice", |case| case.facts.machine.kernel = (5, 4)).starts_with("kernel Fail"));
     assert!(
-        troubles("ice", |case| case.facts.machine.has_af_xdp = false).starts_with("kernel Fail")
+        problems("ice", |case| case.facts.machine.has_af_xdp = false).starts_with("kernel Fail")
     );
 }
 
 #[test]
 fn jumbo_frames_need_the_kernel_and_the_driver() {
     let jumbo = |kernel, driver| {
-        troubles("mlx5_core", |case| {
+        problems("mlx5_core", |case| {
             case.facts.links[0].mtu = 9001;
             (
                 case.facts.machine.has_multi_buffer,
@@ -52,7 +52,7 @@ fn a_quota_of_two_cpus_gets_two_workers_for_sixty_four_queues() {
     };
     let plan = large().plan();
     assert_eq!((plan.cpus, plan.devices[0].queues), (vec![0, 1], 64));
-    let insisted = large().change(|case| case.wishes.cpus = Some(vec![0, 1, 2]));
+    let insisted = large().change(|case| case.requested.cpus = Some(vec![0, 1, 2]));
     assert_eq!(insisted.finding("cpus").level, Level::Warn);
 }
 
@@ -78,7 +78,7 @@ fn unusable_lists_of_cpus_are_refused() {
         let case = Case::new("ice").change(|case| {
             case.facts.machine.refused_cpus =
                 Vec::from_iter(cpus.iter().copied().filter(|cpu| *cpu > 3));
-            case.wishes.cpus = Some(cpus);
+            case.requested.cpus = Some(cpus);
         });
         let finding = case.finding("cpus");
         assert!(
@@ -90,13 +90,13 @@ fn unusable_lists_of_cpus_are_refused() {
 
 #[test]
 fn interrupts_and_workers_belong_beside_the_nic() {
-    let piled = troubles("ice", |case| case.nic().interrupts[3].1 = vec![0]);
+    let piled = problems("ice", |case| case.nic().interrupts[3].1 = vec![0]);
     assert!(
         piled.ends_with("echo 3 | sudo tee /proc/irq/43/smp_affinity_list"),
         "{piled}"
     );
     let far = || Case::new("ice").change(|case| case.nic().local_cpus = vec![2, 3]);
-    let remote = far().troubles();
+    let remote = far().problems();
     assert!(
         remote.starts_with("irqs Warn echo 2 | sudo tee /proc/irq/40/"),
         "{remote}"
@@ -104,6 +104,6 @@ fn interrupts_and_workers_belong_beside_the_nic() {
     assert!(remote.ends_with("--cpus 2,3"), "{remote}");
     assert_eq!(far().plan().cpus, [2, 3, 0, 1]);
     assert!(
-        troubles("ice", |case| case.facts.machine.irqbalance = true).ends_with("--now irqbalance")
+        problems("ice", |case| case.facts.machine.irqbalance = true).ends_with("--now irqbalance")
     );
 }

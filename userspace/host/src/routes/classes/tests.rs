@@ -28,7 +28,7 @@ fn addresses_of_one_class_match_the_same_prefixes() {
     prefixes
         .iter()
         .for_each(|prefix| classes.add(&[to(*prefix)]));
-    assert!(!classes.remote.settled.is_empty() && !classes.remote.recent.is_empty());
+    assert!(!classes.remote.shared.is_empty() && !classes.remote.recent.is_empty());
 
     let describe = |host: u32| {
         let address = Ipv4Addr::from_bits(10 << 24 | host);

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use shunt_host::{Mac, Network, Path, Router, Wanted};
+use shunt_host::{Mac, NeighbourRequest, Network, Path, Router};
 use shunt_xdp::{MAX_ROUTES, ReplyHop, ReplyRoute};
 
 use crate::shared::Shared;
@@ -69,7 +69,7 @@ impl ReplyRoutes {
 /// a balancer, the next SYN's cookie arrives.
 pub(super) fn resolve_missed_neighbours(shared: &Shared) -> io::Result<()> {
     for address in shared.steering.take_missed_neighbours()? {
-        let wanted = Wanted {
+        let wanted = NeighbourRequest {
             address,
             essential: false,
         };
@@ -118,7 +118,7 @@ fn ask_all(mut router: Router, network: &Network) -> Option<Vec<Asked>> {
         let mut path_to = |client| {
             router
                 .path(network, (ours, 0).into(), (address(client), 0).into())
-                .of_class
+                .for_class
         };
         Asked {
             local,

@@ -37,7 +37,7 @@ impl Crew {
     }
 
     pub(super) fn demands_zero_copy(&self) -> bool {
-        self.shared.plan.wishes.copy_mode == Some(CopyMode::ZeroCopy)
+        self.shared.plan.requested.copy_mode == Some(CopyMode::ZeroCopy)
     }
 
     /// # Errors

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
 
-use shunt_host::{DevicePlan, Link, Losses, Order, Program, WayBack};
+use shunt_host::{DevicePlan, Link, Order, Program, RxDrops, XdpTx};
 use shunt_xdp::{Attachment, Mode, ModeRequest};
 use shunt_xsk::{CopyMode, OpenError, Socket};
 
@@ -23,7 +23,7 @@ pub(super) struct Device {
     pub(super) attachment: Option<Attachment>,
     /// What the program has been told of it.
     described: Option<shunt_xdp::Device>,
-    way_back: Option<WayBack>,
+    xdp_tx: Option<XdpTx>,
     pub(super) tags_kept: Option<TagsKept>,
     watch: Watch,
     /// The workers' answers for the next look.
@@ -38,7 +38,7 @@ impl Device {
             sockets: Vec::new(),
             attachment: None,
             described: None,
-            way_back: None,
+            xdp_tx: None,
             tags_kept: None,
             watch: Watch::default(),
             states: Vec::new(),
@@ -118,7 +118,7 @@ impl Device {
     }
 
     /// Call once a second. It never waits for a worker, and judges what they said since the last call.
-    pub(super) fn look_for_fault(&mut self, crew: &Crew, losses: Losses) -> Option<String> {
+    pub(super) fn look_for_fault(&mut self, crew: &Crew, losses: RxDrops) -> Option<String> {
         if !self.is_zero_copy() {
             return None;
         }
@@ -198,14 +198,14 @@ impl Device {
             .map_or(Mode::Native, Attachment::mode)
     }
 
-    pub(super) fn has_way_back(&mut self) -> bool {
+    pub(super) fn xdp_tx_works(&mut self) -> bool {
         if self.is_zero_copy() && self.plan.driver.drops_xdp_tx {
             return false;
         }
         let mode = self.mode();
-        self.way_back
-            .get_or_insert_with(|| WayBack::new(&self.plan.link, mode))
-            .is_open()
+        self.xdp_tx
+            .get_or_insert_with(|| XdpTx::new(&self.plan.link, mode))
+            .works()
     }
 
     fn is_zero_copy(&self) -> bool {

@@ -59,7 +59,7 @@ impl HearingTest {
             .iter()
             .filter(|device| device.silence() >= SILENCE_TO_ASK);
         let silent: Vec<_> = silent.map(|device| device.plan.link.index).collect();
-        let answered = self.neighbours.iter().any(|one| monitor.is_settled(*one));
+        let answered = self.neighbours.iter().any(|one| monitor.is_confirmed(*one));
         self.is_alone &= !answered;
         if !answered && self.steps_left > 0 {
             return Ok(());

@@ -202,8 +202,8 @@ impl Devices {
     }
 
     /// Whether frames that the XDP program sends back arrive.
-    pub(super) fn have_way_back(&mut self) -> bool {
-        self.open.iter_mut().all(Device::has_way_back)
+    pub(super) fn xdp_tx_works(&mut self) -> bool {
+        self.open.iter_mut().all(Device::xdp_tx_works)
     }
 
     fn add(&mut self, plan: DevicePlan) -> io::Result<()> {

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use shunt_host::{Facts, LentDoor, Plan};
+use shunt_host::{ExportedListener, Facts, Plan};
 use shunt_xdp::Mode;
 
 use super::channel::{Channel, is_closed};
@@ -82,13 +82,13 @@ impl Inheritance {
     /// # Errors
     /// A setting asks for other ones.
     pub(in crate::start) fn conform(&self, plan: &mut Plan) -> io::Result<()> {
-        let (wishes, frames) = (&plan.wishes, self.estate.frames);
+        let (requested, frames) = (&plan.requested, self.estate.frames);
         let mut devices = self.estate.devices.iter();
         let mode_differs = plan.devices.iter().any(|new| {
             let mut old = devices.clone();
             old.any(|old| old.index == new.link.index && old.frames.mode != new.frames.mode)
         });
-        let is_native = wishes.attach_mode.map(|mode| mode == Mode::Native);
+        let is_native = requested.attach_mode.map(|mode| mode == Mode::Native);
         let changes = [
             (
                 "attach-mode",
@@ -97,22 +97,22 @@ impl Inheritance {
             // With the same wish, the running server has had to fall back.
             (
                 "copy-mode",
-                mode_differs && wishes.copy_mode != self.estate.wished_mode,
+                mode_differs && requested.copy_mode != self.estate.wished_mode,
             ),
             (
                 "frame-size",
-                wishes
+                requested
                     .frame_size
                     .is_some_and(|size| size != frames.frame_size),
             ),
             (
                 "receive-frames",
-                wishes
+                requested
                     .receive_frames
                     .is_some_and(|count| count != frames.receive_frames),
             ),
-            ("huge-pages", wishes.huge_pages != frames.huge_pages),
-            ("busy-poll", wishes.busy_poll != frames.busy_poll),
+            ("huge-pages", requested.huge_pages != frames.huge_pages),
+            ("busy-poll", requested.busy_poll != frames.busy_poll),
         ];
         if let Some((name, _)) = changes.iter().find(|(_, differs)| *differs) {
             let message = format!(
@@ -125,9 +125,9 @@ impl Inheritance {
         Ok(())
     }
 
-    pub(in crate::start) fn doors(&mut self) -> io::Result<Vec<Vec<LentDoor>>> {
+    pub(in crate::start) fn doors(&mut self) -> io::Result<Vec<Vec<ExportedListener>>> {
         let mut door = |&(address, only_v6, socket): &(std::net::SocketAddr, bool, Fd)| {
-            Ok(LentDoor {
+            Ok(ExportedListener {
                 address: address.into(),
                 only_v6,
                 socket: Arc::new(self.descriptors.take(socket)?),

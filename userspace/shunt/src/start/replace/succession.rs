@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use shunt_host::LentDoor;
+use shunt_host::ExportedListener;
 use socket2::Socket;
 
 use super::entrance::{Entrance, refuse};
@@ -246,8 +246,8 @@ impl Succession {
         descriptors: &mut Descriptors,
     ) -> io::Result<Estate> {
         devices.set_shared(true);
-        let doors = lock(&shared.listening_ports).lend();
-        let mut describe = |door: &LentDoor| {
+        let doors = lock(&shared.listening_ports).export();
+        let mut describe = |door: &ExportedListener| {
             Ok((
                 door.address.into(),
                 door.only_v6,
@@ -269,7 +269,7 @@ impl Succession {
             process: std::process::id(),
             generation: self.predecessors.generation,
             workers: shared.mailboxes.len(),
-            wished_mode: shared.plan.wishes.copy_mode,
+            wished_mode: shared.plan.requested.copy_mode,
             frames: shared.plan.frames,
             ports,
             listening: listeners

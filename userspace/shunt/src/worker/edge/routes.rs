@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use shunt_host::{Answer, Class, Network, Path, REPEAT_AFTER, Scope, Wanted};
+use shunt_host::{Class, NeighbourRequest, Network, Path, REPEAT_AFTER, RouteLookup, Scope};
 use shunt_tcp::Route;
 use shunt_wire::{Address, FlowKey};
 
@@ -130,12 +130,12 @@ impl Routes {
         (self.epoch, self.recent) = (self.epoch.wrapping_add(1), None);
     }
 
-    pub(crate) fn learn(&mut self, question: &RouteQuestion, answer: Answer) {
+    pub(crate) fn learn(&mut self, question: &RouteQuestion, answer: RouteLookup) {
         self.end_epoch();
         let class = self.of_classes.entry(question.class);
         class.asked = None;
-        if let Some(path) = answer.of_class {
-            class.scope = answer.of_flow.as_ref().map(|(scope, _)| *scope);
+        if let Some(path) = answer.for_class {
+            class.scope = answer.for_flow.as_ref().map(|(scope, _)| *scope);
             (class.path, class.answered) = (Some(path), Some(question.version));
         }
         if question.version != self.network.routes_version {
@@ -145,7 +145,7 @@ impl Routes {
         for scope in [Scope::Hosts, Scope::Flow] {
             let key = Class::exactly(&question.flow, scope == Scope::Flow);
             let own = answer
-                .of_flow
+                .for_flow
                 .clone()
                 .filter(|(holds_for, _)| *holds_for == scope);
             if own.is_some() && !self.of_flows.is_full() || self.of_flows.get(key).is_some() {
@@ -180,8 +180,8 @@ impl Routes {
         let remote = flow.remote.number();
         let alike = match plain {
             Some(Path::Through { gateways, .. }) if gateways.len() == 1 => {
-                let of_class = self.network.classes.remotes_of(class);
-                of_class.map(|all| gateways[0].map_or(remote..=remote, |_| all))
+                let for_class = self.network.classes.remotes_of(class);
+                for_class.map(|all| gateways[0].map_or(remote..=remote, |_| all))
             }
             _ => None,
         };
@@ -216,8 +216,8 @@ impl Routes {
     #[cold]
     fn ask_or_make_do(&mut self, flow: &FlowKey, class: Class) -> Way {
         let current = Some(self.network.routes_version);
-        let of_class = self.of_classes.get(class);
-        let scope = of_class
+        let for_class = self.of_classes.get(class);
+        let scope = for_class
             .filter(|entry| entry.answered == current)
             .and_then(|entry| entry.scope);
         let key = Class::exactly(flow, scope == Some(Scope::Flow));
@@ -225,7 +225,7 @@ impl Routes {
         if let Some(path) = own.and_then(|entry| entry.path.as_ref()) {
             return way_on(path, flow);
         }
-        let waiting = if scope.is_some() { own } else { of_class };
+        let waiting = if scope.is_some() { own } else { for_class };
         if waiting.is_some_and(|entry| entry.asked == current) {
             return Err(Route::Pending);
         }
@@ -268,7 +268,7 @@ impl Routes {
         advertised_mss: Option<u16>,
     ) -> Route {
         let essential = neighbour != flow.remote.to_ip();
-        self.report(Wanted {
+        self.report(NeighbourRequest {
             address: neighbour,
             essential,
         });
@@ -291,7 +291,7 @@ impl Routes {
     }
 
     /// Tells the supervisor that we use a neighbour, unless it has just been told.
-    pub(in crate::worker) fn report(&mut self, wanted: Wanted) {
+    pub(in crate::worker) fn report(&mut self, wanted: NeighbourRequest) {
         let Err(position) = self.reported.binary_search(&wanted.address) else {
             return;
         };

@@ -1,4 +1,4 @@
-//! A host, changes to it, and connections after each change. The story is played twice, on a site
+//! A host, changes to it, and connections after each change. The scenario is played twice, on a site
 //! each: with a kernel server and with Shunt. What the clients see must be the same.
 
 use std::thread;
@@ -7,8 +7,10 @@ use std::time::{Duration, Instant};
 use shunt::SynCookies::{Always, Never};
 use shunt_testbed::Testbed;
 
-use super::probe::{Open, Probe, Prober, Seen, Server, figure, listen_on_linux, start_echo};
-use super::site::{Stacking, Wiring, commands, run, script};
+use super::probe::{
+    EchoServer, Observed, Open, Probe, Prober, listen_on_linux, metric, start_echo,
+};
+use super::site::{Stacking, Topology, commands, run, script};
 use crate::support::server::Outcome;
 
 /// How long to wait for a connection that is not expected, in each attempt. A machine that stalls
@@ -41,8 +43,8 @@ pub struct Round {
     pub expected: Vec<&'static str>,
 }
 
-pub struct Story {
-    pub wiring: Wiring,
+pub struct Scenario {
+    pub topology: Topology,
     pub cookies: Cookies,
     pub probes: Vec<Probe>,
     pub rounds: Vec<Round>,
@@ -50,10 +52,10 @@ pub struct Story {
 
 /// What one probe found in one round.
 #[derive(Default)]
-struct Finding {
-    fresh: Option<Seen>,
+struct ProbeResult {
+    fresh: Option<Observed>,
     /// A connection that was opened before the round's changes, if one could outlive them.
-    held: Option<Seen>,
+    held: Option<Observed>,
 }
 
 #[derive(Default)]
@@ -65,7 +67,7 @@ pub struct Agreement {
     pub passing_differences: Vec<String>,
 }
 
-impl Story {
+impl Scenario {
     pub fn compare(&self) -> Outcome<Agreement> {
         let mut differences = Vec::new();
         for wait in WAITS {
@@ -75,7 +77,7 @@ impl Story {
             match attempt.and_then(|linux| self.on_shunt(&linux, wait).map(|()| linux)) {
                 Ok(linux) => {
                     let count =
-                        |is: fn(&&Finding) -> bool| linux.iter().flatten().filter(is).count();
+                        |is: fn(&&ProbeResult) -> bool| linux.iter().flatten().filter(is).count();
                     return Ok(Agreement {
                         connected: count(|one| one.fresh.is_some()),
                         not_connected: count(|one| one.fresh.is_none()),
@@ -93,9 +95,9 @@ impl Story {
     fn script(&self) -> String {
         let mut text = format!(
             "# {:?}, cookies: {:?}\n",
-            self.wiring.stacking, self.cookies
+            self.topology.stacking, self.cookies
         );
-        text += &self.wiring.script();
+        text += &self.topology.script();
         for (number, round) in self.rounds.iter().enumerate() {
             let when = if number == 0 {
                 "before the start"
@@ -111,30 +113,30 @@ impl Story {
     }
 
     fn site(&self) -> Outcome<Testbed> {
-        let bed = self.wiring.build()?;
+        let bed = self.topology.build()?;
         run(&bed.server, &self.rounds[0].commands)?;
         Ok(bed)
     }
 
-    fn on_linux(&self, wait: Duration) -> Outcome<Vec<Vec<Finding>>> {
-        let (bed, patience) = (self.site()?, patience(wait));
+    fn on_linux(&self, wait: Duration) -> Outcome<Vec<Vec<ProbeResult>>> {
+        let (bed, timeout) = (self.site()?, timeout(wait));
         let prober = Prober::new(&bed, listen_on_linux(&bed)?)?;
-        let mut record: Vec<Vec<Finding>> = Vec::new();
+        let mut record: Vec<Vec<ProbeResult>> = Vec::new();
         for (number, round) in self.rounds.iter().enumerate() {
             let earlier = |index: usize| record.last().and_then(|last| last[index].fresh.as_ref());
             let is_held = |index| earlier(index).is_some() && self.can_hold(index, round);
-            let held = self.change(&bed, &prober, number, is_held, patience)?;
+            let held = self.change(&bed, &prober, number, is_held, timeout)?;
             let mut findings = Vec::new();
             for (index, probe) in self.probes.iter().enumerate() {
                 let expected = round.expected.get(index).copied();
                 let wait = if expected.is_some_and(|it| it != NOTHING) {
-                    patience
+                    timeout
                 } else {
                     wait
                 };
                 let open = prober.open(*probe, client_port(number, index), wait)?;
                 let fresh = open
-                    .map(|open| prober.finish(open, Duration::ZERO, patience))
+                    .map(|open| prober.finish(open, Duration::ZERO, timeout))
                     .transpose()?;
                 let found = summary(probe, fresh.as_ref());
                 if expected.is_some_and(|expected| expected != found) {
@@ -142,12 +144,12 @@ impl Story {
                         format!("round {number}, {probe:?}: {found}, not {expected:?}").into(),
                     );
                 }
-                findings.push(Finding { fresh, held: None });
+                findings.push(ProbeResult { fresh, held: None });
             }
             for (index, open) in held {
-                let source = |seen: Option<&Seen>| seen.map(|seen| seen.source.clone());
+                let source = |seen: Option<&Observed>| seen.map(|seen| seen.source.clone());
                 if source(findings[index].fresh.as_ref()) == source(earlier(index)) {
-                    findings[index].held = Some(prober.finish(open, Duration::ZERO, patience)?);
+                    findings[index].held = Some(prober.finish(open, Duration::ZERO, timeout)?);
                 }
             }
             record.push(findings);
@@ -169,10 +171,10 @@ impl Story {
         commands.any(|line| line.contains(word))
     }
 
-    fn on_shunt(&self, linux: &[Vec<Finding>], wait: Duration) -> Outcome {
-        let (bed, patience) = (self.site()?, patience(wait));
+    fn on_shunt(&self, linux: &[Vec<ProbeResult>], wait: Duration) -> Outcome {
+        let (bed, timeout) = (self.site()?, timeout(wait));
         let stack = start_echo(&bed, |mut builder| {
-            if let Stacking::Veth(mode) = self.wiring.stacking {
+            if let Stacking::Veth(mode) = self.topology.stacking {
                 builder = builder.attach_mode(mode);
             }
             match self.cookies {
@@ -181,22 +183,22 @@ impl Story {
                 Cookies::Program => builder.xdp_cookies(Always),
             }
         })?;
-        let prober = Prober::new(&bed, Server::Shunt(stack))?;
+        let prober = Prober::new(&bed, EchoServer::Shunt(stack))?;
         for (number, findings) in linux.iter().enumerate() {
             let held = self.change(
                 &bed,
                 &prober,
                 number,
                 |index| findings[index].held.is_some(),
-                patience,
+                timeout,
             )?;
             for (index, finding) in findings.iter().enumerate() {
                 self.probe_shunt(&prober, (number, index), finding.fresh.as_ref(), wait)?;
             }
             for (index, open) in held {
                 // It keeps to its old path until the kernel has chosen a new one, and resolved it.
-                let has_own_path = findings[index].held.iter().any(Seen::is_multipath);
-                let seen = prober.finish(open, wait * u32::from(has_own_path), patience)?;
+                let has_own_path = findings[index].held.iter().any(Observed::is_multipath);
+                let seen = prober.finish(open, wait * u32::from(has_own_path), timeout)?;
                 self.judge(index, findings[index].held.as_ref(), Some(&seen))
                     .map_err(|difference| format!("round {number}, held open, {difference}"))?;
             }
@@ -209,25 +211,25 @@ impl Story {
         &self,
         prober: &Prober<'_>,
         (round, index): (usize, usize),
-        linux: Option<&Seen>,
+        linux: Option<&Observed>,
         wait: Duration,
     ) -> Outcome {
-        let (probe, patience) = (self.probes[index], patience(wait));
+        let (probe, timeout) = (self.probes[index], timeout(wait));
         let cookies_sent = || match &prober.server {
-            Server::Shunt(stack) => figure(stack, "xdp", "cookies_sent"),
-            Server::Linux(_) => Ok(0),
+            EchoServer::Shunt(stack) => metric(stack, "xdp", "cookies_sent"),
+            EchoServer::Linux(_) => Ok(0),
         };
         // The program leaves a SYN to the workers until its gateway is resolved.
         let needs_program = self.cookies == Cookies::Program
             && linux.and(probe.server).is_some()
             && !self.mentions("port ");
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + timeout;
         loop {
             let before = needs_program.then(cookies_sent).transpose()?;
-            let wait = if linux.is_some() { patience } else { wait };
+            let wait = if linux.is_some() { timeout } else { wait };
             let open = prober.open(probe, client_port(round, index), wait)?;
             let seen = open
-                .map(|open| prober.finish(open, Duration::ZERO, patience))
+                .map(|open| prober.finish(open, Duration::ZERO, timeout))
                 .transpose();
             let complaint = match seen.and_then(|seen| self.judge(index, linux, seen.as_ref())) {
                 Err(difference) if round == 0 => {
@@ -253,7 +255,7 @@ impl Story {
         prober: &Prober<'_>,
         round: usize,
         is_held: impl Fn(usize) -> bool,
-        patience: Duration,
+        timeout: Duration,
     ) -> Outcome<Vec<(usize, Open)>> {
         let mut held = Vec::new();
         if round > 0 {
@@ -261,7 +263,7 @@ impl Story {
                 let open = prober.open(
                     self.probes[index],
                     client_port(round, index) + 5000,
-                    patience,
+                    timeout,
                 )?;
                 held.push((
                     index,
@@ -275,9 +277,9 @@ impl Story {
 
     /// Of several paths, either will do for a connection whose port the server chose, and for a
     /// cookie from the XDP program.
-    fn judge(&self, index: usize, linux: Option<&Seen>, shunt: Option<&Seen>) -> Outcome {
+    fn judge(&self, index: usize, linux: Option<&Observed>, shunt: Option<&Observed>) -> Outcome {
         let probe = self.probes[index];
-        let blur = |seen: &Seen| {
+        let blur = |seen: &Observed| {
             let mut seen = seen.clone();
             let either = |hop: &String| hop.replace("GW4", "GW3");
             if probe.server.is_none() {
@@ -295,7 +297,7 @@ impl Story {
     }
 }
 
-fn patience(wait: Duration) -> Duration {
+fn timeout(wait: Duration) -> Duration {
     LEAST_PATIENCE.max(wait * PATIENCE_FACTOR)
 }
 
@@ -304,8 +306,8 @@ fn client_port(round: usize, index: usize) -> u16 {
 }
 
 /// The next hop; the MTU that was announced and the largest packet, unless both are 1500; and the
-/// source of a dialled connection.
-fn summary(probe: &Probe, seen: Option<&Seen>) -> String {
+/// source of an outgoing connection.
+fn summary(probe: &Probe, seen: Option<&Observed>) -> String {
     let Some(seen) = seen else {
         return NOTHING.to_owned();
     };
@@ -327,8 +329,8 @@ fn summary(probe: &Probe, seen: Option<&Seen>) -> String {
 /// Lines for [`commands`], and what each probe then finds.
 pub type Step<'a> = (&'a [&'a str], &'a [&'static str]);
 
-/// Plays a story in both families and with each kind of cookie. A probe is `CLIENT to SERVER` or
-/// `dial CLIENT`.
+/// Plays a scenario in both families and with each kind of cookie. A probe is `CLIENT to SERVER` or
+/// `connect CLIENT`.
 pub fn check(probes: &[&'static str], steps: &[Step<'_>]) -> Outcome {
     let parse = |text: &'static str, is_ipv6| match text.split_once(" to ") {
         Some((client, server)) => Probe {
@@ -337,7 +339,7 @@ pub fn check(probes: &[&'static str], steps: &[Step<'_>]) -> Outcome {
             is_ipv6,
         },
         None => Probe {
-            client: text.trim_start_matches("dial "),
+            client: text.trim_start_matches("connect "),
             server: None,
             is_ipv6,
         },
@@ -348,13 +350,13 @@ pub fn check(probes: &[&'static str], steps: &[Step<'_>]) -> Outcome {
         expected: expected.repeat(2),
     };
     let play = |cookies| {
-        let story = Story {
-            wiring: Wiring::PLAIN,
+        let scenario = Scenario {
+            topology: Topology::PLAIN,
             cookies,
             probes: of_family(false).chain(of_family(true)).collect(),
             rounds: steps.iter().map(round).collect(),
         };
-        story.compare().map(drop)
+        scenario.compare().map(drop)
     };
     ALL_COOKIES.into_iter().try_for_each(play)
 }

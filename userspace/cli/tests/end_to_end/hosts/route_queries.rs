@@ -1,4 +1,4 @@
-//! A flood of new sources must not become a flood of questions to the kernel.
+//! A flood of new sources must not become a flood of queries to the kernel.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
@@ -6,19 +6,19 @@ use std::time::Instant;
 use shunt::SynCookies;
 use shunt_wire::FlowKey;
 
-use super::probe::{figure, start_echo};
-use super::site::{Wiring, configure};
+use super::probe::{metric, start_echo};
+use super::site::{Topology, configure};
 use crate::support::peer::Peer;
 use crate::support::server::*;
 
 const SOURCES: u16 = 12_000;
 /// Fewer than a ring holds.
 const BURST: u16 = 100;
-const QUESTIONS_A_SECOND: u64 = 1000;
+const QUERIES_A_SECOND: u64 = 1000;
 
-/// Has a SYN from each of many sources answered. Returns the questions asked, and the seconds begun.
+/// Has a SYN from each of many sources answered. Returns the queries asked, and the seconds begun.
 fn flood(route: &str) -> Outcome<(u64, u64)> {
-    let bed = Wiring::PLAIN.build()?;
+    let bed = Topology::PLAIN.build()?;
     configure(&bed.server, &[route])?;
     let began = Instant::now();
     let stack = start_echo(&bed, |builder| builder.xdp_cookies(SynCookies::Never))?;
@@ -36,7 +36,7 @@ fn flood(route: &str) -> Outcome<(u64, u64)> {
         }
     }
     Ok((
-        figure(&stack, "kernel", "routes_asked")?,
+        metric(&stack, "kernel", "routes_asked")?,
         began.elapsed().as_secs() + 1,
     ))
 }
@@ -50,10 +50,10 @@ fn one_answer_serves_all_the_clients_of_a_route() -> Outcome {
 }
 
 #[test]
-fn questions_about_single_flows_are_rationed() -> Outcome {
+fn queries_about_single_flows_are_rate_limited() -> Outcome {
     let (asked, seconds) = flood("route add default nexthop via GW3 nexthop via GW4")?;
     assert!(
-        (100..=QUESTIONS_A_SECOND * seconds).contains(&asked),
+        (100..=QUERIES_A_SECOND * seconds).contains(&asked),
         "{asked} in {seconds} s"
     );
     Ok(())

@@ -6,32 +6,32 @@
 
 use shunt_xdp::Mode;
 
-use crate::features::Features;
+use crate::features::XdpFeatures;
 use crate::links::{Kind, Link};
 
 const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 
-pub enum WayBack {
+pub enum XdpTx {
     Always,
     /// A veth, on a kernel that does not tell.
     Unknown,
-    UpToThePeer(Features),
+    DependsOnPeer(XdpFeatures),
 }
 
-impl WayBack {
+impl XdpTx {
     pub fn new(device: &Link, attached: Mode) -> Self {
         // In generic mode the kernel sends the frame as it would any other.
         if attached == Mode::Generic || device.kind != Kind::Veth {
             return Self::Always;
         }
-        Features::open(device.index).map_or(Self::Unknown, Self::UpToThePeer)
+        XdpFeatures::open(device.index).map_or(Self::Unknown, Self::DependsOnPeer)
     }
 
-    pub fn is_open(&mut self) -> bool {
+    pub fn works(&mut self) -> bool {
         match self {
             Self::Always => true,
             Self::Unknown => false,
-            Self::UpToThePeer(features) => features
+            Self::DependsOnPeer(features) => features
                 .read()
                 .is_ok_and(|features| features & NETDEV_XDP_ACT_NDO_XMIT != 0),
         }

@@ -2,11 +2,11 @@
 
 use shunt_xdp::Mode;
 
-use super::Wishes;
+use super::RequestedOptions;
 use crate::facts::{Device, Facts};
 use crate::links::{Kind, Link};
 
-pub(super) struct Wiring<'a> {
+pub(super) struct Topology<'a> {
     pub(super) vlan: Option<u16>,
     /// The devices also carry frames of VLANs, which only their tags tell from the interface's.
     pub(super) tags_matter: bool,
@@ -21,12 +21,12 @@ pub(super) struct Member<'a> {
     pub(super) is_vf: bool,
 }
 
-impl<'a> Wiring<'a> {
+impl<'a> Topology<'a> {
     /// Where the frames cannot be met further down, the interface is its own device.
-    pub(super) fn of(facts: &'a Facts, wishes: &Wishes) -> Self {
+    pub(super) fn of(facts: &'a Facts, requested: &RequestedOptions) -> Self {
         let interface = &facts.interface;
         let below = match interface.kind {
-            _ if wishes.attach_mode == Some(Mode::Generic) => None,
+            _ if requested.attach_mode == Some(Mode::Generic) => None,
             Kind::Vlan { id } => (facts.under(interface).next())
                 .and_then(|lower| devices_of(facts, lower))
                 .filter(|members| members.iter().all(shows_tags))

@@ -1,6 +1,6 @@
 //! How clients on this host, whose packets never cross the interface, reach a listener.
 //!
-//! The kernel takes such a client to have come by the interface that has the address it dialled.
+//! The kernel takes such a client to have come by the interface that has the address it connected to.
 //! So a port has a socket on our interface and others on `lo`, and none on any other interface.
 
 use std::io;
@@ -29,31 +29,31 @@ const ONLY_LOOPED_BACK: [SockFilter; 4] = {
 };
 
 /// A reservation that listens while one of our listeners wants it to.
-pub(super) struct Door {
+pub(super) struct LocalListener {
     reservation: Reservation,
     /// `[::]` stands for the IPv6 addresses alone.
     only_v6: bool,
     is_open: bool,
     /// The socket is another process's too, and is left as it is.
-    is_lent: bool,
+    is_shared: bool,
 }
 
-/// A door as it passes to the next process.
-pub struct LentDoor {
+/// A local listener as it passes to the next process.
+pub struct ExportedListener {
     pub address: ListenAddr,
     pub only_v6: bool,
     pub socket: Arc<Socket>,
 }
 
-impl Door {
-    /// The doors of an address. The first is the one on `interface`, with the port that was chosen.
+impl LocalListener {
+    /// The local listeners of an address. The first is the one on `interface`, with the port that was chosen.
     pub(super) fn all(
         interface: &str,
         address: ListenAddr,
         is_assigned: bool,
     ) -> io::Result<Vec<Self>> {
         let first = Self::new(Reservation::new(interface, address, is_assigned)?, false)?;
-        let (address, mut doors) = (first.address(), vec![first]);
+        let (address, mut sockets) = (first.address(), vec![first]);
         // One for each family, so that a listener on `0.0.0.0` refuses `::1`: a client of
         // `localhost` then tries the other address.
         let ips = match address.ip() {
@@ -65,7 +65,7 @@ impl Door {
             .map(|ip| SocketAddr::new(ip, address.port()))
         {
             match Reservation::on_loopback(address, is_assigned) {
-                Ok(reservation) => doors.push(Self::new(reservation, true)?),
+                Ok(reservation) => sockets.push(Self::new(reservation, true)?),
                 // As when the stack of another interface has the same port.
                 Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
                     tracing::warn!(
@@ -75,7 +75,7 @@ impl Door {
                 Err(error) => tracing::debug!(%error, "{address} cannot be reserved on lo"),
             }
         }
-        Ok(doors)
+        Ok(sockets)
     }
 
     fn new(reservation: Reservation, only_v6: bool) -> io::Result<Self> {
@@ -85,38 +85,38 @@ impl Door {
             reservation,
             only_v6,
             is_open: false,
-            is_lent: false,
+            is_shared: false,
         })
     }
 
-    pub(super) fn inherit(door: LentDoor) -> Self {
+    pub(super) fn inherit(socket: ExportedListener) -> Self {
         Self {
             reservation: Reservation {
-                address: door.address,
-                socket: door.socket,
+                address: socket.address,
+                socket: socket.socket,
             },
-            only_v6: door.only_v6,
+            only_v6: socket.only_v6,
             is_open: false,
-            is_lent: true,
+            is_shared: true,
         }
     }
 
-    pub(super) fn lend(&mut self) -> LentDoor {
-        self.is_lent = true;
-        LentDoor {
+    pub(super) fn export(&mut self) -> ExportedListener {
+        self.is_shared = true;
+        ExportedListener {
             address: self.address(),
             only_v6: self.only_v6,
             socket: Arc::clone(&self.reservation.socket),
         }
     }
 
-    pub(super) fn is_lent(&self) -> bool {
-        self.is_lent
+    pub(super) fn is_shared(&self) -> bool {
+        self.is_shared
     }
 
-    /// Makes a lent socket ours alone, and brings it in line with our listeners.
+    /// Makes a shared socket ours alone, and brings it in line with our listeners.
     pub(super) fn claim(&mut self) -> io::Result<()> {
-        if !std::mem::take(&mut self.is_lent) {
+        if !std::mem::take(&mut self.is_shared) {
             return Ok(());
         }
         let is_listening = self.reservation.socket.is_listener()?;
@@ -128,7 +128,7 @@ impl Door {
         self.reservation.address
     }
 
-    pub(super) fn leads_to(&self, listener: ListenAddr) -> bool {
+    pub(super) fn serves(&self, listener: ListenAddr) -> bool {
         let own = self.address();
         let is_excluded = self.only_v6 && own.ip().is_ipv6() && listener.ip().is_ipv4();
         let covers = |one: ListenAddr, other: ListenAddr| one.covers(other.ip(), other.port());
@@ -140,14 +140,14 @@ impl Door {
     }
 
     pub(super) fn set_open(&mut self, open: bool) -> io::Result<()> {
-        if self.is_open == open || self.is_lent {
+        if self.is_open == open || self.is_shared {
             self.is_open = open;
             return Ok(());
         }
         let socket = &self.reservation.socket;
         if open {
             // Earlier clients may be in TIME-WAIT. No other socket can share one that listens.
-            self.set_shared(true)?;
+            self.set_reusable(true)?;
             socket.listen(BACKLOG)?;
         } else {
             socket.shutdown(std::net::Shutdown::Read)?;
@@ -155,21 +155,21 @@ impl Door {
             let _ = socket.bind(&SocketAddr::from(self.address()).into());
         }
         self.is_open = open;
-        self.set_shared(open)
+        self.set_reusable(open)
     }
 
     /// Whether another socket may overlap this one while it does not listen.
-    pub(super) fn set_shared(&self, shared: bool) -> io::Result<()> {
-        match self.is_lent {
+    pub(super) fn set_reusable(&self, reusable: bool) -> io::Result<()> {
+        match self.is_shared {
             true => Ok(()),
-            false => self.reservation.socket.set_reuse_address(shared),
+            false => self.reservation.socket.set_reuse_address(reusable),
         }
     }
 }
 
 /// A child process between fork and exec has a copy of the socket, which must not keep the port.
-impl Drop for Door {
+impl Drop for LocalListener {
     fn drop(&mut self) {
-        let _ = self.set_open(false).and(self.set_shared(true));
+        let _ = self.set_open(false).and(self.set_reusable(true));
     }
 }

@@ -50,10 +50,10 @@ fn a_bond_receives_on_all_members_and_sends_on_those_in_use() {
 #[test]
 fn a_member_is_refused_with_its_masters_name() {
     for (case, master) in [(bond(None), "bond0"), (bridge(), "br0")] {
-        let troubles = case
+        let problems = case
             .change(|case| case.facts.interface.index = 0)
-            .troubles();
-        assert_eq!(troubles, format!("bond Fail --iface {master}"));
+            .problems();
+        assert_eq!(problems, format!("bond Fail --iface {master}"));
     }
 }
 
@@ -88,7 +88,7 @@ fn a_vlan_is_met_on_the_nics_with_its_tag() {
 fn a_software_device_gets_merged_frames_in_generic_mode() {
     let hyper_v = || Case::new("hv_netvsc");
     assert_eq!(hyper_v().plan().checksums, Checksums::Verify);
-    let generic = hyper_v().change(|case| case.wishes.attach_mode = Some(Mode::Generic));
+    let generic = hyper_v().change(|case| case.requested.attach_mode = Some(Mode::Generic));
     for case in [bridge(), vlan_on(bridge()), vlan_on(hyper_v()), generic] {
         let plan = case.plan();
         assert_eq!(
@@ -102,7 +102,7 @@ fn a_software_device_gets_merged_frames_in_generic_mode() {
     }
     let old = bridge().change(|case| case.facts.machine.has_multi_buffer = false);
     assert!(
-        old.troubles()
+        old.problems()
             .ends_with("lro Fail sudo ethtool -K eth0 gro off")
     );
 }
