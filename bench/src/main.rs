@@ -1,13 +1,9 @@
 //! The `shunt-bench` command.
 
-mod compare;
-mod load;
-mod peers;
-mod units;
-
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use shunt_compare::peers;
 
 const EXAMPLE: &str = "\
 Example:
@@ -41,10 +37,10 @@ struct Cli {
 enum Command {
     /// Load an HTTP/1.1 server on another host, bypassing the kernel's TCP
     #[command(after_long_help = LOAD_EXAMPLE)]
-    Load(Box<load::Args>),
+    Load(Box<shunt_load::Args>),
     /// Measure Shunt beside other servers, in network namespaces of its own
     #[command(after_long_help = COMPARE_EXAMPLE)]
-    Compare(compare::Args),
+    Compare(shunt_compare::Args),
     /// One of the servers that `compare` starts
     #[command(hide = true)]
     Peer(peers::Args),
@@ -56,8 +52,8 @@ enum Command {
 fn main() -> ExitCode {
     let succeeded = |()| ExitCode::SUCCESS;
     let outcome = match Cli::parse().command {
-        Command::Load(args) => load::run(&args),
-        Command::Compare(args) => compare::run(&args).map(succeeded),
+        Command::Load(args) => shunt_load::run(&args),
+        Command::Compare(args) => shunt_compare::run(&args).map(succeeded),
         Command::Peer(args) => peers::run(&args).map(succeeded),
         Command::Manual(args) => shunt_manual::run(&args, Cli::command()).map(succeeded),
     };

@@ -3,19 +3,7 @@
 #![no_main]
 
 use shunt::{CpuList, ListenAddr, Prefix};
-
-#[allow(dead_code)]
-#[path = "../../../../bench/src"]
-mod bench {
-    pub mod load {
-        pub mod request;
-        pub mod url;
-    }
-    pub mod units;
-}
-
-use bench::load::{request, url::Url};
-use bench::units;
+use shunt_load::{Url, request, units};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     let _ = (units::parse_count(text), units::parse_time_with_unit(text));

@@ -2,13 +2,7 @@
 
 #![no_main]
 
-#[allow(dead_code)]
-#[path = "../../../../bench/src/load"]
-mod load {
-    pub mod response;
-}
-
-use load::response::{LastHead, Reader, Reply};
+use shunt_load::response::{LastHead, Reader, Reply};
 
 /// The replies up to the end of the stream or its first fault.
 fn replies(stream: &[u8], piece: usize, answers_head: bool) -> Vec<Reply> {

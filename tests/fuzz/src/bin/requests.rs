@@ -2,13 +2,7 @@
 
 #![no_main]
 
-#[allow(dead_code)]
-#[path = "../../../../bench/src/load"]
-mod load {
-    pub mod request;
-    pub mod request_file;
-    pub mod url;
-}
+use shunt_load::request_file;
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     // A line with this would have any file of the machine read.
@@ -18,7 +12,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, data).unwrap();
     for server in [None, "http://a.test/".parse().ok()] {
-        match load::request_file::read(file.path(), server.as_ref(), &Default::default(), false) {
+        match request_file::read(file.path(), server.as_ref(), &Default::default(), false) {
             Ok((_, requests)) => assert!(requests.iter().all(|(_, weight)| weight.is_finite())),
             Err(problem) => assert!(!problem.contains(char::is_control), "{problem:?}"),
         }

@@ -1,0 +1,86 @@
+//! The load generator itself, run as a command on one core: against wrk, and with a mix.
+
+use std::{env, fs, io};
+
+use serde_json::Value;
+use shunt_testbed::{Testbed, output_of};
+use tempfile::NamedTempFile;
+
+use super::throughput::RATE;
+use crate::lab::{CONNECTIONS, Lab};
+use crate::results::{Findings, Goal};
+use crate::servers::{Server, http_address};
+
+const OURS: &str = "shunt-bench";
+const WRK: &str = "wrk";
+const WITH_MIX: &str = "shunt-bench with a mix";
+
+/// Each request and each reply takes one packet, as for the one GET.
+const MIX: &str = "\
+5 /plaintext
+3 /json?page=2
+    Accept: application/json
+1 HEAD /plaintext
+1 POST /echo
+    Content-Type: application/json
+    > {\"item\": 7}
+";
+
+pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+    let mix = NamedTempFile::new()?;
+    fs::write(&mix, MIX)?;
+    let with_mix = ["--requests", &*mix.path().to_string_lossy()].map(String::from);
+    for _ in lab.rounds(7) {
+        for client in [OURS, WRK, WITH_MIX] {
+            let bed = lab.testbed()?;
+            let _running = lab.start(&Server::SHUNT, &bed)?;
+            let url = format!("http://{}/plaintext", http_address(&bed.server));
+            let rate = match client {
+                WRK => wrk(lab, &bed, &url)?,
+                OURS => ours(lab, &bed, &url, &[])?,
+                _ => ours(lab, &bed, &url, &with_mix)?,
+            };
+            findings.sample(client, RATE, rate);
+        }
+    }
+    let measure = "The load generator on one core";
+    findings.compare(measure, [OURS, WRK], RATE, Goal::AtLeast(2.0))?;
+    let cost = findings.ratio([OURS, WITH_MIX], RATE)?;
+    findings.target(
+        "The cost of a mix of requests",
+        cost,
+        "x one GET",
+        Goal::AtMost(1.1),
+    );
+    Ok(())
+}
+
+fn ours(lab: &Lab, bed: &Testbed, url: &str, flags: &[String]) -> io::Result<f64> {
+    let mut command = bed
+        .client
+        .command_line(&format!("taskset --cpu-list {}", lab.client_cpu));
+    command
+        .arg(env::current_exe()?)
+        .args(["load", url, "--json"])
+        .args(flags);
+    command.args(["--iface", bed.client.interface(), "-d", "2s"]);
+    command.args(["-c", &CONNECTIONS.to_string()]);
+    let report: Value = serde_json::from_str(&output_of(&mut command)?)?;
+    let rate = report["requests_per_second"].as_f64();
+    (rate.filter(|_| report["requests_failed"] == 0))
+        .ok_or_else(|| io::Error::other(format!("requests failed: {}", report["errors"])))
+}
+
+fn wrk(lab: &Lab, bed: &Testbed, url: &str) -> io::Result<f64> {
+    let cpu = lab.client_cpu;
+    let line = format!("taskset --cpu-list {cpu} wrk -t1 -c{CONNECTIONS} -d2s {url}");
+    let output = bed.client.run(&line)?;
+    let failed = output.contains("Socket errors") || output.contains("Non-2xx");
+    let rate = output
+        .lines()
+        .find_map(|it| it.strip_prefix("Requests/sec:"));
+    (rate
+        .and_then(|rate| rate.trim().parse().ok())
+        .filter(|_| !failed))
+    .ok_or_else(|| io::Error::other(format!("wrk said: {output}")))
+}

@@ -1,0 +1,30 @@
+//! Internal to Shunt: `shunt-bench load`, an HTTP load generator on the public API of `shunt`.
+
+mod address;
+mod args;
+mod client;
+mod effort;
+mod generator;
+mod html;
+mod mix;
+mod plan;
+mod report;
+pub mod request;
+pub mod request_file;
+pub mod response;
+mod run;
+mod schedule;
+mod session;
+mod sweep;
+mod tally;
+mod tls;
+pub mod units;
+mod url;
+
+pub use self::args::Args;
+pub use self::plan::Plan;
+pub use self::report::Report;
+pub use self::request::request;
+pub use self::run::run;
+pub use self::session::Session;
+pub use self::url::Url;
