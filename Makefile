@@ -1,6 +1,7 @@
 # Everything builds as the user. Only what needs root runs through sudo.
 
 CARGO ?= cargo
+CLANG ?= clang
 TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
 BENCH_DIR := $(TARGET_DIR)/bench
 AS_ROOT := $(CURDIR)/deploy/as-root.sh
@@ -63,6 +64,12 @@ bench-docs:
 lint:
 	deploy/setup.sh build lint
 	$(CARGO) fmt --all --check
+	for multi_buffer in 0 1; do for extension in 0 1; do \
+		$(CLANG) -target bpf -fsyntax-only -Wall -Wextra -Werror \
+			-idirafter "/usr/include/$$(uname -m)-linux-gnu" \
+			-DMULTI_BUFFER=$$multi_buffer -DEXTENSION=$$extension -DVERSION=3 \
+			xdp-ebpf/bpf/*.c || exit; \
+	done; done
 	$(CARGO) clippy --locked --workspace --all-targets --all-features -- -D warnings
 
 # Serves from real drivers in QEMU. `make test-vm ARGS=igb` runs the tests whose names contain "igb".

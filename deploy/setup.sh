@@ -26,6 +26,7 @@ test  ip              iproute2        iproute
 test  curl            curl            curl
 test  ethtool         ethtool         ethtool
 test  /bin/kill       procps          util-linux
+test  libelf.h        libelf-dev      elfutils-libelf-devel
 test  nginx           nginx           nginx
 test  openssl         openssl         openssl
 test  ping            iputils-ping    iputils
@@ -36,6 +37,8 @@ test  tcpdump         tcpdump         tcpdump
 test  tmux            tmux            tmux
 test  tshark          tshark          wireshark-cli
 test  wrk             wrk             wrk
+test  xdp-filter      xdp-tools       xdp-tools
+test  zlib.h          zlib1g-dev      zlib-devel
 deb   dpkg-shlibdeps  dpkg-dev        dpkg-dev
 root  mke2fs          e2fsprogs       e2fsprogs
 root  mmdebstrap      mmdebstrap      mmdebstrap
@@ -52,6 +55,7 @@ vm    openssl         openssl         openssl
 vm    ping            iputils-ping    iputils
 vm    ss              iproute2        iproute
 vm    wrk             wrk             wrk
+vm    xdp-filter      xdp-tools       xdp-tools
 vm    xz              xz-utils        xz
 vm    zstd            zstd            zstd
 '

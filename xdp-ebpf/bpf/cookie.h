@@ -41,13 +41,13 @@ static __always_inline bool is_syn(const struct segment *segment)
 	return (segment->flags & (FLAG_SYN | FLAG_ACK | FLAG_RST)) == FLAG_SYN;
 }
 
-static __always_inline __u32 encode_offer(const struct offer *offer)
+static __always_inline __u32 encode_syn_options(const struct syn_options *offered)
 {
-	__u16 mss = offer->mss;
+	__u16 mss = offered->mss;
 	__u32 mss_index = (mss >= 536) + (mss >= 1200) + (mss >= 1300) + (mss >= 1400) +
 			  (mss >= 1440) + (mss >= 1460) + (mss >= 8960);
 
-	return mss_index | offer->window_scale << 3 | offer->sack_permitted << 7;
+	return mss_index | offered->window_scale << 3 | offered->sack_permitted << 7;
 }
 
 struct cookie_input {
@@ -89,7 +89,7 @@ __noinline __u32 make_timestamp(const struct packet *packet, const struct cookie
 }
 
 // Answers only what was offered, and returns the number of words written.
-static __always_inline __u32 write_options(struct reply *reply, const struct offer *offer,
+static __always_inline __u32 write_options(struct reply *reply, const struct syn_options *offered,
 					   __u16 mss, __u32 timestamp)
 {
 	const __u32 two_nops = OPTION_NOP << 8 | OPTION_NOP;
@@ -97,16 +97,16 @@ static __always_inline __u32 write_options(struct reply *reply, const struct off
 	__be32 *next = reply->options;
 
 	*next++ = bpf_htonl(OPTION_MSS << 24 | 4 << 16 | mss);
-	if (offer->has_timestamp) {
-		__u32 before = offer->sack_permitted ? sack_permitted : two_nops;
+	if (offered->has_timestamp) {
+		__u32 before = offered->sack_permitted ? sack_permitted : two_nops;
 
 		*next++ = bpf_htonl(before << 16 | OPTION_TIMESTAMPS << 8 | 10);
 		*next++ = bpf_htonl(timestamp);
-		*next++ = offer->timestamp;
-	} else if (offer->sack_permitted) {
+		*next++ = offered->timestamp;
+	} else if (offered->sack_permitted) {
 		*next++ = bpf_htonl(two_nops << 16 | sack_permitted);
 	}
-	if (offer->window_scale != NO_WINDOW_SCALE)
+	if (offered->window_scale != NO_WINDOW_SCALE)
 		*next++ = bpf_htonl(OPTION_NOP << 24 | OPTION_WINDOW_SCALE << 16 | 3 << 8 |
 				    OUR_WINDOW_SCALE);
 	return next - reply->options;
@@ -126,7 +126,7 @@ static __always_inline bool write_ip_header(struct xdp_md *ctx, const struct pac
 		ip->hop_limit = HOP_LIMIT;
 		*(struct address *)&ip->saddr = syn->datagram.destination;
 		*(struct address *)&ip->daddr = syn->datagram.source;
-		return true;
+		return write_back(ctx, syn->network, sizeof(*ip));
 	}
 	struct iphdr *ip = bytes_at(ctx, syn->network, sizeof(*ip));
 
@@ -143,7 +143,7 @@ static __always_inline bool write_ip_header(struct xdp_md *ctx, const struct pac
 		.daddr = syn->datagram.source.word[3],
 	};
 	ip->check = ~fold(sum_words(ip, sizeof(*ip) / 4));
-	return true;
+	return write_back(ctx, syn->network, sizeof(*ip));
 }
 
 static __always_inline __u32 ip_header_length(const struct packet *packet)
@@ -151,45 +151,52 @@ static __always_inline __u32 ip_header_length(const struct packet *packet)
 	return packet->is_ipv6 ? sizeof(struct ipv6hdr) : sizeof(struct iphdr);
 }
 
-static __always_inline __u64 frame_length(const struct xdp_md *ctx)
+static __always_inline bool write_macs(struct xdp_md *ctx, const struct next_hop *next_hop)
 {
-	__u64 length = (void *)(long)ctx->data_end - (void *)(long)ctx->data;
-
-	opaque(length);
-	return length;
-}
-
-// Overwrites the SYN with `reply`. Its VLAN tag stays; its IP options and data go.
-__noinline int write_reply(struct xdp_md *ctx, const struct packet *syn, const struct reply *reply,
-			   const struct way *way)
-{
-	if (!syn || !reply || !way)
-		return false;
-	__u32 offset = syn->network + ip_header_length(syn);
-	__u32 length = reply->header.data_offset >> 2;
-	// There is room for the longest reply while it is written, so the copy has one size.
-	int excess = frame_length(ctx) - offset - sizeof(*reply);
-
-	if (excess < 0) {
-		if (bpf_xdp_adjust_tail(ctx, -excess))
-			return false;
-		excess = 0;
-	}
-	struct reply *segment = bytes_at(ctx, offset, sizeof(*segment));
 	__u16 *macs = bytes_at(ctx, 0, 2 * ETH_ALEN);
 
-	if (!segment || !macs || !write_ip_header(ctx, syn, length))
+	if (!macs)
 		return false;
-	*segment = *reply;
 #pragma unroll
 	for (int i = 0; i < ETH_ALEN / 2; i++) {
 		__u16 ours = macs[i];
 
-		macs[i] = way->has_mac ? way->mac[i] : macs[i + ETH_ALEN / 2];
+		macs[i] = next_hop->has_mac ? next_hop->mac[i] : macs[i + ETH_ALEN / 2];
 		macs[i + ETH_ALEN / 2] = ours;
 	}
-	excess += sizeof(*reply) - length;
-	return !excess || !bpf_xdp_adjust_tail(ctx, -excess);
+	return write_back(ctx, 0, 2 * ETH_ALEN);
+}
+
+static __always_inline bool write_segment(struct xdp_md *ctx, __u32 offset,
+					  const struct reply *reply, __u32 length)
+{
+	// Every copy has a constant size, as the verifier demands. Most clients offer every option.
+	if (length == sizeof(*reply))
+		return write_bytes(ctx, offset, reply, sizeof(*reply));
+#pragma unroll
+	for (__u32 at = 0; at < sizeof(*reply) - 4; at += 4) {
+		if (at < length && !write_bytes(ctx, offset + at, (const __u32 *)reply + at / 4, 4))
+			return false;
+	}
+	return true;
+}
+
+// Overwrites the SYN with `reply`. Its VLAN tag stays; its IP options and data go. Returns as
+// answer_syn() does.
+__noinline int write_reply(struct xdp_md *ctx, const struct packet *syn, const struct reply *reply,
+			   const struct next_hop *next_hop)
+{
+	if (!syn || !reply || !next_hop)
+		return XDP_REDIRECT;
+	__u32 offset = syn->network + ip_header_length(syn);
+	__u32 length = reply->header.data_offset >> 2;
+
+	if (!fit_frame(ctx, offset + length))
+		return XDP_REDIRECT;
+	if (!write_macs(ctx, next_hop) || !write_ip_header(ctx, syn, length) ||
+	    !write_segment(ctx, offset, reply, length))
+		return counted(COUNT_DROPPED_BAD_SYN, XDP_DROP);
+	return counted(COUNT_COOKIES_SENT, XDP_TX);
 }
 
 enum syn_check {
@@ -247,13 +254,13 @@ __noinline int answer_syn(struct xdp_md *ctx, const struct packet *packet, __u32
 	if (check != SYN_GOOD || !syn)
 		return counted(COUNT_DROPPED_BAD_SYN, XDP_DROP);
 
-	struct way way;
-	struct offer offer;
+	struct next_hop next_hop;
+	struct syn_options offered;
 
-	if (!find_way(packet, first_route, routes, &way))
+	if (!find_next_hop(packet, first_route, routes, &next_hop))
 		return XDP_REDIRECT;
-	read_offer(ctx, packet, (syn->data_offset >> 4) * 4, &offer);
-	__u32 cookie = make_cookie(packet, syn, encode_offer(&offer), epoch->key, slot);
+	read_syn_options(ctx, packet, (syn->data_offset >> 4) * 4, &offered);
+	__u32 cookie = make_cookie(packet, syn, encode_syn_options(&offered), epoch->key, slot);
 	struct reply reply = {
 		.header = {
 			.source_port = syn->destination_port,
@@ -265,14 +272,12 @@ __noinline int answer_syn(struct xdp_md *ctx, const struct packet *packet, __u32
 		},
 	};
 	__u16 link_mss = epoch->mtu - ip_header_length(packet) - sizeof(*syn);
-	__u16 mss = way.mss && way.mss < link_mss ? way.mss : link_mss;
-	__u32 timestamp = offer.has_timestamp ? make_timestamp(packet, epoch) : 0;
-	__u32 words = sizeof(*syn) / 4 + write_options(&reply, &offer, mss, timestamp);
+	__u16 mss = next_hop.mss && next_hop.mss < link_mss ? next_hop.mss : link_mss;
+	__u32 timestamp = offered.has_timestamp ? make_timestamp(packet, epoch) : 0;
+	__u32 words = sizeof(*syn) / 4 + write_options(&reply, &offered, mss, timestamp);
 
 	reply.header.data_offset = words << 4;
 	reply.header.checksum =
 		~fold(pseudo_header_sum(packet, words * 4) + sum_words(&reply, sizeof(reply) / 4));
-	if (!write_reply(ctx, packet, &reply, &way))
-		return counted(COUNT_DROPPED_BAD_SYN, XDP_DROP);
-	return counted(COUNT_COOKIES_SENT, XDP_TX);
+	return write_reply(ctx, packet, &reply, &next_hop);
 }

@@ -70,12 +70,12 @@ enum cookies {
 #define MAX_DEVICES 16
 #define MAX_QUEUES 1024
 
-// A station is what a frame is addressed to: a MAC address and then a VLAN ID, as on the wire.
+// A `mac_vlan` is what a frame is addressed to: a MAC address and then a VLAN ID, as on the wire.
 struct device {
-	__u64 station;
-	__u64 own_station; // a bond may have clients send to a member's own address
+	__u64 mac_vlan;
+	__u64 own_mac_vlan; // a bond may have clients send to a member's own address
 	__u32 ifindex;	   // zero while the slot is free
-	__u32 is_watched;
+	__u32 counts_frames;
 };
 
 #define FIRST_ADDRESSES 4
@@ -133,15 +133,15 @@ struct reply_route {
 };
 
 // On a cache line of its own, since each queue has its own CPU.
-struct heard {
+struct queue_counter {
 	__u64 frames;
 	__u64 padding[7];
 };
 
-// A queue's worker keeps writing both numbers, and the program adds each SYN that it lets in.
-struct gate {
+// A queue's worker keeps writing both numbers, and the program adds each SYN that it admits.
+struct syn_admission {
 	__u32 waiting; // frames in the receive ring
-	__u32 limit;   // zero while no worker has spoken
+	__u32 limit;   // zero until a worker has set it
 	__u64 padding[7];
 };
 
@@ -162,8 +162,8 @@ struct datagram {
 
 // These three by a device's slot and then by queue.
 MAP(sockets, XSKMAP, __u32, __u32, MAX_DEVICES * MAX_QUEUES, 0);
-MAP(heard, ARRAY, __u32, struct heard, MAX_DEVICES * MAX_QUEUES, 0);
-MAP(gates, ARRAY, __u32, struct gate, MAX_DEVICES * MAX_QUEUES, BPF_F_MMAPABLE);
+MAP(not_redirected, ARRAY, __u32, struct queue_counter, MAX_DEVICES * MAX_QUEUES, 0);
+MAP(syn_admission, ARRAY, __u32, struct syn_admission, MAX_DEVICES * MAX_QUEUES, BPF_F_MMAPABLE);
 MAP(counters, PERCPU_ARRAY, __u32, __u64, COUNTERS, 0);
 MAP(settings, ARRAY, __u32, struct settings, 1, 0);
 // Consulted first, so that the kernel's traffic costs one array read and no hashing.
@@ -183,6 +183,18 @@ MAP(missed_neighbour, PERCPU_ARRAY, __u32, struct address, 1, 0);
 MAP(syn_burst, PERCPU_ARRAY, __u32, __u64, 1, 0);
 // When the first fragment of each datagram was dropped.
 MAP(fragmented, LRU_HASH, struct datagram, __u64, 1024, 0);
+
+#if EXTENSION
+// An extension outlives a process that is killed. So the process keeps an unbound socket here,
+// which the kernel takes out when the socket closes. Without it the program passes every frame.
+enum owner_key {
+	OWNER_ALIVE, // for other processes, which remove the program if this is empty
+	OWNER_ENABLED,
+	OWNER_KEYS,
+};
+
+MAP(owner, XSKMAP, __u32, __u32, OWNER_KEYS, 0);
+#endif
 
 static __always_inline __u8 port_flags(__be16 wire_port)
 {

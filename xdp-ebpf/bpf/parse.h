@@ -7,7 +7,7 @@
 #include <linux/ipv6.h>
 #include <linux/tcp.h>
 
-#include "maps.h"
+#include "frame.h"
 
 #define VLAN_TAG_LENGTH 4
 #define VLAN_ID_MASK 0xfff
@@ -16,11 +16,6 @@
 #define IPV4_OFFSET_MASK 0x1fff
 #define IPV6_OFFSET_MASK 0xfff8
 #define MAX_EXTENSION_HEADERS 4
-// Beyond any header that we look for. The verifier wants a bound on every offset.
-#define MAX_OFFSET 0x3fff
-
-// Keeps the compiler from rewriting a bounds check into a form that the verifier cannot follow.
-#define opaque(variable) asm volatile("" : "+r"(variable))
 
 enum fragment {
 	WHOLE,
@@ -45,18 +40,6 @@ struct extension_header {
 	__be32 fragment_id;
 };
 
-// The `length` bytes at `offset`, or NULL if the frame is too short.
-static __always_inline void *bytes_at(const struct xdp_md *ctx, __u64 offset, __u32 length)
-{
-	opaque(offset);
-	if (offset > MAX_OFFSET)
-		return NULL;
-	void *start = (void *)(long)ctx->data + offset;
-
-	opaque(start);
-	return start + length <= (void *)(long)ctx->data_end ? start : NULL;
-}
-
 static __always_inline struct address mapped(__be32 ipv4)
 {
 	return (struct address){ { 0, 0, bpf_htonl(0xffff), ipv4 } };
@@ -73,7 +56,7 @@ static __always_inline bool same_address(const struct address *a, const struct a
 		 (a->word[3] ^ b->word[3]));
 }
 
-static __always_inline bool parse_ipv4(const struct xdp_md *ctx, __u32 offset, struct packet *out)
+static __always_inline bool parse_ipv4(struct xdp_md *ctx, __u32 offset, struct packet *out)
 {
 	const struct iphdr *ip = bytes_at(ctx, offset, sizeof(*ip));
 
@@ -150,12 +133,12 @@ static __always_inline bool parse_ipv6(struct xdp_md *ctx, __u32 offset, struct 
 	return !is_extension_header(out->protocol) || skip_extension_headers(ctx, out);
 }
 
-static __always_inline __u64 untagged_station(const void *frame)
+static __always_inline __u64 untagged_mac_vlan(const void *frame)
 {
 	return *(const __u64 *)frame & bpf_cpu_to_be64(~0xffffull);
 }
 
-static __always_inline bool parse_frame(struct xdp_md *ctx, struct packet *out, __u64 *station)
+static __always_inline bool parse_frame(struct xdp_md *ctx, struct packet *out, __u64 *mac_vlan)
 {
 	// Any IP packet is longer than a tag, so one check covers both places of the EtherType.
 	const __be16 *words = bytes_at(ctx, 0, ETH_HLEN + VLAN_TAG_LENGTH);
@@ -165,9 +148,9 @@ static __always_inline bool parse_frame(struct xdp_md *ctx, struct packet *out, 
 	__u32 offset = ETH_HLEN;
 	__be16 ether_type = words[ETH_ALEN];
 
-	*station = untagged_station(words);
+	*mac_vlan = untagged_mac_vlan(words);
 	if (ether_type == bpf_htons(ETH_P_8021Q)) {
-		*station |= bpf_cpu_to_be64(bpf_ntohs(words[ETH_ALEN + 1]) & VLAN_ID_MASK);
+		*mac_vlan |= bpf_cpu_to_be64(bpf_ntohs(words[ETH_ALEN + 1]) & VLAN_ID_MASK);
 		offset += VLAN_TAG_LENGTH;
 		ether_type = words[ETH_ALEN + VLAN_TAG_LENGTH / 2];
 	}

@@ -23,7 +23,7 @@ static __always_inline bool is_predicted(const struct xdp_md *ctx, const struct 
 	const struct device *device = current->devices;
 	const struct first_addresses *ours = current->first_addresses;
 
-	if (device->ifindex != ctx->ingress_ifindex || device->station != untagged_station(ethernet) ||
+	if (device->ifindex != ctx->ingress_ifindex || device->mac_vlan != untagged_mac_vlan(ethernet) ||
 	    !ours->count || ours->address[0].word[3] != ip->daddr ||
 	    current->unlisted_source != VERDICT_NONE)
 		return false;

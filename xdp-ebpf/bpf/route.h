@@ -5,7 +5,7 @@
 #include "parse.h"
 
 // Without a MAC address, the reply goes to the frame's source.
-struct way {
+struct next_hop {
 	__u16 mac[3];
 	__u16 has_mac;
 	__u16 mss;
@@ -40,11 +40,11 @@ __noinline int route_starts_by(__u32 index, const struct route_key *key)
 }
 
 // False if only a worker can tell.
-__noinline int find_way(const struct packet *syn, __u32 first, __u32 count, struct way *way)
+__noinline int find_next_hop(const struct packet *syn, __u32 first, __u32 count, struct next_hop *next_hop)
 {
-	if (!syn || !way)
+	if (!syn || !next_hop)
 		return false;
-	*way = (struct way){};
+	*next_hop = (struct next_hop){};
 	if (!count)
 		return true;
 	struct route_key key = { number_of(&syn->datagram.destination),
@@ -63,7 +63,7 @@ __noinline int find_way(const struct packet *syn, __u32 first, __u32 count, stru
 	if (!route || route->hop == HOP_UNKNOWN || is_below(&key.local, &route->first_local) ||
 	    is_below(&route->last_local, &key.local))
 		return false;
-	way->mss = route->mss;
+	next_hop->mss = route->mss;
 	const __u16 *mac = route->hop == HOP_GATEWAY ? route->gateway : NULL;
 
 	if (route->hop == HOP_ON_LINK) {
@@ -76,6 +76,6 @@ __noinline int find_way(const struct packet *syn, __u32 first, __u32 count, stru
 			*missed = client;
 	}
 	if (mac)
-		*way = (struct way){ { mac[0], mac[1], mac[2] }, true, route->mss };
+		*next_hop = (struct next_hop){ { mac[0], mac[1], mac[2] }, true, route->mss };
 	return true;
 }

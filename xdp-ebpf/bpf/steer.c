@@ -1,5 +1,9 @@
 // Sends TCP for Shunt's addresses and ports to the AF_XDP socket of the queue that it arrived on,
 // and everything else to the kernel.
+//
+// It is compiled once for each value of two macros:
+//   MULTI_BUFFER  A frame may be split anywhere across several buffers (Linux 5.18).
+//   EXTENSION     It runs beside other programs, in a dispatcher (dispatcher.c).
 
 #include "cookie.h"
 #include "predict.h"
@@ -81,7 +85,7 @@ static __always_inline bool is_denied(const struct packet *packet, enum verdict 
 
 // Only a first fragment has ports. A later one is ours if its first was; one that overtakes its
 // first goes to the kernel, which can never complete it.
-static __always_inline int steer_fragment(const struct xdp_md *ctx, const struct packet *packet)
+static __always_inline int steer_fragment(struct xdp_md *ctx, const struct packet *packet)
 {
 	__u64 now = bpf_ktime_get_ns();
 
@@ -122,23 +126,23 @@ static __always_inline bool is_in_burst(bool syn)
 	return false;
 }
 
-// Every segment for a listener must be shown to this.
-static __always_inline bool is_answering(const struct settings *current, bool syn)
+// Call for every segment to a listener, since burst detection counts them all.
+static __always_inline bool wants_cookie(const struct settings *current, bool syn)
 {
 	return current->cookies == COOKIES_IN_BURSTS ? is_in_burst(syn) :
 						       current->cookies == COOKIES_ON;
 }
 
 // The rest of a ring is kept for the connections that are open.
-static __always_inline bool has_room_for_syn(__u32 socket)
+static __always_inline bool admit_syn(__u32 socket)
 {
-	struct gate *gate = bpf_map_lookup_elem(&gates, &socket);
+	struct syn_admission *ring = bpf_map_lookup_elem(&syn_admission, &socket);
 
-	if (!gate || !gate->limit)
+	if (!ring || !ring->limit)
 		return true;
-	if (gate->waiting >= gate->limit)
+	if (ring->waiting >= ring->limit)
 		return false;
-	gate->waiting++;
+	ring->waiting++;
 	return true;
 }
 
@@ -158,11 +162,11 @@ static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *pa
 		if (is_denied(packet, current->unlisted_source))
 			return counted(COUNT_DROPPED_DENIED, XDP_DROP);
 		bool syn = is_syn(segment);
-		bool answering = is_answering(current, syn);
+		bool cookie = wants_cookie(current, syn);
 
 		if (syn)
 			count(COUNT_SYNS);
-		if (syn && answering) {
+		if (syn && cookie) {
 			bool slot = current->route_slot;
 			int action = answer_syn(ctx, packet, current->cookie_slot, slot * MAX_ROUTES,
 						slot ? current->routes[1] : current->routes[0]);
@@ -170,7 +174,7 @@ static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *pa
 			if (action != XDP_REDIRECT)
 				return action;
 		}
-		if (syn && !has_room_for_syn(socket))
+		if (syn && !admit_syn(socket))
 			return counted(COUNT_DROPPED_OVERLOAD, XDP_DROP);
 	}
 	return redirect(socket, COUNT_REDIRECTED);
@@ -209,18 +213,18 @@ __noinline int steer_icmp(struct xdp_md *ctx, const struct packet *packet, __u32
 }
 
 // Until the loader names a device, every frame is for the first slot.
-static __always_inline bool is_addressed_to(const struct device *device, __u64 station)
+static __always_inline bool is_addressed_to(const struct device *device, __u64 mac_vlan)
 {
-	return station == device->station || station == device->own_station || !device->ifindex;
+	return mac_vlan == device->mac_vlan || mac_vlan == device->own_mac_vlan || !device->ifindex;
 }
 
 static __always_inline int steer_on(struct xdp_md *ctx, const struct settings *current,
 				    const struct device *device, __u32 socket)
 {
 	struct packet packet = {};
-	__u64 station;
+	__u64 mac_vlan;
 
-	if (!parse_frame(ctx, &packet, &station) || !is_addressed_to(device, station))
+	if (!parse_frame(ctx, &packet, &mac_vlan) || !is_addressed_to(device, mac_vlan))
 		return pass();
 	if (packet.protocol == IPPROTO_TCP)
 		return packet.fragment == WHOLE ? steer_tcp(ctx, &packet, current, socket) :
@@ -257,7 +261,7 @@ static __always_inline int steer(struct xdp_md *ctx)
 	if (!current)
 		return pass();
 	if (is_predicted(ctx, current)) {
-		is_answering(current, false);
+		wants_cookie(current, false);
 		return redirect(ctx->rx_queue_index, COUNT_REDIRECTED);
 	}
 	const struct device *device = current->devices;
@@ -275,10 +279,10 @@ static __always_inline int steer(struct xdp_md *ctx)
 	}
 	int action = steer_on(ctx, current, device, socket);
 
-	// A worker knows of the frames that it gets. These show that its queue hears the others.
-	if (action != XDP_REDIRECT && device->is_watched) {
+	// A worker counts the frames that it gets. The others show too that its queue has not stalled.
+	if (action != XDP_REDIRECT && device->counts_frames) {
 		__u32 key = socket;
-		struct heard *queue = bpf_map_lookup_elem(&heard, &key);
+		struct queue_counter *queue = bpf_map_lookup_elem(&not_redirected, &key);
 
 		if (queue)
 			queue->frames++;
@@ -286,16 +290,20 @@ static __always_inline int steer(struct xdp_md *ctx)
 	return action;
 }
 
+// An extension takes its support for several buffers from the dispatcher.
+#if MULTI_BUFFER && !EXTENSION
+SEC("xdp.frags")
+#else
 SEC("xdp")
+#endif
 int shunt(struct xdp_md *ctx)
 {
-	return steer(ctx);
-}
+#if EXTENSION
+	__u32 key = OWNER_ENABLED;
 
-// The same, for frames that span several buffers. The headers are always in the first.
-SEC("xdp.frags")
-int shunt_frags(struct xdp_md *ctx)
-{
+	if (!bpf_map_lookup_elem(&owner, &key))
+		return XDP_PASS;
+#endif
 	return steer(ctx);
 }
 

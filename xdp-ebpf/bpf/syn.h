@@ -12,10 +12,8 @@
 #define MAX_OPTIONS_LENGTH 40
 #define MAX_WINDOW_SCALE 14
 #define NO_WINDOW_SCALE 15
-// The longest segment that sum_bytes() covers. Only Fast Open puts data on a SYN.
-#define MAX_SYN_LENGTH 1536
 
-struct offer {
+struct syn_options {
 	__u32 cursor; // offset of the next option
 	__u32 end;    // offset after the last one
 	__be32 timestamp;
@@ -43,14 +41,49 @@ static __always_inline __u64 sum_words(const void *start, const int words)
 	return sum;
 }
 
+#if MULTI_BUFFER
+// As sum_bytes(), for bytes that are not all in the first buffer.
+__noinline int sum_copied_bytes(struct xdp_md *ctx, __u32 offset, __u32 length)
+{
+	__u64 size = length, sum = 0;
+	struct frame_copy *buffer = this_cpus_copy();
+
+	opaque(size);
+	if (!buffer || size > MAX_SYN_LENGTH)
+		return -1;
+	__u8 *copy = buffer->summed;
+
+	// Pads the last word.
+	*(__u32 *)(copy + size) = 0;
+	// Older verifiers learn that the size is not zero only from a comparison of order.
+	size -= 1;
+	opaque(size);
+	if (size >= MAX_SYN_LENGTH || bpf_xdp_load_bytes(ctx, offset, copy, size + 1))
+		return -1;
+	for (__u64 word = 0; word < MAX_SYN_LENGTH / 4; word++) {
+		opaque(word);
+		if (4 * word >= length)
+			break;
+		sum += ((const __u32 *)copy)[word];
+	}
+	return fold(sum);
+}
+#endif
+
 // The folded one's complement sum (RFC 1071) of part of the frame, or -1 if it is not all there.
 __noinline int sum_bytes(struct xdp_md *ctx, __u32 offset, __u32 length)
 {
-	const __u8 *byte = bytes_at(ctx, offset, 0);
+	const __u8 *byte = linear_bytes_at(ctx, offset, 0);
 	const __u8 *frame_end = (void *)(long)ctx->data_end;
 	__u64 sum = 0;
 
-	if (!byte || length > MAX_SYN_LENGTH)
+	if (length > MAX_SYN_LENGTH)
+		return -1;
+#if MULTI_BUFFER
+	if (offset + length > linear_length(ctx))
+		return sum_copied_bytes(ctx, offset, length);
+#endif
+	if (!byte)
 		return -1;
 	// Linux 6.1's verifier cannot see the end of a loop that counts an unknown number down.
 	for (__u64 word = 0; word < MAX_SYN_LENGTH / 4; word++, byte += 4) {
@@ -64,7 +97,7 @@ __noinline int sum_bytes(struct xdp_md *ctx, __u32 offset, __u32 length)
 	}
 	offset += length & ~3;
 	if (length & 2) {
-		const __u16 *pair = bytes_at(ctx, offset, 2);
+		const __u16 *pair = linear_bytes_at(ctx, offset, 2);
 
 		if (!pair)
 			return -1;
@@ -72,7 +105,7 @@ __noinline int sum_bytes(struct xdp_md *ctx, __u32 offset, __u32 length)
 		offset += 2;
 	}
 	if (length & 1) {
-		const __u8 *last = bytes_at(ctx, offset, 1);
+		const __u8 *last = linear_bytes_at(ctx, offset, 1);
 
 		if (!last)
 			return -1;
@@ -101,12 +134,12 @@ static __always_inline bool has_unicast_source(const struct packet *packet)
 	return first != 0 && first != 127 && first >> 4 != 0xe && word[3] != 0xffffffff;
 }
 
-// Reads one option into `offer`. False at the end of the list, or at one that cannot be skipped.
-__noinline int read_option(struct xdp_md *ctx, struct offer *offer)
+// Reads one option into `offered`. False at the end of the list, or at one that cannot be skipped.
+__noinline int read_option(struct xdp_md *ctx, struct syn_options *offered)
 {
-	if (!offer || offer->cursor + 2 > offer->end)
+	if (!offered || offered->cursor + 2 > offered->end)
 		return false;
-	__u32 offset = offer->cursor;
+	__u32 offset = offered->cursor;
 	const __u8 *option = bytes_at(ctx, offset, 2);
 
 	if (!option || option[0] == OPTION_END)
@@ -114,37 +147,37 @@ __noinline int read_option(struct xdp_md *ctx, struct offer *offer)
 	__u8 kind = option[0], length = option[1];
 
 	if (kind == OPTION_NOP) {
-		offer->cursor += 1;
+		offered->cursor += 1;
 		return true;
 	}
-	if (length < 2 || offset + length > offer->end)
+	if (length < 2 || offset + length > offered->end)
 		return false;
-	offer->cursor += length;
+	offered->cursor += length;
 
 	if (kind == OPTION_SACK_PERMITTED && length == 2) {
-		offer->sack_permitted = true;
+		offered->sack_permitted = true;
 	} else if (kind == OPTION_MSS && length == 4 && (option = bytes_at(ctx, offset, 4))) {
-		offer->mss = option[2] << 8 | option[3];
+		offered->mss = option[2] << 8 | option[3];
 	} else if (kind == OPTION_WINDOW_SCALE && length == 3 &&
 		   (option = bytes_at(ctx, offset, 3))) {
-		offer->window_scale = option[2] < MAX_WINDOW_SCALE ? option[2] : MAX_WINDOW_SCALE;
-	} else if (kind == OPTION_TIMESTAMPS && length == 10 && !offer->has_timestamp &&
+		offered->window_scale = option[2] < MAX_WINDOW_SCALE ? option[2] : MAX_WINDOW_SCALE;
+	} else if (kind == OPTION_TIMESTAMPS && length == 10 && !offered->has_timestamp &&
 		   (option = bytes_at(ctx, offset, 10))) {
-		offer->timestamp = *(const __be32 *)(option + 2);
-		offer->has_timestamp = true;
+		offered->timestamp = *(const __be32 *)(option + 2);
+		offered->has_timestamp = true;
 	}
 	return true;
 }
 
-static __always_inline void read_offer(struct xdp_md *ctx, const struct packet *packet,
-				       __u32 header_length, struct offer *offer)
+static __always_inline void read_syn_options(struct xdp_md *ctx, const struct packet *packet,
+				       __u32 header_length, struct syn_options *offered)
 {
-	*offer = (struct offer){
+	*offered = (struct syn_options){
 		.cursor = packet->transport + sizeof(struct tcphdr),
 		.end = packet->transport + header_length,
 		.mss = packet->is_ipv6 ? 1220 : 536, // RFC 9293 §3.7.1
 		.window_scale = NO_WINDOW_SCALE,
 	};
-	for (int i = 0; i < MAX_OPTIONS_LENGTH && read_option(ctx, offer); i++)
+	for (int i = 0; i < MAX_OPTIONS_LENGTH && read_option(ctx, offered); i++)
 		;
 }

@@ -17,7 +17,7 @@ const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
 const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
 
 /// The link of a process that has just exited can take a moment to go.
-const BUSY_PATIENCE: Duration = Duration::from_millis(300);
+const BUSY_TIMEOUT: Duration = Duration::from_millis(300);
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
 
 /// Where the program should run.
@@ -66,7 +66,7 @@ impl Attachment {
         request: ModeRequest,
     ) -> Result<Self, Error> {
         let attach = |mode, native_refusal| {
-            link_patiently(program, ifindex, mode).map(|link| Self {
+            link_when_free(program, ifindex, mode).map(|link| Self {
                 link,
                 mode,
                 native_refusal,
@@ -159,8 +159,8 @@ fn interface_exists(ifindex: u32) -> bool {
     !unsafe { libc::if_indextoname(ifindex, name.as_mut_ptr()) }.is_null()
 }
 
-fn link_patiently(program: BorrowedFd<'_>, ifindex: u32, mode: Mode) -> io::Result<OwnedFd> {
-    let deadline = Instant::now() + BUSY_PATIENCE;
+fn link_when_free(program: BorrowedFd<'_>, ifindex: u32, mode: Mode) -> io::Result<OwnedFd> {
+    let deadline = Instant::now() + BUSY_TIMEOUT;
     loop {
         match link(program, ifindex, mode) {
             Err(error)

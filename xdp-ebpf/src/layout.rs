@@ -84,10 +84,10 @@ impl FirstAddresses {
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
 pub(crate) struct DeviceSlot {
-    pub station: [u8; 8],
-    pub own_station: [u8; 8],
+    pub mac_vlan: [u8; 8],
+    pub own_mac_vlan: [u8; 8],
     pub ifindex: u32,
-    pub is_watched: u32,
+    pub counts_frames: u32,
 }
 
 #[repr(C)]

@@ -5,11 +5,12 @@
 //! For listeners it can also filter by source prefix, and answer SYNs with cookies by itself.
 
 mod address_map;
+mod admission;
 mod attach;
 mod counters;
 mod error;
-mod gates;
 mod layout;
+mod objects;
 mod prefix;
 mod replies;
 mod steering;

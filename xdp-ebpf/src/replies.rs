@@ -22,7 +22,7 @@ pub enum ReplyHop {
     Unknown,
 }
 
-/// The way to some clients. Addresses are as [`number_of`](crate::number_of) gives them.
+/// The route to some clients. Addresses are as [`number_of`](crate::number_of) gives them.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ReplyRoute {
     pub local: RangeInclusive<u128>,

@@ -10,17 +10,16 @@ use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 
 use crate::address_map::AddressMap;
-use crate::gates::Gates;
+use crate::admission::SynAdmission;
 use crate::layout::{
     CookieEpoch, DeviceSlot, FirstAddresses, MAX_DEVICES, MAX_QUEUES, Settings, take_map,
 };
 use crate::layout::{VERDICT_ALLOW, VERDICT_DENY, VERDICT_NONE};
+use crate::objects::{self, PROGRAM_NAME};
 use crate::prefix::PrefixMap;
 use crate::replies::{Replies, ReplyRoute};
 use crate::targets::{Holder, Target, Targets};
 use crate::{Attachment, Counters, Error, ModeRequest, Prefix, Role};
-
-static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/steer.o"));
 
 /// A device that the program runs on, and the frames on it that may be ours.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,8 +28,8 @@ pub struct Device {
     /// The interface's MAC address and the device's own.
     pub macs: [[u8; 6]; 2],
     pub vlan: Option<u16>,
-    /// Keep [`Steering::frames_heard`].
-    pub is_watched: bool,
+    /// Keep [`Steering::frames_not_redirected`].
+    pub counts_frames: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -65,6 +64,18 @@ pub enum Action {
     Redirect,
 }
 
+impl From<u32> for Action {
+    fn from(code: u32) -> Self {
+        match code {
+            1 => Self::Drop,
+            2 => Self::Pass,
+            3 => Self::Transmit,
+            4 => Self::Redirect,
+            _ => Self::Aborted,
+        }
+    }
+}
+
 /// The result of [`Steering::test_run`].
 #[derive(Debug)]
 pub struct TestOutcome {
@@ -78,10 +89,9 @@ pub struct TestOutcome {
 /// The program, loaded into the kernel. It steers nothing until told to.
 pub struct Steering {
     object: Ebpf,
-    program_name: &'static str,
     counters: PerCpuArray<MapData, u64>,
-    heard: Array<MapData, [u64; 8]>,
-    gates: Gates,
+    not_redirected: Array<MapData, [u64; 8]>,
+    admission: SynAdmission,
     tables: Mutex<Tables>,
 }
 
@@ -111,15 +121,10 @@ impl Steering {
         let mut object = EbpfLoader::new()
             // The program reads no kernel structure, so it needs no relocation.
             .btf(None)
-            .load(OBJECT)
+            .load(objects::STEER.choose(options.multi_buffer))
             .map_err(Error::while_trying_to(LOAD))?;
-        let program_name = if options.multi_buffer {
-            "shunt_frags"
-        } else {
-            "shunt"
-        };
         object
-            .program_mut(program_name)
+            .program_mut(PROGRAM_NAME)
             .ok_or(ProgramError::NotLoaded)
             .and_then(<&mut Xdp>::try_from)
             .and_then(Xdp::load)
@@ -137,10 +142,9 @@ impl Steering {
         };
         Ok(Self {
             counters: take_map(&mut object, "counters")?,
-            heard: take_map(&mut object, "heard")?,
-            gates: Gates::new(&mut object)?,
+            not_redirected: take_map(&mut object, "not_redirected")?,
+            admission: SynAdmission::new(&mut object)?,
             tables: Mutex::new(tables),
-            program_name,
             object,
         })
     }
@@ -169,14 +173,14 @@ impl Steering {
         let entry = tables.settings.devices.get_mut(slot);
         *entry.ok_or(Error::Full("devices"))? = device.map_or_else(DeviceSlot::default, |device| {
             let [high, low] = device.vlan.unwrap_or(0).to_be_bytes();
-            let [station, own_station] = device
+            let [mac_vlan, own_mac_vlan] = device
                 .macs
                 .map(|[a, b, c, d, e, f]| [a, b, c, d, e, f, high, low]);
             DeviceSlot {
-                station,
-                own_station,
+                mac_vlan,
+                own_mac_vlan,
                 ifindex: device.index,
-                is_watched: device.is_watched.into(),
+                counts_frames: device.counts_frames.into(),
             }
         });
         tables.publish_settings()
@@ -195,9 +199,9 @@ impl Steering {
             .map_err(Error::while_updating)
     }
 
-    /// The frames on a watched device's queue that did not go to its socket.
-    pub fn frames_heard(&self, slot: usize, queue: u32) -> Result<u64, Error> {
-        let line = self.heard.get(&queue_key(slot, queue)?, 0);
+    /// The frames on a queue that did not go to its socket, if its device counts them.
+    pub fn frames_not_redirected(&self, slot: usize, queue: u32) -> Result<u64, Error> {
+        let line = self.not_redirected.get(&queue_key(slot, queue)?, 0);
         Ok(line.map_err(Error::while_trying_to("read the XDP counters"))?[0])
     }
 
@@ -206,7 +210,7 @@ impl Steering {
     #[inline]
     pub fn report_backlog(&self, slot: usize, queue: u32, waiting: u32, limit: u32) {
         let key = slot * MAX_QUEUES as usize + queue as usize;
-        self.gates.set(key, waiting, limit);
+        self.admission.set(key, waiting, limit);
     }
 
     /// Steers `port` on one address, or with `None` on all those of [`Self::set_addresses`].
@@ -341,22 +345,23 @@ impl Steering {
             .and_then(|program| program.test_run(options))
             .map_err(Error::while_trying_to("test the XDP program"))?;
         output.truncate(result.data_size_out as usize);
-        let action = match result.return_value {
-            1 => Action::Drop,
-            2 => Action::Pass,
-            3 => Action::Transmit,
-            4 => Action::Redirect,
-            _ => Action::Aborted,
-        };
         Ok(TestOutcome {
-            action,
+            action: result.return_value.into(),
             frame: output,
             duration: result.duration,
         })
     }
 
+    /// The IDs by which other loaders can open the program's maps.
+    pub fn map_ids(&self) -> Result<Vec<u32>, Error> {
+        let info = self.program().and_then(Xdp::info);
+        let ids = info.and_then(|info| info.map_ids());
+        let ids = ids.map_err(Error::while_trying_to("list the XDP program's maps"))?;
+        Ok(ids.unwrap_or_default())
+    }
+
     fn program(&self) -> Result<&Xdp, ProgramError> {
-        let program = self.object.program(self.program_name);
+        let program = self.object.program(PROGRAM_NAME);
         program.ok_or(ProgramError::NotLoaded)?.try_into()
     }
 

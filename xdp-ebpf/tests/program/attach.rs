@@ -13,7 +13,7 @@ use shunt_xdp::{
 use crate::Program;
 use crate::frames::PORT;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 fn attach(program: &Steering, host: &Host, mode: ModeRequest) -> Result<Attachment, Error> {
     let ifindex = host.ifindex().unwrap();
@@ -40,7 +40,7 @@ fn linux_completes_a_handshake_with_the_program_alone() {
         for address in bed.server.addresses() {
             let connect = |port| {
                 bed.client
-                    .enter(|| TcpStream::connect_timeout(&(address, port).into(), PATIENCE))
+                    .enter(|| TcpStream::connect_timeout(&(address, port).into(), TIMEOUT))
             };
             connect(PORT).unwrap();
             assert_eq!(
@@ -54,7 +54,7 @@ fn linux_completes_a_handshake_with_the_program_alone() {
         assert!(bed.server.has_xdp_program().unwrap());
         drop(attachment);
         let detached = || (!bed.server.has_xdp_program().unwrap()).then_some(());
-        assert!(wait_until(PATIENCE, detached).is_some());
+        assert!(wait_until(TIMEOUT, detached).is_some());
     }
 }
 

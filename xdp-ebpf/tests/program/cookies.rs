@@ -9,10 +9,10 @@ use shunt_wire::{
     checksum, parse, write_segment,
 };
 use shunt_xdp::Counter::{CookiesSent, DroppedBadSyn, DroppedOverload, Passed, Redirected, Syns};
-use shunt_xdp::{CookieSettings, Role};
+use shunt_xdp::{CookieSettings, LoadOptions, Role};
 
-use crate::Program;
 use crate::frames::*;
+use crate::{Program, Variant};
 
 pub const SETTINGS: CookieSettings = CookieSettings {
     epoch: 7,
@@ -141,7 +141,7 @@ fn any_syn() -> impl Strategy<Value = Vec<u8>> {
 
 #[test]
 fn the_answer_to_any_syn_is_the_workers_answer() {
-    let program = Program::new();
+    let programs = [false, true].map(|multi_buffer| Program::with(LoadOptions { multi_buffer }));
     let cases = (any_syn(), any::<u32>(), any::<[u64; 2]>(), 1280..=9001_u16);
     let check = |(syn, epoch, key, mtu): (Vec<u8>, u32, _, _)| {
         let settings = CookieSettings {
@@ -150,13 +150,36 @@ fn the_answer_to_any_syn_is_the_workers_answer() {
             mtu,
             ..SETTINGS
         };
-        program.set_cookies(Some(settings)).unwrap();
-        assert_answered(&program, &syn, &settings);
+        for program in &programs {
+            program.set_cookies(Some(settings)).unwrap();
+            assert_answered(program, &syn, &settings);
+        }
         Ok(())
     };
     TestRunner::new(crate::seeded(3000))
         .run(&cases, check)
         .unwrap();
+}
+
+/// What follows the answer is padding. A worker gets the SYN if the frame has no room for it.
+#[test]
+fn a_frame_that_cannot_be_resized_is_answered_in_place() {
+    for (variant, cases) in [(Variant::Split, 100), (Variant::Extension, 500)] {
+        let program = Program::through_libbpf(variant);
+        program.set_cookies(Some(SETTINGS)).unwrap();
+        let check = |syn: Vec<u8>| {
+            let fits = expected_answer(&syn, &SETTINGS, 0).len() <= syn.len();
+            let counter = if fits { CookiesSent } else { Redirected };
+            for answer in program.expect_each(&syn, counter).iter().filter(|_| fits) {
+                let timestamp = checked_timestamp(answer, &SETTINGS).unwrap_or(0);
+                assert!(answer.starts_with(&expected_answer(&syn, &SETTINGS, timestamp)));
+                assert_eq!(answer.len(), syn.len());
+            }
+            Ok(())
+        };
+        let mut runner = TestRunner::new(crate::seeded(cases));
+        runner.run(&any_syn(), check).unwrap();
+    }
 }
 
 #[test]
@@ -239,9 +262,8 @@ fn only_a_plain_syn_to_a_listener_is_answered() {
     program.expect(&segment(&flow, &header, &[], &[0; 2000]), Redirected);
 }
 
-#[test]
-fn damaged_syns_and_those_from_no_single_host_get_no_answer() {
-    let program = answering();
+pub fn damaged_syns_and_those_from_no_single_host_get_no_answer(program: Program) {
+    program.set_cookies(Some(SETTINGS)).unwrap();
     for flow in FAMILIES.map(|flow| flow()) {
         let (syn, tcp) = (flagged(&flow, Flags::SYN), tcp_offset(&flow));
         let length_field = if flow.is_v4() { IP + 2 } else { IP + 4 };

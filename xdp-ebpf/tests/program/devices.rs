@@ -14,16 +14,14 @@ const ARRIVAL: Device = Device {
     index: 1,
     macs: [SERVER_MAC, MEMBER_MAC],
     vlan: None,
-    is_watched: false,
+    counts_frames: false,
 };
 const ANOTHER: Device = Device {
     index: 77,
     ..ARRIVAL
 };
 
-#[test]
-fn only_frames_for_the_interface_or_the_device_are_taken() {
-    let program = Program::new();
+pub fn only_frames_for_the_interface_or_the_device_are_taken(program: Program) {
     program.set_device(0, Some(ARRIVAL)).unwrap();
     for frame in FAMILIES.map(|flow| ack(&flow())) {
         program.expect(&frame, Redirected);
@@ -35,10 +33,8 @@ fn only_frames_for_the_interface_or_the_device_are_taken() {
     }
 }
 
-#[test]
-fn only_frames_of_the_interfaces_vlan_are_taken() {
+pub fn only_frames_of_the_interfaces_vlan_are_taken(program: Program) {
     const PRIORITY: u16 = 0xa000;
-    let program = Program::new();
     for vlan in [None, Some(100), Some(0x164)] {
         program
             .set_device(0, Some(Device { vlan, ..ARRIVAL }))
@@ -87,28 +83,29 @@ fn each_device_has_its_own_sockets_and_addresses() {
 }
 
 #[test]
-fn a_watched_queue_counts_the_frames_that_its_socket_does_not_get() {
+fn a_queue_can_count_the_frames_that_its_socket_does_not_get() {
     let (program, ours) = (Program::new(), ack(&ipv4()));
     let kernels = patched(&ours, 0, &CLIENT_MAC);
-    for is_watched in [false, true] {
+    for counts_frames in [false, true] {
         program
             .set_device(
                 0,
                 Some(Device {
-                    is_watched,
+                    counts_frames,
                     ..ARRIVAL
                 }),
             )
             .unwrap();
         program.expect(&ours, Redirected);
         program.expect(&kernels, Passed);
-        assert_eq!(program.frames_heard(0, 0).unwrap(), u64::from(is_watched));
+        assert_eq!(
+            program.frames_not_redirected(0, 0).unwrap(),
+            u64::from(counts_frames)
+        );
     }
 }
 
-#[test]
-fn every_address_of_a_local_prefix_is_served() {
-    let program = Program::new();
+pub fn every_address_of_a_local_prefix_is_served(program: Program) {
     program.steer(None, 80, Role::Listener).unwrap();
     let expect = |local: &str, counter| {
         let remote = if local.starts_with('[') {

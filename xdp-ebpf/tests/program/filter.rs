@@ -32,9 +32,7 @@ fn check(program: &Program, [allow, deny]: [&str; 2], admitted: &str, refused: &
     }
 }
 
-#[test]
-fn the_longest_prefix_decides_and_each_call_replaces_the_lists() {
-    let program = Program::new();
+pub fn the_longest_prefix_decides_and_each_call_replaces_the_lists(program: Program) {
     let lists = ["", "198.18.4.0/23 2001:db8::80/121"];
     let refused = "198.18.4.0 198.18.5.255 2001:db8::ff";
     check(
@@ -67,9 +65,7 @@ fn a_prefix_of_one_family_says_nothing_about_the_other() {
     check(&program, ["", "0.0.0.0/0"], "2001:db8::2", "198.18.0.2");
 }
 
-#[test]
-fn the_lists_guard_listeners_only_and_come_before_cookies() {
-    let program = Program::new();
+pub fn the_lists_guard_listeners_only_and_come_before_cookies(program: Program) {
     let flow = ipv4();
     program
         .set_filter(&[], &["198.18.0.2".parse().unwrap()])

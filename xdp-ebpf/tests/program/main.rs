@@ -6,6 +6,8 @@ mod cookies;
 mod devices;
 mod filter;
 mod frames;
+mod libbpf;
+mod loaders;
 mod prediction;
 mod replies;
 mod steering;
@@ -18,11 +20,14 @@ use proptest::test_runner::{Config, RngSeed};
 use shunt_xdp::{Action, Counter, LoadOptions, Role, Steering};
 
 use frames::{FAMILIES, PORT};
+use libbpf::{Loaded, Variant};
 
 /// The program with a socket on queue 0 and a listener on [`PORT`] of each family's address.
 struct Program {
     steering: Steering,
     _socket: OwnedFd,
+    /// A second copy on the same maps, which then gets the frames of `expect`.
+    libbpf: Option<Loaded>,
 }
 
 impl Program {
@@ -42,13 +47,28 @@ impl Program {
         Self {
             steering,
             _socket: socket,
+            libbpf: None,
         }
+    }
+
+    fn through_libbpf(variant: Variant) -> Self {
+        let mut program = Self::new();
+        let loaded = Loaded::new(variant, &program.map_ids().unwrap());
+        loaded.set_owner(&program._socket);
+        program.libbpf = Some(loaded);
+        program
     }
 
     /// Checks the verdict, that it was counted once and under `counter`, and that the frame is
     /// unchanged unless it was answered.
     #[track_caller]
     fn expect(&self, frame: &[u8], counter: Counter) -> Vec<u8> {
+        self.expect_each(frame, counter).swap_remove(0)
+    }
+
+    /// The same, with the resulting frame for each layout that was tried.
+    #[track_caller]
+    fn expect_each(&self, frame: &[u8], counter: Counter) -> Vec<Vec<u8>> {
         let action = match counter {
             Counter::Passed => Action::Pass,
             Counter::Redirected | Counter::IcmpRedirected => Action::Redirect,
@@ -61,15 +81,21 @@ impl Program {
             (counters.get(counter), all - counters.get(Counter::Syns))
         };
         let before = tally();
-        let outcome = self.test_run(frame, 1).unwrap();
-        assert_eq!(outcome.action, action, "{frame:02x?}");
+        let outcomes = match &self.libbpf {
+            Some(loaded) => loaded.run(frame),
+            None => vec![self.test_run(frame, 1).unwrap()],
+        };
+        for (layout, outcome) in outcomes.iter().enumerate() {
+            assert_eq!(outcome.action, action, "layout {layout} of {frame:02x?}");
+            assert!(action == Action::Transmit || outcome.frame == frame);
+        }
+        let runs = outcomes.len() as u64;
         assert_eq!(
             tally(),
-            (before.0 + 1, before.1 + 1),
+            (before.0 + runs, before.1 + runs),
             "{counter:?} for {frame:02x?}"
         );
-        assert!(action == Action::Transmit || outcome.frame == frame);
-        outcome.frame
+        outcomes.into_iter().map(|outcome| outcome.frame).collect()
     }
 }
 

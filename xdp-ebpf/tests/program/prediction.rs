@@ -1,4 +1,4 @@
-//! The short cut for the commonest frame must decide as the general path does.
+//! Header prediction must decide as the general path does.
 
 use shunt_xdp::{Action, Device, Prefix, Role};
 
@@ -15,7 +15,7 @@ fn no_change_of_one_bit_or_of_the_length_tells_the_two_paths_apart() {
     });
     let cut = (IP..=usual.len()).map(|len| usual[..len].to_vec());
     let frames: Vec<_> = flipped.chain(cut).collect();
-    // Any list turns the short cut off, and this one matches none of the frames.
+    // Any list turns prediction off, and this one matches none of the frames.
     let lists: [&[Prefix]; 2] = [&[], &["2001:db8:9::/48".parse().unwrap()]];
     for address in [None, Some([0, 0, 0, 0].into())] {
         let [predicted, general] = lists.map(|denied| {
@@ -24,7 +24,7 @@ fn no_change_of_one_bit_or_of_the_length_tells_the_two_paths_apart() {
                 index: 1,
                 macs: [SERVER_MAC; 2],
                 vlan: None,
-                is_watched: false,
+                counts_frames: false,
             };
             program.set_device(0, Some(device)).unwrap();
             program.set_addresses(&[ours]).unwrap();

@@ -33,26 +33,22 @@ fn icmp_error(flow: FlowKey, kind: IcmpKind) -> Vec<u8> {
     })
 }
 
-#[test]
-fn only_the_steered_address_and_port_is_redirected() {
-    for multi_buffer in [false, true] {
-        let program = Program::with(LoadOptions { multi_buffer });
-        for flow in FAMILIES.map(|flow| flow()) {
-            let elsewhere = FlowKey {
-                local: flow.remote,
-                ..flow
-            };
-            for (flow, verdict) in [
-                (flow, Redirected),
-                (on_port(flow, PORT + 1), Passed),
-                (on_port(flow, PORT.swap_bytes()), Passed),
-                (flow.reversed(), Passed),
-                (elsewhere, Passed),
-            ] {
-                for frame in [ack(&flow), with_longer_ip_header(&ack(&flow))] {
-                    program.expect(&frame, verdict);
-                    program.expect(&tagged(&frame, 100), verdict);
-                }
+pub fn only_the_steered_address_and_port_is_redirected(program: Program) {
+    for flow in FAMILIES.map(|flow| flow()) {
+        let elsewhere = FlowKey {
+            local: flow.remote,
+            ..flow
+        };
+        for (flow, verdict) in [
+            (flow, Redirected),
+            (on_port(flow, PORT + 1), Passed),
+            (on_port(flow, PORT.swap_bytes()), Passed),
+            (flow.reversed(), Passed),
+            (elsewhere, Passed),
+        ] {
+            for frame in [ack(&flow), with_longer_ip_header(&ack(&flow))] {
+                program.expect(&frame, verdict);
+                program.expect(&tagged(&frame, 100), verdict);
             }
         }
     }
@@ -68,9 +64,7 @@ fn a_frame_of_several_buffers_is_redirected() {
     program.expect(&segment(&ipv4(), &header, &[], &[7; 8960]), Redirected);
 }
 
-#[test]
-fn other_protocols_and_undecodable_frames_pass() {
-    let program = Program::new();
+pub fn other_protocols_and_undecodable_frames_pass(program: Program) {
     let (v4, v6) = (ack(&ipv4()), ack(&ipv6()));
     let mapped = ipv4().local.0;
     for frame in [
@@ -94,9 +88,7 @@ fn other_protocols_and_undecodable_frames_pass() {
     }
 }
 
-#[test]
-fn a_bare_port_follows_the_interfaces_addresses() {
-    let program = Program::new();
+pub fn a_bare_port_follows_the_interfaces_addresses(program: Program) {
     let [v4, v6] = FAMILIES.map(|flow| on_port(flow(), 443));
     program.steer(None, 443, Role::Listener).unwrap();
     program.expect(&ack(&v4), Passed);
@@ -201,9 +193,7 @@ fn a_queue_with_no_socket_drops_what_the_kernel_would_reset() {
     program.expect(&ack(&ipv4()), DroppedNoSocket);
 }
 
-#[test]
-fn fragments_of_steered_segments_are_dropped_and_others_pass() {
-    let program = Program::new();
+pub fn fragments_of_steered_segments_are_dropped_and_others_pass(program: Program) {
     for flow in FAMILIES.map(|flow| flow()) {
         let (ours, kernels) = (ack(&flow), ack(&on_port(flow, 22)));
         program.expect(&fragment(&ours, 1, 0), DroppedFragment);
@@ -217,9 +207,7 @@ fn fragments_of_steered_segments_are_dropped_and_others_pass() {
     }
 }
 
-#[test]
-fn icmp_errors_go_to_whoever_sent_the_quoted_segment() {
-    let program = Program::new();
+pub fn icmp_errors_go_to_whoever_sent_the_quoted_segment(program: Program) {
     for flow in FAMILIES.map(|flow| flow()) {
         for kind in [
             IcmpKind::TooBig { mtu: 1280 },

@@ -147,7 +147,7 @@ impl Device {
         let heard = |id: QueueId| {
             crew.shared
                 .steering
-                .frames_heard(id.slot, id.number)
+                .frames_not_redirected(id.slot, id.number)
                 .unwrap_or(0)
         };
         let fault = self.watch.observe(Reading {
@@ -275,7 +275,7 @@ impl Device {
             index: self.plan.link.index,
             macs: self.plan.macs,
             vlan: crew.shared.plan.vlan,
-            is_watched: self.is_zero_copy(),
+            counts_frames: self.is_zero_copy(),
         });
         if std::mem::replace(&mut self.described, description) != description {
             crew.shared.steering.set_device(self.slot, description)?;

@@ -1,4 +1,4 @@
-//! The map in which workers tell the program how full their rings are, with no system call.
+//! SYN admission: the map in which workers tell the program how full their rings are, with no system call.
 
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -10,26 +10,26 @@ use aya::maps::{Array, IterableMap, MapData, MapError};
 use crate::Error;
 use crate::layout::{MAX_DEVICES, MAX_QUEUES, take_map};
 
-/// `struct gate` in `bpf/maps.h`.
+/// `struct syn_admission` in `bpf/maps.h`.
 #[repr(C, align(64))]
-struct Gate {
+struct RingLevel {
     waiting: AtomicU32,
     limit: AtomicU32,
 }
 
 const COUNT: usize = MAX_DEVICES * MAX_QUEUES as usize;
 
-pub(crate) struct Gates(*const [Gate; COUNT]);
+pub(crate) struct SynAdmission(*const [RingLevel; COUNT]);
 
 // SAFETY: the mapping belongs to no thread, and holds only atomics.
-unsafe impl Send for Gates {}
+unsafe impl Send for SynAdmission {}
 // SAFETY: as above.
-unsafe impl Sync for Gates {}
+unsafe impl Sync for SynAdmission {}
 
-impl Gates {
+impl SynAdmission {
     pub(crate) fn new(object: &mut Ebpf) -> Result<Self, Error> {
-        let map: Array<MapData, [u64; 8]> = take_map(object, "gates")?;
-        let (fd, len) = (map.map().fd().as_fd(), size_of::<[Gate; COUNT]>());
+        let map: Array<MapData, [u64; 8]> = take_map(object, "syn_admission")?;
+        let (fd, len) = (map.map().fd().as_fd(), size_of::<[RingLevel; COUNT]>());
         let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: the kernel chooses a free address, and refuses a length that the map lacks.
         let start = unsafe {
@@ -53,12 +53,12 @@ impl Gates {
 
     #[inline]
     pub(crate) fn set(&self, key: usize, waiting: u32, limit: u32) {
-        // SAFETY: the mapping is of whole pages and lasts until `drop`, and any bytes are a `Gate`.
-        let Some(gate) = unsafe { &*self.0 }.get(key) else {
+        // SAFETY: the mapping is of whole pages and lasts until `drop`, and any bytes are a `RingLevel`.
+        let Some(level) = unsafe { &*self.0 }.get(key) else {
             return;
         };
         // A write would take the line from the program's CPU even if it changed nothing.
-        for (field, value) in [(&gate.waiting, waiting), (&gate.limit, limit)] {
+        for (field, value) in [(&level.waiting, waiting), (&level.limit, limit)] {
             if field.load(Ordering::Relaxed) != value {
                 field.store(value, Ordering::Relaxed);
             }
@@ -66,9 +66,9 @@ impl Gates {
     }
 }
 
-impl Drop for Gates {
+impl Drop for SynAdmission {
     fn drop(&mut self) {
         // SAFETY: this is the mapping that `new` made, and nothing borrows it any more.
-        unsafe { libc::munmap(self.0.cast_mut().cast(), size_of::<[Gate; COUNT]>()) };
+        unsafe { libc::munmap(self.0.cast_mut().cast(), size_of::<[RingLevel; COUNT]>()) };
     }
 }
