@@ -75,7 +75,7 @@ fn create(path: &Path) -> io::Result<Box<dyn Write>> {
 pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     let request = Request::Capture { port: args.port };
     let mut input = args.target.request(&request)?.into_stream();
-    let mut out = BufWriter::with_capacity(1 << 16, create(&args.write)?);
+    let out = BufWriter::with_capacity(1 << 16, create(&args.write)?);
     let socket = input.get_ref().try_clone()?;
     socket.set_read_timeout(None)?;
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
@@ -86,7 +86,7 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
         let _ = signals.next().map(emulate_default_handler);
     });
 
-    pcapng::begin(&mut out, &args.target.iface)?;
+    let mut out = pcapng::Writer::new(out, &args.target.iface)?;
     eprintln!("capturing on {}", args.target.iface);
     let (mut written, mut missed) = (0, 0);
     while Some(written) != args.count {
@@ -95,7 +95,7 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
         }
         match Captured::read(&mut input) {
             Ok(Captured::Frame(frame)) => {
-                pcapng::packet(&mut out, &frame)?;
+                out.frame(&frame)?;
                 written += 1;
             }
             Ok(Captured::Missed(so_far)) => missed = so_far,
@@ -103,8 +103,7 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
             Err(error) => return Err(error.into()),
         }
     }
-    pcapng::end(&mut out, missed)?;
-    out.flush()?;
+    out.finish(missed)?;
     eprintln!("{written} frames captured, {missed} missed");
     Ok(())
 }
