@@ -3,14 +3,12 @@
 mod cursor;
 mod fields;
 mod line;
-mod predicted;
 #[cfg(test)]
 mod tests;
 
-use self::cursor::{Cursor, Halt};
+use self::cursor::{Cursor, ParseError};
 use self::fields::{Fields, require};
 use self::line::Line;
-pub(crate) use self::predicted::predict;
 use crate::limits::{MAX_FIELDS, MAX_HEAD_BYTES};
 use crate::message::{Framing, Method, Persistence, Refusal};
 use crate::route::Route;
@@ -39,9 +37,9 @@ impl Head {
             method: line.method,
             route: fields.under_conditions(line.route, line.method),
             byte_count: line.byte_count,
-            framing: fields.framing(line.modern)?,
-            persistence: fields.persistence(line.modern),
-            expects_continue: fields.expects_continue(line.modern)?,
+            framing: fields.framing(line.is_http_1_1)?,
+            persistence: fields.persistence(line.is_http_1_1),
+            expects_continue: fields.expects_continue(line.is_http_1_1)?,
         })
     }
 
@@ -60,8 +58,8 @@ impl Head {
 pub(crate) fn parse(input: &[u8]) -> Result<Option<Head>, Refusal> {
     match read(input) {
         Ok(head) => Ok(Some(head)),
-        Err(Halt::Refuse(refusal)) => Err(refusal),
-        Err(Halt::Incomplete) => match input.get(..MAX_HEAD_BYTES) {
+        Err(ParseError::Refuse(refusal)) => Err(refusal),
+        Err(ParseError::Incomplete) => match input.get(..MAX_HEAD_BYTES) {
             None => Ok(None),
             Some(allowed) if allowed.contains(&b'\n') => Err(Refusal::FieldsTooLarge),
             Some(_) => Err(Refusal::TargetTooLong),
@@ -71,7 +69,7 @@ pub(crate) fn parse(input: &[u8]) -> Result<Option<Head>, Refusal> {
 
 /// As [`parse`], but a head that is too long is only incomplete.
 #[inline(always)]
-pub(crate) fn read(input: &[u8]) -> Result<Head, Halt> {
+pub(crate) fn read(input: &[u8]) -> Result<Head, ParseError> {
     let mut cursor = Cursor::new(&input[..input.len().min(MAX_HEAD_BYTES)]);
     let line = line::read(&mut cursor)?;
     // Most requests have no field that matters but Host, and then this is never made or read.
@@ -83,7 +81,7 @@ pub(crate) fn read(input: &[u8]) -> Result<Head, Halt> {
             Ok(name @ [_, ..]) => name,
             Ok([]) => return Err(Refusal::BadRequest.into()),
             Err([]) if cursor.eat(b"\n") => break,
-            Err(_) => return Err(cursor.halt()),
+            Err(_) => return Err(cursor.error()),
         };
         if is_named(name, b"host") {
             // RFC 9112 §3.2: there is at most one.
@@ -100,7 +98,7 @@ pub(crate) fn read(input: &[u8]) -> Result<Head, Halt> {
             return Err(Refusal::FieldsTooLarge.into());
         }
     }
-    require(has_host || !line.modern)?;
+    require(has_host || !line.is_http_1_1)?;
     Ok(match &fields {
         None => Head::new(cursor.at, line, &Fields::default())?,
         Some(fields) => Head::new(cursor.at, line, fields)?,
@@ -108,17 +106,17 @@ pub(crate) fn read(input: &[u8]) -> Result<Head, Halt> {
 }
 
 #[inline(always)]
-fn rest_of_line<'a>(cursor: &mut Cursor<'a>) -> Result<&'a [u8], Halt> {
+fn rest_of_line<'a>(cursor: &mut Cursor<'a>) -> Result<&'a [u8], ParseError> {
     match cursor.take_until(TEXT, b"\r\n") {
         Ok(text) => Ok(text),
         Err(text) if cursor.eat_line_end() => Ok(text),
-        Err(_) => Err(cursor.halt()),
+        Err(_) => Err(cursor.error()),
     }
 }
 
 /// Passes the value of Host, which may be empty (RFC 9112 §3.2).
 #[inline(always)]
-fn check_host(cursor: &mut Cursor<'_>) -> Result<(), Halt> {
+fn check_host(cursor: &mut Cursor<'_>) -> Result<(), ParseError> {
     // A name and a port are checked while the end of the line is found.
     let mut ahead = *cursor;
     if ahead.eat(b" ") && ahead.skip_usual_authority() && ahead.eat(b"\r\n") {

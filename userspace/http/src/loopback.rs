@@ -10,7 +10,7 @@ use crate::transport::{MIN_ROOM, Transport};
 
 /// How far the responder has gone in ending the connection.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Ending {
+pub enum CloseState {
     #[default]
     Open,
     ShutDown,
@@ -21,7 +21,7 @@ pub enum Ending {
 /// The transport of a [`Loopback`].
 #[derive(Default)]
 pub struct Pipe {
-    pub ending: Ending,
+    pub close_state: CloseState,
     /// The last timeout asked for. Take it to see whether another is.
     pub timeout: Option<Duration>,
     queue: Vec<u8>,
@@ -35,7 +35,7 @@ impl Transport for Pipe {
     }
 
     fn write(&mut self, bytes: &[u8]) {
-        assert_eq!(self.ending, Ending::Open, "a write after the end");
+        assert_eq!(self.close_state, CloseState::Open, "a write after the end");
         assert!(bytes.len() <= self.room(), "a write without room");
         self.queue.extend_from_slice(bytes);
     }
@@ -58,22 +58,25 @@ impl Transport for Pipe {
     }
 
     fn shutdown(&mut self) {
-        self.end(Ending::ShutDown);
+        self.end(CloseState::ShutDown);
     }
 
     fn close(&mut self) {
-        self.end(Ending::Closed);
+        self.end(CloseState::Closed);
     }
 
     fn abort(&mut self) {
-        self.end(Ending::Aborted);
+        self.end(CloseState::Aborted);
     }
 }
 
 impl Pipe {
-    fn end(&mut self, ending: Ending) {
-        assert!(self.ending < ending.min(Ending::Closed), "ended twice");
-        self.ending = ending;
+    fn end(&mut self, close_state: CloseState) {
+        assert!(
+            self.close_state < close_state.min(CloseState::Closed),
+            "ended twice"
+        );
+        self.close_state = close_state;
     }
 }
 

@@ -23,7 +23,7 @@ pub struct Responder {
     counters: Counters,
     service: Service,
     /// How much longer than the others the next idle connection gets when winding down.
-    extra_patience: Duration,
+    extra_idle_time: Duration,
 }
 
 impl Responder {
@@ -34,7 +34,7 @@ impl Responder {
             renderer: Renderer::new(),
             counters: Counters::default(),
             service: Service::Open,
-            extra_patience: Duration::ZERO,
+            extra_idle_time: Duration::ZERO,
         }
     }
 
@@ -70,57 +70,36 @@ impl Responder {
         if !between_requests || self.service != Service::Open {
             return self.advance(session, transport, input, None);
         }
-        let predicted = |rest: &[u8]| Some((Route::Plaintext, head::predict(rest)?));
-        let len = self.answer_at_once(session, transport, input, predicted);
-        if len == input.len() {
-            return len;
-        }
-        len + self.answer_parsed(session, transport, &input[len..])
-    }
-
-    /// Returns how much was consumed. The connection is between requests.
-    #[inline(never)]
-    fn answer_parsed(
-        &mut self,
-        session: &mut Session,
-        transport: &mut impl Transport,
-        input: &[u8],
-    ) -> usize {
-        let mut unanswered = None;
-        let len = self.answer_at_once(session, transport, input, |rest| {
-            let head = head::read(rest).ok()?;
-            if !head.is_answered_at_once() {
-                unanswered = Some(head);
-                return None;
-            }
-            Some((head.route, head.len))
-        });
+        let (len, unanswered) = self.answer_at_once(session, transport, input);
         if len == input.len() {
             return len;
         }
         len + self.advance(session, transport, &input[len..], unanswered.as_ref())
     }
 
-    /// Answers requests while `next` gives their route and length, and returns how much was
-    /// consumed. Such exchanges leave nothing to remember, so they need no steps.
+    /// Answers the requests that need only a fixed reply. They leave nothing to remember, so they
+    /// need no steps. Returns how much was consumed, and the next head if that was parsed.
     #[inline(always)]
     fn answer_at_once(
         &mut self,
         session: &mut Session,
         transport: &mut impl Transport,
         input: &[u8],
-        mut next: impl FnMut(&[u8]) -> Option<(Route, usize)>,
-    ) -> usize {
-        let mut rest = input;
+    ) -> (usize, Option<Head>) {
+        let (mut rest, mut unanswered) = (input, None);
         let (mut route, mut count) = (Route::default(), 0);
         let mut room = transport.room();
         while room >= MIN_ROOM
-            && let Some((next_route, len)) = next(rest)
+            && let Ok(head) = head::read(rest)
         {
-            if count > 0 && (next_route != route || count == RUN) {
+            if !head.is_answered_at_once() {
+                unanswered = Some(head);
+                break;
+            }
+            if count > 0 && (head.route != route || count == RUN) {
                 self.write_run(transport, route, std::mem::take(&mut count));
             }
-            (route, count, rest) = (next_route, count + 1, &rest[len..]);
+            (route, count, rest) = (head.route, count + 1, &rest[head.len..]);
             if rest.is_empty() {
                 break;
             }
@@ -131,7 +110,7 @@ impl Responder {
             session.searched = 0;
             transport.set_timeout(self.limits.idle);
         }
-        input.len() - rest.len()
+        (input.len() - rest.len(), unanswered)
     }
 
     /// Answers `count` requests for the same route in one write.
@@ -201,12 +180,12 @@ impl Responder {
     }
 
     /// Says `Connection: close` in the next reply on each connection, and closes only after that,
-    /// so that a busy client loses no request. One that stays idle for `patience` is closed too.
+    /// so that a busy client loses no request. One that stays idle for `idle_timeout` is closed too.
     ///
     /// Follow it with [`drain`](Self::drain) for each connection.
-    pub fn start_winding_down(&mut self, patience: Duration) {
+    pub fn start_winding_down(&mut self, idle_timeout: Duration) {
         self.service = Service::WindingDown;
-        self.limits.idle = self.limits.idle.min(patience);
+        self.limits.idle = self.limits.idle.min(idle_timeout);
     }
 
     /// If the connection is between requests, closes it, or when winding down starts its last wait.
@@ -215,8 +194,8 @@ impl Responder {
             match self.service {
                 Service::WindingDown => {
                     self.start_waiting(session, transport, Wait::NextRequest);
-                    transport.set_timeout(self.limits.idle + self.extra_patience);
-                    self.extra_patience += CLOSING_INTERVAL;
+                    transport.set_timeout(self.limits.idle + self.extra_idle_time);
+                    self.extra_idle_time += CLOSING_INTERVAL;
                 }
                 _ => self.linger(session, transport),
             }

@@ -28,7 +28,7 @@ impl Route {
     pub(crate) fn of_path(path: &[u8]) -> Option<(Self, u64)> {
         match Self::of_normal_path(path) {
             Some(found) => Some(found),
-            None => Self::of_other_spelling(path),
+            None => Self::of_unnormalized_path(path),
         }
     }
 
@@ -52,7 +52,7 @@ impl Route {
 
     /// RFC 9110 §4.2.3: escapes, dot segments and an empty path do not make another resource.
     #[inline(never)]
-    fn of_other_spelling(path: &[u8]) -> Option<(Self, u64)> {
+    fn of_unnormalized_path(path: &[u8]) -> Option<(Self, u64)> {
         const NOT_FOUND: (Route, u64) = (Route::NotFound, 0);
         if !path.is_empty() && !path.iter().any(|byte| matches!(byte, b'%' | b'.')) {
             return Some(NOT_FOUND);

@@ -63,21 +63,21 @@ impl Class {
         let Some(last_start) = bytes.len().checked_sub(WIDTH) else {
             return at;
         };
-        let outsiders = |start: usize| {
+        let non_members = |start: usize| {
             debug_assert!(start <= last_start);
             #[expect(unsafe_code, reason = "checking again makes the loop a third longer")]
             // SAFETY: both callers keep `start` at or before the start of the last sixteen bytes.
             let block = unsafe { &*bytes.as_ptr().add(start).cast::<[u8; WIDTH]>() };
-            block::outsiders(block, self.usual)
+            block::non_members(block, self.usual)
         };
         while at <= last_start {
-            match outsiders(at) {
+            match non_members(at) {
                 0 => at += WIDTH,
                 found => return at + found.trailing_zeros() as usize,
             }
         }
-        // The last block overlaps what has been passed. The end counts as an outsider.
-        let found = (outsiders(last_start) | 1 << WIDTH) >> (at - last_start);
+        // The last block overlaps what has been passed. The end counts as a non-member.
+        let found = (non_members(last_start) | 1 << WIDTH) >> (at - last_start);
         at + found.trailing_zeros() as usize
     }
 

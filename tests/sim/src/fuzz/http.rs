@@ -1,6 +1,6 @@
 //! The HTTP responder.
 
-use shunt_http::loopback::{Ending, Loopback};
+use shunt_http::loopback::{CloseState, Loopback};
 use shunt_http::{MAX_HEAD_BYTES, MIN_ROOM};
 
 /// Where the client stops reading, since `/bytes/N` can go on for years.
@@ -12,7 +12,7 @@ pub fn http(data: &[u8]) {
     let Some((pace, input)) = data.split_first_chunk::<4>() else {
         return;
     };
-    let [piece, gulp, spare_room, interruption] = pace.map(usize::from);
+    let [piece, read_size, spare_room, interruption] = pace.map(usize::from);
 
     let mut whole = Loopback::new(READ_LIMIT);
     whole.send(input);
@@ -21,7 +21,7 @@ pub fn http(data: &[u8]) {
     let mut paced = Loopback::new(MIN_ROOM + 8 * spare_room);
     for piece in input.chunks(piece + 1) {
         paced.send(piece);
-        paced.read(gulp.min(READ_LIMIT - paced.received.len()));
+        paced.read(read_size.min(READ_LIMIT - paced.received.len()));
     }
     read_to_the_end(&mut paced);
     assert!(
@@ -41,13 +41,17 @@ fn read_to_the_end(client: &mut Loopback) {
     client.finish();
     client.read_up_to(READ_LIMIT);
     if client.received.len() < READ_LIMIT {
-        assert_ne!(client.pipe.ending, Ending::Open, "the end went unanswered");
+        assert_ne!(
+            client.pipe.close_state,
+            CloseState::Open,
+            "the end went unanswered"
+        );
     }
 }
 
 /// Wherever a client falls silent, a few timeouts must end its connection.
 fn interrupt(input: &[u8], how: usize) {
-    const MOST_TIMEOUTS: usize = 4;
+    const MAX_TIMEOUTS: usize = 4;
     let mut client = Loopback::new(2 * MIN_ROOM);
     let (before, after) = input.split_at(input.len().min(how / 2));
     client.send(before);
@@ -63,13 +67,13 @@ fn interrupt(input: &[u8], how: usize) {
             .drain(&mut client.session, &mut client.pipe);
     }
     client.send(after);
-    for _ in 0..MOST_TIMEOUTS {
-        if client.pipe.ending < Ending::Closed {
+    for _ in 0..MAX_TIMEOUTS {
+        if client.pipe.close_state < CloseState::Closed {
             client.expire();
         }
     }
     assert!(
-        client.pipe.ending >= Ending::Closed,
+        client.pipe.close_state >= CloseState::Closed,
         "a silent client stays"
     );
 }

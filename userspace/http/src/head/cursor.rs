@@ -7,12 +7,12 @@ use crate::uri::NAME;
 
 /// Why there is no head to show. More input never changes a refusal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Halt {
+pub(crate) enum ParseError {
     Incomplete,
     Refuse(Refusal),
 }
 
-impl From<Refusal> for Halt {
+impl From<Refusal> for ParseError {
     fn from(refusal: Refusal) -> Self {
         Self::Refuse(refusal)
     }
@@ -101,10 +101,10 @@ impl<'a> Cursor<'a> {
 
     /// What it means that the expected byte does not come next.
     #[inline(always)]
-    pub(super) fn halt(&self) -> Halt {
+    pub(super) fn error(&self) -> ParseError {
         std::hint::cold_path();
         match self.input[self.at..] {
-            [] | [b'\r'] => Halt::Incomplete,
+            [] | [b'\r'] => ParseError::Incomplete,
             _ => Refusal::BadRequest.into(),
         }
     }

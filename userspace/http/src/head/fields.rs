@@ -106,12 +106,12 @@ impl Fields {
     }
 
     #[inline(always)]
-    pub(super) fn framing(&self, modern: bool) -> Result<Framing, Refusal> {
+    pub(super) fn framing(&self, is_http_1_1: bool) -> Result<Framing, Refusal> {
         if !self.has_transfer_encoding {
             return Ok(Framing::Length(self.content_length.unwrap_or(0)));
         }
         // RFC 9112 §6.1 and §6.3, rules 3 and 4: each of these could smuggle a request.
-        require(modern && self.ends_chunked && self.content_length.is_none())?;
+        require(is_http_1_1 && self.ends_chunked && self.content_length.is_none())?;
         if self.has_other_coding {
             return Err(Refusal::NotImplemented);
         }
@@ -119,8 +119,8 @@ impl Fields {
     }
 
     #[inline(always)]
-    pub(super) fn persistence(&self, modern: bool) -> Persistence {
-        match (self.close, modern, self.keep_alive) {
+    pub(super) fn persistence(&self, is_http_1_1: bool) -> Persistence {
+        match (self.close, is_http_1_1, self.keep_alive) {
             (false, true, _) => Persistence::Implied,
             (false, false, true) => Persistence::Announced,
             _ => Persistence::Close,
@@ -129,11 +129,11 @@ impl Fields {
 
     /// RFC 9110 §10.1.1: an HTTP/1.0 client's expectation is ignored.
     #[inline(always)]
-    pub(super) fn expects_continue(&self, modern: bool) -> Result<bool, Refusal> {
-        if self.expects_other && modern {
+    pub(super) fn expects_continue(&self, is_http_1_1: bool) -> Result<bool, Refusal> {
+        if self.expects_other && is_http_1_1 {
             return Err(Refusal::ExpectationFailed);
         }
-        Ok(self.expects_continue && modern)
+        Ok(self.expects_continue && is_http_1_1)
     }
 
     /// RFC 9110 §13.2. Conditions on dates are ignored, since no resource has one.

@@ -1,6 +1,6 @@
 //! The request line (RFC 9112 §3).
 
-use super::cursor::{Cursor, Halt};
+use super::cursor::{Cursor, ParseError};
 use crate::message::{Method, Refusal};
 use crate::route::Route;
 use crate::syntax::TOKEN;
@@ -12,39 +12,39 @@ pub(super) struct Line {
     pub route: Route,
     pub byte_count: u64,
     /// HTTP/1.1 or later, and not HTTP/1.0.
-    pub modern: bool,
+    pub is_http_1_1: bool,
 }
 
 #[inline(always)]
-pub(super) fn read(cursor: &mut Cursor<'_>) -> Result<Line, Halt> {
+pub(super) fn read(cursor: &mut Cursor<'_>) -> Result<Line, ParseError> {
     let method = if cursor.eat(b"GET ") {
         Method::Get
     } else {
         match cursor.take_until(TOKEN, b" ") {
             Ok([]) => return Err(Refusal::BadRequest.into()),
             Ok(name) => Method::named(name),
-            Err(_) => return Err(cursor.halt()),
+            Err(_) => return Err(cursor.error()),
         }
     };
     let start = *cursor;
     let target = match cursor.take_until(PATH, b" ") {
         Ok(path @ [b'/', ..]) => Route::of_path(path),
         Err(path @ [b'/', ..]) if cursor.eat(b"?") => {
-            cursor.take_until(QUERY, b" ").map_err(|_| cursor.halt())?;
+            cursor.take_until(QUERY, b" ").map_err(|_| cursor.error())?;
             Route::of_path(path)
         }
         _ => {
             *cursor = start;
-            let target = cursor.take_until(QUERY, b" ").map_err(|_| cursor.halt())?;
+            let target = cursor.take_until(QUERY, b" ").map_err(|_| cursor.error())?;
             without_leading_slash(method, target)
         }
     };
-    let modern = cursor.eat(b"HTTP/1.1\r\n") || {
+    let is_http_1_1 = cursor.eat(b"HTTP/1.1\r\n") || {
         let version = cursor.take(QUERY);
         if !cursor.eat_line_end() {
-            return Err(cursor.halt());
+            return Err(cursor.error());
         }
-        is_modern(version)?
+        is_http_1_1_or_later(version)?
     };
     // A 2xx reply would promise a tunnel (RFC 9110 §9.3.6).
     if method == Method::Connect {
@@ -55,12 +55,12 @@ pub(super) fn read(cursor: &mut Cursor<'_>) -> Result<Line, Halt> {
         method,
         route: route.with_method(method),
         byte_count,
-        modern,
+        is_http_1_1,
     })
 }
 
 /// RFC 9110 §2.5: a later minor version is treated as the latest that is known.
-fn is_modern(version: &[u8]) -> Result<bool, Refusal> {
+fn is_http_1_1_or_later(version: &[u8]) -> Result<bool, Refusal> {
     match version.strip_prefix(b"HTTP/") {
         Some([b'1', b'.', minor @ b'0'..=b'9']) => Ok(*minor != b'0'),
         Some([b'0'..=b'9', b'.', b'0'..=b'9']) => Err(Refusal::VersionNotSupported),

@@ -23,14 +23,10 @@ const LINES: &[&str] = &[
     "Empty:\r\n",
 ];
 
-/// Holds the parser to httparse, which is laxer, and prediction to the parser.
+/// Holds the parser to httparse, which is laxer.
 fn check(input: &[u8]) {
     let shown = input.escape_ascii();
     let ours = parse(input);
-    if let Some(len) = predict(input) {
-        let plain = parse(BARE.as_bytes()).unwrap().unwrap();
-        assert_eq!(ours, Ok(Some(Head { len, ..plain })), "{shown}");
-    }
     let Ok(Some(head)) = ours else { return };
     let mut fields = [httparse::EMPTY_HEADER; MAX_FIELDS];
     let mut theirs = httparse::Request::new(&mut fields);
@@ -46,13 +42,11 @@ fn check(input: &[u8]) {
 
 #[test]
 fn the_parsers_agree_whichever_byte_is_changed() {
-    assert_eq!(predict(BARE.as_bytes()), Some(BARE.len()));
     let longer = format!("{}{}{}\r\n", STARTS[0], LINES[2..6].concat(), LINES[0]);
     for request in [BARE.as_bytes(), longer.as_bytes()] {
         assert!(matches!(parse(request), Ok(Some(_))));
         for at in 0..request.len() {
             assert_eq!(parse(&request[..at]), Ok(None));
-            assert_eq!(predict(&request[..at]), None);
             let mut changed = request.to_vec();
             for byte in 0..=u8::MAX {
                 changed[at] = byte;
@@ -60,14 +54,6 @@ fn the_parsers_agree_whichever_byte_is_changed() {
             }
         }
     }
-}
-
-#[test]
-fn prediction_keeps_the_limit() {
-    let of_len = |len: usize| BARE.replace("10.", &"a".repeat(len + 3 - BARE.len()));
-    let [longest, too_long] = [MAX_HEAD_BYTES, MAX_HEAD_BYTES + 1].map(of_len);
-    assert_eq!(predict(longest.as_bytes()), Some(MAX_HEAD_BYTES));
-    assert_eq!(predict(too_long.as_bytes()), None);
 }
 
 proptest! {

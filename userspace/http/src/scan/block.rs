@@ -7,7 +7,7 @@ pub(super) const WIDTH: usize = 16;
 /// Bit i is set if byte i is in none of `ranges`, which lie within ASCII and leave NUL out.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
-pub(super) fn outsiders(block: &[u8; WIDTH], ranges: &[(u8, u8)]) -> u32 {
+pub(super) fn non_members(block: &[u8; WIDTH], ranges: &[(u8, u8)]) -> u32 {
     use std::arch::x86_64::*;
 
     // SAFETY: SSE2 is part of x86-64, and the load reads the sixteen bytes of `block` at any alignment.
@@ -31,7 +31,7 @@ pub(super) fn outsiders(block: &[u8; WIDTH], ranges: &[(u8, u8)]) -> u32 {
 /// Bit i is set if byte i is in none of `ranges`.
 #[cfg(target_arch = "aarch64")]
 #[inline(always)]
-pub(super) fn outsiders(block: &[u8; WIDTH], ranges: &[(u8, u8)]) -> u32 {
+pub(super) fn non_members(block: &[u8; WIDTH], ranges: &[(u8, u8)]) -> u32 {
     use std::arch::aarch64::*;
 
     const BITS: [u8; WIDTH] = [1, 2, 4, 8, 16, 32, 64, 128, 1, 2, 4, 8, 16, 32, 64, 128];
@@ -49,7 +49,7 @@ pub(super) fn outsiders(block: &[u8; WIDTH], ranges: &[(u8, u8)]) -> u32 {
 
 /// Bit i is set if byte i is in none of `ranges`.
 #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-pub(super) fn outsiders(block: &[u8; WIDTH], ranges: &[(u8, u8)]) -> u32 {
+pub(super) fn non_members(block: &[u8; WIDTH], ranges: &[(u8, u8)]) -> u32 {
     let inside = |byte| {
         ranges
             .iter()

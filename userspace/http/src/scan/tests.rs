@@ -1,7 +1,7 @@
 use super::*;
 
 #[test]
-fn a_run_ends_at_the_first_outsider_wherever_it_stands() {
+fn a_run_ends_at_the_first_non_member_wherever_it_stands() {
     let class = Class::new(&[(b'a', b'z'), (b'-', b'-'), (b'|', 0x7f)]).and(b"_\xff");
     let is_member = |byte| matches!(byte, b'a'..=b'z' | b'-' | b'|'..=0x7f | b'_' | 0xff);
     for len in 1..=3 * WIDTH + 1 {

@@ -20,13 +20,13 @@ fn start_draining(client: &mut Loopback) {
 #[test]
 fn an_idle_connection_is_closed_without_a_reply() {
     for input in ["", PLAINTEXT] {
-        let mut client = converse(input);
+        let mut client = exchange(input);
         let timeout = client.pipe.timeout.take();
         client.send(b"\r\n");
         assert_eq!(client.pipe.timeout, None, "empty lines buy no time");
         client.pipe.timeout = timeout;
         assert_eq!(client.expire(), Limits::default().idle);
-        assert_eq!(client.pipe.ending, Ending::Closed);
+        assert_eq!(client.pipe.close_state, CloseState::Closed);
         assert_eq!(client.responder.counters().idle_timeouts, 1);
     }
 }
@@ -60,34 +60,34 @@ fn a_reader_may_be_slow_but_may_not_stop() {
     let mut client = after_sending(&request("GET /bytes/100000", "", ""));
     client.read(1);
     assert_eq!(client.expire(), Limits::default().stall);
-    assert_eq!(client.pipe.ending, Ending::Open);
+    assert_eq!(client.pipe.close_state, CloseState::Open);
     client.send(PLAINTEXT.as_bytes());
     client.expire();
-    assert_eq!(client.pipe.ending, Ending::Aborted);
+    assert_eq!(client.pipe.close_state, CloseState::Aborted);
     assert_eq!(client.responder.counters().stalled_readers, 1);
 }
 
 #[test]
 fn input_after_the_last_reply_is_discarded_for_a_limited_time() {
-    let mut client = converse("nonsense\r\n");
+    let mut client = exchange("nonsense\r\n");
     client.send(PLAINTEXT.as_bytes());
     assert!(client.unread.is_empty());
     assert_eq!(client.pipe.queued(), 0);
     assert_eq!(client.expire(), Limits::default().linger);
-    assert_eq!(client.pipe.ending, Ending::Closed);
+    assert_eq!(client.pipe.close_state, CloseState::Closed);
 }
 
 #[test]
 fn lingering_lasts_while_the_last_reply_is_being_read() {
-    for (last_read, ending) in [(0, Ending::Aborted), (4096, Ending::Closed)] {
+    for (last_read, close_state) in [(0, CloseState::Aborted), (4096, CloseState::Closed)] {
         let mut client = after_sending("GET /bytes/2000 HTTP/1.0\r\n\r\n");
         client.expire();
         client.read(10);
         client.expire();
-        assert_eq!(client.pipe.ending, Ending::ShutDown);
+        assert_eq!(client.pipe.close_state, CloseState::ShutDown);
         client.read(last_read);
         client.expire();
-        assert_eq!(client.pipe.ending, ending);
+        assert_eq!(client.pipe.close_state, close_state);
     }
 }
 
@@ -98,14 +98,14 @@ fn a_half_closed_client_gets_all_its_replies() {
     client.finish();
     client.read_up_to(usize::MAX);
     assert_eq!(statuses(&client), [200; 3]);
-    assert_eq!(client.pipe.ending, Ending::ShutDown);
+    assert_eq!(client.pipe.close_state, CloseState::ShutDown);
 }
 
 #[test]
 fn the_end_of_the_stream_closes_or_refuses() {
-    let mut client = converse(PLAINTEXT);
+    let mut client = exchange(PLAINTEXT);
     client.finish();
-    assert_eq!(client.pipe.ending, Ending::Closed);
+    assert_eq!(client.pipe.close_state, CloseState::Closed);
 
     let whole = request("GET /", CHUNKED, "1\r\na\r\n0\r\n\r\n");
     for len in 1..whole.len() {
@@ -118,9 +118,9 @@ fn the_end_of_the_stream_closes_or_refuses() {
 
 #[test]
 fn draining_closes_an_idle_connection_at_once() {
-    let mut client = converse(PLAINTEXT);
+    let mut client = exchange(PLAINTEXT);
     start_draining(&mut client);
-    assert_eq!(client.pipe.ending, Ending::ShutDown);
+    assert_eq!(client.pipe.close_state, CloseState::ShutDown);
 }
 
 #[test]
@@ -129,7 +129,7 @@ fn draining_finishes_the_reply_in_progress_and_no_other() {
     start_draining(&mut client);
     client.read_up_to(usize::MAX);
     assert_eq!(statuses(&client), [200]);
-    assert_eq!(client.pipe.ending, Ending::ShutDown);
+    assert_eq!(client.pipe.close_state, CloseState::ShutDown);
 }
 
 #[test]
@@ -142,10 +142,10 @@ fn draining_answers_a_request_that_has_begun_and_says_close() {
     assert!(text(&client).contains("Connection: close\r\n"));
 }
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(3);
 
 fn start_winding_down(client: &mut Loopback) {
-    client.responder.start_winding_down(PATIENCE);
+    client.responder.start_winding_down(IDLE_TIMEOUT);
     (client.responder).drain(&mut client.session, &mut client.pipe);
 }
 
@@ -161,7 +161,7 @@ fn winding_down_closes_only_after_a_reply_that_says_so() {
         client.read_up_to(usize::MAX);
         assert_eq!(statuses(&client), [200]);
         assert!(text(&client).contains("Connection: close\r\n"));
-        assert_eq!(client.pipe.ending, Ending::ShutDown);
+        assert_eq!(client.pipe.close_state, CloseState::ShutDown);
     }
 }
 
@@ -171,11 +171,11 @@ fn winding_down_waits_for_a_reader_and_then_briefly_for_its_next_request() {
     start_winding_down(&mut client);
     for most in [1000, usize::MAX] {
         client.read(most);
-        assert_eq!(client.expire(), PATIENCE);
+        assert_eq!(client.expire(), IDLE_TIMEOUT);
         assert_open(&client);
     }
-    assert_eq!(client.expire(), PATIENCE);
-    assert_eq!(client.pipe.ending, Ending::Closed);
+    assert_eq!(client.expire(), IDLE_TIMEOUT);
+    assert_eq!(client.pipe.close_state, CloseState::Closed);
     assert_eq!(client.responder.counters().idle_timeouts, 0);
 }
 
@@ -187,5 +187,5 @@ fn idle_connections_are_not_all_closed_at_once() {
     for _ in 0..40_000 {
         (client.responder).drain(&mut client.session, &mut client.pipe);
     }
-    assert_eq!(client.expire(), PATIENCE + Duration::from_secs(1));
+    assert_eq!(client.expire(), IDLE_TIMEOUT + Duration::from_secs(1));
 }

@@ -6,7 +6,7 @@ mod routes;
 mod semantics;
 
 use shunt_http::MIN_ROOM;
-use shunt_http::loopback::{Ending, Loopback};
+use shunt_http::loopback::{CloseState, Loopback};
 
 const PLAINTEXT: &str = "GET /plaintext HTTP/1.1\r\nHost: a\r\n\r\n";
 const CHUNKED: &str = "Transfer-Encoding: chunked\r\n";
@@ -26,12 +26,12 @@ fn deliver<'a>(capacity: usize, pieces: impl IntoIterator<Item = &'a [u8]>) -> L
 }
 
 /// The outcome of `input`, which must not depend on where it is split or on the room to write.
-fn converse(input: &str) -> Loopback {
+fn exchange(input: &str) -> Loopback {
     let input = input.as_bytes();
     let whole = deliver(1 << 16, [input]);
     let check = |split: Loopback, how: &str| {
         assert_eq!(text(&split), text(&whole), "{how}");
-        assert_eq!(split.pipe.ending, whole.pipe.ending, "{how}");
+        assert_eq!(split.pipe.close_state, whole.pipe.close_state, "{how}");
         assert_eq!(split.responder.counters(), whole.responder.counters());
     };
     check(deliver(MIN_ROOM, input.chunks(1)), "a byte at a time");
@@ -72,6 +72,6 @@ fn statuses(client: &Loopback) -> Vec<u16> {
 }
 
 fn assert_open(client: &Loopback) {
-    assert_eq!(client.pipe.ending, Ending::Open);
+    assert_eq!(client.pipe.close_state, CloseState::Open);
     assert!(client.unread.is_empty());
 }

@@ -4,10 +4,10 @@ use super::*;
 
 /// The request gets `status` and a close, and the one behind it is never answered.
 fn assert_refused(input: &str, status: u16) {
-    let client = converse(&format!("{PLAINTEXT}{input}{PLAINTEXT}"));
+    let client = exchange(&format!("{PLAINTEXT}{input}{PLAINTEXT}"));
     assert_eq!(statuses(&client), [200, status], "{input:?}");
     assert!(text(&client).contains("Connection: close\r\n"));
-    assert_eq!(client.pipe.ending, Ending::ShutDown);
+    assert_eq!(client.pipe.close_state, CloseState::ShutDown);
     assert!(client.unread.is_empty());
     let counters = client.responder.counters();
     let oversized = u64::from(matches!(status, 414 | 431));
@@ -136,9 +136,9 @@ fn bad_chunks() {
 
 #[test]
 fn a_bad_chunk_in_an_echo_leaves_the_reply_unfinished() {
-    let client = converse(&request("PUT /echo", CHUNKED, "1\r\na\r\n0\r\nbad\r\n\r\n"));
+    let client = exchange(&request("PUT /echo", CHUNKED, "1\r\na\r\n0\r\nbad\r\n\r\n"));
     assert_eq!(replies(&client), [(200, b"1\r\na\r\n".to_vec())]);
-    assert_eq!(client.pipe.ending, Ending::ShutDown);
+    assert_eq!(client.pipe.close_state, CloseState::ShutDown);
 }
 
 #[test]
@@ -146,7 +146,7 @@ fn sizes_are_limited() {
     let long = "a".repeat(MAX_HEAD_BYTES);
     let spare = MAX_HEAD_BYTES - request("GET /", "A: \r\n", "").len();
     let padded = |len| request("GET /", &format!("A: {}\r\n", &long[..len]), "");
-    assert_eq!(statuses(&converse(&padded(spare))), [200]);
+    assert_eq!(statuses(&exchange(&padded(spare))), [200]);
     assert_refused(&padded(spare + 1), 431);
     assert_refused(&request(&format!("GET /{long}"), "", ""), 414);
     assert_refused(&request("GET /", &"A: b\r\n".repeat(MAX_FIELDS), ""), 431);
@@ -157,7 +157,7 @@ fn sizes_are_limited() {
 
 #[test]
 fn a_refused_head_request_gets_no_body() {
-    let client = converse("HEAD / HTTP/1.1\r\n\r\n");
+    let client = exchange("HEAD / HTTP/1.1\r\n\r\n");
     assert!(text(&client).starts_with("HTTP/1.1 400 "));
     assert!(text(&client).ends_with("\r\n\r\n"));
 }

@@ -12,7 +12,7 @@ fn plaintext_is_exact_and_its_date_follows_the_clock() {
     let mut client = Loopback::new(4096);
     for (clock, time) in [(784_111_777, "08:49:37"), (784_111_778, "08:49:38")] {
         client.responder.set_clock(clock);
-        for target in ["GET /plaintext", "GET /plaintext?unpredicted"] {
+        for target in ["GET /plaintext", "GET /plaintext?query"] {
             client.received.clear();
             client.send(request(target, "", "").as_bytes());
             client.read_up_to(usize::MAX);
@@ -28,7 +28,7 @@ fn plaintext_is_exact_and_its_date_follows_the_clock() {
 
 #[test]
 fn each_target_has_its_reply_and_keeps_the_connection() {
-    for (target, status, ending) in [
+    for (target, status, suffix) in [
         ("GET /json", 200, r#"{"message":"Hello, World!"}"#),
         ("GET /", 200, "</html>\n"),
         ("GET HTTP://b:80", 200, "</html>\n"),
@@ -43,9 +43,9 @@ fn each_target_has_its_reply_and_keeps_the_connection() {
         ("GET /bytes/18446744073709551616", 404, "\n"),
         ("DELETE /json", 405, "\n"),
     ] {
-        let client = converse(&request(target, "", ""));
+        let client = exchange(&request(target, "", ""));
         assert_eq!(statuses(&client), [status], "{target}");
-        assert!(text(&client).ends_with(ending), "{target}");
+        assert!(text(&client).ends_with(suffix), "{target}");
         let unrouted = client.responder.counters().unrouted;
         assert_eq!(unrouted, u64::from(status != 200));
         assert_open(&client);
@@ -56,9 +56,9 @@ fn each_target_has_its_reply_and_keeps_the_connection() {
 fn head_gets_the_head_of_get() {
     for path in ["/", "/plaintext", "/json", "/bytes/5000", "/echo", "/none"] {
         let ask = |method| request(&format!("{method} {path}"), "Content-Length: 2\r\n", "hi");
-        let full = text(&converse(&ask("GET")));
+        let full = text(&exchange(&ask("GET")));
         let head = &full[..full.find("\r\n\r\n").unwrap() + 4];
-        let both = converse(&(ask("HEAD") + &ask("GET")));
+        let both = exchange(&(ask("HEAD") + &ask("GET")));
         assert_eq!(text(&both), format!("{head}{full}"));
     }
 }
@@ -66,7 +66,7 @@ fn head_gets_the_head_of_get() {
 #[test]
 fn pipelined_requests_are_answered_in_order() {
     let input = PLAINTEXT.repeat(70) + "\r\n\n" + &request("GET /none", "", "") + PLAINTEXT;
-    let client = converse(&input);
+    let client = exchange(&input);
     let expected = [vec![200; 70], vec![404, 200]].concat();
     assert_eq!(statuses(&client), expected);
     assert_eq!(client.responder.counters().requests, 72);
@@ -79,7 +79,7 @@ fn a_body_that_looks_like_a_request_is_not_one() {
     let chunks = format!("{:x}\r\n{PLAINTEXT}\r\n0\r\n\r\n", PLAINTEXT.len());
     for (fields, body) in [(&*length, PLAINTEXT), (CHUNKED, &chunks)] {
         let input = request("GET /plaintext", fields, body) + &request("PUT /json", fields, body);
-        let client = converse(&input);
+        let client = exchange(&input);
         assert_eq!(statuses(&client), [200, 405]);
         assert_open(&client);
     }
@@ -88,7 +88,7 @@ fn a_body_that_looks_like_a_request_is_not_one() {
 #[test]
 fn chunks_are_echoed_without_extensions_or_trailers() {
     let body = "005\r\nhello\r\nA ;x=\"y\"\r\n, chunks\r\n\r\n0;z\r\nSum: 1\r\n\r\n";
-    let client = converse(&request("PATCH /echo", CHUNKED, body));
+    let client = exchange(&request("PATCH /echo", CHUNKED, body));
     let echoed = "chunked\r\n\r\n5\r\nhello\r\na\r\n, chunks\r\n\r\n0\r\n\r\n";
     assert!(text(&client).ends_with(echoed), "{}", text(&client));
     assert_open(&client);
@@ -98,12 +98,12 @@ fn chunks_are_echoed_without_extensions_or_trailers() {
 fn continue_comes_before_the_body_and_never_to_http_1_0() {
     let fields = "Expect: 100-Continue\r\nContent-Length: 2\r\n";
     assert_eq!(
-        statuses(&converse(&request("PUT /echo", fields, ""))),
+        statuses(&exchange(&request("PUT /echo", fields, ""))),
         [100]
     );
-    let whole = converse(&request("PUT /echo", fields, "hi"));
+    let whole = exchange(&request("PUT /echo", fields, "hi"));
     assert_eq!(replies(&whole), [(100, vec![]), (200, b"hi".to_vec())]);
-    let old = converse(&format!("PUT /echo HTTP/1.0\r\n{fields}\r\nhi"));
+    let old = exchange(&format!("PUT /echo HTTP/1.0\r\n{fields}\r\nhi"));
     assert_eq!(statuses(&old), [200]);
 }
 
@@ -116,10 +116,10 @@ fn persistence_follows_the_version_and_the_connection_field() {
         ("1.0", "Connection: keep-alive,close\r\n", "close", 1),
     ] {
         let first = format!("GET /plaintext HTTP/{version}\r\n{field}\r\n");
-        let client = converse(&(first + PLAINTEXT));
+        let client = exchange(&(first + PLAINTEXT));
         assert_eq!(statuses(&client), vec![200; count]);
         assert!(text(&client).contains(&format!("Connection: {announced}\r\n")));
-        assert_eq!(client.pipe.ending == Ending::Open, count == 2);
+        assert_eq!(client.pipe.close_state == CloseState::Open, count == 2);
     }
 }
 
@@ -174,6 +174,6 @@ proptest! {
         client.finish();
         client.read_up_to(usize::MAX);
         prop_assert_eq!(replies(&client), expected);
-        prop_assert_ne!(client.pipe.ending, Ending::Open);
+        prop_assert_ne!(client.pipe.close_state, CloseState::Open);
     }
 }

@@ -3,7 +3,7 @@
 use super::*;
 
 fn status_of(method_and_target: &str, fields: &str) -> u16 {
-    let client = converse(&(request(method_and_target, fields, "") + PLAINTEXT));
+    let client = exchange(&(request(method_and_target, fields, "") + PLAINTEXT));
     assert_open(&client);
     assert!(text(&client).ends_with("Hello, World!"));
     text(&client)["HTTP/1.1 ".len()..][..3].parse().unwrap()
@@ -15,7 +15,7 @@ fn every_valid_host_is_served() {
         "a A.Example.:8080 a: 192.0.2.1:80 [::1] [2001:db8::192.0.2.1]:80 [v1.a:b] a_b %41b";
     for host in hosts.split(' ').chain(["", "\ta:1\t "]) {
         for line in [format!("Host: {host}"), format!("hOST:{host}")] {
-            let client = converse(&format!("GET /plaintext HTTP/1.1\r\n{line}\r\n\r\n"));
+            let client = exchange(&format!("GET /plaintext HTTP/1.1\r\n{line}\r\n\r\n"));
             assert_eq!(statuses(&client), [200], "{line}");
         }
     }
@@ -23,7 +23,7 @@ fn every_valid_host_is_served() {
 
 #[test]
 fn a_later_minor_version_is_http_1_1() {
-    let client = converse("GET /json HTTP/1.2\r\nHost: a\r\n\r\nGET /json HTTP/1.9\r\n\r\n");
+    let client = exchange("GET /json HTTP/1.2\r\nHost: a\r\n\r\nGET /json HTTP/1.9\r\n\r\n");
     assert_eq!(statuses(&client), [200, 400]);
 }
 
@@ -51,7 +51,7 @@ fn options_and_405_list_the_methods() {
         ("OPTIONS *", 200),
         ("PUT /json", 405),
     ] {
-        let client = converse(&format!("{line} HTTP/1.0\r\n\r\n"));
+        let client = exchange(&format!("{line} HTTP/1.0\r\n\r\n"));
         assert_eq!(statuses(&client), [status]);
         assert!(text(&client).contains("\r\nAllow: GET, HEAD, OPTIONS\r\n"));
     }
@@ -59,7 +59,7 @@ fn options_and_405_list_the_methods() {
 
 #[test]
 fn spellings_of_one_path_get_one_reply() {
-    let reply = |target| text(&converse(&request(&format!("GET {target}"), "", "")));
+    let reply = |target| text(&exchange(&request(&format!("GET {target}"), "", "")));
     for (normal, others) in [
         (
             "/plaintext",
@@ -109,7 +109,7 @@ fn conditions_are_evaluated_in_order_where_the_reply_would_succeed() {
 fn not_modified_has_a_date_but_no_body_or_length() {
     let fields = "If-None-Match: *\r\nContent-Length: 2\r\n";
     assert_eq!(
-        text(&converse(&request("GET /echo", fields, "hi"))),
+        text(&exchange(&request("GET /echo", fields, "hi"))),
         "HTTP/1.1 304 Not Modified\r\nServer: Shunt\r\nDate: Thu, 01 Jan 1970 00:00:00 GMT\r\n\r\n"
     );
 }
@@ -124,11 +124,11 @@ fn the_order_of_a_browsers_fields_does_not_matter() {
         "Sec-CH-UA: \"Chromium\";v=\"128\"\n",
         "X-Host: a b\r\n",
     ];
-    let expected = text(&converse(&request("GET /json", "", "")));
+    let expected = text(&exchange(&request("GET /json", "", "")));
     for _ in 0..fields.len() {
         fields.rotate_left(1);
         let input = format!("GET /json HTTP/1.1\r\n{}\r\n", fields.concat());
-        assert_eq!(text(&converse(&input)), expected);
+        assert_eq!(text(&exchange(&input)), expected);
     }
 }
 
@@ -138,10 +138,10 @@ fn pipelined_requests_for_different_routes_get_their_own_replies() {
     let (mut input, mut expected) = (String::new(), String::new());
     for (target, count) in targets.into_iter().zip([33, 2, 3, 2, 1]) {
         let one = request(&format!("GET {target}"), "", "");
-        expected += &text(&converse(&one)).repeat(count);
+        expected += &text(&exchange(&one)).repeat(count);
         input += &one.repeat(count);
     }
-    let client = converse(&input);
+    let client = exchange(&input);
     assert_eq!(text(&client), expected);
     assert_eq!(client.responder.counters().unrouted, 3);
 }
