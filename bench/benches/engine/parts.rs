@@ -5,7 +5,7 @@ use std::hint::black_box;
 
 use criterion::{BenchmarkId, Criterion, Throughput};
 use shunt_tcp::{State, cookie};
-use shunt_wire::checksum::{self, Kernel};
+use shunt_wire::checksum::{self, Implementation};
 use shunt_wire::{
     Checksums, Envelope, Flags, FlowKey, Header, Hop, Seq, Timestamps, parse, write_segment,
 };
@@ -52,9 +52,9 @@ pub fn checksums(criterion: &mut Criterion) {
         group.bench_function(BenchmarkId::new("scalar", len), |bencher| {
             bencher.iter(|| scalar_checksum(black_box(&bytes)));
         });
-        for kernel in Kernel::available() {
-            group.bench_function(BenchmarkId::new(kernel.name(), len), |bencher| {
-                bencher.iter(|| checksum::fold(kernel.sum(black_box(&bytes))));
+        for implementation in Implementation::available() {
+            group.bench_function(BenchmarkId::new(implementation.name(), len), |bencher| {
+                bencher.iter(|| checksum::fold(implementation.sum(black_box(&bytes))));
             });
         }
         group.bench_function(BenchmarkId::new("while_copying", len), |bencher| {

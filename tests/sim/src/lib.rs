@@ -10,8 +10,8 @@ pub mod fuzz;
 pub mod script;
 pub mod simulation;
 
+mod egress;
 mod frames;
-mod outbox;
 mod pcap;
 mod stream;
 

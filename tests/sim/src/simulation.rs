@@ -6,22 +6,22 @@
 pub mod bulk;
 
 mod endpoint;
+mod event_loop;
 mod host;
 mod link;
+mod liveness;
 mod scenario;
-mod watch;
-mod world;
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use crate::Capture;
+use event_loop::Simulation;
 use scenario::Scenario;
-use world::World;
 
 /// How often each thing happened: the engines' counters, and what the network did.
-pub type Tally = BTreeMap<&'static str, u64>;
+pub type Counts = BTreeMap<&'static str, u64>;
 
 /// A run that went wrong.
 #[derive(Debug)]
@@ -44,16 +44,16 @@ impl fmt::Display for Failure {
     }
 }
 
-/// Runs one seed, and adds what happened to `tally`. Frames are captured as they are sent.
-pub fn run(seed: u64, tally: &mut Tally, capture: Option<&mut Capture>) -> Result<(), Failure> {
+/// Runs one seed, and adds what happened to `counts`. Frames are captured as they are sent.
+pub fn run(seed: u64, counts: &mut Counts, capture: Option<&mut Capture>) -> Result<(), Failure> {
     let scenario = Scenario::new(seed);
-    let mut world = World::new(&scenario, capture);
-    let outcome = catch_unwind(AssertUnwindSafe(|| world.run()));
-    world.add_to(tally);
+    let mut simulation = Simulation::new(&scenario, capture);
+    let outcome = catch_unwind(AssertUnwindSafe(|| simulation.run()));
+    simulation.add_to(counts);
     let outcome = outcome.unwrap_or_else(|_| Err("a panic".into()));
     outcome.map_err(|fault| Failure {
         seed,
-        at: world.now,
+        at: simulation.now,
         fault,
     })
 }
@@ -72,11 +72,11 @@ mod tests {
         let mut faults = String::new();
         for seed in 0..200 {
             let mut scenario = Scenario::new(seed);
-            scenario.hosts[seed as usize % 2].oversleep = 30_000;
-            faults.extend(World::new(&scenario, None).run().err());
+            scenario.hosts[seed as usize % 2].timer_delay = 30_000;
+            faults.extend(Simulation::new(&scenario, None).run().err());
         }
-        for duty in ["RepeatSyn", "SendData", "RetransmitOrProbe", "Acknowledge"] {
-            assert!(faults.contains(duty), "{duty}");
+        for action in ["RepeatSyn", "SendData", "RetransmitOrProbe", "Acknowledge"] {
+            assert!(faults.contains(action), "{action}");
         }
     }
 }

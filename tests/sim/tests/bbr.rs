@@ -105,9 +105,9 @@ fn a_shallow_buffer_ends_startup_and_bounds_the_flight() {
 fn marks_keep_it_from_filling_the_queue() {
     let [plain, marked] = [false, true].map(|ecn| {
         let mut transfers = Transfers::start(Bottleneck { ecn, ..PATH }, &[Bbr]);
-        let stretch = transfers.run_for(20 * SECOND);
-        assert!(stretch.megabits[0] > 0.85 * FULL, "{stretch:?}");
-        stretch.queueing_delay
+        let interval = transfers.run_for(20 * SECOND);
+        assert!(interval.megabits[0] > 0.85 * FULL, "{interval:?}");
+        interval.queueing_delay
     });
     assert!(marked < plain * 3 / 4, "{marked:?} and {plain:?}");
 }
@@ -142,9 +142,12 @@ fn pauses_neither_lower_its_estimate_nor_send_it_back_to_startup() {
         transfers.run_for(pause);
         assert_eq!(transfers.status(0).model.is_none(), pause > SECOND);
         transfers.set_sending(true);
-        let stretch = transfers.run_for(SECOND / 4);
-        assert!(stretch.megabits[0] > 0.8 * FULL, "{stretch:?}");
-        assert!(stretch.queueing_delay < PATH.round_trip / 2, "{stretch:?}");
+        let interval = transfers.run_for(SECOND / 4);
+        assert!(interval.megabits[0] > 0.8 * FULL, "{interval:?}");
+        assert!(
+            interval.queueing_delay < PATH.round_trip / 2,
+            "{interval:?}"
+        );
         assert_ne!(model(&transfers).state, "Startup");
     }
 }

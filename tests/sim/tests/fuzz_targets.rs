@@ -1,7 +1,7 @@
 //! The fuzz targets on seeded input.
 
 use fastrand::Rng;
-use shunt_sim::simulation::{self, Tally};
+use shunt_sim::simulation::{self, Counts};
 use shunt_sim::{Capture, fuzz};
 
 const REQUEST_PIECES: &[&str] = &[
@@ -44,7 +44,7 @@ fn mutate(rng: &mut Rng, mut bytes: Vec<u8>, reach: usize) -> Vec<u8> {
 fn the_frame_parser_takes_damaged_frames() {
     let mut capture = Capture::default();
     for seed in 0..40 {
-        simulation::run(seed, &mut Tally::new(), Some(&mut capture)).unwrap();
+        simulation::run(seed, &mut Counts::new(), Some(&mut capture)).unwrap();
     }
     let frames: Vec<_> = capture.frames().filter(|frame| frame.len() < 200).collect();
     check(fuzz::frame, 50_000, |rng| {

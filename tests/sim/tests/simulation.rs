@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use shunt_sim::Capture;
-use shunt_sim::simulation::{self, Tally};
+use shunt_sim::simulation::{self, Counts};
 
 /// If one of these never happens, the seeds have stopped testing it.
 const MUST_HAPPEN: &str = "network_loss network_burst_loss network_reordering network_duplication \
@@ -14,15 +14,15 @@ const MUST_HAPPEN: &str = "network_loss network_burst_loss network_reordering ne
 
 #[test]
 fn two_thousand_seeds_deliver_every_byte_and_leak_nothing() {
-    let mut tally = Tally::new();
-    let failures = (0..2000).filter_map(|seed| simulation::run(seed, &mut tally, None).err());
+    let mut counts = Counts::new();
+    let failures = (0..2000).filter_map(|seed| simulation::run(seed, &mut counts, None).err());
     let failures: Vec<_> = failures
         .take(10)
         .map(|failure| failure.to_string())
         .collect();
     assert!(failures.is_empty(), "{}", failures.join("\n"));
     for name in MUST_HAPPEN.split_whitespace() {
-        assert!(tally.get(name) > Some(&0), "no {name} in {tally:?}");
+        assert!(counts.get(name) > Some(&0), "no {name} in {counts:?}");
     }
 }
 
@@ -30,8 +30,8 @@ fn two_thousand_seeds_deliver_every_byte_and_leak_nothing() {
 fn a_seed_replays_frame_for_frame() {
     let frames = |seed| {
         let mut capture = Capture::default();
-        simulation::run(seed, &mut Tally::new(), Some(&mut capture)).unwrap();
-        capture.as_bytes().to_vec()
+        simulation::run(seed, &mut Counts::new(), Some(&mut capture)).unwrap();
+        capture
     };
     for seed in 0..20 {
         assert!(frames(seed) == frames(seed));

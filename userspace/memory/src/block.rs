@@ -16,9 +16,9 @@ const LAYOUT: Layout = match Layout::from_size_align(HUGE_PAGE, HUGE_PAGE) {
 
 /// Stands in the place of the first value.
 struct Header {
-    /// The [`Block`] and each [`Packed`] value.
-    holders: AtomicUsize,
-    label: usize,
+    /// The [`Block`] and each [`ArenaBox`] value.
+    references: AtomicUsize,
+    block_id: usize,
 }
 
 /// Hands out the places of one page, in order.
@@ -29,12 +29,12 @@ pub(crate) struct Block<T> {
 }
 
 /// Like a `Box`, for a value in a block.
-pub struct Packed<T>(NonNull<T>, PhantomData<T>);
+pub struct ArenaBox<T>(NonNull<T>, PhantomData<T>);
 
 // SAFETY: a block holds no values itself, and what it shares with them is atomic or constant.
 unsafe impl<T: Send> Send for Block<T> {}
 // SAFETY: as a `Box`, it is the value's only owner. What it shares is atomic or constant.
-unsafe impl<T: Send> Send for Packed<T> {}
+unsafe impl<T: Send> Send for ArenaBox<T> {}
 
 impl<T> Block<T> {
     pub(crate) const CAPACITY: usize = {
@@ -43,16 +43,21 @@ impl<T> Block<T> {
     };
 
     /// A huge page is resident as a whole from its first use.
-    pub(crate) fn new(label: usize, is_huge: bool) -> Self {
+    pub(crate) fn new(block_id: usize, is_huge: bool) -> Self {
         // SAFETY: the layout's size is not zero.
         let start = NonNull::new(unsafe { alloc::alloc(LAYOUT) });
         let start = start.unwrap_or_else(|| alloc::handle_alloc_error(LAYOUT));
         if is_huge {
             advise_huge_pages(start.as_ptr(), HUGE_PAGE);
         }
-        let (header, holders) = (start.cast(), AtomicUsize::new(1));
+        let (header, references) = (start.cast(), AtomicUsize::new(1));
         // SAFETY: the memory is new, and larger and more aligned than a header.
-        unsafe { header.write(Header { holders, label }) };
+        unsafe {
+            header.write(Header {
+                references,
+                block_id,
+            })
+        };
         Self {
             header,
             used: 0,
@@ -61,7 +66,7 @@ impl<T> Block<T> {
     }
 
     /// A value from `make` in the next place, unless all are used.
-    pub(crate) fn pack(&mut self, make: impl FnOnce() -> T) -> Option<Packed<T>> {
+    pub(crate) fn allocate(&mut self, make: impl FnOnce() -> T) -> Option<ArenaBox<T>> {
         if self.used == Self::CAPACITY {
             return None;
         }
@@ -72,34 +77,37 @@ impl<T> Block<T> {
         unsafe {
             let place = self.header.cast::<T>().add(self.used);
             place.write(value);
-            self.header.as_ref().holders.fetch_add(1, Ordering::Relaxed);
-            Some(Packed(place, PhantomData))
+            self.header
+                .as_ref()
+                .references
+                .fetch_add(1, Ordering::Relaxed);
+            Some(ArenaBox(place, PhantomData))
         }
     }
 }
 
 impl<T> Drop for Block<T> {
     fn drop(&mut self) {
-        // SAFETY: a block is a holder, and this is its end.
-        unsafe { let_go(self.header.as_ptr()) }
+        // SAFETY: a block has one reference, which ends here.
+        unsafe { release(self.header.as_ptr()) }
     }
 }
 
-impl<T> Packed<T> {
+impl<T> ArenaBox<T> {
     fn header(&self) -> *mut Header {
         let page = |address| address & !(HUGE_PAGE - 1);
         self.0.as_ptr().map_addr(page).cast()
     }
 
-    /// What its block was labelled with.
+    /// The id of its block.
     #[inline]
-    pub(crate) fn label(&self) -> usize {
-        // SAFETY: `self` keeps the page alive, and the label never changes.
-        unsafe { (*self.header()).label }
+    pub(crate) fn block_id(&self) -> usize {
+        // SAFETY: `self` keeps the page alive, and the id never changes.
+        unsafe { (*self.header()).block_id }
     }
 }
 
-impl<T> Deref for Packed<T> {
+impl<T> Deref for ArenaBox<T> {
     type Target = T;
 
     #[inline(always)]
@@ -109,7 +117,7 @@ impl<T> Deref for Packed<T> {
     }
 }
 
-impl<T> DerefMut for Packed<T> {
+impl<T> DerefMut for ArenaBox<T> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: as in `deref`, and `&mut self` excludes any other view.
@@ -117,23 +125,23 @@ impl<T> DerefMut for Packed<T> {
     }
 }
 
-impl<T> Drop for Packed<T> {
+impl<T> Drop for ArenaBox<T> {
     fn drop(&mut self) {
-        // SAFETY: the value is dropped once, and its hold on the page ends only after that.
+        // SAFETY: the value is dropped once, and its reference to the page ends only after that.
         unsafe {
             self.0.drop_in_place();
-            let_go(self.header());
+            release(self.header());
         }
     }
 }
 
 /// # Safety
-/// The caller is one of the page's holders, and does not touch the page again.
-unsafe fn let_go(header: *mut Header) {
-    // SAFETY: the caller's hold keeps the page alive until it is given up here. The ordering puts
-    // every other holder's use before the last one frees it.
+/// The caller has one of the page's references, and does not touch the page again.
+unsafe fn release(header: *mut Header) {
+    // SAFETY: the caller's reference keeps the page alive until it is given up here. The ordering puts
+    // every other owner's use before the last one frees it.
     unsafe {
-        if (*header).holders.fetch_sub(1, Ordering::AcqRel) == 1 {
+        if (*header).references.fetch_sub(1, Ordering::AcqRel) == 1 {
             // The allocator may keep what it gets back, which would stay resident.
             libc::madvise(header.cast(), HUGE_PAGE, libc::MADV_DONTNEED);
             alloc::dealloc(header.cast(), LAYOUT);

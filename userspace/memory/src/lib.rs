@@ -6,5 +6,5 @@ mod block;
 mod hints;
 
 pub use arena::Arena;
-pub use block::Packed;
+pub use block::ArenaBox;
 pub use hints::{prefer_huge_pages, prefetch, prefetch_part};

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use shunt_memory::Arena;
 use shunt_wire::{Flags, Segment};
 
-use crate::fast_open::Tickets;
+use crate::fast_open::FastOpenCache;
 use crate::flight::Flight;
-use crate::inbox::Inbox;
 use crate::listeners::Listeners;
+use crate::receive_queue::ReceiveQueue;
 use crate::replies::{Replies, Reply};
-use crate::store::{BufferPool, Spares};
+use crate::store::{BufferPool, FreeList};
 use crate::{Config, Counter, Counters, Egress, Instant, LinkProperties, SocketOptions};
 
 pub(crate) struct Context {
@@ -22,10 +22,10 @@ pub(crate) struct Context {
     pub counters: Counters,
     pub buffers: BufferPool,
     pub flights: Arena<Flight>,
-    pub inboxes: Spares<Inbox>,
+    pub receive_queues: FreeList<ReceiveQueue>,
     pub listeners: Listeners,
     pub replies: Replies,
-    pub tickets: Tickets,
+    pub fast_open_cache: FastOpenCache,
     recent_options: Arc<SocketOptions>,
 }
 
@@ -38,10 +38,10 @@ impl Context {
             counters: Counters::default(),
             buffers: BufferPool::new(config.buffer_budget),
             flights: Arena::default(),
-            inboxes: Spares::default(),
+            receive_queues: FreeList::default(),
             listeners: Listeners::default(),
             replies: Replies::default(),
-            tickets: Tickets::default(),
+            fast_open_cache: FastOpenCache::default(),
             recent_options: Arc::default(),
             config,
         }

@@ -1,6 +1,6 @@
 //! One worker's TCP: its connections, and the calls that drive them.
 
-mod cookie_jar;
+mod cookie_state;
 mod dispatch;
 mod entries;
 mod inspect;
@@ -16,11 +16,11 @@ use std::time::Duration;
 
 use shunt_wire::{FlowKey, Hop, Seq};
 
-use self::cookie_jar::CookieJar;
-use self::entries::{HalfOpen, Ready, TimeWait, Timed};
+use self::cookie_state::CookieState;
+use self::entries::{HalfOpen, ReadyQueue, TimeWait, TimedSlab};
 use crate::context::Context;
 use crate::cookie;
-use crate::negotiation::Terms;
+use crate::negotiation::Negotiated;
 use crate::store::{Entry, FlowTable};
 use crate::tcb::Tcb;
 use crate::{
@@ -34,17 +34,17 @@ const MIN_MTU: u16 = 160;
 pub struct Engine {
     cx: Context,
     table: FlowTable,
-    connections: Timed<Tcb>,
-    half_open: Timed<HalfOpen>,
-    time_wait: Timed<TimeWait>,
+    connections: TimedSlab<Tcb>,
+    half_open: TimedSlab<HalfOpen>,
+    time_wait: TimedSlab<TimeWait>,
 
-    ready: Ready,
+    ready: ReadyQueue,
     directory: Option<Box<dyn Directory>>,
     secrets: Secrets,
-    cookies: CookieJar,
+    cookies: CookieState,
     /// The keys of timestamp offsets, for passive opens and for active ones.
     timestamp_key: [u64; 2],
-    dialing_key: [u64; 2],
+    connect_timestamp_key: [u64; 2],
     /// Unix time less engine time, in wrapping microseconds.
     wall_clock_offset: u64,
     quiet_until: Instant,
@@ -57,14 +57,14 @@ impl Engine {
     pub fn new(config: Config, secrets: Secrets, now: Instant) -> Self {
         Self {
             table: FlowTable::new(&secrets.table),
-            connections: Timed::new(config.max_connections, now),
-            half_open: Timed::new(config.max_half_open, now),
-            time_wait: Timed::new(config.max_time_wait, now),
-            ready: Ready::default(),
+            connections: TimedSlab::new(config.max_connections, now),
+            half_open: TimedSlab::new(config.max_half_open, now),
+            time_wait: TimedSlab::new(config.max_time_wait, now),
+            ready: ReadyQueue::default(),
             directory: None,
             timestamp_key: cookie::timestamp_key(&secrets.cookie),
-            dialing_key: cookie::timestamp_key(&secrets.cookie),
-            cookies: CookieJar::new(&secrets.cookie),
+            connect_timestamp_key: cookie::timestamp_key(&secrets.cookie),
+            cookies: CookieState::new(&secrets.cookie),
             secrets,
             wall_clock_offset: 0,
             quiet_until: now + config.quiet_time,
@@ -88,7 +88,7 @@ impl Engine {
     /// Keys the timestamps of active opens. With a secret that outlasts this engine they go on
     /// rising in the next, whose SYNs then get past a server's TIME-WAIT (RFC 6191).
     pub fn set_dialing_key(&mut self, secret: &[u8; 16]) {
-        self.dialing_key = cookie::timestamp_key(secret);
+        self.connect_timestamp_key = cookie::timestamp_key(secret);
     }
 
     pub fn set_link(&mut self, link: LinkProperties) {
@@ -171,12 +171,12 @@ impl Engine {
             return Err(OpenError::AddressInUse);
         }
         let iss = iss.unwrap_or_else(|| self.initial_sequence(&flow));
-        let terms = Terms::proposed(&flow, options, &self.cx.config);
+        let negotiated = Negotiated::proposed(&flow, options, &self.cx.config);
         let options = self.cx.share(options);
-        let index = self.add_connection(flow, iss, terms, options);
+        let index = self.add_connection(flow, iss, negotiated, options);
         self.table.insert(hash, Entry::Connection(index));
         self.cx.counters.count(Counter::ActiveOpens);
-        let offset = self.timestamp_offset(self.dialing_key, &flow);
+        let offset = self.timestamp_offset(self.connect_timestamp_key, &flow);
         let tcb = &mut self.connections.slab[index];
         tcb.open(offset, self.vlan, &mut self.cx);
         Ok(tcb.id)
@@ -269,7 +269,7 @@ impl Engine {
         &mut self,
         flow: FlowKey,
         iss: Seq,
-        terms: Terms,
+        negotiated: Negotiated,
         options: Arc<SocketOptions>,
     ) -> u32 {
         let index = self.connections.slab.insert(|index, last| {
@@ -278,7 +278,7 @@ impl Engine {
                 ConnId { index, generation },
                 flow,
                 iss,
-                terms,
+                negotiated,
                 options,
                 &self.cx,
             )

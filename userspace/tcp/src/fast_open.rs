@@ -9,7 +9,7 @@ use crate::{ConnId, Instant};
 
 /// Of each of a client's two caches.
 const CAPACITY: usize = 1024;
-/// It doubles with each setback in a row, up to about an hour.
+/// It doubles with each failure in a row, up to about an hour.
 const FIRST_PAUSE: Micros = 120 * SECOND;
 const MAX_DOUBLINGS: u8 = 5;
 /// As long as a SYN-ACK is retried.
@@ -21,7 +21,7 @@ pub(crate) fn cookie_of(offer: &SynOptions) -> Option<&FastOpenCookie> {
     cookie.filter(|cookie| cookie.len().is_multiple_of(2))
 }
 
-pub(crate) struct Ticket {
+pub(crate) struct CachedCookie {
     pub cookie: FastOpenCookie,
     pub peer_mss: u16,
 }
@@ -31,11 +31,11 @@ struct Pause {
     until: Instant,
     doublings: u8,
     /// A handshake has succeeded since, which says nothing of what follows one.
-    is_handshake_mended: bool,
+    has_handshake_succeeded: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Setback {
+pub(crate) enum FastOpenFailure {
     InHandshake,
     AfterHandshake,
 }
@@ -45,8 +45,8 @@ type Addresses = [[u8; 16]; 2];
 
 /// A client's cookies (§4.1.3), and the servers with which it should not try for now (§4.1.3.1).
 #[derive(Default)]
-pub(crate) struct Tickets {
-    cookies: BTreeMap<Addresses, Ticket>,
+pub(crate) struct FastOpenCache {
+    cookies: BTreeMap<Addresses, CachedCookie>,
     pauses: BTreeMap<(Addresses, u16), Pause>,
 }
 
@@ -64,18 +64,18 @@ fn make_room<K: Ord, V>(cache: &mut BTreeMap<K, V>, key: &K) {
     }
 }
 
-impl Tickets {
-    pub fn get(&self, flow: &FlowKey) -> Option<&Ticket> {
+impl FastOpenCache {
+    pub fn get(&self, flow: &FlowKey) -> Option<&CachedCookie> {
         self.cookies.get(&addresses(flow))
     }
 
     /// Takes the MSS of a SYN-ACK, and its cookie if it has one (§4.2.2).
     pub fn update(&mut self, flow: &FlowKey, cookie: Option<&FastOpenCookie>, peer_mss: u16) {
-        let known = self.get(flow).map(|ticket| &ticket.cookie);
+        let known = self.get(flow).map(|cached| &cached.cookie);
         if let Some(cookie) = cookie.or(known).cloned() {
             make_room(&mut self.cookies, &addresses(flow));
             self.cookies
-                .insert(addresses(flow), Ticket { cookie, peer_mss });
+                .insert(addresses(flow), CachedCookie { cookie, peer_mss });
         }
     }
 
@@ -85,10 +85,12 @@ impl Tickets {
     }
 
     /// Connections that fail together count once.
-    pub fn on_setback(&mut self, flow: &FlowKey, setback: Setback, now: Instant) {
+    pub fn on_failure(&mut self, flow: &FlowKey, failure: FastOpenFailure, now: Instant) {
         make_room(&mut self.pauses, &service(flow));
         let pause = self.pauses.entry(service(flow)).or_default();
-        if std::mem::take(&mut pause.is_handshake_mended) && setback == Setback::InHandshake {
+        if std::mem::take(&mut pause.has_handshake_succeeded)
+            && failure == FastOpenFailure::InHandshake
+        {
             pause.doublings = 0;
         }
         if now >= pause.until {
@@ -99,7 +101,7 @@ impl Tickets {
 
     pub fn on_success(&mut self, flow: &FlowKey) {
         if let Some(pause) = self.pauses.get_mut(&service(flow)) {
-            (pause.until, pause.is_handshake_mended) = (Instant::ZERO, true);
+            (pause.until, pause.has_handshake_succeeded) = (Instant::ZERO, true);
         }
     }
 }

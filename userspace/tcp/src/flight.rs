@@ -12,7 +12,7 @@ use crate::{Config, Instant};
 
 /// What a flight's timer is for.
 #[derive(Clone, Copy, PartialEq, Eq, Default, Debug)]
-pub(crate) enum Alarm {
+pub(crate) enum SendTimer {
     /// To be chosen after the next transmission.
     #[default]
     Unset,
@@ -49,7 +49,7 @@ pub(crate) struct Opening {
     pub first_sent_at: Instant,
     pub is_repeated: bool,
     /// The SYN has been repeated early since the last timeout.
-    pub was_hurried: bool,
+    pub was_repeated_early: bool,
     pub fast_open: FastOpen,
     /// From a router that could not carry our SYN.
     pub reported_mtu: Option<u16>,
@@ -66,11 +66,11 @@ pub(crate) struct Flight {
     /// SND.NXT when a segment was last offloaded, unless an ordinary frame is known to have followed.
     pub offloaded_end: Option<Seq>,
     pub recovery: Recovery,
-    pub alarm_at: Instant,
+    pub timer_at: Instant,
     pub probe_at: Instant,
     /// When the wait for an acknowledgment began.
     pub waiting_since: Instant,
-    pub alarm: Alarm,
+    pub timer: SendTimer,
     /// Timeouts since the last progress.
     pub timeouts: u8,
     pub forced: Option<Forced>,
@@ -85,11 +85,11 @@ impl Default for Flight {
     fn default() -> Self {
         Self {
             queue: SendQueue::default(),
-            alarm_at: Instant::NEVER,
+            timer_at: Instant::NEVER,
             probe_at: Instant::NEVER,
             paced_until: Instant::NEVER,
             waiting_since: Instant::ZERO,
-            alarm: Alarm::Unset,
+            timer: SendTimer::Unset,
             opening: Opening::default(),
             timeouts: 0,
             forced: None,
@@ -119,13 +119,13 @@ impl Flight {
     }
 
     #[inline]
-    pub fn set_alarm(&mut self, alarm: Alarm, at: Instant) {
-        (self.alarm, self.alarm_at, self.probe_at) = (alarm, at, Instant::NEVER);
+    pub fn set_timer(&mut self, timer: SendTimer, at: Instant) {
+        (self.timer, self.timer_at, self.probe_at) = (timer, at, Instant::NEVER);
     }
 
     #[inline]
     pub fn on_progress(&mut self, now: Instant) {
-        self.set_alarm(Alarm::Unset, Instant::NEVER);
+        self.set_timer(SendTimer::Unset, Instant::NEVER);
         self.waiting_since = now;
         self.timeouts = 0;
         self.forced = None;
@@ -140,10 +140,10 @@ impl Flight {
             paced_until,
             offloaded_end,
             recovery,
-            alarm_at,
+            timer_at,
             probe_at,
             waiting_since,
-            alarm,
+            timer,
             timeouts,
             forced,
             short_end,
@@ -152,8 +152,8 @@ impl Flight {
         } = self;
         (*opening, *pacer) = Default::default();
         *recovery = Recovery::default();
-        [*paced_until, *alarm_at, *probe_at] = [Instant::NEVER; 3];
-        (*waiting_since, *alarm, *timeouts) = Default::default();
+        [*paced_until, *timer_at, *probe_at] = [Instant::NEVER; 3];
+        (*waiting_since, *timer, *timeouts) = Default::default();
         (*forced, *short_end, *urgent_end, *offloaded_end) = Default::default();
         queue.clear(buffers);
     }

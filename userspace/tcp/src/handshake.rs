@@ -3,7 +3,7 @@
 use shunt_wire::{Flags, FlowKey, Header, Hop, Segment, Seq, SynOptions, Timestamps};
 
 use crate::context::Context;
-use crate::negotiation::Terms;
+use crate::negotiation::Negotiated;
 use crate::replies::Reply;
 use crate::time::{MILLISECOND, Micros};
 use crate::{Instant, ListenerId};
@@ -31,8 +31,8 @@ impl TimestampClock {
     }
 
     #[inline]
-    pub fn stamp(&self, terms: &Terms, cx: &Context) -> Option<Timestamps> {
-        terms.timestamps.then_some(self.read(cx))
+    pub fn stamp(&self, negotiated: &Negotiated, cx: &Context) -> Option<Timestamps> {
+        negotiated.timestamps.then_some(self.read(cx))
     }
 
     #[inline]
@@ -51,7 +51,7 @@ pub(crate) struct Handshake {
     pub hop: Hop,
     pub iss: Seq,
     pub irs: Seq,
-    pub terms: Terms,
+    pub negotiated: Negotiated,
     pub clock: TimestampClock,
     pub listener: ListenerId,
     /// The window of our SYN-ACK.
@@ -64,10 +64,10 @@ impl Handshake {
         let header = Header {
             seq: self.iss,
             ack: self.irs + 1,
-            flags: self.terms.syn_flags(true),
+            flags: self.negotiated.syn_flags(true),
             window: self.window,
             urgent: 0,
-            timestamps: self.clock.stamp(&self.terms, cx),
+            timestamps: self.clock.stamp(&self.negotiated, cx),
         };
         let mut reply = Reply::new(self.flow, self.hop, header);
         reply.offer = Some(offer);
@@ -79,9 +79,9 @@ impl Handshake {
             seq: self.iss + 1,
             ack: self.irs + 1,
             flags: Flags::ACK,
-            window: self.window >> self.terms.receive_scale,
+            window: self.window >> self.negotiated.receive_scale,
             urgent: 0,
-            timestamps: self.clock.stamp(&self.terms, cx),
+            timestamps: self.clock.stamp(&self.negotiated, cx),
         };
         Reply::new(self.flow, self.hop, header)
     }
@@ -89,13 +89,13 @@ impl Handshake {
 
 /// What the wait for the ACK of our SYN says about the path.
 #[derive(Clone, Copy)]
-pub(crate) struct FirstTrip {
+pub(crate) struct HandshakeRtt {
     pub rtt: Option<Micros>,
     /// Timeouts that the ACK does not show to have been needless.
     pub losses: u8,
 }
 
-impl FirstTrip {
+impl HandshakeRtt {
     /// Once the SYN has been repeated, only an echo can time it (RFC 6298 §3).
     #[inline]
     pub fn measure(

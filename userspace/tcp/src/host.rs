@@ -23,7 +23,7 @@ pub enum Route {
 
 impl Route {
     /// How long a first segment waits for an answer, before it goes to the peer's frame's source.
-    pub(crate) const PATIENCE: Micros = 200 * MILLISECOND;
+    pub(crate) const LOOKUP_TIMEOUT: Micros = 200 * MILLISECOND;
 
     /// By way of `next_hop`, at the link's MTU.
     pub const fn via(next_hop: [u8; 6]) -> Self {

@@ -51,7 +51,7 @@ pub(crate) fn our_window_scale(options: &SocketOptions, config: &Config) -> u8 {
 
 /// The options in force on a connection.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Terms {
+pub(crate) struct Negotiated {
     pub peer_mss: u16,
     pub scaling: bool,
     pub send_scale: u8,
@@ -61,7 +61,7 @@ pub(crate) struct Terms {
     pub ecn: bool,
 }
 
-impl Terms {
+impl Negotiated {
     /// What an active open proposes.
     pub fn proposed(flow: &FlowKey, options: &SocketOptions, config: &Config) -> Self {
         Self {

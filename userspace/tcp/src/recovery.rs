@@ -31,7 +31,7 @@ pub(crate) struct Retained {
     control: RetainedControl,
     reordering: Reordering,
     owes_cwr: bool,
-    has_unjudged_probe: bool,
+    is_probe_outcome_pending: bool,
 }
 
 /// The fields that every ACK touches come last, next to the rest of the flight's.
@@ -54,9 +54,9 @@ pub(crate) struct Recovery {
     /// The most that was in flight during the last round trip, and when that round ends.
     peak_pipe: u32,
     peak_until: Seq,
-    /// False while nothing is amiss and the controller is not sampling, so that an ACK needs only
-    /// the last four fields.
-    troubled: bool,
+    /// Set during loss, reordering or ECN, and while the controller is sampling. Otherwise an ACK
+    /// needs only the last four fields.
+    needs_slow_path: bool,
 }
 
 impl Recovery {
@@ -70,16 +70,16 @@ impl Recovery {
             control,
             reordering,
             owes_cwr,
-            has_unjudged_probe,
+            is_probe_outcome_pending,
         } = retained;
         self.controller = Controller::resume(congestion, control);
         self.rack.reordering = reordering;
         if owes_cwr {
             self.cwr = Cwr::Owed;
         }
-        if has_unjudged_probe {
-            self.disturb(una);
-            self.probe = TailProbe::unjudged(una);
+        if is_probe_outcome_pending {
+            self.enter_slow_path(una);
+            self.probe = TailProbe::outcome_pending(una);
         }
     }
 
@@ -99,7 +99,7 @@ impl Recovery {
             log: _,
             peak_pipe: _,
             peak_until: _,
-            troubled: _,
+            needs_slow_path: _,
             // D-SACKs have had a whole timeout to come.
             undo: _,
         } = self;
@@ -107,7 +107,7 @@ impl Recovery {
             control: controller.retire(path),
             reordering: rack.reordering,
             owes_cwr: *cwr == Cwr::Owed,
-            has_unjudged_probe: probe.is_unjudged(),
+            is_probe_outcome_pending: probe.is_outcome_pending(),
         }
     }
 
@@ -127,13 +127,13 @@ impl Recovery {
     }
 
     pub fn on_cwr_sent(&mut self, seq: Seq, una: Seq) {
-        self.disturb(una);
+        self.enter_slow_path(una);
         self.cwr = Cwr::Sent(seq);
     }
 
     #[inline]
-    pub fn is_troubled(&self) -> bool {
-        self.troubled
+    pub fn needs_slow_path(&self) -> bool {
+        self.needs_slow_path
     }
 
     pub fn phase(&self) -> Phase {
@@ -160,8 +160,8 @@ impl Recovery {
 
     /// Outstanding bytes that have left the network: they arrived, or are lost.
     #[inline]
-    pub fn departed(&self) -> u32 {
-        if !self.troubled {
+    pub fn left_network(&self) -> u32 {
+        if !self.needs_slow_path {
             return 0;
         }
         self.board.sacked.bytes() + self.board.lost.bytes() + self.duplicates.bytes()
@@ -170,12 +170,12 @@ impl Recovery {
     /// RFC 6675's pipe. SACKs and duplicate ACKs shrink it, which gives limited transmit.
     #[inline]
     pub fn pipe(&self, outstanding: u32) -> u32 {
-        outstanding.saturating_sub(self.departed())
+        outstanding.saturating_sub(self.left_network())
     }
 
     #[inline]
     pub fn next_lost(&self) -> Option<SeqRange> {
-        if self.troubled {
+        if self.needs_slow_path {
             self.board.next_lost()
         } else {
             None
@@ -184,7 +184,7 @@ impl Recovery {
 
     #[inline]
     pub fn reorder_deadline(&self) -> Instant {
-        if self.troubled {
+        if self.needs_slow_path {
             self.reorder_at.unwrap_or(Instant::NEVER)
         } else {
             Instant::NEVER
@@ -195,7 +195,8 @@ impl Recovery {
     #[inline]
     pub fn probe_delay(&self, outstanding: u32, path: &Path) -> Option<Micros> {
         let repairing = || matches!(self.phase, Phase::FastRecovery | Phase::Resending);
-        if self.troubled && (repairing() || !self.board.sacked.is_empty() || !self.probe.is_ready())
+        if self.needs_slow_path
+            && (repairing() || !self.board.sacked.is_empty() || !self.probe.is_ready())
         {
             return None;
         }
@@ -210,8 +211,8 @@ impl Recovery {
         if pipe >= self.peak_pipe || outstanding.start >= self.peak_until {
             (self.peak_pipe, self.peak_until) = (pipe, outstanding.end);
         }
-        if self.troubled || self.controller.is_sampling(pipe, path) {
-            self.disturb(outstanding.start);
+        if self.needs_slow_path || self.controller.is_sampling(pipe, path) {
+            self.enter_slow_path(outstanding.start);
             self.controller.algorithm().on_sent(len, pipe, path, now);
         }
     }
@@ -219,13 +220,13 @@ impl Recovery {
     /// The application has nothing more to send.
     #[inline]
     pub fn on_drained(&mut self, outstanding: u32, path: &Path) {
-        if self.troubled && self.board.lost.is_empty() {
+        if self.needs_slow_path && self.board.lost.is_empty() {
             let pipe = self.pipe(outstanding);
             self.controller.algorithm().on_drained(pipe, path);
         }
     }
 
-    /// [`Self::on_sent`] when nothing was in flight and nothing is amiss.
+    /// [`Self::on_sent`] when nothing was in flight, outside the slow path.
     #[inline(always)]
     pub fn on_first_sent(&mut self, range: SeqRange, now: Instant) {
         self.log.begin(range.end, now);
@@ -239,7 +240,7 @@ impl Recovery {
         path: &mut Path,
         now: Instant,
     ) {
-        self.disturb(outstanding.start);
+        self.enter_slow_path(outstanding.start);
         self.board.on_resent(range, now);
         let pipe = self.pipe(outstanding.len());
         self.controller
@@ -252,13 +253,13 @@ impl Recovery {
     }
 
     pub fn on_probe_sent(&mut self, outstanding: SeqRange, was_resent: bool) {
-        self.disturb(outstanding.start);
+        self.enter_slow_path(outstanding.start);
         self.probe.on_sent(outstanding.end, was_resent);
     }
 
-    /// A plain ACK while nothing is amiss.
+    /// An ACK without SACK blocks or ECE, outside the slow path.
     #[inline]
-    pub fn on_calm_ack(
+    pub fn on_fast_path_ack(
         &mut self,
         acked: u32,
         outstanding: SeqRange,
@@ -296,12 +297,12 @@ impl Recovery {
             path.rtt.on_sample(rtt);
         }
         if !Controller::ignores_ack(self.peak_pipe, path) {
-            self.report_calm_ack(acked, rtt, outstanding, path, now);
+            self.report_fast_path_ack(acked, rtt, outstanding, path, now);
         }
     }
 
     #[inline(never)]
-    fn report_calm_ack(
+    fn report_fast_path_ack(
         &mut self,
         delivered: u32,
         rtt: Option<Micros>,
@@ -318,7 +319,7 @@ impl Recovery {
         self.controller.algorithm().on_feedback(&feedback, path);
     }
 
-    /// The state of the flight, with no news.
+    /// The state of the flight, with nothing newly delivered.
     #[inline]
     fn feedback(&self, outstanding: SeqRange, now: Instant) -> Feedback {
         Feedback {
@@ -338,8 +339,8 @@ impl Recovery {
         }
     }
 
-    fn disturb(&mut self, una: Seq) {
-        if !std::mem::replace(&mut self.troubled, true) {
+    fn enter_slow_path(&mut self, una: Seq) {
+        if !std::mem::replace(&mut self.needs_slow_path, true) {
             self.rack.restart(una);
             self.reorder_at = None;
         }

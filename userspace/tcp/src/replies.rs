@@ -99,7 +99,7 @@ pub(crate) struct Replies {
     held: usize,
     held_in: u16,
     held_until: Instant,
-    /// The current second, and the RSTs that strangers got in it.
+    /// The current second, and the RSTs sent in it for segments of no connection.
     resets: (u64, u32),
     go_first: bool,
     /// The count of segments sent when the turn to go first last changed hands.
@@ -148,7 +148,7 @@ impl Replies {
         has_room
     }
 
-    /// Counts a RST to a stranger, unless this second has had its `limit`.
+    /// Counts a RST for a segment of no connection, unless this second has had its `limit`.
     pub fn may_reset(&mut self, limit: u32, now: Instant) -> bool {
         let (second, (counted_in, sent)) = (now.as_micros() / SECOND, self.resets);
         let sent = if second == counted_in { sent } else { 0 };
@@ -156,7 +156,7 @@ impl Replies {
         sent < limit
     }
 
-    /// Sends replies until the egress is dry, or only those that wait for a route are left.
+    /// Sends replies until the TX ring is full, or only those that wait for a route are left.
     pub fn flush(
         &mut self,
         source_mac: [u8; 6],
@@ -171,7 +171,7 @@ impl Replies {
         while let Some(reply) = self.queue.get_mut(self.held) {
             match egress.route(&reply.flow) {
                 Route::Pending if self.held < MAX_HELD && now < reply.held_until => {
-                    reply.held_until = reply.held_until.min(now.after(Route::PATIENCE));
+                    reply.held_until = reply.held_until.min(now.after(Route::LOOKUP_TIMEOUT));
                     self.held_until = self.held_until.min(reply.held_until);
                     self.held += 1;
                     continue;

@@ -76,7 +76,7 @@ pub enum CloseReason {
     Aborted,
 }
 
-/// Trouble that has not ended the connection (RFC 9293 §3.9.1.8). Progress clears it.
+/// An error that has not ended the connection (RFC 9293 §3.9.1.8). Progress clears it.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
 pub enum SoftError {
     Unreachable,

@@ -12,7 +12,7 @@ mod tests;
 mod wheel;
 
 pub(crate) use flow_table::{Entry, FlowTable};
-pub(crate) use pool::{BufferPool, Spares};
+pub(crate) use pool::{BufferPool, FreeList};
 pub(crate) use range_set::RangeSet;
 pub(crate) use receive_buffer::ReceiveBuffer;
 pub(crate) use send_queue::SendQueue;

@@ -15,6 +15,7 @@ mod path_mtu;
 mod predicted;
 mod receiver;
 mod route;
+mod selection;
 mod sender;
 mod timeouts;
 mod user;
@@ -28,20 +29,20 @@ use self::sender::Sender;
 use crate::congestion::Path;
 use crate::context::Context;
 use crate::handshake::TimestampClock;
-use crate::negotiation::{Terms, initial_receive_buffer};
+use crate::negotiation::{Negotiated, initial_receive_buffer};
 use crate::{CloseReason, ConnId, Instant, ListenerId, SocketOptions, SoftError, State};
 
 /// No routing epoch.
 const UNROUTED: u32 = u32::MAX;
 
-/// Four cache lines, which live as long as the connection. A flight and an inbox are borrowed from
+/// Four cache lines, which live as long as the connection. A flight and a receive queue come from
 /// pools while they are in use.
 #[repr(align(64))]
 pub(crate) struct Tcb {
     pub flow: FlowKey,
     pub id: ConnId,
     pub state: State,
-    pub terms: Terms,
+    pub negotiated: Negotiated,
     pub sender: Sender,
     pub receiver: Receiver,
     pub options: Arc<SocketOptions>,
@@ -72,7 +73,7 @@ pub(crate) struct UserState {
     pub wants_writable: bool,
     pub in_backlog: bool,
     pub released: bool,
-    pub told_closed: bool,
+    pub notified_closed: bool,
     /// Set once the state is CLOSED or TIME-WAIT.
     pub close_reason: Option<CloseReason>,
     soft_error: Option<SoftError>,
@@ -105,7 +106,7 @@ impl Tcb {
         id: ConnId,
         flow: FlowKey,
         iss: Seq,
-        terms: Terms,
+        negotiated: Negotiated,
         options: Arc<SocketOptions>,
         cx: &Context,
     ) -> Self {
@@ -113,8 +114,8 @@ impl Tcb {
             flow,
             id,
             state: State::SynSent,
-            terms,
-            sender: Sender::new(iss, Path::new(terms.mss(&flow, cx.link.mtu))),
+            negotiated,
+            sender: Sender::new(iss, Path::new(negotiated.mss(&flow, cx.link.mtu))),
             receiver: Receiver::new(initial_receive_buffer(&options, &cx.config)),
             options,
             listener: None,
@@ -127,7 +128,7 @@ impl Tcb {
                 wants_writable: false,
                 in_backlog: false,
                 released: false,
-                told_closed: false,
+                notified_closed: false,
                 close_reason: None,
                 soft_error: None,
             },

@@ -27,7 +27,7 @@ pub fn sum(bytes: &[u8]) -> u64 {
     if bytes.len() < VECTOR_THRESHOLD {
         portable::sum(bytes)
     } else {
-        Kernel::best().sum(bytes)
+        Implementation::best().sum(bytes)
     }
 }
 
@@ -41,7 +41,7 @@ pub fn copy_and_sum(dst: &mut [u8], src: &[u8]) -> u64 {
     if src.len() < VECTOR_THRESHOLD {
         portable::copy_and_sum(dst, src)
     } else {
-        Kernel::best().copy_and_sum(dst, src)
+        Implementation::best().copy_and_sum(dst, src)
     }
 }
 
@@ -60,24 +60,24 @@ pub fn is_good(sum: u64) -> bool {
     sum.is_multiple_of(0xffff)
 }
 
-/// An implementation of the sum that this CPU can run. Only [`Kernel::available`] makes one,
+/// An implementation of the sum that this CPU can run. Only [`Implementation::available`] makes one,
 /// so holding it proves that its instructions were detected.
 #[derive(Clone, Copy, Debug)]
-pub struct Kernel {
+pub struct Implementation {
     name: &'static str,
     sum: unsafe fn(&[u8]) -> u64,
     copy_and_sum: unsafe fn(&mut [u8], &[u8]) -> u64,
 }
 
-impl Kernel {
+impl Implementation {
     const PORTABLE: Self = Self {
         name: "portable",
         sum: portable::sum_out_of_line,
         copy_and_sum: portable::copy_and_sum_out_of_line,
     };
 
-    /// Every kernel that this CPU can run, fastest first.
-    pub fn available() -> impl Iterator<Item = Kernel> {
+    /// Every implementation that this CPU can run, fastest first.
+    pub fn available() -> impl Iterator<Item = Implementation> {
         [
             #[cfg(target_arch = "x86_64")]
             is_x86_feature_detected!("avx512f").then_some(Self {
@@ -103,10 +103,10 @@ impl Kernel {
         .flatten()
     }
 
-    /// The kernel that [`sum`] and [`copy_and_sum`] use for all but short inputs.
+    /// The implementation that [`sum`] and [`copy_and_sum`] use for all but short inputs.
     #[inline(always)]
-    pub fn best() -> Kernel {
-        static BEST: OnceLock<Kernel> = OnceLock::new();
+    pub fn best() -> Implementation {
+        static BEST: OnceLock<Implementation> = OnceLock::new();
         *BEST.get_or_init(|| Self::available().next().unwrap_or(Self::PORTABLE))
     }
 
@@ -115,14 +115,14 @@ impl Kernel {
         self.name
     }
 
-    /// [`sum`] by this kernel. Kernels agree once their sums are folded.
+    /// [`sum`] by this implementation. Implementations agree once their sums are folded.
     #[inline(always)]
     pub fn sum(self, bytes: &[u8]) -> u64 {
         // SAFETY: the function needs only its instruction set, which was detected.
         unsafe { (self.sum)(bytes) }
     }
 
-    /// [`copy_and_sum`] by this kernel.
+    /// [`copy_and_sum`] by this implementation.
     ///
     /// # Panics
     ///

@@ -21,7 +21,7 @@ fn frame(flow: &FlowKey, hop: Hop, header: &Header, options: &[u8], payload: &[u
     frame
 }
 
-fn plain(addresses: (&str, &str), options: &[u8], payload: &[u8]) -> Vec<u8> {
+fn simple_frame(addresses: (&str, &str), options: &[u8], payload: &[u8]) -> Vec<u8> {
     frame(
         &flow(addresses),
         Hop::untagged([4; 6]),
@@ -43,7 +43,7 @@ fn error(frame: &[u8]) -> Option<ParseError> {
 }
 
 /// RFC 1071's sum, written without the crate's help.
-fn plain_sum(bytes: &[u8]) -> u16 {
+fn reference_sum(bytes: &[u8]) -> u16 {
     let total: u32 = bytes
         .iter()
         .enumerate()
@@ -60,7 +60,7 @@ fn edit_v4(mut frame: Vec<u8>, options: &[u8], edit: impl Fn(&mut [u8])) -> Vec<
     header[2..4].copy_from_slice(&total.to_be_bytes());
     header[10..12].fill(0);
     edit(header);
-    let sum = !plain_sum(header);
+    let sum = !reference_sum(header);
     header[10..12].copy_from_slice(&sum.to_be_bytes());
     frame
 }
@@ -93,17 +93,23 @@ proptest! {
 
 #[test]
 fn checksums_are_generated() {
-    let frame = plain(V4, &[], b"odd");
-    assert_eq!(plain_sum(&frame[14..34]), 0xffff);
-    assert_eq!(plain_sum(&[&[0, 6, 0, 23], &frame[26..]].concat()), 0xffff);
-    let frame = plain(V6, &[], b"odd");
-    assert_eq!(plain_sum(&[&[0, 6, 0, 23], &frame[22..]].concat()), 0xffff);
+    let frame = simple_frame(V4, &[], b"odd");
+    assert_eq!(reference_sum(&frame[14..34]), 0xffff);
+    assert_eq!(
+        reference_sum(&[&[0, 6, 0, 23], &frame[26..]].concat()),
+        0xffff
+    );
+    let frame = simple_frame(V6, &[], b"odd");
+    assert_eq!(
+        reference_sum(&[&[0, 6, 0, 23], &frame[22..]].concat()),
+        0xffff
+    );
 }
 
 #[test]
 fn any_flipped_bit_or_truncation_is_refused() {
     for (addresses, first_covered) in [(V4, 14), (V6, 22)] {
-        let good = plain(addresses, &[], b"payload");
+        let good = simple_frame(addresses, &[], b"payload");
         for bit in first_covered * 8..good.len() * 8 {
             let mut bad = good.clone();
             bad[bit / 8] ^= 1 << (bit % 8);
@@ -115,8 +121,8 @@ fn any_flipped_bit_or_truncation_is_refused() {
 
 #[test]
 fn an_unfinished_checksum_passes_only_when_allowed() {
-    let mut frame = plain(V4, &[], b"odd");
-    let pseudo_header = plain_sum(&[&[0, 6, 0, 23], &frame[26..34]].concat());
+    let mut frame = simple_frame(V4, &[], b"odd");
+    let pseudo_header = reference_sum(&[&[0, 6, 0, 23], &frame[26..34]].concat());
     frame[50..52].copy_from_slice(&pseudo_header.to_be_bytes());
     assert_eq!(error(&frame), Some(ParseError::Checksum));
     assert!(parse(&frame, Checksums::AcceptUnfinished).is_ok());
@@ -126,7 +132,7 @@ fn an_unfinished_checksum_passes_only_when_allowed() {
 
 #[test]
 fn ip_options_are_ignored_but_source_routes_and_fragments_are_refused() {
-    let good = || plain(V4, &[], b"x");
+    let good = || simple_frame(V4, &[], b"x");
     assert_eq!(
         segment(&edit_v4(good(), &[1, 222, 3, 9], |_| ())).payload,
         b"x"
@@ -138,7 +144,7 @@ fn ip_options_are_ignored_but_source_routes_and_fragments_are_refused() {
         Some(ParseError::Fragment)
     );
 
-    let mut extended = plain(V6, &[], b"x");
+    let mut extended = simple_frame(V6, &[], b"x");
     extended.splice(54..54, [6, 0, 1, 4, 0, 0, 0, 0]);
     extended[19] += 8;
     extended[20] = 60;
@@ -149,7 +155,7 @@ fn ip_options_are_ignored_but_source_routes_and_fragments_are_refused() {
 
 #[test]
 fn an_ipv6_packet_cannot_claim_an_ipv4_address() {
-    let frame = plain((V6.0, V4.1), &[], b"");
+    let frame = simple_frame((V6.0, V4.1), &[], b"");
     assert_eq!(error(&frame), Some(ParseError::Malformed));
 }
 
@@ -161,7 +167,7 @@ fn options_are_read_at_any_alignment_and_unknown_ones_are_skipped() {
             99, 3, 0, 2, 4, 5, 120, 3, 3, 9, 8, 10, 0, 0, 0, 1, 0, 0, 0, 2, 4, 2,
         ]);
         options.resize(28, 0);
-        let frame = plain(V4, &options, b"");
+        let frame = simple_frame(V4, &options, b"");
         let expected = SynOptions {
             mss: Some(1400),
             window_scale: Some(9),
@@ -179,7 +185,7 @@ fn options_are_read_at_any_alignment_and_unknown_ones_are_skipped() {
 #[test]
 fn an_impossible_option_length_or_the_end_mark_stops_the_walk() {
     for tail in [[99, 0, 4, 2], [99, 1, 4, 2], [99, 200, 4, 2], [0, 2, 4, 2]] {
-        let frame = plain(V4, &[[2, 4, 5, 120], tail].concat(), b"");
+        let frame = simple_frame(V4, &[[2, 4, 5, 120], tail].concat(), b"");
         assert_eq!(
             segment(&frame).options().collect::<Vec<_>>(),
             [TcpOption::Mss(1400)]
@@ -199,13 +205,16 @@ fn our_options_have_lengths_and_fill_whole_words() {
         };
         let list = OptionList::for_syn(&syn, Some(Timestamps { value: 1, echo: 0 }));
         assert_eq!(list.as_bytes().len() % 4, 0);
-        assert_eq!(segment(&plain(V4, list.as_bytes(), b"")).syn_options(), syn);
+        assert_eq!(
+            segment(&simple_frame(V4, list.as_bytes(), b"")).syn_options(),
+            syn
+        );
     }
     let blocks = [
         SeqRange::new(Seq(5), Seq(9)),
         SeqRange::new(Seq(u32::MAX), Seq(2)),
     ];
-    let frame = plain(V4, OptionList::for_sack(&blocks).as_bytes(), b"");
+    let frame = simple_frame(V4, OptionList::for_sack(&blocks).as_bytes(), b"");
     assert_eq!(segment(&frame).sack_blocks().collect::<Vec<_>>(), blocks);
 }
 
@@ -240,24 +249,24 @@ fn icmp_errors_parse_back_and_must_quote_their_own_destination() {
 
 proptest! {
     #[test]
-    fn the_plain_reader_agrees_with_the_parser(v6: bool, stamped: bool, len in 0usize..40, at in 0usize..70, value: u8) {
+    fn header_prediction_agrees_with_the_parser(v6: bool, stamped: bool, len in 0usize..40, at in 0usize..70, value: u8) {
         let timestamps = stamped.then_some(Timestamps { value: 5, echo: 6 });
         let header = Header { seq: Seq(1), ack: Seq(2), flags: Flags::ACK, window: 3, urgent: 0, timestamps };
         let mut frame = frame(&flow(if v6 { V6 } else { V4 }), Hop::UNKNOWN, &header, &[], &vec![7; len]);
-        prop_assert!(PlainSegment::read(&frame, Checksums::Verify).is_some());
+        prop_assert!(PredictedSegment::read(&frame, Checksums::Verify).is_some());
         let at = 12 + at % (frame.len() - 12);
         frame[at] = value;
-        prop_assert!(PlainSegment::read(&frame, Checksums::Verify).is_none() || error(&frame).is_none());
+        prop_assert!(PredictedSegment::read(&frame, Checksums::Verify).is_none() || error(&frame).is_none());
         if !v6 {
             frame = edit_v4(frame, &[], |_| ());
         }
-        if let Some(plain) = PlainSegment::read(&frame, Checksums::AlreadyVerified) {
+        if let Some(predicted) = PredictedSegment::read(&frame, Checksums::AlreadyVerified) {
             let Ok(Packet::Tcp(full)) = parse(&frame, Checksums::AlreadyVerified) else {
-                panic!("only the plain reader takes this frame");
+                panic!("only header prediction takes this frame");
             };
             let (header, stamp) = (full.header, full.header.timestamps.map(|stamps| stamps.value));
-            prop_assert_eq!((plain.with_flow(|flow| *flow), plain.payload), (full.flow, full.payload));
-            prop_assert_eq!((plain.seq(), plain.ack(), plain.window(), plain.timestamp()), (header.seq, header.ack, header.window, stamp));
+            prop_assert_eq!((predicted.with_flow(|flow| *flow), predicted.payload), (full.flow, full.payload));
+            prop_assert_eq!((predicted.seq(), predicted.ack(), predicted.window(), predicted.timestamp()), (header.seq, header.ack, header.window, stamp));
             prop_assert!(header.flags.without(Flags::PSH) == Flags::ACK && full.ecn() != Ecn::CongestionExperienced);
         }
     }

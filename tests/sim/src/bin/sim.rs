@@ -1,11 +1,13 @@
 //! Runs the simulator over a range of seeds, or replays one.
 
+use std::fs::File;
+use std::io::BufWriter;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
 use shunt_sim::Capture;
-use shunt_sim::simulation::{self, Tally};
+use shunt_sim::simulation::{self, Counts};
 
 /// Runs Shunt's TCP against itself over a seeded, unreliable network, in virtual time.
 #[derive(Parser)]
@@ -28,25 +30,27 @@ struct Args {
 fn main() -> ExitCode {
     let args = Args::parse();
     let mut capture = args.pcap.as_ref().map(|_| Capture::default());
-    let mut tally = Tally::new();
+    let mut counts = Counts::new();
     let mut failures = 0u64;
     if args.verbose {
         println!("{}", simulation::describe(args.seed));
     }
     for index in 0..args.count {
         let seed = args.seed.wrapping_add(index);
-        if let Err(failure) = simulation::run(seed, &mut tally, capture.as_mut()) {
+        if let Err(failure) = simulation::run(seed, &mut counts, capture.as_mut()) {
             println!("{failure}");
             failures += 1;
         }
     }
     if args.verbose {
-        tally
+        counts
             .iter()
             .for_each(|(name, count)| println!("{name} {count}"));
     }
     if let Some((path, capture)) = args.pcap.zip(capture)
-        && let Err(error) = std::fs::write(&path, capture.as_bytes())
+        && let Err(error) = File::create(&path)
+            .map_err(Into::into)
+            .and_then(|file| capture.write(BufWriter::new(file)))
     {
         eprintln!(
             "sim: cannot write {}: {error}; choose another file",

@@ -77,17 +77,17 @@ fn trace(args: &Args) -> io::Result<()> {
         "    ms goodput queue_ms  cwnd resent state          max_bw     bw longterm shortterm"
     )?;
     for line in 1..=lines {
-        let stretch = transfers.run_for(Duration::from_millis(step));
-        let queued = stretch.queueing_delay.as_secs_f64() * 1e3;
+        let interval = transfers.run_for(Duration::from_millis(step));
+        let queued = interval.queueing_delay.as_secs_f64() * 1e3;
         let status = describe(&transfers.status(0));
         writeln!(
             out,
             "{:6} {:7.1} {queued:8.1} {status}",
             line * step,
-            stretch.megabits[0]
+            interval.megabits[0]
         )?;
         delay += queued / lines as f64;
-        for (mean, megabits) in goodputs.iter_mut().zip(stretch.megabits) {
+        for (mean, megabits) in goodputs.iter_mut().zip(interval.megabits) {
             *mean += megabits / lines as f64;
         }
     }

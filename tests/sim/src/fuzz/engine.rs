@@ -11,9 +11,9 @@ use shunt_tcp::{
 };
 use shunt_wire::{Checksums, Packet, parse};
 
-use self::peer::Peer;
+use self::peer::FuzzedPeer;
+use crate::egress::MemoryEgress;
 use crate::frames::{self, PEER_MAC};
-use crate::outbox::Outbox;
 
 mod peer;
 
@@ -38,9 +38,9 @@ impl Choices<'_> {
     }
 }
 
-/// Takes at most `appetite` bytes at a time, and sends them back.
+/// Takes at most `read_limit` bytes at a time, and sends them back.
 struct Echo {
-    appetite: usize,
+    read_limit: usize,
 }
 
 impl Application for Echo {
@@ -49,7 +49,7 @@ impl Application for Echo {
     }
 
     fn data(&mut self, conn: &mut Conn<'_>, bytes: &[u8]) -> usize {
-        let len = bytes.len().min(self.appetite);
+        let len = bytes.len().min(self.read_limit);
         conn.send(&bytes[..len]).unwrap_or(len)
     }
 
@@ -66,12 +66,12 @@ impl Application for Echo {
     }
 }
 
-struct Rig {
+struct Harness {
     engine: Engine,
-    outbox: Outbox,
+    egress: MemoryEgress,
     echo: Echo,
     options: SocketOptions,
-    peers: [Peer; 2],
+    peers: [FuzzedPeer; 2],
     now: u64,
 }
 
@@ -79,25 +79,34 @@ struct Rig {
 /// a malformed frame, and must hold nothing some time after its application has let go.
 pub fn engine(data: &[u8]) {
     let mut choices = Choices(data);
-    let mut rig = Rig::new(&mut choices);
+    let mut harness = Harness::new(&mut choices);
     while !choices.0.is_empty() {
-        rig.step(&mut choices);
+        harness.step(&mut choices);
     }
-    rig.outbox.allowance = usize::MAX;
-    rig.settle();
-    for id in rig.engine.ids(0).collect::<Vec<_>>() {
-        if let Some(mut conn) = rig.engine.connection(id, rig.clock()) {
+    harness.egress.allowance = usize::MAX;
+    harness.settle();
+    for id in harness.engine.ids(0).collect::<Vec<_>>() {
+        if let Some(mut conn) = harness.engine.connection(id, harness.clock()) {
             conn.release();
         }
     }
-    rig.wait(3_600_000_000);
-    assert_eq!(rig.engine.usage(), Usage::default());
+    harness.wait(3_600_000_000);
+    assert_eq!(harness.engine.usage(), Usage::default());
 }
 
-impl Rig {
+impl Harness {
     fn new(choices: &mut Choices<'_>) -> Self {
-        let [ipv6, cookies, pacing, ecn, scarce, late, ..] = choices.bits();
-        let [nagle, reno, fast_open, keepalive, impatient, small, bbr, ..] = choices.bits();
+        let [ipv6, cookies, pacing, ecn, has_low_limits, late, ..] = choices.bits();
+        let [
+            nagle,
+            reno,
+            fast_open,
+            keepalive,
+            has_user_timeout,
+            small,
+            bbr,
+            ..,
+        ] = choices.bits();
         let mut config = Config {
             syn_cookies: if cookies {
                 SynCookies::Always
@@ -109,7 +118,7 @@ impl Rig {
             unpaced_bytes: 0,
             ..Config::default()
         };
-        if scarce {
+        if has_low_limits {
             (
                 config.max_connections,
                 config.max_half_open,
@@ -131,7 +140,7 @@ impl Rig {
                 idle: Duration::from_secs(1),
                 ..Keepalive::default()
             }),
-            user_timeout: impatient.then_some(Duration::from_secs(3)),
+            user_timeout: has_user_timeout.then_some(Duration::from_secs(3)),
             send_buffer: small.then_some(4096),
             receive_buffer: small.then_some(2048),
             ..SocketOptions::default()
@@ -154,12 +163,12 @@ impl Rig {
         listener.expect("a new engine has every port free");
         Self {
             engine,
-            outbox: Outbox::new(PEER_MAC, LinkProperties::default().mtu),
+            egress: MemoryEgress::new(PEER_MAC, LinkProperties::default().mtu),
             echo: Echo {
-                appetite: usize::MAX,
+                read_limit: usize::MAX,
             },
             options,
-            peers: [1000, 1001].map(|port| Peer::new(frames::flow(ipv6, PORT, port))),
+            peers: [1000, 1001].map(|port| FuzzedPeer::new(frames::flow(ipv6, PORT, port))),
             now,
         }
     }
@@ -188,15 +197,15 @@ impl Rig {
             19..=22 => {
                 self.wait(choices.pick(&[10, 1000, 20_000, 50_000, 250_000, 1_100_000, 70_000_000]))
             }
-            23 => self.echo.appetite = choices.pick(&SIZES) as usize,
+            23 => self.echo.read_limit = choices.pick(&SIZES) as usize,
             24 => {
                 let rings = [usize::MAX, usize::MAX, 0, 1, 3];
-                self.outbox.allowance = choices.pick(&rings);
-                self.outbox.offloads = !self.outbox.offloads;
+                self.egress.allowance = choices.pick(&rings);
+                self.egress.offloads = !self.egress.offloads;
             }
             25 => {
                 let mtu = choices.pick(&[1280, 1500, 9000]);
-                self.outbox.set_mtu(mtu);
+                self.egress.set_mtu(mtu);
                 self.engine.set_link(LinkProperties {
                     mtu,
                     ..LinkProperties::default()
@@ -223,10 +232,10 @@ impl Rig {
     fn settle(&mut self) {
         let clock = self.clock();
         assert_eq!(
-            self.outbox.settle(&mut self.engine, clock, &mut self.echo),
+            self.egress.settle(&mut self.engine, clock, &mut self.echo),
             Ok(())
         );
-        for frame in self.outbox.frames.drain(..) {
+        for frame in self.egress.frames.drain(..) {
             let Ok(Packet::Tcp(segment)) = parse(&frame, Checksums::Verify) else {
                 panic!("a malformed frame was sent");
             };
@@ -239,7 +248,7 @@ impl Rig {
     fn wait(&mut self, micros: u64) {
         let end = self.now + micros;
         self.settle();
-        while self.outbox.allowance > 0
+        while self.egress.allowance > 0
             && let Some(deadline) = self
                 .engine
                 .next_deadline()

@@ -8,7 +8,7 @@ use crate::frames::{self, ETHERNET_HEADER, PEER_MAC};
 /// survive being written and parsed again.
 pub fn frame(data: &[u8]) {
     let mut mended = data.to_vec();
-    mend_checksums(&mut mended);
+    fix_checksums(&mut mended);
     for frame in [data, &mended] {
         match parse(frame, Checksums::AcceptUnfinished) {
             Ok(Packet::Tcp(segment)) => check_round_trip(&segment),
@@ -48,7 +48,7 @@ fn check_round_trip(segment: &Segment<'_>) {
 }
 
 /// Does as much as the frame's lengths allow. A fuzzer would rarely guess a checksum.
-fn mend_checksums(frame: &mut [u8]) -> Option<()> {
+fn fix_checksums(frame: &mut [u8]) -> Option<()> {
     const ICMP: u8 = 1;
     const TCP: u8 = 6;
     let tagged = frame.get(12..ETHERNET_HEADER)? == [0x81, 0];

@@ -3,7 +3,7 @@
 use shunt_tcp::{Instant, ListenOptions};
 
 use super::Problem;
-use super::sockets::{Errno, Host, LISTEN_PORT, Role, Socket};
+use super::sockets::{Errno, LISTEN_PORT, Role, Socket, SocketLayer};
 use super::syntax::{Call, Value};
 
 /// Why a call has no value to return.
@@ -83,7 +83,7 @@ impl<'a> Attempt<'a> {
     /// The call's result, or `None` while it blocks.
     pub(super) fn resume(
         &mut self,
-        host: &mut Host,
+        host: &mut SocketLayer,
     ) -> Result<Option<Result<i64, Errno>>, Problem> {
         let outcome = match &*self.call.name {
             "socket" => self.socket(host),
@@ -99,8 +99,8 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    fn on_descriptor(&mut self, host: &mut Host) -> Result<i64, Stop> {
-        let operation: fn(&mut Self, &mut Host, &mut Socket) -> _ = match &*self.call.name {
+    fn on_descriptor(&mut self, host: &mut SocketLayer) -> Result<i64, Stop> {
+        let operation: fn(&mut Self, &mut SocketLayer, &mut Socket) -> _ = match &*self.call.name {
             "bind" => |_, _, _| Ok(0),
             "listen" => Self::listen,
             "accept" | "accept4" => Self::accept,
@@ -136,7 +136,7 @@ impl<'a> Attempt<'a> {
     }
 
     /// The script chooses the descriptor.
-    fn install(&self, host: &mut Host, socket: Socket) -> i64 {
+    fn install(&self, host: &mut SocketLayer, socket: Socket) -> i64 {
         let descriptor = self.call.result.number().unwrap_or(0).max(0);
         let nonblocking = self.has_flag("SOCK_NONBLOCK");
         host.sockets.insert(
@@ -149,7 +149,7 @@ impl<'a> Attempt<'a> {
         descriptor
     }
 
-    fn socket(&self, host: &mut Host) -> Result<i64, Stop> {
+    fn socket(&self, host: &mut SocketLayer) -> Result<i64, Stop> {
         let protocol = self.argument(2);
         if !self.has_flag("SOCK_STREAM")
             || !(protocol.has("IPPROTO_TCP") || protocol.number() == Some(0))
@@ -159,7 +159,7 @@ impl<'a> Attempt<'a> {
         Ok(self.install(host, Socket::new()))
     }
 
-    fn listen(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    fn listen(&mut self, host: &mut SocketLayer, socket: &mut Socket) -> Result<i64, Stop> {
         if socket.role != Role::Unused {
             return Err(unsupported("listen() on a socket that is in use"));
         }
@@ -169,7 +169,10 @@ impl<'a> Attempt<'a> {
         Self::start_listening(host, socket)
     }
 
-    pub(super) fn start_listening(host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    pub(super) fn start_listening(
+        host: &mut SocketLayer,
+        socket: &mut Socket,
+    ) -> Result<i64, Stop> {
         let options = ListenOptions {
             backlog: socket.backlog,
             socket: socket.options,
@@ -179,7 +182,7 @@ impl<'a> Attempt<'a> {
         Ok(0)
     }
 
-    fn accept(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    fn accept(&mut self, host: &mut SocketLayer, socket: &mut Socket) -> Result<i64, Stop> {
         let Role::Listener(listener) = socket.role else {
             return Err("EINVAL".into());
         };
@@ -193,7 +196,7 @@ impl<'a> Attempt<'a> {
         Ok(self.install(host, accepted))
     }
 
-    pub(super) fn open(host: &mut Host, socket: &mut Socket) -> Result<(), Stop> {
+    pub(super) fn open(host: &mut SocketLayer, socket: &mut Socket) -> Result<(), Stop> {
         host.change_peer(true);
         let id = host
             .engine
@@ -204,7 +207,7 @@ impl<'a> Attempt<'a> {
         Ok(())
     }
 
-    fn connect(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    fn connect(&mut self, host: &mut SocketLayer, socket: &mut Socket) -> Result<i64, Stop> {
         match socket.role {
             _ if *self.argument(1) != Value::Any => Err(unsupported("connect() with an address")),
             Role::Unused => Self::open(host, socket).and(Err(Stop::WouldBlock("EINPROGRESS"))),
@@ -219,7 +222,7 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    fn shutdown(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    fn shutdown(&mut self, host: &mut SocketLayer, socket: &mut Socket) -> Result<i64, Stop> {
         let (read, write) = match self.argument(1).words()[..] {
             ["SHUT_RD"] => (true, false),
             ["SHUT_WR"] => (false, true),
@@ -238,7 +241,7 @@ impl<'a> Attempt<'a> {
         Ok(0)
     }
 
-    fn close(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    fn close(&mut self, host: &mut SocketLayer, socket: &mut Socket) -> Result<i64, Stop> {
         if let Role::Listener(listener) = socket.role {
             host.engine.unlisten(listener);
             for id in host.events.unaccepted.remove(&listener).unwrap_or_default() {
@@ -255,7 +258,7 @@ impl<'a> Attempt<'a> {
         Ok(0)
     }
 
-    fn fcntl(&mut self, _: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    fn fcntl(&mut self, _: &mut SocketLayer, socket: &mut Socket) -> Result<i64, Stop> {
         const O_RDWR: i64 = 0x2;
         const O_NONBLOCK: i64 = 0x800;
         match self.argument(1).words()[..] {
@@ -269,7 +272,7 @@ impl<'a> Attempt<'a> {
         }
     }
 
-    fn ioctl(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    fn ioctl(&mut self, host: &mut SocketLayer, socket: &mut Socket) -> Result<i64, Stop> {
         let status = host.conn(socket).ok_or("EINVAL")?.status();
         let actual = match self.argument(1).words()[..] {
             ["SIOCINQ" | "FIONREAD"] => status.unread,

@@ -3,7 +3,7 @@
 mod packet;
 
 use super::scanner::Scanner;
-use super::syntax::{Action, Call, Event, Script, Time, Value};
+use super::syntax::{Action, Call, Script, ScriptEvent, Time, Value};
 use super::{Located, Problem};
 
 const MAX_NESTING: usize = 32;
@@ -23,7 +23,7 @@ pub(super) fn parse(text: &str) -> Result<Script, Located> {
             script.options.push((line, name.into(), value.into()));
         } else {
             let (time, action) = event(&mut scanner).map_err(|problem| problem.at(line))?;
-            script.events.push(Event { line, time, action });
+            script.events.push(ScriptEvent { line, time, action });
         }
     }
     Ok(script)

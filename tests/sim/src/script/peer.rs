@@ -22,7 +22,7 @@ const MAX_OPTIONS: usize = 40;
 const MAX_PAYLOAD: u32 = 65_535 - 80;
 
 #[derive(Default)]
-pub(super) struct Peer {
+pub(super) struct ScriptedPeer {
     /// As the engine sees it.
     pub flow: FlowKey,
     /// From the script's first SYN.
@@ -35,7 +35,7 @@ pub(super) struct Peer {
     timestamp_offset: Option<u32>,
 }
 
-impl Peer {
+impl ScriptedPeer {
     pub(super) fn new(flow: FlowKey) -> Self {
         Self {
             flow,

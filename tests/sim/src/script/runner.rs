@@ -8,16 +8,16 @@ use shunt_wire::{Checksums, Flags, Packet, parse};
 use super::calls::{Attempt, check_result};
 use super::code::{self, Variables};
 use super::setup::Setup;
-use super::sockets::Host;
-use super::syntax::{Action, Call, Event, Script, TcpLine, Time};
+use super::sockets::SocketLayer;
+use super::syntax::{Action, Call, Script, ScriptEvent, TcpLine, Time};
 use super::{Located, Problem, Settings, tcp_info};
+use crate::egress::MemoryEgress;
 use crate::frames::PEER_MAC;
-use crate::outbox::Outbox;
 
 /// How long past its time a segment is awaited, so that a report can say how late it was.
-const PATIENCE: u64 = 2_000_000;
+const LATE_TIMEOUT: u64 = 2_000_000;
 /// How long a segment that may come at any time is awaited.
-const LONG_PATIENCE: u64 = 1000 * PATIENCE;
+const ANY_TIME_TIMEOUT: u64 = 1000 * LATE_TIMEOUT;
 
 /// When something may happen.
 #[derive(Clone, Copy)]
@@ -50,8 +50,8 @@ struct BlockedCall<'a> {
 struct Runner<'a> {
     settings: &'a Settings,
     setup: Setup,
-    host: Host,
-    outbox: Outbox,
+    host: SocketLayer,
+    egress: MemoryEgress,
     /// What the engine has sent and the script has not yet expected, and when.
     sent: VecDeque<(u64, Vec<u8>)>,
     blocked: Option<BlockedCall<'a>>,
@@ -69,8 +69,8 @@ pub(super) fn run(
     let setup = Setup::of(script)?;
     let mut runner = Runner {
         settings,
-        host: Host::new(&setup),
-        outbox: Outbox::new(PEER_MAC, setup.mtu),
+        host: SocketLayer::new(&setup),
+        egress: MemoryEgress::new(PEER_MAC, setup.mtu),
         setup,
         sent: VecDeque::new(),
         blocked: None,
@@ -125,10 +125,10 @@ impl<'a> Runner<'a> {
         }
     }
 
-    fn play(&mut self, event: &'a Event) -> Result<(), Problem> {
+    fn play(&mut self, event: &'a ScriptEvent) -> Result<(), Problem> {
         let now = self.now();
         let (origin, from, to) = match event.time {
-            Time::Any => (now, 0, LONG_PATIENCE),
+            Time::Any => (now, 0, ANY_TIME_TIMEOUT),
             Time::Between { relative, from, to } => (if relative { now } else { 0 }, from, to),
         };
         let due = match event.time {
@@ -174,11 +174,11 @@ impl<'a> Runner<'a> {
     fn poll(&mut self) -> Result<(), Problem> {
         let host = &mut self.host;
         let settled = self
-            .outbox
+            .egress
             .settle(&mut host.engine, host.now, &mut host.events);
         let now = self.now();
         self.sent
-            .extend(self.outbox.frames.drain(..).map(|frame| (now, frame)));
+            .extend(self.egress.frames.drain(..).map(|frame| (now, frame)));
         settled.map_err(|reason| Problem::Failed(reason.into()))
     }
 
@@ -217,7 +217,9 @@ impl<'a> Runner<'a> {
 
     fn finish_blocked_call(&mut self) -> Result<(), Problem> {
         if let Some(blocked) = &self.blocked {
-            self.run_until(blocked.due.to + PATIENCE, |runner| runner.blocked.is_none())?;
+            self.run_until(blocked.due.to + LATE_TIMEOUT, |runner| {
+                runner.blocked.is_none()
+            })?;
         }
         self.blocked.take().map_or(Ok(()), |blocked| {
             self.line = blocked.line;
@@ -265,7 +267,7 @@ impl<'a> Runner<'a> {
     }
 
     fn expect(&mut self, expected: &TcpLine, due: Due) -> Result<(), Problem> {
-        let Some((at, mut actual)) = self.next_segment(expected, due.to + PATIENCE)? else {
+        let Some((at, mut actual)) = self.next_segment(expected, due.to + LATE_TIMEOUT)? else {
             return Err(Problem::Failed(format!(
                 "expected `{expected}`, got nothing"
             )));

@@ -6,7 +6,7 @@ use shunt_tcp::Congestion;
 
 use super::Problem;
 use super::calls::{Attempt, Stop, check_output, unsupported};
-use super::sockets::{Host, Role, Socket};
+use super::sockets::{Role, Socket, SocketLayer};
 use super::syntax::Value;
 
 impl<'a> Attempt<'a> {
@@ -14,7 +14,11 @@ impl<'a> Attempt<'a> {
         self.argument(2).words().first().unwrap_or(&"?")
     }
 
-    pub(super) fn set_option(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    pub(super) fn set_option(
+        &mut self,
+        host: &mut SocketLayer,
+        socket: &mut Socket,
+    ) -> Result<i64, Stop> {
         let (name, value) = (self.option_name(), self.argument(3));
         let field = |name| value.field(name).and_then(Value::number);
         match (name, value) {
@@ -50,7 +54,11 @@ impl<'a> Attempt<'a> {
         Ok(0)
     }
 
-    pub(super) fn get_option(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    pub(super) fn get_option(
+        &mut self,
+        host: &mut SocketLayer,
+        socket: &mut Socket,
+    ) -> Result<i64, Stop> {
         let expected = self.argument(3);
         let options = socket.options;
         let actual = match self.option_name() {

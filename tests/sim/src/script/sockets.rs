@@ -9,7 +9,7 @@ use shunt_tcp::{
 
 use shunt_wire::FlowKey;
 
-use super::peer::Peer;
+use super::peer::ScriptedPeer;
 use super::setup::Setup;
 use crate::frames::{self, ENGINE_MAC};
 
@@ -115,18 +115,18 @@ impl Application for Events {
     }
 }
 
-pub(super) struct Host {
+pub(super) struct SocketLayer {
     pub engine: Engine,
     pub events: Events,
     pub now: Instant,
     /// By the descriptors that the script gives them.
     pub sockets: BTreeMap<i64, Socket>,
     /// Packet lines belong to the socket that last listened or connected.
-    pub peer: Peer,
+    pub peer: ScriptedPeer,
     last_port: u16,
 }
 
-impl Host {
+impl SocketLayer {
     pub(super) fn new(setup: &Setup) -> Self {
         let mut engine = Engine::new(setup.config.clone(), Secrets::from_seed(1), Instant::ZERO);
         engine.set_link(LinkProperties {
@@ -139,7 +139,7 @@ impl Host {
             events: Events::default(),
             now: Instant::ZERO,
             sockets: BTreeMap::new(),
-            peer: Peer::new(frames::flow(setup.ipv6, LISTEN_PORT, FIRST_EPHEMERAL_PORT)),
+            peer: ScriptedPeer::new(frames::flow(setup.ipv6, LISTEN_PORT, FIRST_EPHEMERAL_PORT)),
             last_port: FIRST_EPHEMERAL_PORT,
         }
     }
@@ -156,7 +156,7 @@ impl Host {
             .checked_add(1)
             .unwrap_or(FIRST_EPHEMERAL_PORT);
         let ipv6 = !self.peer.flow.is_v4();
-        self.peer = Peer::new(match active {
+        self.peer = ScriptedPeer::new(match active {
             true => frames::flow(ipv6, self.last_port, LISTEN_PORT),
             false => frames::flow(ipv6, LISTEN_PORT, self.last_port),
         });

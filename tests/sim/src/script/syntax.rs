@@ -5,10 +5,10 @@ use shunt_wire::{Flags, IcmpKind};
 pub(super) struct Script {
     /// The `--name=value` lines, with their line numbers.
     pub options: Vec<(usize, String, String)>,
-    pub events: Vec<Event>,
+    pub events: Vec<ScriptEvent>,
 }
 
-pub(super) struct Event {
+pub(super) struct ScriptEvent {
     pub line: usize,
     pub time: Time,
     pub action: Action,

@@ -5,7 +5,7 @@ use shunt_tcp::{Instant, RecvError};
 use super::Problem;
 use super::calls::{Attempt, Stop, unsupported};
 use super::peer::{INBOUND, OUTBOUND};
-use super::sockets::{Host, Role, Socket};
+use super::sockets::{Role, Socket, SocketLayer};
 use super::syntax::Value;
 
 const MAX_TRANSFER: i64 = 1 << 26;
@@ -33,7 +33,11 @@ impl Attempt<'_> {
         Ok(len.ok_or_else(|| unsupported("this buffer"))? as usize)
     }
 
-    pub(super) fn read(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    pub(super) fn read(
+        &mut self,
+        host: &mut SocketLayer,
+        socket: &mut Socket,
+    ) -> Result<i64, Stop> {
         let mut buffer = vec![0; self.transfer_len()?];
         let peeks = self.has_flag("MSG_PEEK");
         let mut conn = host.conn(socket).ok_or("ENOTCONN")?;
@@ -62,7 +66,11 @@ impl Attempt<'_> {
         Ok(len as i64)
     }
 
-    pub(super) fn write(&mut self, host: &mut Host, socket: &mut Socket) -> Result<i64, Stop> {
+    pub(super) fn write(
+        &mut self,
+        host: &mut SocketLayer,
+        socket: &mut Socket,
+    ) -> Result<i64, Stop> {
         let len = self.transfer_len()?;
         let opens = self.has_flag("MSG_FASTOPEN");
         if opens && !self.is_retry {
@@ -105,7 +113,7 @@ impl Attempt<'_> {
         }))
     }
 
-    pub(super) fn poll(&mut self, host: &mut Host) -> Result<i64, Stop> {
+    pub(super) fn poll(&mut self, host: &mut SocketLayer) -> Result<i64, Stop> {
         if let (false, Ok(millis)) = (self.is_retry, u32::try_from(self.number(2)?)) {
             let end = host.now.as_micros() + u64::from(millis) * 1000;
             self.timeout = Some(Instant::from_micros(end));
@@ -144,7 +152,7 @@ impl Attempt<'_> {
 }
 
 /// The events that `poll` could report, in alphabetical order.
-fn readiness(host: &mut Host, socket: &Socket) -> Vec<&'static str> {
+fn readiness(host: &mut SocketLayer, socket: &Socket) -> Vec<&'static str> {
     let Some(id) = socket.connection() else {
         let mut waiting = host.events.unaccepted.iter();
         let acceptable = waiting.any(|(listener, _)| socket.role == Role::Listener(*listener));

@@ -10,9 +10,9 @@ use shunt_tcp::{
     ListenOptions, Secrets, SocketOptions, Status,
 };
 
-use super::link::{Link, Shape, Weather};
+use super::link::{Impairments, Link, Shape};
+use crate::egress::MemoryEgress;
 use crate::frames::{self, PEER_MAC};
-use crate::outbox::Outbox;
 
 const MTU: u16 = 1500;
 const PORT: u16 = 80;
@@ -33,7 +33,7 @@ pub struct Bottleneck {
 
 /// What happened during one call of [`Transfers::run_for`].
 #[derive(Debug)]
-pub struct Stretch {
+pub struct Interval {
     /// Each flow's goodput.
     pub megabits: Vec<f64>,
     /// The mean over the senders' frames.
@@ -42,12 +42,12 @@ pub struct Stretch {
 
 /// Sends while it may, and counts what arrives by the sender's port.
 #[derive(Default)]
-struct Endpoint {
+struct BulkApplication {
     is_sending: bool,
     received: Vec<u64>,
 }
 
-impl Application for Endpoint {
+impl Application for BulkApplication {
     fn connected(&mut self, conn: &mut Conn<'_>) {
         conn.accept();
         self.writable(conn);
@@ -72,7 +72,7 @@ impl Application for Endpoint {
 /// A host, the link that leaves it, and the frames on their way to it.
 struct Side {
     engine: Engine,
-    endpoint: Endpoint,
+    endpoint: BulkApplication,
     link: Link,
     arriving: VecDeque<(u64, Vec<u8>)>,
 }
@@ -81,7 +81,7 @@ pub struct Transfers {
     /// The sender, then the receiver.
     sides: [Side; 2],
     flows: Vec<ConnId>,
-    outbox: Outbox,
+    egress: MemoryEgress,
     now: u64,
 }
 
@@ -96,9 +96,9 @@ impl Transfers {
             queue_bytes: (path.queue * (path.megabits * round_trip / 8) as f64) as u64,
             marks_congestion: path.ecn,
         };
-        let weather = Weather {
+        let impairments = Impairments {
             loss: path.lost_in_a_thousand,
-            ..Weather::default()
+            ..Impairments::default()
         };
         let ecn = if path.ecn {
             EcnMode::Request
@@ -114,11 +114,11 @@ impl Transfers {
                 Secrets::from_seed(rng.u64(..)),
                 Instant::ZERO,
             ),
-            endpoint: Endpoint {
+            endpoint: BulkApplication {
                 is_sending,
                 received: vec![0; algorithms.len()],
             },
-            link: Link::new(shape.clone(), weather.clone(), rng.fork()),
+            link: Link::new(shape.clone(), impairments.clone(), rng.fork()),
             arriving: VecDeque::new(),
         });
         let listening = sides[1].engine.listen(None, PORT, ListenOptions::default());
@@ -137,7 +137,7 @@ impl Transfers {
         Self {
             flows: (1..).zip(algorithms).map(connect).collect(),
             sides,
-            outbox: Outbox::new(PEER_MAC, MTU),
+            egress: MemoryEgress::new(PEER_MAC, MTU),
             now: 0,
         }
     }
@@ -167,7 +167,7 @@ impl Transfers {
         }
     }
 
-    pub fn run_for(&mut self, time: Duration) -> Stretch {
+    pub fn run_for(&mut self, time: Duration) -> Interval {
         let end = self.now + time.as_micros() as u64;
         let (mut frames, mut waited) = (0, 0);
         while let Some((now, side)) = self.next_turn().filter(|(at, _)| *at < end) {
@@ -187,7 +187,7 @@ impl Transfers {
             .received
             .iter_mut()
             .map(std::mem::take);
-        Stretch {
+        Interval {
             megabits: received
                 .map(|bytes| 8.0 * bytes as f64 / time.as_micros() as f64)
                 .collect(),
@@ -218,7 +218,7 @@ impl Transfers {
         while let Some((_, frame)) = arriving.pop_front_if(|(at, _)| *at <= self.now) {
             engine.receive([&frame[..]], now, endpoint, |_, _| {});
         }
-        engine.poll(now, endpoint, &mut self.outbox);
-        std::mem::take(&mut self.outbox.frames)
+        engine.poll(now, endpoint, &mut self.egress);
+        std::mem::take(&mut self.egress.frames)
     }
 }

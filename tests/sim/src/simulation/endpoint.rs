@@ -12,8 +12,8 @@ use crate::stream::Stream;
 /// The client's port for the first transfer. Each transfer has its own.
 pub(super) const FIRST_PORT: u16 = 40_000;
 
-/// How a connection ended.
-pub(super) struct Ending {
+/// A connection that has ended.
+pub(super) struct ClosedConnection {
     pub transfer: usize,
     pub reason: CloseReason,
     /// The whole stream and its end were read.
@@ -24,7 +24,7 @@ pub(super) struct Endpoint<'a> {
     scenario: &'a Scenario,
     side: usize,
     sessions: BTreeMap<ConnId, Session<'a>>,
-    pub endings: Vec<Ending>,
+    pub closed: Vec<ClosedConnection>,
     pub bytes_read: u64,
     pub fault: Option<String>,
 }
@@ -52,7 +52,7 @@ impl<'a> Endpoint<'a> {
             scenario,
             side,
             sessions: BTreeMap::new(),
-            endings: Vec::new(),
+            closed: Vec::new(),
             bytes_read: 0,
             fault: None,
         }
@@ -198,8 +198,8 @@ impl Session<'_> {
 
     fn tick(&mut self, conn: &mut Conn<'_>) -> Outcome {
         self.is_ticking = false;
-        if let Reader::Slow(gulp) = self.behaviour.reader {
-            let mut buffer = vec![0; gulp];
+        if let Reader::Slow(read_size) = self.behaviour.reader {
+            let mut buffer = vec![0; read_size];
             if let Ok(len @ 1..) = conn.recv(&mut buffer) {
                 self.take(&buffer[..len])?;
                 self.start_ticking(conn);
@@ -276,7 +276,7 @@ impl Application for Endpoint<'_> {
             }
             conn.release();
         }
-        self.endings.push(Ending {
+        self.closed.push(ClosedConnection {
             transfer: session.transfer,
             reason,
             is_complete: session.is_complete(),

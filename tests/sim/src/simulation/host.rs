@@ -5,12 +5,12 @@ use std::time::Duration;
 use shunt_tcp::{Congestion, EcnMode, Engine, Instant, LinkProperties, ListenOptions, Secrets};
 use shunt_wire::{Checksums, Ecn, Flags, FlowKey, Packet, Segment, parse};
 
-use super::Tally;
+use super::Counts;
 use super::endpoint::{Endpoint, FIRST_PORT};
+use super::liveness::LivenessCheck;
 use super::scenario::{CLIENT, HostPlan, SERVER, Scenario};
-use super::watch::Watch;
+use crate::egress::MemoryEgress;
 use crate::frames::{self, ENGINE_MAC, ETHERNET_HEADER, PEER_MAC};
-use crate::outbox::Outbox;
 
 const LISTEN_PORT: u16 = 80;
 const UNLISTENED_PORT: u16 = 81;
@@ -24,12 +24,12 @@ pub(super) struct Host<'a> {
     /// The engine's clock, less the simulation's.
     clock_offset: u64,
     mtu: u16,
-    outbox: Outbox,
-    watch: Watch,
+    egress: MemoryEgress,
+    liveness: LivenessCheck,
     pub engine: Engine,
     pub endpoint: Endpoint<'a>,
     /// Frames that have arrived since the last turn.
-    pub inbox: Vec<Vec<u8>>,
+    pub received: Vec<Vec<u8>>,
     pub next_turn: Option<u64>,
 }
 
@@ -49,7 +49,7 @@ fn flow(scenario: &Scenario, transfer: usize, side: usize) -> FlowKey {
 }
 
 impl<'a> Host<'a> {
-    /// `boot` tells apart the lives of a host that restarts.
+    /// `boot` tells apart the runs of a host that restarts.
     pub(super) fn start(scenario: &'a Scenario, side: usize, boot: u64, now: u64) -> Self {
         let secrets = Secrets::from_seed(scenario.seed << 8 | boot << 1 | side as u64);
         let plan = &scenario.hosts[side];
@@ -95,15 +95,15 @@ impl<'a> Host<'a> {
             side,
             clock_offset,
             mtu: plan.mtu,
-            outbox: Outbox::new(MACS[1 - side], plan.mtu),
-            watch: Watch::default(),
+            egress: MemoryEgress::new(MACS[1 - side], plan.mtu),
+            liveness: LivenessCheck::default(),
             engine,
             endpoint: Endpoint::new(scenario, side),
-            inbox: Vec::new(),
+            received: Vec::new(),
             next_turn: None,
         };
         host.set_mtu(plan.mtu);
-        host.outbox.offloads = scenario.seed % 2 == 1;
+        host.egress.offloads = scenario.seed % 2 == 1;
         host
     }
 
@@ -111,9 +111,9 @@ impl<'a> Host<'a> {
     fn probe_isn(mut self) -> u32 {
         self.connect(0, 0);
         self.engine
-            .poll(Instant::ZERO, &mut self.endpoint, &mut self.outbox);
+            .poll(Instant::ZERO, &mut self.endpoint, &mut self.egress);
         match self
-            .outbox
+            .egress
             .frames
             .first()
             .map(|syn| parse(syn, Checksums::Verify))
@@ -129,7 +129,7 @@ impl<'a> Host<'a> {
 
     pub(super) fn set_mtu(&mut self, mtu: u16) {
         self.mtu = mtu;
-        self.outbox.set_mtu(mtu);
+        self.egress.set_mtu(mtu);
         self.engine.set_link(LinkProperties {
             mac: MACS[self.side],
             mtu,
@@ -156,35 +156,35 @@ impl<'a> Host<'a> {
     /// Takes in what has arrived, and returns what is to be sent.
     pub(super) fn turn(&mut self, now: u64) -> Result<Vec<Vec<u8>>, String> {
         let clock = Instant::from_micros(self.clock_offset + now);
-        self.watch.check(now)?;
-        let arrived = self.inbox.iter().map(Vec::as_slice);
+        self.liveness.check(now)?;
+        let arrived = self.received.iter().map(Vec::as_slice);
         self.engine
             .receive(arrived, clock, &mut self.endpoint, |_, _| {});
-        self.inbox.clear();
-        self.outbox.allowance = self.plan().ring_size;
-        self.outbox
+        self.received.clear();
+        self.egress.allowance = self.plan().ring_size;
+        self.egress
             .settle(&mut self.engine, clock, &mut self.endpoint)?;
         let soonest = now
-            + if self.outbox.allowance == 0 {
+            + if self.egress.allowance == 0 {
                 RING_DRAIN_TIME
             } else {
                 0
             };
         let deadline = self.engine.next_deadline().map(Instant::as_micros);
         self.next_turn = deadline
-            .map(|at| at.saturating_sub(self.clock_offset).max(soonest) + self.plan().oversleep);
+            .map(|at| at.saturating_sub(self.clock_offset).max(soonest) + self.plan().timer_delay);
         self.endpoint.fault.take().map_or(Ok(()), Err)?;
-        let frames = std::mem::take(&mut self.outbox.frames);
+        let frames = std::mem::take(&mut self.egress.frames);
         let sent: Vec<_> = frames
             .iter()
             .map(|frame| self.inspect(frame))
             .collect::<Result<_, _>>()?;
         let may_pace =
             self.plan().config.pacing || self.plan().options.congestion == Congestion::Bbr;
-        self.watch.observe(
+        self.liveness.observe(
             &self.engine,
             &sent,
-            self.outbox.allowance == 0,
+            self.egress.allowance == 0,
             may_pace,
             now,
         );
@@ -202,7 +202,7 @@ impl<'a> Host<'a> {
         let offers = segment.syn_options();
         let sacks = offers.sack_permitted || segment.sack_blocks().next().is_some();
         let their_mss = theirs.options.max_segment.unwrap_or(u16::MAX);
-        let breaches = [
+        let violations = [
             (
                 "is over the MTU",
                 frame.len() > ETHERNET_HEADER + usize::from(self.mtu),
@@ -225,18 +225,18 @@ impl<'a> Host<'a> {
                 segment.ecn() != Ecn::NotCapable && !agreed(|host| host.config.ecn != EcnMode::Off),
             ),
         ];
-        match breaches.iter().find(|(_, breached)| *breached) {
+        match violations.iter().find(|(_, is_violated)| *is_violated) {
             Some((what, _)) => Err(format!(
-                "against the terms, a segment {what}: {:?}",
+                "against what was negotiated, a segment {what}: {:?}",
                 segment.header
             )),
             None => Ok(segment),
         }
     }
 
-    pub(super) fn add_to(&self, tally: &mut Tally) {
+    pub(super) fn add_to(&self, counts: &mut Counts) {
         for (name, count) in self.engine.counters().iter() {
-            *tally.entry(name).or_default() += count;
+            *counts.entry(name).or_default() += count;
         }
     }
 }

@@ -1,9 +1,9 @@
-//! One direction of a path: a bottleneck queue, a delay and bad luck. Times are microseconds.
+//! One direction of a path: a bottleneck queue, a delay and impairments. Times are microseconds.
 
 use fastrand::Rng;
 use shunt_wire::checksum;
 
-use super::Tally;
+use super::Counts;
 use crate::frames::ETHERNET_HEADER;
 
 /// What holds for the whole run.
@@ -16,9 +16,9 @@ pub(super) struct Shape {
     pub marks_congestion: bool,
 }
 
-/// The chances for each frame, in thousandths, until the weather clears.
+/// The chances for each frame, in thousandths, until the impairments end.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Weather {
+pub(super) struct Impairments {
     pub loss: u32,
     /// Of starting to lose everything. Each lost frame ends the burst one time in five.
     pub burst: u32,
@@ -26,28 +26,28 @@ pub(super) struct Weather {
     pub duplication: u32,
     pub corruption: u32,
     /// The most that a reordered frame or a duplicate is held back.
-    pub lateness: u64,
+    pub max_extra_delay: u64,
 }
 
 pub(super) struct Link {
     pub shape: Shape,
-    pub weather: Weather,
+    pub impairments: Impairments,
     rng: Rng,
     busy_until: u64,
     in_burst: bool,
     /// So that a test can tell that each impairment took place.
-    pub mishaps: Tally,
+    pub counts: Counts,
 }
 
 impl Link {
-    pub(super) fn new(shape: Shape, weather: Weather, rng: Rng) -> Self {
+    pub(super) fn new(shape: Shape, impairments: Impairments, rng: Rng) -> Self {
         Self {
             shape,
-            weather,
+            impairments,
             rng,
             busy_until: 0,
             in_burst: false,
-            mishaps: Tally::new(),
+            counts: Counts::new(),
         }
     }
 
@@ -63,17 +63,17 @@ impl Link {
         };
         let mut arrival = departure + self.shape.delay;
         let duplicate = self
-            .happens(self.weather.duplication, "network_duplication")
+            .happens(self.impairments.duplication, "network_duplication")
             .then(|| {
                 (
-                    arrival + self.rng.u64(..=self.weather.lateness),
+                    arrival + self.rng.u64(..=self.impairments.max_extra_delay),
                     frame.clone(),
                 )
             });
-        if self.happens(self.weather.reordering, "network_reordering") {
-            arrival += self.rng.u64(..=self.weather.lateness);
+        if self.happens(self.impairments.reordering, "network_reordering") {
+            arrival += self.rng.u64(..=self.impairments.max_extra_delay);
         }
-        if self.happens(self.weather.corruption, "network_corruption") {
+        if self.happens(self.impairments.corruption, "network_corruption") {
             self.flip_a_bit(&mut frame);
         }
         [Some((arrival, frame)), duplicate]
@@ -84,21 +84,21 @@ impl Link {
         self.busy_until.saturating_sub(now)
     }
 
-    fn happens(&mut self, thousandths: u32, mishap: &'static str) -> bool {
+    fn happens(&mut self, thousandths: u32, counter: &'static str) -> bool {
         let happens = thousandths > 0 && self.rng.u32(..1000) < thousandths;
         if happens {
-            *self.mishaps.entry(mishap).or_default() += 1;
+            *self.counts.entry(counter).or_default() += 1;
         }
         happens
     }
 
     fn loses(&mut self) -> bool {
-        let chance = match self.weather.burst {
+        let chance = match self.impairments.burst {
             1.. if self.in_burst => 800,
             chance => chance,
         };
         self.in_burst = self.happens(chance, "network_burst_loss");
-        self.in_burst || self.happens(self.weather.loss, "network_loss")
+        self.in_burst || self.happens(self.impairments.loss, "network_loss")
     }
 
     /// When the frame leaves the bottleneck, unless the queue is full.
@@ -106,11 +106,11 @@ impl Link {
         let bytes_per_second = self.shape.bits_per_second / 8;
         let backlog = self.queueing_delay(now) * bytes_per_second / 1_000_000;
         if backlog > self.shape.queue_bytes {
-            *self.mishaps.entry("network_queue_overflow").or_default() += 1;
+            *self.counts.entry("network_queue_overflow").or_default() += 1;
             return None;
         }
         if self.shape.marks_congestion && backlog > self.shape.queue_bytes / 3 && mark(frame) {
-            *self.mishaps.entry("network_marks").or_default() += 1;
+            *self.counts.entry("network_marks").or_default() += 1;
         }
         self.busy_until =
             self.busy_until.max(now) + frame.len() as u64 * 1_000_000 / bytes_per_second;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use shunt_tcp::{Config, Congestion, EcnMode, Keepalive, SocketOptions, SynCookies};
 
-use super::link::{Shape, Weather};
+use super::link::{Impairments, Shape};
 
 pub(super) const MILLISECOND: u64 = 1000;
 pub(super) const SECOND: u64 = 1_000_000;
@@ -19,10 +19,10 @@ pub(super) struct Scenario {
     pub seed: u64,
     pub ipv6: bool,
     /// Nothing is ever lost, so no retransmission timer may expire.
-    pub is_fair: bool,
+    pub is_lossless: bool,
     pub hosts: [HostPlan; 2],
     /// By the host that sends.
-    pub links: [(Shape, Weather); 2],
+    pub links: [(Shape, Impairments); 2],
     pub incidents: Vec<(u64, Incident)>,
     pub transfers: Vec<Transfer>,
 }
@@ -39,13 +39,13 @@ pub(super) struct HostPlan {
     /// Frames that the transmit ring takes in one turn.
     pub ring_size: usize,
     /// How late its timers run. Only a test of the checks makes that more than zero.
-    pub oversleep: u64,
+    pub timer_delay: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Incident {
-    /// The weather clears for good.
-    Calm,
+    /// Impairments end for the rest of the run.
+    ImpairmentsEnd,
     /// Nothing gets through for a while.
     Outage {
         length: u64,
@@ -99,9 +99,9 @@ pub(super) enum Reader {
     Slow(usize),
 }
 
-struct Dice(Rng);
+struct ScenarioRng(Rng);
 
-impl Dice {
+impl ScenarioRng {
     fn one_in(&mut self, odds: u32) -> bool {
         self.0.u32(..odds) == 0
     }
@@ -118,21 +118,21 @@ impl Dice {
 
 impl Scenario {
     pub(super) fn new(seed: u64) -> Self {
-        let dice = &mut Dice(Rng::with_seed(seed));
-        let (ipv6, is_fair) = (dice.one_in(2), dice.one_in(10));
-        let delay = dice.pick(&[20, 500, 5000, 20_000, 80_000]);
-        // Trouble is packed into the round trips during which the transfers run.
+        let rng = &mut ScenarioRng(Rng::with_seed(seed));
+        let (ipv6, is_lossless) = (rng.one_in(2), rng.one_in(10));
+        let delay = rng.pick(&[20, 500, 5000, 20_000, 80_000]);
+        // Incidents are placed within the round trips during which the transfers run.
         let busy = 20 * delay + 5 * MILLISECOND;
         let mut scenario = Self {
             seed,
             ipv6,
-            is_fair,
-            hosts: [(); 2].map(|()| host(dice, is_fair)),
-            links: [(); 2].map(|()| link(dice, delay, is_fair)),
-            incidents: if is_fair {
+            is_lossless,
+            hosts: [(); 2].map(|()| host(rng, is_lossless)),
+            links: [(); 2].map(|()| link(rng, delay, is_lossless)),
+            incidents: if is_lossless {
                 Vec::new()
             } else {
-                incidents(dice, busy, ipv6)
+                incidents(rng, busy, ipv6)
             },
             transfers: Vec::new(),
         };
@@ -141,14 +141,14 @@ impl Scenario {
             .iter()
             .any(|host| host.options.max_segment.is_some());
         let largest = if tiny_segments { 40_000 } else { 400_000 };
-        for index in 0..dice.pick(&[1, 1, 2, 4]) {
-            let start = if index == 0 { 0 } else { dice.0.u64(..busy) };
-            let mut transfer = transfer(dice, start, largest);
+        for index in 0..rng.pick(&[1, 1, 2, 4]) {
+            let start = if index == 0 { 0 } else { rng.0.u64(..busy) };
+            let mut transfer = transfer(rng, start, largest);
             transfer.simultaneous &= !scenario.has_restart();
             scenario.transfers.push(transfer);
         }
         // Keepalive would hide a missing window probe, so it is on only where it may be needed.
-        if scenario.may_strand_a_connection() {
+        if scenario.may_leave_a_half_open_connection() {
             for host in &mut scenario.hosts {
                 host.options.keepalive = Some(Keepalive {
                     idle: Duration::from_secs(20),
@@ -172,12 +172,12 @@ impl Scenario {
 
     /// Finding a black hole can take six timeouts in a row.
     pub(super) fn may_pause_for_minutes(&self) -> bool {
-        self.has_black_hole() || self.may_revive_a_connection()
+        self.has_black_hole() || self.may_reopen_an_old_connection()
     }
 
     /// After a restart, a late segment with a cookie can open the old connection in place of the
     /// new one. The two ends then disagree until they time out.
-    pub(super) fn may_revive_a_connection(&self) -> bool {
+    pub(super) fn may_reopen_an_old_connection(&self) -> bool {
         self.has_restart() && self.may_use_cookies()
     }
 
@@ -189,19 +189,19 @@ impl Scenario {
     /// A server that keeps no state may reset a connection whose first segment is late: at once
     /// without timestamps, and in the end behind a black hole. So may one that answers a SYN with
     /// a cookie and its duplicate without. Linux does the same.
-    pub(super) fn has_fragile_cookies(&self) -> bool {
+    pub(super) fn may_reset_cookie_connections(&self) -> bool {
         let lacks_timestamps = self.hosts.iter().any(|host| !host.config.timestamps);
         let is_mixed = self.hosts[SERVER].config.syn_cookies == SynCookies::Auto;
         self.may_use_cookies() && (lacks_timestamps || is_mixed || self.has_black_hole())
     }
 
     /// A server without cookies drops SYNs while its one half-open entry is taken.
-    pub(super) fn may_turn_syns_away(&self) -> bool {
+    pub(super) fn may_drop_syns(&self) -> bool {
         let config = &self.hosts[SERVER].config;
         config.syn_cookies == SynCookies::Never && config.max_half_open == 1
     }
 
-    /// When the last trouble is over, and its late frames have arrived.
+    /// When the last incident is over, and its late frames have arrived.
     pub(super) fn settles_at(&self) -> u64 {
         let ends = self.incidents.iter().map(|&(at, incident)| match incident {
             Incident::Outage { length } => at + length,
@@ -219,7 +219,7 @@ impl Scenario {
     }
 
     /// A lost RST leaves one end alone, and so does an old duplicate that opens a connection.
-    fn may_strand_a_connection(&self) -> bool {
+    fn may_leave_a_half_open_connection(&self) -> bool {
         self.has_restart()
             || self.may_use_cookies()
             || self.hosts[SERVER].options.fast_open
@@ -233,115 +233,115 @@ impl Transfer {
     }
 }
 
-fn host(dice: &mut Dice, is_fair: bool) -> HostPlan {
+fn host(rng: &mut ScenarioRng, is_lossless: bool) -> HostPlan {
     let defaults = Config::default();
     let mut config = Config {
-        window_scaling: !dice.one_in(5),
-        timestamps: !dice.one_in(4),
-        sack: !dice.one_in(5),
-        pacing: dice.one_in(2),
-        unpaced_bytes: dice.pick(&[0, 20_000]),
-        ecn: dice.pick(&[
+        window_scaling: !rng.one_in(5),
+        timestamps: !rng.one_in(4),
+        sack: !rng.one_in(5),
+        pacing: rng.one_in(2),
+        unpaced_bytes: rng.pick(&[0, 20_000]),
+        ecn: rng.pick(&[
             EcnMode::Off,
             EcnMode::Accept,
             EcnMode::Request,
             EcnMode::Request,
         ]),
-        syn_cookies: dice
+        syn_cookies: rng
             .sometimes(3, &[SynCookies::Always, SynCookies::Never])
             .unwrap_or_default(),
         ..defaults.clone()
     };
-    if !is_fair {
-        config.max_half_open = dice.sometimes(8, &[1]).unwrap_or(64);
-        config.max_out_of_order_ranges = dice
+    if !is_lossless {
+        config.max_half_open = rng.sometimes(8, &[1]).unwrap_or(64);
+        config.max_out_of_order_ranges = rng
             .sometimes(8, &[1, 3])
             .unwrap_or(defaults.max_out_of_order_ranges);
-        config.buffer_budget = dice
+        config.buffer_budget = rng
             .sometimes(10, &[1 << 18])
             .unwrap_or(defaults.buffer_budget);
     }
     let buffers = [4096, 10_000, 65_535, 65_536, 1 << 20];
     let options = SocketOptions {
-        nodelay: !dice.one_in(4),
-        send_buffer: dice.sometimes(3, &buffers),
-        receive_buffer: dice.sometimes(2, &buffers),
-        max_segment: dice.sometimes(10, &[88, 200, 536]),
-        congestion: dice.pick(&[Congestion::Cubic, Congestion::NewReno, Congestion::Bbr]),
-        fast_open: dice.one_in(2),
+        nodelay: !rng.one_in(4),
+        send_buffer: rng.sometimes(3, &buffers),
+        receive_buffer: rng.sometimes(2, &buffers),
+        max_segment: rng.sometimes(10, &[88, 200, 536]),
+        congestion: rng.pick(&[Congestion::Cubic, Congestion::NewReno, Congestion::Bbr]),
+        fast_open: rng.one_in(2),
         ..SocketOptions::default()
     };
-    let shortfall = dice.pick(&[1, 3, 3000, 30_000]);
-    let shortfall = dice.0.u32(1..=shortfall);
+    let shortfall = rng.pick(&[1, 3, 3000, 30_000]);
+    let shortfall = rng.0.u32(1..=shortfall);
     HostPlan {
         config,
         options,
-        mtu: dice.pick(&[1500, 1500, 1500, 1400, 9000]),
-        first_isn: dice
+        mtu: rng.pick(&[1500, 1500, 1500, 1400, 9000]),
+        first_isn: rng
             .pick(&[None, Some(1 << 31), Some(0u32)])
             .map(|edge| edge.wrapping_sub(shortfall)),
-        batch_interval: dice.pick(&[1, 1, 50, 1000]),
-        ring_size: dice.sometimes(5, &[1, 4, 32]).unwrap_or(usize::MAX),
-        oversleep: 0,
+        batch_interval: rng.pick(&[1, 1, 50, 1000]),
+        ring_size: rng.sometimes(5, &[1, 4, 32]).unwrap_or(usize::MAX),
+        timer_delay: 0,
     }
 }
 
-fn link(dice: &mut Dice, delay: u64, is_fair: bool) -> (Shape, Weather) {
+fn link(rng: &mut ScenarioRng, delay: u64, is_lossless: bool) -> (Shape, Impairments) {
     let mut shape = Shape {
         delay,
-        bits_per_second: 1_000_000 * dice.pick(&[100, 1000, 10_000]),
+        bits_per_second: 1_000_000 * rng.pick(&[100, 1000, 10_000]),
         queue_bytes: u64::MAX,
-        marks_congestion: dice.one_in(2),
+        marks_congestion: rng.one_in(2),
     };
-    if is_fair {
-        return (shape, Weather::default());
+    if is_lossless {
+        return (shape, Impairments::default());
     }
-    if dice.one_in(2) {
-        shape.bits_per_second = 1_000_000 * dice.pick(&[2, 10, 100]);
-        shape.queue_bytes = dice.pick(&[5000, 20_000, 100_000]);
+    if rng.one_in(2) {
+        shape.bits_per_second = 1_000_000 * rng.pick(&[2, 10, 100]);
+        shape.queue_bytes = rng.pick(&[5000, 20_000, 100_000]);
     }
-    let weather = Weather {
-        loss: dice.sometimes(2, &[5, 20, 100, 250]).unwrap_or(0),
-        burst: dice.sometimes(4, &[5, 30]).unwrap_or(0),
-        reordering: dice.sometimes(3, &[10, 100, 500]).unwrap_or(0),
-        duplication: dice.sometimes(3, &[10, 200]).unwrap_or(0),
-        corruption: dice.sometimes(4, &[10, 100]).unwrap_or(0),
-        lateness: dice.pick(&[delay / 4, delay, 4 * delay, 700 * MILLISECOND]),
+    let impairments = Impairments {
+        loss: rng.sometimes(2, &[5, 20, 100, 250]).unwrap_or(0),
+        burst: rng.sometimes(4, &[5, 30]).unwrap_or(0),
+        reordering: rng.sometimes(3, &[10, 100, 500]).unwrap_or(0),
+        duplication: rng.sometimes(3, &[10, 200]).unwrap_or(0),
+        corruption: rng.sometimes(4, &[10, 100]).unwrap_or(0),
+        max_extra_delay: rng.pick(&[delay / 4, delay, 4 * delay, 700 * MILLISECOND]),
     };
-    (shape, weather)
+    (shape, impairments)
 }
 
-fn incidents(dice: &mut Dice, busy: u64, ipv6: bool) -> Vec<(u64, Incident)> {
-    let mut incidents = vec![(dice.0.u64(busy..8 * SECOND), Incident::Calm)];
+fn incidents(rng: &mut ScenarioRng, busy: u64, ipv6: bool) -> Vec<(u64, Incident)> {
+    let mut incidents = vec![(rng.0.u64(busy..8 * SECOND), Incident::ImpairmentsEnd)];
     let mtus: &[u16] = if ipv6 {
         &[1280, 1400, 9000]
     } else {
         &[576, 1006, 1400, 9000]
     };
-    for _ in 0..dice.pick(&[0, 0, 1, 1, 3]) {
-        let (host, mtu) = (dice.pick(&[CLIENT, SERVER]), dice.pick(mtus));
-        let length = dice.0.u64(..3 * SECOND);
-        let incident = dice.pick(&[
+    for _ in 0..rng.pick(&[0, 0, 1, 1, 3]) {
+        let (host, mtu) = (rng.pick(&[CLIENT, SERVER]), rng.pick(mtus));
+        let length = rng.0.u64(..3 * SECOND);
+        let incident = rng.pick(&[
             Incident::Outage { length },
             Incident::PathMtu { mtu, icmp: true },
             Incident::PathMtu { mtu, icmp: false },
             Incident::InterfaceMtu { host, mtu },
             Incident::Restart { host },
         ]);
-        incidents.push((dice.0.u64(..busy), incident));
+        incidents.push((rng.0.u64(..busy), incident));
     }
     incidents
 }
 
-fn transfer(dice: &mut Dice, start: u64, largest: u64) -> Transfer {
+fn transfer(rng: &mut ScenarioRng, start: u64, largest: u64) -> Transfer {
     let sends = [(); 2].map(|()| {
-        let most = dice.pick(&[0, 3, 2000, largest / 10, largest / 4, largest]);
-        dice.0.u64(..=most)
+        let most = rng.pick(&[0, 3, 2000, largest / 10, largest / 4, largest]);
+        rng.0.u64(..=most)
     });
-    let mut sides = [CLIENT, SERVER].map(|side| behaviour(dice, sends[side], sends[1 - side]));
-    sides[SERVER].answers = dice.one_in(3);
-    let rounds = dice.pick(&[1, 1, 1, 2, 3]);
-    let simultaneous = rounds == 1 && dice.one_in(10);
+    let mut sides = [CLIENT, SERVER].map(|side| behaviour(rng, sends[side], sends[1 - side]));
+    sides[SERVER].answers = rng.one_in(3);
+    let rounds = rng.pick(&[1, 1, 1, 2, 3]);
+    let simultaneous = rounds == 1 && rng.one_in(10);
     Transfer {
         start,
         rounds,
@@ -350,23 +350,23 @@ fn transfer(dice: &mut Dice, start: u64, largest: u64) -> Transfer {
     }
 }
 
-fn behaviour(dice: &mut Dice, sends: u64, receives: u64) -> Behaviour {
+fn behaviour(rng: &mut ScenarioRng, sends: u64, receives: u64) -> Behaviour {
     // Few enough ticks that a slow side still finishes within seconds.
-    let share = |total: u64, dice: &mut Dice| 1 + (total / dice.0.u64(1..40)) as usize;
+    let share = |total: u64, rng: &mut ScenarioRng| 1 + (total / rng.0.u64(1..40)) as usize;
     let readers = [
         Reader::Eager,
         Reader::Eager,
-        Reader::Records(dice.0.usize(1..500)),
-        Reader::Slow(share(receives, dice)),
+        Reader::Records(rng.0.usize(1..500)),
+        Reader::Slow(share(receives, rng)),
     ];
     Behaviour {
         sends,
-        write_size: share(sends, dice),
-        shares_buffers: dice.one_in(2),
-        writes_slowly: dice.one_in(4),
+        write_size: share(sends, rng),
+        shares_buffers: rng.one_in(2),
+        writes_slowly: rng.one_in(4),
         answers: false,
-        reader: dice.pick(&readers),
-        tick: MILLISECOND * dice.pick(&[1, 10, 100, 500]),
-        aborts_at: dice.one_in(30).then(|| dice.0.u64(..=receives)),
+        reader: rng.pick(&readers),
+        tick: MILLISECOND * rng.pick(&[1, 10, 100, 500]),
+        aborts_at: rng.one_in(30).then(|| rng.0.u64(..=receives)),
     }
 }

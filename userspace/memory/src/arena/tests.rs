@@ -23,7 +23,7 @@ impl Drop for Value {
     }
 }
 
-fn take_numbered(arena: &mut Arena<Value>, count: usize) -> Vec<Packed<Value>> {
+fn take_numbered(arena: &mut Arena<Value>, count: usize) -> Vec<ArenaBox<Value>> {
     let numbered = |number| {
         let mut value = arena.take();
         value.0.fill(number);

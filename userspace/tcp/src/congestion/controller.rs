@@ -4,7 +4,7 @@ use super::bbr::{Bbr, RetainedBbr};
 use super::compact::Compact;
 use super::cubic::{Cubic, RetainedCubic};
 use super::interface::CongestionControl;
-use super::loss_based::{Growth, LossBased, is_at_rest};
+use super::loss_based::{Growth, LossBased, is_unaffected_by_ack};
 use super::new_reno::NewReno;
 use super::path::Path;
 use crate::{Congestion, PathModel};
@@ -74,7 +74,7 @@ impl Controller {
         }
     }
 
-    /// Whether it must hear of every segment and ACK, even while nothing is amiss.
+    /// Whether it must see every segment and ACK, even when nothing is lost.
     #[inline]
     pub fn is_sampling(&self, pipe: u32, path: &Path) -> bool {
         matches!(self, Self::Bbr(bbr) if bbr.is_sampling(pipe, path))
@@ -85,10 +85,10 @@ impl Controller {
         matches!(self, Self::Bbr(bbr) if bbr.is_resuming())
     }
 
-    /// Whether a plain ACK would change nothing, in a controller that is not sampling.
+    /// Whether an ordinary ACK would change nothing, in a controller that is not sampling.
     #[inline(always)]
     pub fn ignores_ack(peak_pipe: u32, path: &Path) -> bool {
-        is_at_rest(peak_pipe, path)
+        is_unaffected_by_ack(peak_pipe, path)
     }
 
     /// [`CongestionControl::pacing_rate`], which each segment asks, without the indirect call.

@@ -10,8 +10,8 @@ const MIN_RTT_THRESHOLD: Micros = 4 * MILLISECOND;
 const MAX_RTT_THRESHOLD: Micros = 16 * MILLISECOND;
 const RTT_DIVISOR: Micros = 8;
 const SAMPLES_PER_ROUND: u32 = 8;
-const CAUTIOUS_GROWTH_DIVISOR: u32 = 4;
-const CAUTIOUS_ROUNDS: u8 = 5;
+const CSS_GROWTH_DIVISOR: u32 = 4;
+const CSS_ROUNDS: u8 = 5;
 
 #[derive(Clone, Copy, Default, Debug)]
 pub(super) struct HyStart {
@@ -21,7 +21,7 @@ pub(super) struct HyStart {
     samples: u32,
     /// Set during conservative slow start: the RTT that began it.
     baseline: Option<Micros>,
-    cautious_rounds: u8,
+    css_rounds: u8,
 }
 
 impl HyStart {
@@ -36,13 +36,13 @@ impl HyStart {
             self.round_end = Some(feedback.outstanding.end);
             self.last_round_rtt = self.round_rtt.take();
             self.samples = 0;
-            self.cautious_rounds = self.baseline.map_or(0, |_| self.cautious_rounds + 1);
+            self.css_rounds = self.baseline.map_or(0, |_| self.css_rounds + 1);
         }
-        if self.cautious_rounds >= CAUTIOUS_ROUNDS {
+        if self.css_rounds >= CSS_ROUNDS {
             path.ssthresh = path.cwnd;
             return;
         }
-        path.slow_start(feedback.delivered / self.baseline.map_or(1, |_| CAUTIOUS_GROWTH_DIVISOR));
+        path.slow_start(feedback.delivered / self.baseline.map_or(1, |_| CSS_GROWTH_DIVISOR));
         if let Some(rtt) = feedback.rtt {
             self.on_sample(rtt);
         }

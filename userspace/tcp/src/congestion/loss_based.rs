@@ -23,7 +23,7 @@ impl Growth {
 }
 
 /// The state before the last reduction.
-struct Checkpoint {
+struct SavedWindow {
     cwnd: u32,
     ssthresh: u32,
     growth: Growth,
@@ -32,7 +32,7 @@ struct Checkpoint {
 pub(crate) struct LossBased {
     growth: Growth,
     prr: Prr,
-    checkpoint: Option<Checkpoint>,
+    checkpoint: Option<SavedWindow>,
     /// When the window was last full or last decayed, and the most that was in flight since.
     validated: Option<(Instant, u32)>,
 }
@@ -50,7 +50,7 @@ fn is_in_use(peak_pipe: u32, path: &Path) -> bool {
 
 /// Whether an ACK can neither grow the window nor let it decay, as that of a short reply.
 #[inline(always)]
-pub(super) fn is_at_rest(peak_pipe: u32, path: &Path) -> bool {
+pub(super) fn is_unaffected_by_ack(peak_pipe: u32, path: &Path) -> bool {
     !is_in_use(peak_pipe, path) && path.cwnd <= path.initial_window()
 }
 
@@ -119,7 +119,7 @@ impl CongestionControl for LossBased {
 
     /// RFC 5681 §3.1.
     fn on_congestion(&mut self, _: Signal, path: &mut Path, _: Instant) {
-        self.checkpoint = Some(Checkpoint {
+        self.checkpoint = Some(SavedWindow {
             cwnd: path.cwnd,
             ssthresh: path.ssthresh,
             growth: self.growth,
@@ -148,7 +148,7 @@ impl CongestionControl for LossBased {
     }
 
     fn on_undo(&mut self, path: &mut Path, _: Instant) {
-        if let Some(Checkpoint {
+        if let Some(SavedWindow {
             cwnd,
             ssthresh,
             growth,

@@ -1,7 +1,7 @@
 //! From a batch of frames to the entries that they belong to.
 
 use arrayvec::ArrayVec;
-use shunt_wire::{Checksums, FlowKey, IcmpError, Packet, PlainSegment, Segment, parse};
+use shunt_wire::{Checksums, FlowKey, IcmpError, Packet, PredictedSegment, Segment, parse};
 
 use super::Engine;
 use crate::store::Entry;
@@ -15,13 +15,13 @@ const LEAD: usize = 4;
 /// With fewer connections than this, they stay in the cache and staging a batch only costs.
 const PREFETCH_FROM: usize = 2048;
 
-type Stray<'a> = &'a mut dyn FnMut(u8, &[u8]);
+type HandOff<'a> = &'a mut dyn FnMut(u8, &[u8]);
 
-/// A plain segment and its flow's hash.
-type Hashed<'a> = (PlainSegment<'a>, u32);
+/// A predicted segment and its flow's hash.
+type HashedSegment<'a> = (PredictedSegment<'a>, u32);
 
 impl Engine {
-    /// Takes a batch of Ethernet frames. One that belongs to another worker goes to `stray`.
+    /// Takes a batch of Ethernet frames. One that belongs to another worker goes to `hand_off`.
     /// Nothing is sent until [`Self::poll`], so one ACK covers the batch (RFC 9293 MUST-59).
     #[inline]
     pub fn receive<'f>(
@@ -29,14 +29,14 @@ impl Engine {
         frames: impl IntoIterator<Item = &'f [u8]>,
         now: Instant,
         app: &mut impl Application,
-        mut stray: impl FnMut(u8, &[u8]),
+        mut hand_off: impl FnMut(u8, &[u8]),
     ) {
         self.cx.advance(now);
         if self.connections.slab.slots().len() >= PREFETCH_FROM {
-            return self.receive_in_stages(frames.into_iter(), app, &mut stray);
+            return self.receive_in_stages(frames.into_iter(), app, &mut hand_off);
         }
         for frame in frames {
-            self.dispatch(frame, self.read_plain(frame), app, &mut stray);
+            self.dispatch(frame, self.read_predicted(frame), app, &mut hand_off);
         }
     }
 
@@ -47,8 +47,8 @@ impl Engine {
     }
 
     #[inline(always)]
-    fn read_plain<'f>(&self, frame: &'f [u8]) -> Option<Hashed<'f>> {
-        let segment = PlainSegment::read(frame, self.cx.link.checksums)?;
+    fn read_predicted<'f>(&self, frame: &'f [u8]) -> Option<HashedSegment<'f>> {
+        let segment = PredictedSegment::read(frame, self.cx.link.checksums)?;
         Some((
             segment,
             segment.with_flow(
@@ -66,31 +66,31 @@ impl Engine {
         &mut self,
         mut frames: impl Iterator<Item = &'f [u8]>,
         app: &mut impl Application,
-        stray: Stray<'_>,
+        hand_off: HandOff<'_>,
     ) {
-        let mut batch = ArrayVec::<(&[u8], Option<Hashed<'_>>), BATCH>::new();
+        let mut batch = ArrayVec::<(&[u8], Option<HashedSegment<'_>>), BATCH>::new();
         loop {
             for frame in frames.by_ref().take(BATCH) {
                 // Frames that have waited behind so many connections are cold too.
                 (frame.iter().step_by(64).take(2)).for_each(shunt_memory::prefetch);
                 batch.push((frame, None));
             }
-            for (frame, plain) in &mut batch {
-                *plain = self.read_plain(frame);
+            for (frame, predicted) in &mut batch {
+                *predicted = self.read_predicted(frame);
             }
             let hashes = batch
                 .iter()
-                .filter_map(|(_, plain)| plain.as_ref().map(|(_, hash)| *hash));
+                .filter_map(|(_, predicted)| predicted.as_ref().map(|(_, hash)| *hash));
             let likely = self.touch_pages(hashes);
             let mut ahead = likely.iter();
             for &index in ahead.by_ref().take(LEAD) {
                 self.connections.slab[index].prefetch();
             }
-            for &(frame, plain) in &batch {
+            for &(frame, predicted) in &batch {
                 if let Some(&index) = ahead.next() {
                     self.connections.slab[index].prefetch();
                 }
-                self.dispatch(frame, plain, app, stray);
+                self.dispatch(frame, predicted, app, hand_off);
             }
             if !batch.is_full() {
                 return;
@@ -114,12 +114,12 @@ impl Engine {
     fn dispatch(
         &mut self,
         frame: &[u8],
-        plain: Option<Hashed<'_>>,
+        predicted: Option<HashedSegment<'_>>,
         app: &mut impl Application,
-        stray: Stray<'_>,
+        hand_off: HandOff<'_>,
     ) {
-        let Some((segment, hash)) = plain else {
-            return self.dispatch_any(frame, self.cx.link.checksums, app, Some(stray));
+        let Some((segment, hash)) = predicted else {
+            return self.dispatch_any(frame, self.cx.link.checksums, app, Some(hand_off));
         };
         let slab = &mut self.connections.slab;
         let found = segment.with_flow(
@@ -140,7 +140,7 @@ impl Engine {
             self.cx.counters.count(Counter::SegmentsIn);
             return outcome.unwrap_or_else(|reason| self.cx.counters.discard(reason));
         }
-        self.dispatch_any(frame, Checksums::AlreadyVerified, app, Some(stray));
+        self.dispatch_any(frame, Checksums::AlreadyVerified, app, Some(hand_off));
     }
 
     #[inline(never)]
@@ -149,11 +149,11 @@ impl Engine {
         frame: &[u8],
         checksums: Checksums,
         app: &mut impl Application,
-        stray: Option<Stray<'_>>,
+        hand_off: Option<HandOff<'_>>,
     ) {
         let outcome = match &parse(frame, checksums) {
-            Ok(Packet::Tcp(segment)) => self.on_segment(frame, segment, app, stray),
-            Ok(Packet::Icmp(error)) => self.on_icmp(frame, error, stray),
+            Ok(Packet::Tcp(segment)) => self.on_segment(frame, segment, app, hand_off),
+            Ok(Packet::Icmp(error)) => self.on_icmp(frame, error, hand_off),
             Err(error) => Err((*error).into()),
         };
         outcome.unwrap_or_else(|reason| self.cx.counters.discard(reason));
@@ -165,11 +165,11 @@ impl Engine {
         frame: &[u8],
         segment: &Segment<'_>,
         app: &mut impl Application,
-        stray: Option<Stray<'_>>,
+        hand_off: Option<HandOff<'_>>,
     ) -> Result<(), Discard> {
         let hash = self.table.hash(&segment.flow);
         let entry = self.find_live(hash, &segment.flow);
-        if entry.is_none() && self.hands_over(frame, &segment.flow, stray) {
+        if entry.is_none() && self.hands_off(frame, &segment.flow, hand_off) {
             return Ok(());
         }
         self.cx.counters.count(Counter::SegmentsIn);
@@ -189,7 +189,7 @@ impl Engine {
         &mut self,
         frame: &[u8],
         error: &IcmpError,
-        stray: Option<Stray<'_>>,
+        hand_off: Option<HandOff<'_>>,
     ) -> Result<(), Discard> {
         match self.find_live(self.table.hash(&error.flow), &error.flow) {
             Some(Entry::Connection(index)) => {
@@ -197,7 +197,7 @@ impl Engine {
                 self.connections.slab[index].on_icmp(error, &mut self.cx)
             }
             Some(Entry::HalfOpen(index)) => self.on_half_open_icmp(index, error),
-            None if self.hands_over(frame, &error.flow, stray) => Ok(()),
+            None if self.hands_off(frame, &error.flow, hand_off) => Ok(()),
             Some(Entry::TimeWait(_)) | None => Err(Discard::BadIcmp),
         }
     }
@@ -215,15 +215,15 @@ impl Engine {
     }
 
     /// Passes the frame on if another worker owns its flow.
-    fn hands_over(&mut self, frame: &[u8], flow: &FlowKey, stray: Option<Stray<'_>>) -> bool {
-        let (Some(stray), Some(directory)) = (stray, &self.directory) else {
+    fn hands_off(&mut self, frame: &[u8], flow: &FlowKey, hand_off: Option<HandOff<'_>>) -> bool {
+        let (Some(hand_off), Some(directory)) = (hand_off, &self.directory) else {
             return false;
         };
         let Some(owner) = directory.owner(flow) else {
             return false;
         };
         self.cx.counters.count(Counter::HandedOver);
-        stray(owner, frame);
+        hand_off(owner, frame);
         true
     }
 }

@@ -9,12 +9,12 @@ use crate::time::is_before;
 use crate::{Config, Instant};
 
 /// Entries of one kind, each with a timer.
-pub(super) struct Timed<T> {
+pub(super) struct TimedSlab<T> {
     pub slab: Slab<T>,
     pub timers: Wheel,
 }
 
-impl<T> Timed<T> {
+impl<T> TimedSlab<T> {
     pub fn new(limit: u32, now: Instant) -> Self {
         let slab = Slab::new(limit);
         Self {
@@ -35,7 +35,7 @@ impl<T> Timed<T> {
     }
 }
 
-impl Timed<Tcb> {
+impl TimedSlab<Tcb> {
     /// Starts to load one line each of these connections' TCBs, timers and flights.
     #[inline(always)]
     pub fn touch_pages(&self, indices: &[u32]) {
@@ -55,9 +55,9 @@ impl Timed<Tcb> {
 
 /// Connections that something happened to, in the order they will be served.
 #[derive(Default)]
-pub(super) struct Ready(pub Vec<u32>);
+pub(super) struct ReadyQueue(pub Vec<u32>);
 
-impl Ready {
+impl ReadyQueue {
     #[inline(always)]
     pub fn add(&mut self, tcb: &mut Tcb) {
         if !std::mem::replace(&mut tcb.bookkeeping.queued, true) {
@@ -97,7 +97,7 @@ pub(super) struct TimeWait {
     pub clock: TimestampClock,
     pub has_timestamps: bool,
     /// An exact reset has shown that the peer holds nothing of the connection.
-    pub is_disowned: bool,
+    pub was_reset: bool,
     pub window: u16,
     /// Both on the timestamp clock.
     pub began: u32,

@@ -8,8 +8,8 @@ use super::entries::HalfOpen;
 use super::{Engine, is_addressable};
 use crate::congestion::{Rtt, backed_off};
 use crate::fast_open::cookie_of;
-use crate::handshake::{FirstTrip, Handshake, TimestampClock};
-use crate::negotiation::{Terms, syn_window};
+use crate::handshake::{Handshake, HandshakeRtt, TimestampClock};
+use crate::negotiation::{Negotiated, syn_window};
 use crate::store::Entry;
 use crate::time::is_before;
 use crate::{Application, Counter, Discard, SocketOptions, SynCookies};
@@ -45,7 +45,7 @@ impl Engine {
             hop: segment.hop,
             iss: Seq(0),
             irs: segment.header.seq,
-            terms: Terms::acceptable(&segment.flow, &options, &self.cx.config),
+            negotiated: Negotiated::acceptable(&segment.flow, &options, &self.cx.config),
             clock: TimestampClock {
                 offset: 0,
                 recent: segment.header.timestamps.map_or(0, |stamps| stamps.value),
@@ -62,7 +62,7 @@ impl Engine {
         self.check_room(has_room)?;
         let offer = segment.syn_options();
         let mut handshake = Handshake {
-            terms: handshake.terms.agree(segment, &offer, &options),
+            negotiated: handshake.negotiated.agree(segment, &offer, &options),
             ..handshake
         };
         match self.cx.config.syn_cookies {
@@ -106,7 +106,7 @@ impl Engine {
         if !self.claim(&syn.flow) {
             return Err(Discard::Unclaimed);
         }
-        if handshake.terms.timestamps {
+        if handshake.negotiated.timestamps {
             handshake.clock.offset = self.timestamp_offset(self.timestamp_key, &syn.flow);
         }
         let offered = cookie_of(offer).filter(|_| options.fast_open);
@@ -160,9 +160,10 @@ impl Engine {
         options: &SocketOptions,
     ) {
         let handshake = &self.half_open.slab[index].handshake;
-        let mut offer = handshake
-            .terms
-            .syn_options(&handshake.flow, options, self.cx.link.mtu);
+        let mut offer =
+            handshake
+                .negotiated
+                .syn_options(&handshake.flow, options, self.cx.link.mtu);
         offer.fast_open = cookie;
         self.cx
             .reply(handshake.syn_ack(offer, &self.cx).with_options_of(options));
@@ -192,14 +193,14 @@ impl Engine {
                 .timestamps
                 .map_or(handshake.clock.recent, |stamps| stamps.value);
             // RFC 3168 §6.1.1.1: the peer may have given up on ECN.
-            entry.handshake.terms.ecn &= segment.has(Flags::ECE | Flags::CWR);
+            entry.handshake.negotiated.ecn &= segment.has(Flags::ECE | Flags::CWR);
             self.send_syn_ack(index, None, &options);
             return Ok(());
         }
         let nxt = handshake.irs + 1;
-        // As on a connection, only a plain ACK may sit on the right edge.
-        let is_plain_ack = segment.sequence_len() == 0 && !segment.has(Flags::RST);
-        let in_window = header.seq - nxt < u32::from(handshake.window) + u32::from(is_plain_ack);
+        // As on a connection, only a pure ACK may sit on the right edge.
+        let is_pure_ack = segment.sequence_len() == 0 && !segment.has(Flags::RST);
+        let in_window = header.seq - nxt < u32::from(handshake.window) + u32::from(is_pure_ack);
         if segment.has(Flags::RST) && header.seq == nxt {
             self.cx.counters.count(Counter::ResetsIn);
             self.end_half_open(index);
@@ -209,7 +210,7 @@ impl Engine {
             self.cx.reset_sender_of(segment);
             return Err(Discard::BadAck);
         }
-        let is_stale = handshake.terms.timestamps
+        let is_stale = handshake.negotiated.timestamps
             && header
                 .timestamps
                 .is_some_and(|stamps| is_before(stamps.value, handshake.clock.recent));
@@ -233,13 +234,13 @@ impl Engine {
             return Err(Discard::BadFlags);
         }
         let sent = (entry.first_sent_at, entry.is_repeated);
-        let trip = FirstTrip::measure(segment, &handshake.clock, sent, entry.timeouts, &self.cx);
+        let rtt = HandshakeRtt::measure(segment, &handshake.clock, sent, entry.timeouts, &self.cx);
         self.check_room(has_room)?;
         self.half_open.free(index);
         let connection = self.adopt(&handshake, options);
         self.table
             .replace(hash, Entry::HalfOpen(index), Entry::Connection(connection));
-        self.connections.slab[connection].complete(segment, trip, &mut self.cx, app)
+        self.connections.slab[connection].complete(segment, rtt, &mut self.cx, app)
     }
 
     /// A SYN-ACK that cannot be delivered is not worth repeating (RFC 5461 §4.1).
@@ -284,7 +285,8 @@ impl Engine {
     }
 
     pub(super) fn adopt(&mut self, handshake: &Handshake, options: Arc<SocketOptions>) -> u32 {
-        let index = self.add_connection(handshake.flow, handshake.iss, handshake.terms, options);
+        let index =
+            self.add_connection(handshake.flow, handshake.iss, handshake.negotiated, options);
         self.connections.slab[index].adopt(handshake, self.cx.now);
         self.cx.listeners.on_connected(handshake.listener);
         self.cx.counters.count(Counter::PassiveOpens);

@@ -31,7 +31,7 @@ impl Engine {
         }
         // Those that want another turn join the end, and wait for the next poll.
         let (waiting, mut served) = (self.ready.0.len(), 0);
-        let mut end_of_held = waiting;
+        let mut end_of_blocked = waiting;
         while served < waiting {
             let index = self.ready.0[served];
             served += 1;
@@ -47,9 +47,11 @@ impl Engine {
                 continue;
             }
             match self.serve(index, app, egress) {
-                Progress::Dry => break,
+                Progress::RingFull => break,
                 // Behind those that did send, it would never find room.
-                Progress::Held => end_of_held += usize::from(self.ready.swap_last_to(end_of_held)),
+                Progress::OffloadFull => {
+                    end_of_blocked += usize::from(self.ready.swap_last_to(end_of_blocked))
+                }
                 Progress::Done | Progress::More => {}
             }
         }
@@ -114,7 +116,7 @@ impl Engine {
         let (tcb, cx) = (&mut self.connections.slab[index], &mut self.cx);
         let had_callbacks = tcb.has_callbacks();
         if had_callbacks {
-            tcb.call_back(cx, app);
+            tcb.run_callbacks(cx, app);
         }
         let progress = if tcb.state.is_over() {
             Progress::Done
@@ -122,7 +124,7 @@ impl Engine {
             tcb.transmit(cx, egress)
         };
         if tcb.state.is_over() {
-            self.wind_up(index, app);
+            self.finish_close(index, app);
             return progress;
         }
         wake_by(tcb.deadline(cx), tcb, &mut self.connections.timers);
@@ -134,21 +136,21 @@ impl Engine {
 
     /// Tells the application, and frees the slot once it has let go.
     #[inline(never)]
-    fn wind_up(&mut self, index: u32, app: &mut impl Application) {
+    fn finish_close(&mut self, index: u32, app: &mut impl Application) {
         self.retire(index);
         let (tcb, cx) = (&mut self.connections.slab[index], &mut self.cx);
-        tcb.tell_closed(cx, app);
+        tcb.notify_closed(cx, app);
         if tcb.user.released {
-            tcb.receiver.release_inbox(cx);
+            tcb.receiver.release_queue(cx);
             tcb.bookkeeping.vacant = true;
             return self.connections.free(index);
         }
         // An application that still has bytes to read may be waiting for its timer.
-        tcb.receiver.tidy(cx);
+        tcb.receiver.release_empty_queue(cx);
         self.connections.timers.cancel(index);
         tcb.bookkeeping.wakes_at = Instant::NEVER;
         wake_by(tcb.user.timer, tcb, &mut self.connections.timers);
-        if !tcb.user.told_closed && tcb.has_callbacks_now(cx) {
+        if !tcb.user.notified_closed && tcb.has_callbacks_now(cx) {
             self.make_ready(index);
         }
     }

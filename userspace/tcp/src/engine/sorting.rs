@@ -47,7 +47,7 @@ impl Engine {
     /// client may open a flow elsewhere that is in TIME-WAIT here. So those must match exactly.
     fn expects(&self, segment: &Segment<'_>, entry: Option<Entry>, hash: u32) -> bool {
         let (sent, received) = match entry {
-            None => return segment.has(Flags::ACK) && self.cookies.is_spent(segment, hash),
+            None => return segment.has(Flags::ACK) && self.cookies.is_used(segment, hash),
             Some(Entry::Connection(_)) => return true,
             Some(Entry::HalfOpen(index)) => {
                 let handshake = &self.half_open.slab[index].handshake;

@@ -6,16 +6,16 @@ use shunt_wire::{Flags, Segment, Seq, SynOptions};
 
 use super::Engine;
 use crate::cookie;
-use crate::handshake::{FirstTrip, Handshake, TimestampClock};
-use crate::negotiation::Terms;
+use crate::handshake::{Handshake, HandshakeRtt, TimestampClock};
+use crate::negotiation::Negotiated;
 use crate::store::Entry;
 use crate::time::{Micros, SECOND};
 use crate::{Application, Counter, Discard, SocketOptions, SynCookies};
 
 /// How long a segment that overtook the first of its connection is met with silence.
-const OVERTAKING_GRACE: Micros = 30 * SECOND;
+const REORDERING_GRACE: Micros = 30 * SECOND;
 /// An older echo says more about another host's clock, or a lost ACK, than about the path.
-const LONGEST_TIMED_TRIP: Micros = 3 * SECOND;
+const MAX_ECHO_RTT: Micros = 3 * SECOND;
 
 impl Engine {
     fn unix_seconds(&self) -> u64 {
@@ -35,24 +35,24 @@ impl Engine {
         offer: &SynOptions,
         options: &SocketOptions,
     ) {
-        let terms = handshake.terms;
+        let negotiated = handshake.negotiated;
         let kept = SynOptions {
             mss: offer.mss,
-            window_scale: offer.window_scale.filter(|_| terms.scaling),
-            sack_permitted: terms.sack,
+            window_scale: offer.window_scale.filter(|_| negotiated.scaling),
+            sack_permitted: negotiated.sack,
             fast_open: None,
         };
         let cookie = self
             .cookies
             .make(&handshake.flow, handshake.irs, &kept, self.unix_seconds());
         make_stateless(&mut handshake, cookie);
-        if terms.timestamps {
+        if negotiated.timestamps {
             handshake.clock.offset = self.timestamp_offset(self.timestamp_key, &handshake.flow);
         }
         self.cookies.last_used = Some(self.cx.now);
         self.cx.counters.count(Counter::CookiesSent);
         let offer = handshake
-            .terms
+            .negotiated
             .syn_options(&handshake.flow, options, self.cx.link.mtu);
         self.cx
             .reply(handshake.syn_ack(offer, &self.cx).with_options_of(options));
@@ -72,7 +72,7 @@ impl Engine {
         );
         handshake.irs = ack.header.seq - 1;
         let Some(offer) = self.open_cookie(ack, hash) else {
-            if self.may_have_overtaken(ack, hash) {
+            if self.may_be_reordered(ack, hash) {
                 return Err(Discard::BadCookie);
             }
             self.cx.reset_sender_of(ack);
@@ -88,33 +88,38 @@ impl Engine {
             return Err(Discard::Unclaimed);
         }
         // What the SYN-ACK promised holds, whoever sent it.
-        let promised = Terms {
+        let promised = Negotiated {
             scaling: true,
             sack: true,
             timestamps: true,
-            ..handshake.terms
+            ..handshake.negotiated
         };
-        handshake.terms = promised.agree(ack, &offer, &options);
+        handshake.negotiated = promised.agree(ack, &offer, &options);
         make_stateless(&mut handshake, cookie);
         // Our timestamps go on from the SYN-ACK's, which another host's clock may have made.
         handshake.clock.offset = echo.unwrap_or(0).wrapping_sub(self.cx.now_millis);
         self.cookies.last_used = Some(self.cx.now);
-        self.cookies.spend(ack, hash);
+        self.cookies.mark_used(ack, hash);
         self.cx.counters.count(Counter::CookiesAccepted);
         let index = self.adopt(&handshake, options);
         self.table.insert(hash, Entry::Connection(index));
-        let rtt = self.age_of_cookie(ack, LONGEST_TIMED_TRIP);
-        self.connections.slab[index].complete(ack, FirstTrip { rtt, losses: 0 }, &mut self.cx, app)
+        let rtt = self.age_of_cookie(ack, MAX_ECHO_RTT);
+        self.connections.slab[index].complete(
+            ack,
+            HandshakeRtt { rtt, losses: 0 },
+            &mut self.cx,
+            app,
+        )
     }
 
     /// Whether a segment without a valid cookie may be a later segment of a cookie's connection.
     /// The first will come again, so a reset would only do harm.
-    fn may_have_overtaken(&self, segment: &Segment<'_>, hash: u32) -> bool {
-        let is_recent = |at| self.cx.now.since(at) < OVERTAKING_GRACE;
+    fn may_be_reordered(&self, segment: &Segment<'_>, hash: u32) -> bool {
+        let is_recent = |at| self.cx.now.since(at) < REORDERING_GRACE;
         (self.cookies.last_used.is_some_and(is_recent) || self.cookies.is_program_answering())
             && !segment.has(Flags::SYN)
-            && !self.cookies.is_spent(segment, hash)
-            && self.age_of_cookie(segment, OVERTAKING_GRACE).is_some()
+            && !self.cookies.is_used(segment, hash)
+            && self.age_of_cookie(segment, REORDERING_GRACE).is_some()
     }
 
     /// Nothing remembers when a cookie left, but its timestamp comes back (RFC 7323 §4.1).
@@ -130,10 +135,10 @@ impl Engine {
 /// Fixes all that a cookie has no room to remember.
 fn make_stateless(handshake: &mut Handshake, cookie: Seq) {
     (handshake.iss, handshake.window) = (cookie, cookie::WINDOW);
-    handshake.terms.receive_scale = if handshake.terms.scaling {
+    handshake.negotiated.receive_scale = if handshake.negotiated.scaling {
         cookie::WINDOW_SCALE
     } else {
         0
     };
-    handshake.terms.ecn = false;
+    handshake.negotiated.ecn = false;
 }

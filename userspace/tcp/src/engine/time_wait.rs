@@ -34,9 +34,9 @@ impl Engine {
             snd_nxt: tcb.sender.nxt,
             rcv_nxt: tcb.receiver.nxt,
             clock: tcb.clock,
-            has_timestamps: tcb.terms.timestamps,
-            is_disowned: false,
-            window: window_field(tcb.receiver.window(), tcb.terms.receive_scale),
+            has_timestamps: tcb.negotiated.timestamps,
+            was_reset: false,
+            window: window_field(tcb.receiver.window(), tcb.negotiated.receive_scale),
             began: self.cx.now_millis,
             next_challenge: self.cx.now_millis,
         });
@@ -66,12 +66,12 @@ impl Engine {
         is_safe.then(|| self.reuse(index, true))
     }
 
-    /// `is_told_apart`: the new connection's timestamps or numbers keep old segments out.
-    fn reuse(&mut self, index: u32, is_told_apart: bool) -> Seq {
+    /// `rejects_old_segments`: the new connection's timestamps or numbers keep old segments out.
+    fn reuse(&mut self, index: u32, rejects_old_segments: bool) -> Seq {
         self.cx.counters.count(Counter::TimeWaitReused);
         let entry = &self.time_wait.slab[index];
         let iss = entry.snd_nxt
-            + if is_told_apart && !entry.is_disowned {
+            + if rejects_old_segments && !entry.was_reset {
                 ISN_GAP
             } else {
                 WIDE_ISN_GAP
@@ -89,12 +89,12 @@ impl Engine {
     ) -> Result<(), Discard> {
         let (entry, header) = (&mut self.time_wait.slab[index], &segment.header);
         if segment.has(Flags::RST) {
-            entry.is_disowned |= header.seq == entry.rcv_nxt;
+            entry.was_reset |= header.seq == entry.rcv_nxt;
             return Err(Discard::TimeWait);
         }
-        let is_told_apart = entry.has_timestamps || header.seq >= entry.rcv_nxt;
+        let rejects_old_segments = entry.has_timestamps || header.seq >= entry.rcv_nxt;
         if self.begins_connection(segment, index, hash)? {
-            let iss = self.reuse(index, is_told_apart);
+            let iss = self.reuse(index, rejects_old_segments);
             return self.on_no_connection(segment, hash, Some(iss), app);
         }
         let entry = &mut self.time_wait.slab[index];
@@ -139,7 +139,7 @@ impl Engine {
         let Some(has_room) = listener.map(|listener| listener.has_room()) else {
             return Ok(false);
         };
-        let is_new = entry.is_disowned || entry.is_older_than(segment, &self.cx.config);
+        let is_new = entry.was_reset || entry.is_older_than(segment, &self.cx.config);
         let begins = if segment.has(Flags::ACK) {
             is_new && header.ack != entry.snd_nxt && self.open_cookie(segment, hash).is_some()
         } else {

@@ -2,7 +2,7 @@
 
 use shunt_wire::Seq;
 
-/// The peer echoes a mark until it sees CWR, so until that is acknowledged an echo is no news.
+/// The peer echoes a mark until it sees CWR, so until that is acknowledged an echo means no new mark.
 #[derive(Clone, Copy, PartialEq, Eq, Default)]
 pub(super) enum Cwr {
     #[default]

@@ -18,7 +18,7 @@ struct Deliveries {
 }
 
 impl Recovery {
-    /// Any ACK but a calm one. Returns whether it gave an RTT sample.
+    /// Any ACK that the fast path does not take. Returns whether it gave an RTT sample.
     pub fn on_ack(
         &mut self,
         ack: &Ack<'_>,
@@ -26,17 +26,17 @@ impl Recovery {
         now: Instant,
         counters: &mut Counters,
     ) -> bool {
-        self.disturb(ack.acked.start);
+        self.enter_slow_path(ack.acked.start);
         let outstanding = ack.outstanding();
-        let news = self.note_deliveries(ack, path, now);
-        if let Some(rtt) = news.rtt {
+        let delivered = self.note_deliveries(ack, path, now);
+        if let Some(rtt) = delivered.rtt {
             path.rtt.on_sample(rtt);
         }
 
         self.rack.on_dsack(ack.dsack.is_some(), outstanding);
         if self.undo.is_spurious(ack) {
             counters.count(Counter::Undos);
-            self.take_back(outstanding.start, path, now);
+            self.undo_reduction(outstanding.start, path, now);
         }
         // RFC 3168 §6.1.2: the window does not grow while the peer may be echoing a mark.
         let is_echoing = self.phase == Phase::Open && self.cwr.is_in_flight();
@@ -45,7 +45,7 @@ impl Recovery {
         } else {
             self.phase
         };
-        let probe_hid_loss = self.probe.on_ack(ack, news.rtt.is_some());
+        let probe_hid_loss = self.probe.on_ack(ack, delivered.rtt.is_some());
         self.cwr.on_ack(outstanding.start);
         if ack.congestion_echo {
             self.undo.disarm();
@@ -56,7 +56,7 @@ impl Recovery {
         let is_marked = ack.congestion_echo && self.cwr == Cwr::Settled;
         if self.phase == Phase::Open && (is_marked || probe_hid_loss) {
             counters.add(Counter::EcnReductions, is_marked.into());
-            self.slow_down(is_marked, outstanding, path, now);
+            self.reduce_without_recovery(is_marked, outstanding, path, now);
             prior_phase = Phase::Reducing;
         }
 
@@ -71,22 +71,22 @@ impl Recovery {
             let bytes = self.board.mark_lost(head);
             self.report_lost(head, bytes, path, now);
         }
-        self.repair_if_needed(outstanding, path, now, counters);
+        self.enter_recovery_if_needed(outstanding, path, now, counters);
         let feedback = Feedback {
-            delivered: news.bytes,
+            delivered: delivered.bytes,
             advanced: !ack.acked.is_empty(),
-            rtt: news.rtt,
-            newest_sent_at: news.newest_sent_at,
+            rtt: delivered.rtt,
+            newest_sent_at: delivered.newest_sent_at,
             prior_phase,
             has_sack: ack.sacks.is_some(),
             ..self.feedback(outstanding, now)
         };
         self.controller.algorithm().on_feedback(&feedback, path);
-        self.troubled = self.phase != Phase::Open
+        self.needs_slow_path = self.phase != Phase::Open
             || !(self.board.is_clean() && self.duplicates.is_clean() && self.probe.is_ready())
             || self.cwr.is_in_flight()
             || self.controller.is_sampling(feedback.pipe, path);
-        news.rtt.is_some()
+        delivered.rtt.is_some()
     }
 
     pub fn on_reorder_timer(
@@ -97,7 +97,7 @@ impl Recovery {
         counters: &mut Counters,
     ) {
         self.detect_losses(path, now);
-        self.repair_if_needed(outstanding, path, now, counters);
+        self.enter_recovery_if_needed(outstanding, path, now, counters);
         let feedback = self.feedback(outstanding, now);
         self.controller.algorithm().on_feedback(&feedback, path);
     }
@@ -122,7 +122,7 @@ impl Recovery {
 
     /// Takes all that is not SACKed as lost, and leaves the window alone. Returns how much that is.
     pub fn resend_all(&mut self, outstanding: SeqRange) -> u32 {
-        self.disturb(outstanding.start);
+        self.enter_slow_path(outstanding.start);
         (self.phase, self.recover) = (Phase::Resending, outstanding.end);
         self.rack.skip_to(outstanding.end);
         self.duplicates.on_timeout(outstanding.end);
@@ -133,24 +133,24 @@ impl Recovery {
 
     /// Updates the scoreboard, or without SACK the count of duplicates.
     fn note_deliveries(&mut self, ack: &Ack<'_>, path: &Path, now: Instant) -> Deliveries {
-        let mut news = self.rack.begin_ack(ack.echo, path.rtt.min(), now);
-        news.note(ack.acked, &self.board, &self.log);
+        let mut delivered = self.rack.begin_ack(ack.echo, path.rtt.min(), now);
+        delivered.note(ack.acked, &self.board, &self.log);
         // Beyond a gap the peer echoes an old timestamp, whichever copy came (RFC 7323 §4.3).
-        news.echo = None;
+        delivered.echo = None;
         for &block in ack.sacks.unwrap_or_default() {
             if self.board.has_room_for(block) {
-                news.note(block, &self.board, &self.log);
+                delivered.note(block, &self.board, &self.log);
                 self.board.on_sacked(block);
             }
         }
         // RFC 7323 §4.1: an echo times even an ACK that Karn's rule makes ambiguous.
         let echo = ack.echo.filter(|_| !ack.acked.is_empty());
         let mut deliveries = Deliveries {
-            bytes: news.bytes,
-            rtt: news
+            bytes: delivered.bytes,
+            rtt: delivered
                 .unambiguous_rtt()
                 .or_else(|| now.age_of(echo?, MAX_RTO)),
-            newest_sent_at: news.newest_sent_at(),
+            newest_sent_at: delivered.newest_sent_at(),
         };
         self.log.acknowledge(ack.acked.end);
         self.board.on_acked(ack.acked.end);
@@ -191,7 +191,7 @@ impl Recovery {
     }
 
     /// Starts fast recovery if something is lost.
-    fn repair_if_needed(
+    fn enter_recovery_if_needed(
         &mut self,
         outstanding: SeqRange,
         path: &mut Path,
@@ -215,7 +215,13 @@ impl Recovery {
 
     /// Congestion that leaves nothing to repair. After a mark, ACKs bring the window down, if any
     /// are to come. A probe's repair counts as a recovery that has ended (RFC 8985 §7.4.2).
-    fn slow_down(&mut self, is_marked: bool, outstanding: SeqRange, path: &mut Path, now: Instant) {
+    fn reduce_without_recovery(
+        &mut self,
+        is_marked: bool,
+        outstanding: SeqRange,
+        path: &mut Path,
+        now: Instant,
+    ) {
         self.undo.disarm();
         self.begin_episode(
             if is_marked {
@@ -251,7 +257,7 @@ impl Recovery {
     }
 
     /// The retransmissions were needless, so the reduction was too.
-    fn take_back(&mut self, una: Seq, path: &mut Path, now: Instant) {
+    fn undo_reduction(&mut self, una: Seq, path: &mut Path, now: Instant) {
         self.undo.disarm();
         self.controller.algorithm().on_undo(path, now);
         if self.phase == Phase::FastRecovery {

@@ -35,14 +35,14 @@ pub(super) struct Rack {
     rtt: Micros,
     /// RACK.fack.
     highest_delivered: Seq,
-    /// First transmissions before this have been judged.
-    judged: Seq,
+    /// First transmissions before this have been checked for loss.
+    checked_until: Seq,
     pub reordering: Reordering,
     dsack_round: Option<Seq>,
 }
 
 /// Gathers what one ACK newly delivers (steps 2 and 3).
-pub(super) struct News<'a> {
+pub(super) struct AckTracker<'a> {
     rack: &'a mut Rack,
     pub echo: Option<u32>,
     min_rtt: Micros,
@@ -54,7 +54,7 @@ pub(super) struct News<'a> {
     pub bytes: u32,
 }
 
-impl News<'_> {
+impl AckTracker<'_> {
     /// Call before `range` enters the scoreboard.
     pub fn note(&mut self, range: SeqRange, board: &Scoreboard, log: &SendLog) {
         for fresh in board.sacked.gaps(range) {
@@ -72,7 +72,7 @@ impl News<'_> {
             }
             if !board.ever_resent.overlapping(fresh).is_empty() {
                 self.any_resent = true;
-                self.note_resends(fresh, board);
+                self.note_retransmissions(fresh, board);
             }
         }
     }
@@ -88,19 +88,20 @@ impl News<'_> {
         self.newest.map(|newest| newest.at)
     }
 
-    fn note_resends(&mut self, fresh: SeqRange, board: &Scoreboard) {
-        let mut newest_first = board.resends.iter().rev();
-        let Some(resend) = newest_first.find(|resend| !resend.range.overlap(fresh).is_empty())
+    fn note_retransmissions(&mut self, fresh: SeqRange, board: &Scoreboard) {
+        let mut newest_first = board.retransmissions.iter().rev();
+        let Some(retransmission) =
+            newest_first.find(|retransmission| !retransmission.range.overlap(fresh).is_empty())
         else {
             return;
         };
         let echoes_original = self
             .echo
-            .is_some_and(|echo| is_before(echo, resend.at.millis()));
-        if !echoes_original && self.now.since(resend.at) >= self.min_rtt {
+            .is_some_and(|echo| is_before(echo, retransmission.at.millis()));
+        if !echoes_original && self.now.since(retransmission.at) >= self.min_rtt {
             self.advance(Transmission {
-                at: resend.at,
-                end: resend.range.end.min(fresh.end),
+                at: retransmission.at,
+                end: retransmission.range.end.min(fresh.end),
             });
         }
     }
@@ -117,19 +118,24 @@ impl News<'_> {
 }
 
 impl Rack {
-    /// Plain ACKs bypass RACK, so it catches up when trouble starts.
+    /// The fast path bypasses RACK, so RACK catches up when the slow path begins.
     pub fn restart(&mut self, una: Seq) {
-        (self.highest_delivered, self.judged) = (una, una);
+        (self.highest_delivered, self.checked_until) = (una, una);
         self.newest = None;
         self.dsack_round = self.dsack_round.filter(|end| *end > una);
     }
 
     pub fn skip_to(&mut self, seq: Seq) {
-        self.judged = seq;
+        self.checked_until = seq;
     }
 
-    pub fn begin_ack(&mut self, echo: Option<u32>, min_rtt: Micros, now: Instant) -> News<'_> {
-        News {
+    pub fn begin_ack(
+        &mut self,
+        echo: Option<u32>,
+        min_rtt: Micros,
+        now: Instant,
+    ) -> AckTracker<'_> {
+        AckTracker {
             previously_highest: self.highest_delivered,
             rack: self,
             echo,
@@ -148,7 +154,7 @@ impl Rack {
 
     /// Step 4: each round trip with a D-SACK widens the reordering window.
     pub fn on_dsack(&mut self, has_dsack: bool, outstanding: SeqRange) {
-        self.judged = self.judged.max(outstanding.start);
+        self.checked_until = self.checked_until.max(outstanding.start);
         self.dsack_round = self.dsack_round.filter(|end| *end > outstanding.start);
         if has_dsack && self.dsack_round.is_none() {
             self.dsack_round = Some(outstanding.end);
@@ -176,7 +182,7 @@ impl Rack {
         mut on_lost: impl FnMut(Loss, &mut Path),
     ) -> Option<Instant> {
         let newest = self.newest?;
-        let patience = self.rtt + self.reordering_window(board, repairing, path);
+        let loss_delay = self.rtt + self.reordering_window(board, repairing, path);
         let mut look_again = None;
         // How much of `range`, sent at `at`, is overdue.
         let mut overdue = |range: SeqRange, at: Instant| {
@@ -187,7 +193,7 @@ impl Rack {
             };
             let earlier = Some(SeqRange::new(range.start, end))
                 .filter(|part| at <= newest.at && !part.is_empty())?;
-            let deadline = at.after(patience);
+            let deadline = at.after(loss_delay);
             if deadline > now {
                 look_again =
                     Some(look_again.map_or(deadline, |other: Instant| other.min(deadline)));
@@ -195,8 +201,8 @@ impl Rack {
             (deadline <= now).then_some(earlier)
         };
 
-        while let Some(burst) = log.burst_of(self.judged)
-            && let Some(range) = overdue(SeqRange::new(self.judged, burst.end), burst.at)
+        while let Some(burst) = log.burst_of(self.checked_until)
+            && let Some(range) = overdue(SeqRange::new(self.checked_until, burst.end), burst.at)
         {
             let bytes = board.mark_first_transmission_lost(range);
             on_lost(
@@ -207,15 +213,15 @@ impl Rack {
                 },
                 path,
             );
-            self.judged = range.end;
+            self.checked_until = range.end;
         }
-        while let Some(resend) = board.resends.front_mut()
-            && let Some(range) = overdue(resend.range, resend.at)
+        while let Some(retransmission) = board.retransmissions.front_mut()
+            && let Some(range) = overdue(retransmission.range, retransmission.at)
         {
-            let sent_at = resend.at;
-            resend.range.start = range.end;
-            if resend.range.is_empty() {
-                board.resends.pop_front();
+            let sent_at = retransmission.at;
+            retransmission.range.start = range.end;
+            if retransmission.range.is_empty() {
+                board.retransmissions.pop_front();
             }
             let bytes = board.mark_lost(range);
             on_lost(

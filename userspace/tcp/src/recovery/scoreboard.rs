@@ -13,10 +13,10 @@ use crate::store::RangeSet;
 /// Further SACK blocks are ignored. The other sets are bounded by this and the next.
 const MAX_SACKED_RANGES: usize = 1024;
 /// Further retransmissions wait until some of these are settled.
-const MAX_RESENDS: usize = 1024;
+const MAX_RETRANSMISSIONS: usize = 1024;
 
 #[derive(Clone, Copy)]
-pub(super) struct Resend {
+pub(super) struct Retransmission {
     pub range: SeqRange,
     pub at: Instant,
 }
@@ -28,7 +28,7 @@ pub(super) struct Scoreboard {
     pub lost: RangeSet,
     pub ever_resent: RangeSet,
     /// Retransmissions in flight, oldest first.
-    pub resends: VecDeque<Resend>,
+    pub retransmissions: VecDeque<Retransmission>,
     una: Seq,
 }
 
@@ -40,7 +40,7 @@ impl Scoreboard {
     pub fn next_lost(&self) -> Option<SeqRange> {
         self.lost
             .first()
-            .filter(|_| self.resends.len() < MAX_RESENDS)
+            .filter(|_| self.retransmissions.len() < MAX_RETRANSMISSIONS)
     }
 
     pub fn has_room_for(&self, block: SeqRange) -> bool {
@@ -58,29 +58,29 @@ impl Scoreboard {
             set.remove_before(una);
         }
         while self
-            .resends
+            .retransmissions
             .front()
-            .is_some_and(|resend| self.is_delivered(resend.range))
+            .is_some_and(|retransmission| self.is_delivered(retransmission.range))
         {
-            self.resends.pop_front();
+            self.retransmissions.pop_front();
         }
         if self.ever_resent.is_empty() {
-            self.resends.clear();
+            self.retransmissions.clear();
         }
     }
 
     pub fn on_resent(&mut self, range: SeqRange, at: Instant) {
         self.lost.remove(range);
         self.ever_resent.insert(range);
-        match self.resends.back_mut() {
+        match self.retransmissions.back_mut() {
             Some(last) if last.at == at && last.range.end == range.start => {
                 last.range.end = range.end
             }
-            _ => self.resends.push_back(Resend { range, at }),
+            _ => self.retransmissions.push_back(Retransmission { range, at }),
         }
     }
 
-    /// Marks what of `range` has not arrived, and returns how much of that is news.
+    /// Marks what of `range` has not arrived, and returns how much of that was not yet marked.
     pub fn mark_lost(&mut self, range: SeqRange) -> u32 {
         let before = self.lost.bytes();
         for gap in self
@@ -109,7 +109,7 @@ impl Scoreboard {
             self.sacked.clear();
         }
         self.una = outstanding.start;
-        self.resends.clear();
+        self.retransmissions.clear();
         self.mark_lost(outstanding)
     }
 

@@ -39,12 +39,12 @@ impl TailProbe {
     }
 
     /// A probe was acknowledged, but only a later ACK can tell whether it repaired a loss.
-    pub fn is_unjudged(&self) -> bool {
+    pub fn is_outcome_pending(&self) -> bool {
         self.end.is_some()
     }
 
-    /// [`Self::is_unjudged`] after a pause.
-    pub fn unjudged(una: Seq) -> Self {
+    /// [`Self::is_outcome_pending`] after a pause.
+    pub fn outcome_pending(una: Seq) -> Self {
         Self {
             end: Some(una),
             was_resent: true,

@@ -6,7 +6,7 @@ pub(super) const MIN_BUFFER: usize = 256;
 const SMALL_BUFFER: usize = 4096;
 /// Free buffers beyond this go back to the allocator.
 const MAX_CACHED_BYTES: usize = 32 << 20;
-const MAX_SPARES: usize = 16 << 10;
+const MAX_FREE: usize = 16 << 10;
 
 /// Byte buffers in powers of two, under a budget.
 pub(crate) struct BufferPool {
@@ -31,19 +31,19 @@ impl BufferPool {
     }
 
     /// Whether windows may still grow, and data beyond a gap may still take new memory.
-    pub fn is_relaxed(&self) -> bool {
+    pub fn is_under_half_budget(&self) -> bool {
         self.in_use <= self.budget / 2
     }
 
     /// Whether any buffer for `len` bytes would be granted: a quick test that errs towards no.
     #[inline]
-    pub fn has_plenty_for(&self, len: usize) -> bool {
+    pub fn surely_grants(&self, len: usize) -> bool {
         self.in_use + 2 * len + MIN_BUFFER <= self.budget / 2
     }
 
     /// The largest buffer, up to one for `wanted` bytes, that may replace one of size `held`.
     #[inline(never)]
-    pub fn affordable(&self, held: usize, wanted: usize) -> usize {
+    pub fn largest_allowed(&self, held: usize, wanted: usize) -> usize {
         let mut size = wanted.next_power_of_two().max(MIN_BUFFER);
         while size > held && size >= MIN_BUFFER {
             let limit = if size <= SMALL_BUFFER {
@@ -59,7 +59,7 @@ impl BufferPool {
         held
     }
 
-    /// A buffer of a size that [`Self::affordable`] gave. It holds stale bytes.
+    /// A buffer of a size that [`Self::largest_allowed`] gave. It holds stale bytes.
     pub fn take(&mut self, size: usize) -> Box<[u8]> {
         self.in_use += size;
         let cached = self.free[size.ilog2() as usize].pop();
@@ -89,15 +89,15 @@ impl BufferPool {
 
 /// Boxes that are kept for the next connection, already reset.
 #[derive(Default)]
-pub(crate) struct Spares<T>(Vec<Box<T>>);
+pub(crate) struct FreeList<T>(Vec<Box<T>>);
 
-impl<T: Default> Spares<T> {
+impl<T: Default> FreeList<T> {
     pub fn take(&mut self) -> Box<T> {
         self.0.pop().unwrap_or_default()
     }
 
     pub fn give(&mut self, spare: Box<T>) {
-        if self.0.len() < MAX_SPARES {
+        if self.0.len() < MAX_FREE {
             self.0.push(spare);
         }
     }

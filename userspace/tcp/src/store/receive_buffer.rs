@@ -76,7 +76,7 @@ impl ReceiveBuffer {
 
     /// Leaves a quarter spare, so that the cost of moving bytes down is spread over many.
     fn make_room(&mut self, needed: usize, pool: &mut BufferPool) -> bool {
-        let size = pool.affordable(self.storage.len(), needed + needed / 3);
+        let size = pool.largest_allowed(self.storage.len(), needed + needed / 3);
         if size < needed {
             return false;
         }

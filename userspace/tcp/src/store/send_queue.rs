@@ -47,10 +47,10 @@ impl SendQueue {
     #[inline]
     pub fn room(&self, wanted: usize, pool: &BufferPool) -> usize {
         let needed = self.copied + wanted;
-        if needed <= self.ring.len() || pool.has_plenty_for(needed) {
+        if needed <= self.ring.len() || pool.surely_grants(needed) {
             return wanted;
         }
-        wanted.min(pool.affordable(self.ring.len(), needed) - self.copied)
+        wanted.min(pool.largest_allowed(self.ring.len(), needed) - self.copied)
     }
 
     /// Copies as much of `bytes` as the budget allows, and returns how much.
@@ -196,7 +196,7 @@ impl SendQueue {
     }
 
     fn grow(&mut self, wanted: usize, pool: &mut BufferPool) {
-        let size = pool.affordable(self.ring.len(), wanted);
+        let size = pool.largest_allowed(self.ring.len(), wanted);
         if size > self.ring.len() {
             self.ring.grow(size, self.ring_head, self.copied, pool);
         }

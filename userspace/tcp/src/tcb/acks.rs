@@ -6,7 +6,7 @@ use shunt_wire::{Flags, Segment, SeqRange};
 use super::Tcb;
 use crate::Counter;
 use crate::context::Context;
-use crate::flight::Alarm;
+use crate::flight::SendTimer;
 use crate::recovery::Ack;
 
 /// The most doublings of the timeout that stand once data is acknowledged, though it cannot be
@@ -23,7 +23,7 @@ impl Tcb {
         // The window counts from SND.UNA, so it must be taken whenever that moves.
         if advanced || header.seq >= sender.window_seq {
             sender.set_window(
-                u32::from(header.window) << self.terms.send_scale,
+                u32::from(header.window) << self.negotiated.send_scale,
                 header.seq,
             );
         }
@@ -31,7 +31,7 @@ impl Tcb {
         let outstanding = sender.outstanding();
         if sender.flight.is_none() && segment.sack_blocks().next().is_some() {
             // A late D-SACK still bears on what the last flight left behind.
-            sender.busy(&self.options, cx);
+            sender.ensure_flight(&self.options, cx);
         }
         let Some(flight) = &mut sender.flight else {
             return;
@@ -44,18 +44,18 @@ impl Tcb {
         } else if old_window == 0 && sender.window > 0 {
             flight.on_progress(cx.now);
             sender.backoff = 0;
-        } else if flight.alarm == Alarm::Persist || sender.window == 0 {
+        } else if flight.timer == SendTimer::Persist || sender.window == 0 {
             // MUST-37: a peer that answers probes is alive, unless someone set a limit.
             if !self.user.released && self.options.user_timeout.is_none() {
                 flight.waiting_since = cx.now;
             }
         }
 
-        let is_plain = !flight.recovery.is_troubled()
+        let is_fast_path = !flight.recovery.needs_slow_path()
             && segment.raw_options.is_empty()
             && !segment.has(Flags::ECE);
-        if is_plain && advanced {
-            flight.recovery.on_calm_ack(
+        if is_fast_path && advanced {
+            flight.recovery.on_fast_path_ack(
                 acked.end - acked.start,
                 outstanding,
                 &mut sender.path,
@@ -68,13 +68,13 @@ impl Tcb {
             && segment.sequence_len() == 0
             && sender.window == old_window
             && old_window > 0;
-        if !is_plain || is_duplicate && !self.terms.sack && !outstanding.is_empty() {
-            self.on_eventful_ack(segment, acked, is_duplicate, cx);
+        if !is_fast_path || is_duplicate && !self.negotiated.sack && !outstanding.is_empty() {
+            self.on_slow_path_ack(segment, acked, is_duplicate, cx);
         }
     }
 
     #[inline(never)]
-    pub(super) fn on_eventful_ack(
+    pub(super) fn on_slow_path_ack(
         &mut self,
         segment: &Segment<'_>,
         acked: SeqRange,
@@ -84,7 +84,7 @@ impl Tcb {
         let outstanding = self.sender.outstanding();
         let mut sacks: ArrayVec<SeqRange, 4> = segment
             .sack_blocks()
-            .take(if self.terms.sack { 4 } else { 0 })
+            .take(if self.negotiated.sack { 4 } else { 0 })
             .collect();
         // RFC 2883 §5: the first block reports a duplicate if it is old or inside the second.
         let history = SeqRange::new(outstanding.start - self.sender.max_window, outstanding.end);
@@ -99,15 +99,15 @@ impl Tcb {
         let timestamps = segment
             .header
             .timestamps
-            .filter(|stamps| self.terms.timestamps && stamps.echo != 0);
+            .filter(|stamps| self.negotiated.timestamps && stamps.echo != 0);
         let ack = Ack {
             acked,
             nxt: outstanding.end,
-            sacks: self.terms.sack.then_some(&sacks),
+            sacks: self.negotiated.sack.then_some(&sacks),
             dsack,
             echo: timestamps.map(|stamps| stamps.echo.wrapping_sub(self.clock.offset)),
             is_duplicate,
-            congestion_echo: self.terms.ecn && segment.has(Flags::ECE),
+            congestion_echo: self.negotiated.ecn && segment.has(Flags::ECE),
         };
         if let Some(flight) = &mut self.sender.flight
             && flight

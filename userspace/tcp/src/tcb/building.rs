@@ -9,8 +9,8 @@ use crate::{Counter, Egress};
 
 /// Why a segment cannot be sent yet.
 pub(crate) enum Blocked {
-    /// The egress has no frame to give.
-    Dry,
+    /// The TX ring has no free frame.
+    RingFull,
     /// It must wait for offloaded segments to leave. Other connections need not.
     Offload,
 }
@@ -21,7 +21,7 @@ pub(super) struct Outgoing<'a> {
     pub options: &'a [u8],
     pub offset: u32,
     pub text_len: u32,
-    pub is_markable: bool,
+    pub is_ecn_capable: bool,
 }
 
 impl<'a> Outgoing<'a> {
@@ -33,7 +33,7 @@ impl<'a> Outgoing<'a> {
             options,
             offset: 0,
             text_len,
-            is_markable: false,
+            is_ecn_capable: false,
         }
     }
 }
@@ -51,12 +51,12 @@ impl Tcb {
         let text = SeqRange::new(range.start, range.end.min(end));
         let is_new = range.start == self.sender.nxt;
         // RFC 3168 §6.1.5: retransmissions are not ECN-capable.
-        let is_markable = self.terms.ecn && is_new && !text.is_empty();
+        let is_ecn_capable = self.negotiated.ecn && is_new && !text.is_empty();
         let (mut header, window) = self.ack_header(range.start, cx);
         header.flags |=
             Flags::FIN.when(range.end > end) | Flags::PSH.when(text.end == end && !text.is_empty());
         if let Some(flight) = &mut self.sender.flight {
-            header.flags |= Flags::CWR.when(is_markable && flight.recovery.owes_cwr());
+            header.flags |= Flags::CWR.when(is_ecn_capable && flight.recovery.owes_cwr());
             flight.urgent_end.take_if(|mark| *mark <= self.sender.una);
             if let Some(mark) = flight.urgent_end.filter(|mark| *mark > range.start) {
                 header.flags |= Flags::URG;
@@ -65,7 +65,7 @@ impl Tcb {
         }
         let outgoing = Outgoing {
             offset: self.sender.queued() - (end - text.start),
-            is_markable,
+            is_ecn_capable,
             ..Outgoing::new(header, options, text.len())
         };
         (outgoing, window)
@@ -76,31 +76,35 @@ impl Tcb {
     pub(super) fn ack_header(&self, seq: Seq, cx: &Context) -> (Header, u32) {
         let window = self
             .receiver
-            .offer(self.terms.receive_scale, self.sender.path.mss);
+            .offer(self.negotiated.receive_scale, self.sender.path.mss);
         let header = Header {
             seq,
             ack: self.receiver.nxt,
             flags: Flags::ACK | Flags::ECE.when(self.receiver.echo_congestion),
-            window: window_field(window, self.terms.receive_scale),
+            window: window_field(window, self.negotiated.receive_scale),
             urgent: 0,
-            timestamps: self.clock.stamp(&self.terms, cx),
+            timestamps: self.clock.stamp(&self.negotiated, cx),
         };
         (header, window)
     }
 
     #[inline(always)]
     pub(super) fn sack_option(&self) -> OptionList {
-        match &self.receiver.inbox {
-            Some(inbox) if self.terms.sack => {
-                OptionList::for_sack(&inbox.sack_blocks(if self.terms.timestamps { 3 } else { 4 }))
+        match &self.receiver.queue {
+            Some(queue) if self.negotiated.sack => {
+                OptionList::for_sack(&queue.sack_blocks(if self.negotiated.timestamps {
+                    3
+                } else {
+                    4
+                }))
             }
             _ => OptionList::default(),
         }
     }
 
     #[inline(always)]
-    pub(super) fn envelope(&self, is_markable: bool, cx: &Context) -> Envelope<'_> {
-        let ecn = if is_markable {
+    pub(super) fn envelope(&self, is_ecn_capable: bool, cx: &Context) -> Envelope<'_> {
+        let ecn = if is_ecn_capable {
             Ecn::Capable0
         } else {
             Ecn::NotCapable
@@ -127,10 +131,10 @@ impl Tcb {
             options,
             offset,
             text_len,
-            is_markable,
+            is_ecn_capable,
         } = *outgoing;
-        let envelope = self.envelope(is_markable, cx);
-        let frame = egress.frame().ok_or(Blocked::Dry)?;
+        let envelope = self.envelope(is_ecn_capable, cx);
+        let frame = egress.frame().ok_or(Blocked::RingFull)?;
         let len = write_segment_with(
             frame,
             &envelope,

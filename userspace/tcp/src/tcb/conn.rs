@@ -143,7 +143,7 @@ impl<'a> Conn<'a> {
         }
         let allowed = tcb.send_allowance(len, cx);
         let taken = push(
-            &mut tcb.sender.busy(&tcb.options, cx).queue,
+            &mut tcb.sender.ensure_flight(&tcb.options, cx).queue,
             allowed,
             &mut cx.buffers,
         );
@@ -177,20 +177,20 @@ impl<'a> Conn<'a> {
     /// What the application has not consumed. Empty during a `data` call.
     #[inline]
     pub fn unread(&self) -> &[u8] {
-        let inbox = self
+        let queue = self
             .tcb
             .receiver
-            .inbox
+            .queue
             .as_ref()
             .filter(|_| !self.is_offering);
-        inbox.map_or(&[], |inbox| inbox.buffer.unread())
+        queue.map_or(&[], |queue| queue.buffer.unread())
     }
 
     /// Drops up to `len` unread bytes, which opens the window.
     pub fn consume(&mut self, len: usize) {
         let len = len.min(self.unread().len());
-        if let Some(inbox) = &mut self.tcb.receiver.inbox {
-            inbox.consume(len);
+        if let Some(queue) = &mut self.tcb.receiver.queue {
+            queue.consume(len);
         }
     }
 
@@ -224,9 +224,9 @@ impl<'a> Conn<'a> {
     pub fn urgent_remaining(&self) -> usize {
         self.tcb
             .receiver
-            .inbox
+            .queue
             .as_ref()
-            .map_or(0, |inbox| inbox.urgent as usize)
+            .map_or(0, |queue| queue.urgent as usize)
     }
 
     /// Has the unread bytes offered again.

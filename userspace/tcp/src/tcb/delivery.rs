@@ -22,7 +22,7 @@ impl Tcb {
         app: &mut impl Application,
     ) -> Result<(), Discard> {
         if self.user.due != 0 {
-            self.announce(cx, app);
+            self.notify_before_data(cx, app);
         }
         if self.user.released {
             // RFC 9293 §3.6.1: the peer must learn that these bytes were never read.
@@ -33,14 +33,14 @@ impl Tcb {
         if seq == nxt
             && self
                 .receiver
-                .inbox
+                .queue
                 .as_ref()
-                .is_none_or(|inbox| inbox.is_drained())
+                .is_none_or(|queue| queue.is_drained())
         {
             return self.on_next_text(text, cx, app);
         }
         self.note_text(text, cx);
-        self.receiver.store(seq, text, self.terms.sack, cx)?;
+        self.receiver.store(seq, text, self.negotiated.sack, cx)?;
         if self.receiver.nxt != nxt {
             self.offer_unread(cx, app);
         }
@@ -63,8 +63,12 @@ impl Tcb {
         if consumed == text.len() {
             return Ok(());
         }
-        self.receiver
-            .store(self.receiver.nxt, &text[consumed..], self.terms.sack, cx)
+        self.receiver.store(
+            self.receiver.nxt,
+            &text[consumed..],
+            self.negotiated.sack,
+            cx,
+        )
     }
 
     #[inline(always)]
@@ -98,8 +102,8 @@ impl Tcb {
     }
 
     /// Makes the calls that are due, but for `closed`.
-    pub fn call_back(&mut self, cx: &mut Context, app: &mut impl Application) {
-        self.announce(cx, app);
+    pub fn run_callbacks(&mut self, cx: &mut Context, app: &mut impl Application) {
+        self.notify_before_data(cx, app);
         if self.user.wants_writable && self.is_writable(cx) {
             self.user.wants_writable = false;
             app.writable(&mut Conn::new(self, cx));
@@ -120,25 +124,25 @@ impl Tcb {
         }
     }
 
-    /// Whether [`Self::call_back`] has more to do without any further event.
+    /// Whether [`Self::run_callbacks`] has more to do without any further event.
     #[inline]
     pub fn has_callbacks_now(&self, cx: &Context) -> bool {
         let is_offer_due = self.user.due & UserState::DATA != 0;
         is_offer_due || self.user.wants_writable && self.is_writable(cx)
     }
 
-    pub fn tell_closed(&mut self, cx: &mut Context, app: &mut impl Application) {
+    pub fn notify_closed(&mut self, cx: &mut Context, app: &mut impl Application) {
         let is_read_out = self.user.released || self.receiver.unread() == 0;
         if let Some(reason) = self.user.close_reason
             && (is_read_out || reason != CloseReason::Finished)
-            && !std::mem::replace(&mut self.user.told_closed, true)
+            && !std::mem::replace(&mut self.user.notified_closed, true)
         {
             app.closed(&mut Conn::new(self, cx), reason);
         }
     }
 
     /// The calls that must come before any data.
-    pub(super) fn announce(&mut self, cx: &mut Context, app: &mut impl Application) {
+    pub(super) fn notify_before_data(&mut self, cx: &mut Context, app: &mut impl Application) {
         if self.take_due(UserState::CONNECTED) {
             app.connected(&mut Conn::new(self, cx));
         }
@@ -150,22 +154,22 @@ impl Tcb {
     fn take_due(&mut self, callback: u8) -> bool {
         let was_due = self.user.due & callback != 0;
         self.user.due &= !callback;
-        was_due && !self.user.released && !self.user.told_closed
+        was_due && !self.user.released && !self.user.notified_closed
     }
 
     fn offer_unread(&mut self, cx: &mut Context, app: &mut impl Application) {
-        let Some(inbox) = self
+        let Some(queue) = self
             .receiver
-            .inbox
+            .queue
             .as_mut()
-            .filter(|inbox| inbox.buffer.unread_len() > 0)
+            .filter(|queue| queue.buffer.unread_len() > 0)
         else {
             return;
         };
-        let (storage, unread) = inbox.buffer.lend();
+        let (storage, unread) = queue.buffer.lend();
         let consumed = app.data(&mut Conn::offering(self, cx), &storage[unread.clone()]);
-        let inbox = self.receiver.inbox(cx);
-        inbox.buffer.take_back(storage);
-        inbox.consume(consumed.min(unread.len()));
+        let queue = self.receiver.queue(cx);
+        queue.buffer.take_back(storage);
+        queue.consume(consumed.min(unread.len()));
     }
 }

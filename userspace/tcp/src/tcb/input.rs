@@ -56,7 +56,7 @@ impl Tcb {
         } else if segment.sack_blocks().next().is_some() {
             // An ACK that was overtaken may still report what no other has.
             let nothing = SeqRange::new(self.sender.una, self.sender.una);
-            self.on_eventful_ack(segment, nothing, false, cx);
+            self.on_slow_path_ack(segment, nothing, false, cx);
         }
         let text = self.trim_to_window(segment, cx);
         if self.receiver.fin_received {
@@ -72,7 +72,7 @@ impl Tcb {
 
     #[inline]
     fn has_old_timestamp(&self, segment: &Segment<'_>) -> bool {
-        self.terms.timestamps
+        self.negotiated.timestamps
             && segment
                 .header
                 .timestamps
@@ -85,7 +85,7 @@ impl Tcb {
         self.age_timestamp(cx);
         if segment.has(Flags::RST)
             || !self.has_old_timestamp(segment)
-            || self.receiver.is_timestamp_void
+            || self.receiver.is_timestamp_expired
         {
             return Ok(());
         }
@@ -97,7 +97,7 @@ impl Tcb {
     #[inline]
     pub(super) fn age_timestamp(&mut self, cx: &Context) {
         if cx.now.since(self.last_heard) > TIMESTAMP_LIFETIME {
-            self.receiver.is_timestamp_void = true;
+            self.receiver.is_timestamp_expired = true;
         }
     }
 
@@ -138,7 +138,7 @@ impl Tcb {
             segment.header.seq + segment.sequence_len(),
         );
         if range.start < self.receiver.nxt && range.end <= self.receiver.nxt {
-            self.receiver.on_duplicate(range, self.terms.sack, cx);
+            self.receiver.on_duplicate(range, self.negotiated.sack, cx);
         }
     }
 
@@ -203,7 +203,7 @@ impl Tcb {
         let seq = segment.header.seq;
         let timestamp = segment.header.timestamps.map(|stamps| stamps.value);
         self.note_arrival(seq, timestamp, cx);
-        self.receiver.is_timestamp_void &= timestamp != Some(self.clock.recent);
+        self.receiver.is_timestamp_expired &= timestamp != Some(self.clock.recent);
     }
 
     /// Only for a segment that passed every check, so that a blind one cannot poison PAWS.
@@ -220,7 +220,7 @@ impl Tcb {
     /// RFC 3168 §6.1.3.
     fn note_congestion(&mut self, segment: &Segment<'_>) {
         let marked = segment.ecn() == Ecn::CongestionExperienced;
-        if self.terms.ecn && (marked || segment.has(Flags::CWR)) {
+        if self.negotiated.ecn && (marked || segment.has(Flags::CWR)) {
             self.receiver.echo_congestion = marked;
             if !segment.payload.is_empty() {
                 self.receiver.owe_ack(AckOwed::Now);
@@ -244,7 +244,7 @@ impl Tcb {
         let seq = first.max(nxt);
         if seq != first {
             self.receiver
-                .on_duplicate(SeqRange::new(first, nxt), self.terms.sack, cx);
+                .on_duplicate(SeqRange::new(first, nxt), self.negotiated.sack, cx);
         }
         let new = segment
             .payload
@@ -269,9 +269,9 @@ impl Tcb {
         }
         let mark = segment.header.seq + u32::from(segment.header.urgent);
         let remaining = mark.past(self.receiver.nxt - self.receiver.unread());
-        let inbox = self.receiver.inbox(cx);
-        if remaining > inbox.urgent {
-            inbox.urgent = remaining;
+        let queue = self.receiver.queue(cx);
+        if remaining > queue.urgent {
+            queue.urgent = remaining;
             self.user.due |= UserState::URGENT;
         }
     }
@@ -287,7 +287,7 @@ impl Tcb {
             self.on_text(text.seq, text.bytes, cx, app)?;
         }
         let fin = text.fin.then_some(text.seq + text.bytes.len() as u32);
-        if self.state.is_over() || !self.receiver.reach_fin(fin, self.terms.sack, cx) {
+        if self.state.is_over() || !self.receiver.reach_fin(fin, self.negotiated.sack, cx) {
             return Ok(());
         }
         self.receiver.nxt += 1;

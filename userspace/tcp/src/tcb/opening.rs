@@ -8,9 +8,9 @@ use super::receiver::AckOwed;
 use super::{Tcb, UserState};
 use crate::congestion::backed_off;
 use crate::context::Context;
-use crate::fast_open::Setback;
-use crate::flight::{Alarm, Forced};
-use crate::handshake::{FirstTrip, Handshake};
+use crate::fast_open::FastOpenFailure;
+use crate::flight::{Forced, SendTimer};
+use crate::handshake::{Handshake, HandshakeRtt};
 use crate::negotiation::{syn_window, window_field};
 use crate::time::{MILLISECOND, Micros};
 use crate::{CloseReason, Counter, Discard, Egress, Instant, State};
@@ -43,22 +43,22 @@ impl Tcb {
     pub fn complete(
         &mut self,
         ack: &Segment<'_>,
-        trip: FirstTrip,
+        handshake: HandshakeRtt,
         cx: &mut Context,
         app: &mut impl Application,
     ) -> Result<(), Discard> {
         self.sender.set_window(
-            u32::from(ack.header.window) << self.terms.send_scale,
+            u32::from(ack.header.window) << self.negotiated.send_scale,
             ack.header.seq,
         );
-        self.establish(trip);
-        self.retransmissions = trip.losses.into();
+        self.establish(handshake);
+        self.retransmissions = handshake.losses.into();
         self.user.due |= UserState::CONNECTED;
         if ack.header.flags != Flags::ACK || !ack.payload.is_empty() {
             return self.on_segment(ack, cx, app);
         }
         self.note_segment(ack, cx);
-        self.announce(cx, app);
+        self.notify_before_data(cx, app);
         Ok(())
     }
 
@@ -136,7 +136,7 @@ impl Tcb {
                 > cx.now_millis.wrapping_sub(opened)
         };
         if has_ack
-            && self.terms.timestamps
+            && self.negotiated.timestamps
             && segment
                 .header
                 .timestamps
@@ -153,20 +153,25 @@ impl Tcb {
     fn reset_old_connection(&mut self, segment: &Segment<'_>, cx: &mut Context) {
         cx.reset_sender_of(segment);
         if let Some(flight) = &mut self.sender.flight
-            && flight.alarm == Alarm::Retransmit
+            && flight.timer == SendTimer::Retransmit
             && !segment.has(Flags::RST)
-            && !std::mem::replace(&mut flight.opening.was_hurried, true)
+            && !std::mem::replace(&mut flight.opening.was_repeated_early, true)
         {
-            flight.set_alarm(Alarm::RepeatSyn, cx.now.after(AFTER_RESET));
+            flight.set_timer(SendTimer::RepeatSyn, cx.now.after(AFTER_RESET));
         }
     }
 
     /// Takes the peer's ISN and options, and enters SYN-RECEIVED.
     fn on_syn(&mut self, syn: &Segment<'_>, cx: &mut Context) {
         let offer = syn.syn_options();
-        self.terms = self.terms.agree(syn, &offer, &self.options);
+        self.negotiated = self.negotiated.agree(syn, &offer, &self.options);
         self.use_link_mtu(cx);
-        if let Some(mtu) = self.sender.busy(&self.options, cx).opening.reported_mtu {
+        if let Some(mtu) = self
+            .sender
+            .ensure_flight(&self.options, cx)
+            .opening
+            .reported_mtu
+        {
             self.use_reported_mtu(mtu, cx);
         }
         self.sender.path.cwnd = self.sender.path.initial_window();
@@ -179,7 +184,7 @@ impl Tcb {
         );
         self.note_segment(syn, cx);
         self.state = State::SynReceived;
-        self.judge_fast_open(syn, &offer, cx);
+        self.update_fast_open_cache(syn, &offer, cx);
     }
 
     /// RFC 9293 §3.10.7.4, fifth step, in SYN-RECEIVED.
@@ -194,11 +199,11 @@ impl Tcb {
             return Err(Discard::BadAck);
         }
         let iss = self.sender.una;
-        let flight = self.sender.busy(&self.options, cx);
+        let flight = self.sender.ensure_flight(&self.options, cx);
         let sent = (flight.opening.first_sent_at, flight.opening.is_repeated);
-        let trip = FirstTrip::measure(segment, &self.clock, sent, flight.timeouts, cx);
+        let handshake = HandshakeRtt::measure(segment, &self.clock, sent, flight.timeouts, cx);
         flight.on_progress(cx.now);
-        self.establish(trip);
+        self.establish(handshake);
         if let Some(id) = self.listener {
             if let Some(listener) = cx.listeners.get_mut(id) {
                 listener.fast_opens.complete(self.id);
@@ -209,13 +214,16 @@ impl Tcb {
             cx.counters.add(Counter::FastOpens, (ack != iss + 1).into());
             (self.sender.una, self.sender.nxt) = (ack, ack);
             let unacked = self.sender.unsent() as usize;
-            self.sender.busy(&self.options, cx).queue.keep_last(unacked);
+            self.sender
+                .ensure_flight(&self.options, cx)
+                .queue
+                .keep_last(unacked);
         }
         Ok(())
     }
 
     #[inline]
-    fn establish(&mut self, trip: FirstTrip) {
+    fn establish(&mut self, handshake: HandshakeRtt) {
         self.sender.una += 1;
         self.state = if self.sender.fin_queued {
             State::FinWait1
@@ -224,19 +232,19 @@ impl Tcb {
         };
         self.user.soft_error = None;
         let path = &mut self.sender.path;
-        match trip.rtt {
+        match handshake.rtt {
             Some(rtt) => path.rtt.on_sample(rtt),
-            None if trip.losses > 0 => path.rtt.on_handshake_timeout(),
+            None if handshake.losses > 0 => path.rtt.on_handshake_timeout(),
             None => {}
         }
         // RFC 6928 §2.
-        if trip.losses > 1 {
+        if handshake.losses > 1 {
             path.cwnd = path.mss;
         }
     }
 
     pub(super) fn force_syn(&mut self, cx: &mut Context) {
-        self.sender.busy(&self.options, cx).forced = Some(Forced::Syn);
+        self.sender.ensure_flight(&self.options, cx).forced = Some(Forced::Syn);
     }
 
     /// The retransmission timer expired before the handshake was done.
@@ -248,15 +256,15 @@ impl Tcb {
         };
         // A middlebox may be dropping SYNs with data or ECN (RFC 7413 §4.1.3.1, RFC 3168 §6.1.1.1).
         if self.state == State::SynSent {
-            self.terms.ecn = false;
-            self.give_up_fast_open(Setback::InHandshake, cx);
+            self.negotiated.ecn = false;
+            self.give_up_fast_open(FastOpenFailure::InHandshake, cx);
         }
-        let flight = self.sender.busy(&self.options, cx);
+        let flight = self.sender.ensure_flight(&self.options, cx);
         if flight.timeouts >= retries {
             return self.give_up(cx);
         }
         flight.timeouts += 1;
-        flight.opening.was_hurried = false;
+        flight.opening.was_repeated_early = false;
         flight.forced = Some(Forced::Syn);
     }
 
@@ -277,7 +285,7 @@ impl Tcb {
         };
         let (iss, timeouts) = (self.sender.una, flight.timeouts);
         let mut offer = self
-            .terms
+            .negotiated
             .syn_options(&self.flow, &self.options, cx.link.mtu);
         egress.route(&self.flow).limit(&mut offer, &self.flow);
         let len = if is_syn_ack || timeouts > 0 {
@@ -298,11 +306,11 @@ impl Tcb {
             } else {
                 Seq(0)
             },
-            flags: self.terms.syn_flags(is_syn_ack),
+            flags: self.negotiated.syn_flags(is_syn_ack),
             window,
             ..Header::default()
         };
-        let options = OptionList::for_syn(&offer, self.clock.stamp(&self.terms, cx));
+        let options = OptionList::for_syn(&offer, self.clock.stamp(&self.negotiated, cx));
         self.emit(&Outgoing::new(header, options.as_bytes(), len), cx, egress)?;
         if is_syn_ack {
             self.receiver.on_ack_sent(window.into(), false);
@@ -312,15 +320,15 @@ impl Tcb {
         self.retransmissions += u32::from(timeouts > 0);
         cx.counters.add(Counter::Retransmits, (timeouts > 0).into());
         let timeout = backed_off(self.sender.path.rtt.timeout(), timeouts);
-        let flight = self.sender.busy(&self.options, cx);
+        let flight = self.sender.ensure_flight(&self.options, cx);
         flight.forced = None;
         flight.opening.is_repeated = !is_first;
         if is_first {
             flight.opening.first_sent_at = cx.now;
         }
         // A repeated SYN must not push our own timer back.
-        if flight.alarm != Alarm::Retransmit {
-            flight.set_alarm(Alarm::Retransmit, cx.now.after(timeout));
+        if flight.timer != SendTimer::Retransmit {
+            flight.set_timer(SendTimer::Retransmit, cx.now.after(timeout));
         }
         Ok(())
     }

@@ -1,12 +1,14 @@
-//! Choosing what a connection sends, and noting that it has.
+//! A connection's turn to send: [`selection`](super::selection) chooses each segment,
+//! [`building`](super::building) writes it, and this module records that it was sent.
 
-use shunt_wire::{Flags, Seq, SeqRange};
+use shunt_wire::{Flags, Seq};
 
 use super::Tcb;
 use super::building::{Blocked, Outgoing};
 use super::receiver::AckOwed;
+use super::selection::Selection;
 use crate::context::Context;
-use crate::flight::{Alarm, Forced};
+use crate::flight::SendTimer;
 use crate::replies::Reply;
 use crate::{Counter, Egress, Instant, State};
 
@@ -19,20 +21,8 @@ pub(crate) enum Progress {
     /// There is more to send at once.
     More,
     /// It sent nothing new, for want of room among the offloaded segments.
-    Held,
-    Dry,
-}
-
-/// Sequence numbers to send now. They may end with the FIN's.
-#[derive(Clone, Copy)]
-pub(super) struct Choice {
-    pub range: SeqRange,
-    /// Its last frame is not full.
-    pub is_short: bool,
-    /// A timer asked for it, so the pacer does not hear of it.
-    pub is_forced: bool,
-    pub is_probe: bool,
-    pub rate: Option<f64>,
+    OffloadFull,
+    RingFull,
 }
 
 impl Tcb {
@@ -46,8 +36,8 @@ impl Tcb {
         let nxt = self.sender.nxt;
         let progress = match self.send_all(cx, egress) {
             Ok(progress) => progress,
-            Err(Blocked::Dry) => Progress::Dry,
-            Err(Blocked::Offload) if self.sender.nxt == nxt => Progress::Held,
+            Err(Blocked::RingFull) => Progress::RingFull,
+            Err(Blocked::Offload) if self.sender.nxt == nxt => Progress::OffloadFull,
             Err(Blocked::Offload) => Progress::More,
         };
         if let Some(flight) = &mut self.sender.flight
@@ -56,8 +46,8 @@ impl Tcb {
         {
             flight.pacer.on_blocked();
         }
-        self.set_alarms(self.sender.nxt != nxt, cx);
-        self.receiver.tidy(cx);
+        self.set_send_timers(self.sender.nxt != nxt, cx);
+        self.receiver.release_empty_queue(cx);
         progress
     }
 
@@ -73,7 +63,7 @@ impl Tcb {
                 return Ok(Progress::Done);
             }
         }
-        if self.receiver.inbox.is_some() {
+        if self.receiver.queue.is_some() {
             self.send_duplicate_acks(cx, egress)?;
         }
         // Of the connections in SYN-RECEIVED, only a Fast Open server may send data.
@@ -81,12 +71,12 @@ impl Tcb {
         let mut sent = 0;
         while may_send && self.has_data_to_send() {
             let sacks = self.sack_option();
-            let Some(choice) =
-                self.choose(self.sender.path.mss - sacks.as_bytes().len() as u32, cx)
+            let Some(selection) =
+                self.select(self.sender.path.mss - sacks.as_bytes().len() as u32, cx)
             else {
                 break;
             };
-            sent += self.send_data(choice, sacks.as_bytes(), cx, egress)?;
+            sent += self.send_data(selection, sacks.as_bytes(), cx, egress)?;
             if sent >= QUANTUM {
                 return Ok(Progress::More);
             }
@@ -97,117 +87,36 @@ impl Tcb {
         Ok(Progress::Done)
     }
 
-    #[inline]
-    fn has_data_to_send(&self) -> bool {
-        let sender = &self.sender;
-        sender.nxt != sender.end + u32::from(sender.fin_queued)
-            || sender
-                .flight
-                .as_ref()
-                .is_some_and(|flight| flight.forced.is_some() || flight.recovery.is_troubled())
-    }
-
-    /// Lost data goes before new data (RFC 6675 §4). `mss` is what options leave of a segment.
-    #[inline(always)]
-    fn choose(&mut self, mss: u32, cx: &Context) -> Option<Choice> {
-        let sender = &mut self.sender;
-        let (outstanding, edge, unsent) = (
-            sender.outstanding(),
-            sender.una + sender.window,
-            sender.unsent(),
-        );
-        let flight = sender.flight.as_mut()?;
-        flight.paced_until = Instant::NEVER;
-        let lost = flight.recovery.next_lost();
-        let start = lost.map_or(sender.nxt, |lost| lost.start);
-        let limit = lost.map_or(sender.end + u32::from(sender.fin_queued), |lost| lost.end);
-        let len = limit
-            .min(sender.end)
-            .past(start)
-            .min(mss)
-            .min(edge.past(start));
-        let fin = start + len == sender.end && limit > sender.end;
-        let range = SeqRange::new(start, start + len + u32::from(fin));
-        let choice = Choice {
-            range,
-            is_short: len < mss,
-            is_forced: flight.forced.is_some(),
-            is_probe: flight.forced == Some(Forced::LossProbe),
-            rate: None,
-        };
-
-        match flight.forced {
-            Some(Forced::LossProbe) if len == 0 && !fin => {
-                let tail = SeqRange::new(sender.nxt.min(sender.end) - mss, sender.nxt)
-                    .overlap(outstanding);
-                return Some(Choice {
-                    range: tail,
-                    ..choice
-                });
-            }
-            Some(_) if !range.is_empty() => return Some(choice),
-            _ if range.is_empty() => {
-                flight.forced = None;
-                return None;
-            }
-            _ => {}
-        }
-        let pipe = flight.recovery.pipe(outstanding.end - outstanding.start);
-        if pipe > 0 && pipe + len > sender.path.cwnd {
-            return None;
-        }
-        if len < mss && lost.is_none() && !fin {
-            // RFC 9293 §3.8.6.2.1, with the variant of Nagle's rule in appendix A.3.
-            let is_worth_sending = len == unsent || len >= sender.max_window / 2;
-            let follows_short = || {
-                flight
-                    .short_end
-                    .is_some_and(|end| end.within(sender.una + 1, sender.nxt) && pipe > 0)
-            };
-            if !is_worth_sending || !self.options.nodelay && follows_short() {
-                return None;
-            }
-        }
-        let rate = flight.pacing_rate(pipe, 0, &sender.path, &cx.config);
-        if rate.is_some()
-            && let Some(until) = flight.pacer.hold_until(cx.now)
-        {
-            flight.paced_until = until;
-            return None;
-        }
-        Some(Choice { rate, ..choice })
-    }
-
     /// Returns the number of frames, which is more than one if others were offloaded with it.
     #[inline(always)]
     fn send_data(
         &mut self,
-        choice: Choice,
+        selection: Selection,
         options: &[u8],
         cx: &mut Context,
         egress: &mut impl Egress,
     ) -> Result<u32, Blocked> {
-        if (!choice.is_short && egress.can_offload() || self.is_offloading())
-            && let Some(frames) = self.offload_data(choice, options, cx, egress)?
+        if (!selection.is_short && egress.can_offload() || self.is_offloading())
+            && let Some(frames) = self.offload_data(selection, options, cx, egress)?
         {
             return Ok(frames);
         }
-        let (outgoing, window) = self.data_segment(choice.range, options, cx);
+        let (outgoing, window) = self.data_segment(selection.range, options, cx);
         self.emit(&outgoing, cx, egress)?;
-        self.on_data_sent(choice, &outgoing, window, cx);
+        self.on_data_sent(selection, &outgoing, window, cx);
         Ok(1)
     }
 
     #[inline(always)]
     pub(super) fn on_data_sent(
         &mut self,
-        choice: Choice,
+        selection: Selection,
         sent: &Outgoing<'_>,
         window: u32,
         cx: &mut Context,
     ) {
         self.receiver.on_ack_sent(window, true);
-        let (sender, range) = (&mut self.sender, choice.range);
+        let (sender, range) = (&mut self.sender, selection.range);
         let is_new = range.start == sender.nxt;
         let is_last = sent.text_len == sender.unsent() && !self.user.wants_writable;
         sender.nxt = sender.nxt.max(range.end);
@@ -216,10 +125,10 @@ impl Tcb {
             return;
         };
         flight.forced = None;
-        if let Some(rate) = choice.rate {
+        if let Some(rate) = selection.rate {
             (flight.pacer).on_sent(sent.text_len, rate, &sender.path, cx.now);
         }
-        if !choice.is_forced {
+        if !selection.is_forced {
             let run = flight.pacer.run.saturating_add(sent.text_len);
             flight.pacer.run = if is_last { 0 } else { run };
         }
@@ -233,7 +142,7 @@ impl Tcb {
             if sent.header.flags.has(Flags::CWR) {
                 flight.recovery.on_cwr_sent(range.start, outstanding.start);
             }
-            if choice.is_short {
+            if selection.is_short {
                 flight.short_end = Some(range.end);
             }
         } else {
@@ -243,13 +152,13 @@ impl Tcb {
             self.retransmissions = self.retransmissions.saturating_add(1);
             cx.counters.count(Counter::Retransmits);
         }
-        if choice.is_probe {
+        if selection.is_probe {
             flight.recovery.on_probe_sent(outstanding, !is_new);
             cx.counters.count(Counter::LossProbes);
         }
         // A retransmission of the oldest data gets a whole timeout of its own.
-        if choice.is_probe || !is_new && range.start == outstanding.start {
-            flight.set_alarm(Alarm::Unset, Instant::NEVER);
+        if selection.is_probe || !is_new && range.start == outstanding.start {
+            flight.set_timer(SendTimer::Unset, Instant::NEVER);
         }
     }
 
@@ -260,9 +169,9 @@ impl Tcb {
     ) -> Result<(), Blocked> {
         while self
             .receiver
-            .inbox
+            .queue
             .as_ref()
-            .is_some_and(|inbox| inbox.owes_extra_ack())
+            .is_some_and(|queue| queue.owes_extra_ack())
         {
             self.send_ack(cx, egress)?;
         }
@@ -278,9 +187,9 @@ impl Tcb {
         let has_update = self.state != State::SynReceived
             && self
                 .receiver
-                .has_window_update(self.terms.receive_scale, mss);
+                .has_window_update(self.negotiated.receive_scale, mss);
         if self.receiver.is_ack_due(mss, cx.now) || has_update {
-            // Remembered, in case the egress is dry.
+            // Remembered, in case the TX ring is full.
             self.receiver.owe_ack(AckOwed::Now);
             self.send_ack(cx, egress)?;
         }
@@ -303,7 +212,7 @@ impl Tcb {
         if self.state.is_opening() {
             self.sender.nxt
         } else {
-            self.sender.acceptable_seq(self.terms.send_scale)
+            self.sender.acceptable_seq(self.negotiated.send_scale)
         }
     }
 

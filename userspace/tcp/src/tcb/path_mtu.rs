@@ -4,7 +4,7 @@ use shunt_wire::{IcmpError, IcmpKind, SeqRange};
 
 use super::Tcb;
 use crate::context::Context;
-use crate::fast_open::Setback;
+use crate::fast_open::FastOpenFailure;
 use crate::time::SECOND;
 use crate::{CloseReason, Counter, Discard, SoftError};
 
@@ -15,7 +15,7 @@ const GUESSED_MTU_SECONDS: u32 = 120;
 /// The sizes to fall back through when large segments vanish without an error.
 const PLATEAUS: [u16; 3] = [1500, 1280, 576];
 /// Which timeouts in a row each bring the next plateau.
-const SUSPICIOUS_TIMEOUTS: [u8; 3] = [3, 5, 6];
+const BLACK_HOLE_TIMEOUTS: [u8; 3] = [3, 5, 6];
 
 impl Tcb {
     pub fn on_icmp(&mut self, error: &IcmpError, cx: &mut Context) -> Result<(), Discard> {
@@ -34,7 +34,7 @@ impl Tcb {
         cx.counters.count(Counter::IcmpErrors);
         // Any error ends an active open (RFC 5461 §4.1), and none a connection (RFC 5927 §5.2).
         if self.state.is_opening() && self.listener.is_none() {
-            self.give_up_fast_open(Setback::InHandshake, cx);
+            self.give_up_fast_open(FastOpenFailure::InHandshake, cx);
             self.end(hard);
         } else {
             self.user.soft_error = Some(soft);
@@ -50,13 +50,13 @@ impl Tcb {
         }
         if is_opening && self.listener.is_none() {
             // The text was on our SYN. The MSS follows once the peer has named its own.
-            let opening = &mut self.sender.busy(&self.options, cx).opening;
+            let opening = &mut self.sender.ensure_flight(&self.options, cx).opening;
             if opening.reported_mtu.replace(mtu).is_none() {
-                self.give_up_fast_open(Setback::InHandshake, cx);
+                self.give_up_fast_open(FastOpenFailure::InHandshake, cx);
                 self.force_syn(cx);
             }
         } else if self.use_reported_mtu(mtu, cx) {
-            let flight = self.sender.busy(&self.options, cx);
+            let flight = self.sender.ensure_flight(&self.options, cx);
             flight.recovery.resend_all(text);
         } else {
             return Err(Discard::BadIcmp);
@@ -71,7 +71,9 @@ impl Tcb {
 
     /// Forgets what was learnt about the path's MTU.
     pub fn use_link_mtu(&mut self, cx: &Context) {
-        self.sender.path.mss = self.terms.mss(&self.flow, cx.link.mtu.min(self.route_mtu));
+        self.sender.path.mss = self
+            .negotiated
+            .mss(&self.flow, cx.link.mtu.min(self.route_mtu));
         self.retry_mtu_at = 0;
     }
 
@@ -89,19 +91,19 @@ impl Tcb {
     }
 
     /// RFC 2923 §2.1: repeated timeouts may mean that "too big" errors are being filtered.
-    pub(super) fn suspect_black_hole(&mut self, timeouts: u8, cx: &mut Context) {
+    pub(super) fn detect_mtu_black_hole(&mut self, timeouts: u8, cx: &mut Context) {
         let head = self.sender.outstanding().len().min(self.sender.path.mss);
         let smaller = PLATEAUS
             .into_iter()
-            .find(|&mtu| self.terms.mss(&self.flow, mtu) < head);
-        if let Some(mtu) = smaller.filter(|_| SUSPICIOUS_TIMEOUTS.contains(&timeouts))
+            .find(|&mtu| self.negotiated.mss(&self.flow, mtu) < head);
+        if let Some(mtu) = smaller.filter(|_| BLACK_HOLE_TIMEOUTS.contains(&timeouts))
             && self.lower_mtu(mtu, GUESSED_MTU_SECONDS, cx)
         {
             cx.counters.count(Counter::BlackHoles);
             self.sender.path.cwnd = self.sender.path.mss;
             // The smaller size gets a whole wait of its own, unless the user set the limit.
             if self.options.user_timeout.is_none() {
-                self.sender.busy(&self.options, cx).waiting_since = cx.now;
+                self.sender.ensure_flight(&self.options, cx).waiting_since = cx.now;
             }
         }
     }
@@ -109,7 +111,7 @@ impl Tcb {
     /// False if segments are that small already. The floor bounds what a forged error can do.
     fn lower_mtu(&mut self, mtu: u16, lifetime: u32, cx: &Context) -> bool {
         let floor = if self.flow.is_v4() { 552 } else { 1280 };
-        let mss = self.terms.mss(&self.flow, mtu.max(floor));
+        let mss = self.negotiated.mss(&self.flow, mtu.max(floor));
         let is_lower = mss < self.sender.path.mss;
         if is_lower {
             self.sender.path.mss = mss;

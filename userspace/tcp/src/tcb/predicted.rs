@@ -1,14 +1,14 @@
 //! Header prediction, in both directions: a segment in order that acknowledges everything, and
 //! a reply that fits in one segment. Each does what the general path would, with fewer questions.
 
-use shunt_wire::{Flags, Header, PlainSegment, SeqRange};
+use shunt_wire::{Flags, Header, PredictedSegment, SeqRange};
 
 use super::Tcb;
 use super::application::Application;
 use super::building::Outgoing;
 use crate::congestion::backed_off;
 use crate::context::Context;
-use crate::flight::Alarm;
+use crate::flight::SendTimer;
 use crate::recovery::probe_delay;
 use crate::time::is_before;
 use crate::{Counter, Discard, Egress, Instant, State};
@@ -18,7 +18,7 @@ impl Tcb {
     #[inline(always)]
     pub fn on_predicted(
         &mut self,
-        segment: &PlainSegment<'_>,
+        segment: &PredictedSegment<'_>,
         cx: &mut Context,
         app: &mut impl Application,
     ) -> Option<Result<(), Discard>> {
@@ -27,7 +27,7 @@ impl Tcb {
         let timestamp = segment.timestamp().unwrap_or(self.clock.recent);
         let is_predicted = self.state == State::Established
             && self.user.due == 0
-            && receiver.inbox.is_none()
+            && receiver.queue.is_none()
             && seq == receiver.nxt
             && receiver.edge - seq >= text.len() as u32
             && ack == sender.nxt
@@ -40,7 +40,7 @@ impl Tcb {
         let flight = sender.flight.as_deref_mut();
         if flight
             .as_ref()
-            .is_some_and(|flight| flight.recovery.is_troubled())
+            .is_some_and(|flight| flight.recovery.needs_slow_path())
         {
             return None;
         }
@@ -55,7 +55,10 @@ impl Tcb {
             sender.una = ack;
             self.user.soft_error = None;
         }
-        sender.set_window(u32::from(segment.window()) << self.terms.send_scale, seq);
+        sender.set_window(
+            u32::from(segment.window()) << self.negotiated.send_scale,
+            seq,
+        );
         self.note_arrival(seq, Some(timestamp), cx);
         cx.counters.count(Counter::Predicted);
         Some(if text.is_empty() {
@@ -79,16 +82,18 @@ impl Tcb {
             SeqRange::new(sender.nxt, sender.end),
             sender.end - sender.nxt,
         );
-        let scale = self.terms.receive_scale;
+        let scale = self.negotiated.receive_scale;
         let window = receiver.full_window(scale);
         let is_predicted = self.state == State::Established
             && sender.una == sender.nxt
             && (1..sender.path.mss).contains(&len)
             && len <= sender.window
             && (self.user.due | sender.backoff) == 0
-            && !(self.user.wants_writable | self.terms.ecn | flight.recovery.is_troubled())
+            && !(self.user.wants_writable
+                | self.negotiated.ecn
+                | flight.recovery.needs_slow_path())
             && flight.urgent_end.is_none()
-            && receiver.inbox.is_none()
+            && receiver.queue.is_none()
             && receiver.edge - receiver.nxt <= u32::from(window) << scale
             && self.bookkeeping.routed_in == u32::from(egress.routing_epoch())
             && self.options.user_timeout.is_none();
@@ -101,7 +106,7 @@ impl Tcb {
             flags: Flags::ACK | Flags::PSH,
             window,
             urgent: 0,
-            timestamps: self.clock.stamp(&self.terms, cx),
+            timestamps: self.clock.stamp(&self.negotiated, cx),
         };
         self.emit(&Outgoing::new(header, &[], len), cx, egress)
             .ok()?;
@@ -115,8 +120,8 @@ impl Tcb {
         (flight.short_end, flight.forced) = (Some(text.end), None);
         let path = &sender.path;
         let mut first = cx.now.after(backed_off(path.rtt.timeout(), 0));
-        flight.set_alarm(Alarm::Retransmit, first);
-        if self.terms.sack {
+        flight.set_timer(SendTimer::Retransmit, first);
+        if self.negotiated.sack {
             first = first.min(cx.now.after(probe_delay(path.mss, path)));
             flight.probe_at = first;
         }

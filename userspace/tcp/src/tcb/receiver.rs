@@ -3,8 +3,8 @@
 use shunt_wire::{Seq, SeqRange};
 
 use crate::context::Context;
-use crate::inbox::Inbox;
 use crate::negotiation::{usable_buffer, window_field};
+use crate::receive_queue::ReceiveQueue;
 use crate::time::{MILLISECOND, Micros};
 use crate::{Counter, Discard, Instant};
 
@@ -39,8 +39,8 @@ pub(crate) struct Receiver {
     /// ECE goes on every ACK until the peer sends CWR (RFC 3168 §6.1.3).
     pub echo_congestion: bool,
     /// TS.Recent is too old to compare with, until a segment renews it (RFC 7323 §5.5).
-    pub is_timestamp_void: bool,
-    pub inbox: Option<Box<Inbox>>,
+    pub is_timestamp_expired: bool,
+    pub queue: Option<Box<ReceiveQueue>>,
 }
 
 impl Receiver {
@@ -57,8 +57,8 @@ impl Receiver {
             quick_acks: QUICK_ACKS,
             fin_received: false,
             echo_congestion: false,
-            is_timestamp_void: false,
-            inbox: None,
+            is_timestamp_expired: false,
+            queue: None,
         }
     }
 
@@ -78,13 +78,13 @@ impl Receiver {
 
     #[inline]
     pub fn unread(&self) -> u32 {
-        self.inbox
+        self.queue
             .as_ref()
-            .map_or(0, |inbox| inbox.buffer.unread_len() as u32)
+            .map_or(0, |queue| queue.buffer.unread_len() as u32)
     }
 
-    pub fn inbox(&mut self, cx: &mut Context) -> &mut Inbox {
-        self.inbox.get_or_insert_with(|| cx.inboxes.take())
+    pub fn queue(&mut self, cx: &mut Context) -> &mut ReceiveQueue {
+        self.queue.get_or_insert_with(|| cx.receive_queues.take())
     }
 
     /// The window field while nothing is unread.
@@ -110,7 +110,7 @@ impl Receiver {
     pub fn has_window_update(&self, scale: u8, mss: u32) -> bool {
         let offer = self.offer(scale, mss);
         // Until data comes, the window differs from the SYN's only by its scale.
-        let has_data = self.inbox.is_some() || self.ack_owed != AckOwed::No;
+        let has_data = self.queue.is_some() || self.ack_owed != AckOwed::No;
         has_data && !self.fin_received && offer > 0 && offer / 2 >= self.window()
     }
 
@@ -118,7 +118,7 @@ impl Receiver {
     #[inline]
     pub(super) fn on_ack_sent(&mut self, window: u32, with_data: bool) {
         self.note_ack_sent(self.edge.max(self.nxt + window), with_data);
-        if self.inbox.as_mut().is_some_and(|inbox| inbox.on_ack_sent()) {
+        if self.queue.as_mut().is_some_and(|queue| queue.on_ack_sent()) {
             self.ack_owed = AckOwed::Now;
         }
     }
@@ -126,7 +126,7 @@ impl Receiver {
     #[inline(always)]
     pub(super) fn note_ack_sent(&mut self, edge: Seq, with_data: bool) {
         if self.ack_owed != AckOwed::No {
-            // A reply that carries the ACK shows a dialogue, in which waiting pays.
+            // A reply that carries the ACK shows ping-pong traffic, where delaying ACKs pays.
             self.quick_acks = if with_data {
                 0
             } else {
@@ -152,7 +152,7 @@ impl Receiver {
         self.quick_acks > 0 || self.nxt - self.acked > mss
     }
 
-    /// No reply came in time, so this is no dialogue after all.
+    /// No reply came in time, so this is not ping-pong traffic after all.
     pub(super) fn on_ack_timer(&mut self) {
         (self.ack_owed, self.ack_at) = (AckOwed::Now, Instant::NEVER);
         self.quick_acks = QUICK_ACKS / 4;
@@ -161,7 +161,7 @@ impl Receiver {
     pub fn on_duplicate(&mut self, range: SeqRange, sack: bool, cx: &mut Context) {
         self.on_disorder();
         if sack {
-            self.inbox(cx).on_duplicate(range);
+            self.queue(cx).on_duplicate(range);
         }
     }
 
@@ -180,48 +180,49 @@ impl Receiver {
         cx: &mut Context,
     ) -> Result<(), Discard> {
         let (nxt, range) = (self.nxt, SeqRange::new(seq, seq + text.len() as u32));
-        if seq != nxt || self.inbox.as_ref().is_some_and(|inbox| inbox.has_gap()) {
+        if seq != nxt || self.queue.as_ref().is_some_and(|queue| queue.has_gap()) {
             self.on_disorder();
         }
-        let inbox = self.inbox(cx);
+        let queue = self.queue(cx);
         if seq != nxt {
             cx.counters.count(Counter::OutOfOrder);
-            inbox.duplicate_acks_owed = if sack {
+            queue.duplicate_acks_owed = if sack {
                 0
             } else {
-                inbox.duplicate_acks_owed.saturating_add(1)
+                queue.duplicate_acks_owed.saturating_add(1)
             };
-            if !inbox
+            if !queue
                 .out_of_order
                 .has_room_for(range, cx.config.max_out_of_order_ranges as usize)
             {
                 return Err(Discard::TooManyRanges);
             }
-            if !cx.buffers.is_relaxed() && !inbox.buffer.fits((range.end - nxt) as usize) {
+            if !cx.buffers.is_under_half_budget() && !queue.buffer.fits((range.end - nxt) as usize)
+            {
                 return Err(Discard::NoBuffer);
             }
         }
-        if !inbox
+        if !queue
             .buffer
             .write((seq - nxt) as usize, text, &mut cx.buffers)
         {
             return Err(Discard::NoBuffer);
         }
         if sack {
-            inbox.note_overlap(range);
+            queue.note_overlap(range);
         }
         if seq != nxt {
-            inbox.out_of_order.insert(range);
-            inbox.touch(seq);
+            queue.out_of_order.insert(range);
+            queue.touch(seq);
             return Ok(());
         }
-        let end = inbox
+        let end = queue
             .out_of_order
             .containing(range.end)
             .map_or(range.end, |joined| joined.end);
-        inbox.out_of_order.remove_before(end);
-        inbox.buffer.commit((end - nxt) as usize);
-        inbox.duplicate_acks_owed = 0;
+        queue.out_of_order.remove_before(end);
+        queue.buffer.commit((end - nxt) as usize);
+        queue.duplicate_acks_owed = 0;
         self.nxt = end;
         Ok(())
     }
@@ -231,20 +232,20 @@ impl Receiver {
         let nxt = self.nxt;
         if let Some(seq) = seq.filter(|seq| *seq > nxt) {
             self.on_disorder();
-            let inbox = self.inbox(cx);
-            if inbox.early_fin.replace(seq) == Some(seq) && sack {
-                inbox.on_duplicate(SeqRange::new(seq, seq + 1));
+            let queue = self.queue(cx);
+            if queue.early_fin.replace(seq) == Some(seq) && sack {
+                queue.on_duplicate(SeqRange::new(seq, seq + 1));
             }
-            inbox.touch(seq);
+            queue.touch(seq);
         }
         let early = self
-            .inbox
+            .queue
             .as_mut()
-            .and_then(|inbox| inbox.early_fin.take_if(|seq| *seq <= nxt));
+            .and_then(|queue| queue.early_fin.take_if(|seq| *seq <= nxt));
         let reached = seq == Some(nxt) || early == Some(nxt);
-        if let Some(inbox) = self.inbox.as_mut().filter(|_| reached) {
-            inbox.out_of_order.clear();
-            inbox.early_fin = None;
+        if let Some(queue) = self.queue.as_mut().filter(|_| reached) {
+            queue.out_of_order.clear();
+            queue.early_fin = None;
         }
         reached
     }
@@ -268,25 +269,25 @@ impl Receiver {
         let taken = u64::from((self.nxt - self.measured_from.0).saturating_sub(self.unread()));
         let wanted = (4 * taken * rtt / elapsed.max(rtt))
             .min(usable_buffer(cx.config.max_receive_buffer).into());
-        if cx.buffers.is_relaxed() {
+        if cx.buffers.is_under_half_budget() {
             self.capacity = self.capacity.max(wanted as u32);
         }
         self.measured_from = (self.nxt, now);
     }
 
-    /// Gives the inbox back if it has nothing to hold or report.
+    /// Gives the queue back if it has nothing to hold or report.
     #[inline]
-    pub fn tidy(&mut self, cx: &mut Context) {
-        if self.inbox.as_ref().is_some_and(|inbox| inbox.is_empty()) {
-            self.release_inbox(cx);
+    pub fn release_empty_queue(&mut self, cx: &mut Context) {
+        if self.queue.as_ref().is_some_and(|queue| queue.is_empty()) {
+            self.release_queue(cx);
         }
     }
 
-    pub fn release_inbox(&mut self, cx: &mut Context) {
-        if let Some(mut inbox) = self.inbox.take() {
-            inbox.buffer.clear(&mut cx.buffers);
-            *inbox = Inbox::default();
-            cx.inboxes.give(inbox);
+    pub fn release_queue(&mut self, cx: &mut Context) {
+        if let Some(mut queue) = self.queue.take() {
+            queue.buffer.clear(&mut cx.buffers);
+            *queue = ReceiveQueue::default();
+            cx.receive_queues.give(queue);
         }
     }
 }

@@ -8,7 +8,7 @@ use crate::time::{MILLISECOND, Micros, SECOND};
 use crate::{CloseReason, Egress, Route, State};
 
 /// As long as Linux tries ARP.
-const DIAL_PATIENCE: Micros = 3 * SECOND;
+const NEIGHBOUR_TIMEOUT: Micros = 3 * SECOND;
 
 impl Tcb {
     /// Asks for this epoch's route. False if the connection is to wait for it, or has ended.
@@ -19,7 +19,7 @@ impl Tcb {
             self.use_route_mtu(mtu, cx);
         }
         if self.state == State::SynSent && self.hop.mac == Hop::UNKNOWN.mac {
-            if route == Route::Unreachable || !self.wait_for_route(DIAL_PATIENCE, cx) {
+            if route == Route::Unreachable || !self.wait_for_route(NEIGHBOUR_TIMEOUT, cx) {
                 self.end(CloseReason::Unreachable);
             }
             return false;
@@ -29,7 +29,7 @@ impl Tcb {
             if self.sender.flight.is_none() {
                 return true;
             }
-            if self.wait_for_route(Route::PATIENCE, cx) {
+            if self.wait_for_route(Route::LOOKUP_TIMEOUT, cx) {
                 return false;
             }
         }
@@ -37,16 +37,16 @@ impl Tcb {
         true
     }
 
-    /// Has the connection woken shortly to ask again. False once it has waited for `patience`.
-    fn wait_for_route(&mut self, patience: Micros, cx: &Context) -> bool {
+    /// Has the connection woken shortly to ask again. False once it has waited for `timeout`.
+    fn wait_for_route(&mut self, timeout: Micros, cx: &Context) -> bool {
         let Some(flight) = &mut self.sender.flight else {
             return false;
         };
         let waited = cx.now.since(flight.waiting_since);
-        if waited < patience {
+        if waited < timeout {
             flight.paced_until = cx.now.after((waited / 4).max(MILLISECOND / 4));
         }
-        waited < patience
+        waited < timeout
     }
 
     fn use_route_mtu(&mut self, mtu: u16, cx: &Context) {

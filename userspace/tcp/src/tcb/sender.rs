@@ -1,6 +1,6 @@
 //! The sending half: what lives as long as the connection, and the flight that it borrows.
 
-use shunt_memory::Packed;
+use shunt_memory::ArenaBox;
 use shunt_wire::{Seq, SeqRange};
 
 use crate::SocketOptions;
@@ -23,7 +23,7 @@ pub(crate) struct Sender {
     pub path: Path,
     /// Doublings of the timeout, which stand until an ACK can be timed (RFC 6298 §5).
     pub backoff: u8,
-    pub flight: Option<Packed<Flight>>,
+    pub flight: Option<ArenaBox<Flight>>,
     /// What the last flight left for the next.
     retained: Retained,
 }
@@ -94,7 +94,7 @@ impl Sender {
 
     /// The flight, ready for more to send.
     #[inline(always)]
-    pub fn busy(&mut self, options: &SocketOptions, cx: &mut Context) -> &mut Flight {
+    pub fn ensure_flight(&mut self, options: &SocketOptions, cx: &mut Context) -> &mut Flight {
         let flight = match &mut self.flight {
             Some(flight) => flight,
             none => none.insert(borrow(self.retained, self.una, options, cx)),
@@ -106,7 +106,7 @@ impl Sender {
     }
 
     /// Gives the flight back, and keeps what the next one needs of it.
-    pub fn rest(&mut self, cx: &mut Context) {
+    pub fn retire_flight(&mut self, cx: &mut Context) {
         if let Some(flight) = &self.flight {
             self.retained = flight.recovery.retire(&mut self.path);
         }
@@ -127,7 +127,7 @@ fn borrow(
     una: Seq,
     options: &SocketOptions,
     cx: &mut Context,
-) -> Packed<Flight> {
+) -> ArenaBox<Flight> {
     let mut flight = cx.flights.take();
     flight.recovery.resume(retained, options.congestion, una);
     flight

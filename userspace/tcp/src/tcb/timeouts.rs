@@ -5,19 +5,19 @@ use shunt_wire::Flags;
 use super::{Tcb, UserState};
 use crate::congestion::backed_off;
 use crate::context::Context;
-use crate::flight::{Alarm, Forced};
+use crate::flight::{Forced, SendTimer};
 use crate::time::{MILLISECOND, Micros};
 use crate::{CloseReason, Counter, Instant, SoftError, State};
 
 /// How often a writer that the buffer budget turned away tries again.
-const STARVED_RETRY: Micros = 10 * MILLISECOND;
+const OUT_OF_MEMORY_RETRY: Micros = 10 * MILLISECOND;
 /// R1 of RFC 9293 §3.8.3.
 const SOFT_ERROR_TIMEOUTS: u8 = 3;
 
 impl Tcb {
-    /// Chooses the flight's alarm after a turn of sending.
+    /// Chooses the flight's timer after a turn of sending.
     #[inline(always)]
-    pub(super) fn set_alarms(&mut self, sent_new_data: bool, cx: &Context) {
+    pub(super) fn set_send_timers(&mut self, sent_new_data: bool, cx: &Context) {
         let sender = &mut self.sender;
         let (outstanding, unsent) = (sender.nxt - sender.una, sender.unsent());
         let Some(flight) = sender
@@ -31,22 +31,22 @@ impl Tcb {
             flight.recovery.on_drained(outstanding, &sender.path);
         }
         let wanted = match (outstanding, unsent) {
-            (0, 0) => Alarm::Idle,
-            (0, _) => Alarm::Persist,
-            _ => Alarm::Retransmit,
+            (0, 0) => SendTimer::Idle,
+            (0, _) => SendTimer::Persist,
+            _ => SendTimer::Retransmit,
         };
-        let is_restarted = flight.alarm != wanted;
+        let is_restarted = flight.timer != wanted;
         if is_restarted {
-            flight.set_alarm(
+            flight.set_timer(
                 wanted,
                 cx.now
                     .after(backed_off(sender.path.rtt.timeout(), sender.backoff)),
             );
         }
-        if (is_restarted || sent_new_data) && outstanding > 0 && self.terms.sack {
+        if (is_restarted || sent_new_data) && outstanding > 0 && self.negotiated.sack {
             let delay = flight.recovery.probe_delay(outstanding, &sender.path);
             flight.probe_at = delay.map_or(Instant::NEVER, |delay| {
-                cx.now.after(delay).min(flight.alarm_at)
+                cx.now.after(delay).min(flight.timer_at)
             });
         }
     }
@@ -59,7 +59,7 @@ impl Tcb {
         if let Some(flight) = &self.sender.flight {
             is_backed_off = self.sender.backoff > 0;
             first = first
-                .min(flight.alarm_at)
+                .min(flight.timer_at)
                 .min(flight.probe_at)
                 .min(flight.paced_until);
             first = first.min(flight.recovery.reorder_deadline());
@@ -81,9 +81,9 @@ impl Tcb {
         {
             self.user.timer = cx.now + cx.config.fin_wait_2_timeout;
         }
-        let is_starved = self.user.wants_writable && self.sender.queued() == 0;
-        let retry = if is_starved {
-            cx.now.after(STARVED_RETRY)
+        let is_out_of_memory = self.user.wants_writable && self.sender.queued() == 0;
+        let retry = if is_out_of_memory {
+            cx.now.after(OUT_OF_MEMORY_RETRY)
         } else {
             Instant::NEVER
         };
@@ -91,7 +91,7 @@ impl Tcb {
             .timer
             .min(retry)
             .min(self.keepalive_deadline())
-            .min(self.patience_deadline(cx))
+            .min(self.user_timeout_deadline(cx))
     }
 
     /// Acts on every deadline that has passed. The engine then lets the connection send.
@@ -106,7 +106,7 @@ impl Tcb {
         if self.state.is_over() {
             return;
         }
-        if self.patience_deadline(cx) <= cx.now {
+        if self.user_timeout_deadline(cx) <= cx.now {
             return self.give_up(cx);
         }
         if self.receiver.ack_at <= cx.now {
@@ -141,44 +141,50 @@ impl Tcb {
                     .is_some()
             {
                 flight.forced = Some(Forced::LossProbe);
-                flight.set_alarm(Alarm::Unset, Instant::NEVER);
+                flight.set_timer(SendTimer::Unset, Instant::NEVER);
             }
         }
-        if flight.alarm_at <= cx.now {
-            let alarm = flight.alarm;
-            flight.set_alarm(Alarm::Unset, Instant::NEVER);
-            self.on_alarm(alarm, cx);
+        if flight.timer_at <= cx.now {
+            let timer = flight.timer;
+            flight.set_timer(SendTimer::Unset, Instant::NEVER);
+            self.on_send_timer(timer, cx);
         }
     }
 
-    fn on_alarm(&mut self, alarm: Alarm, cx: &mut Context) {
+    fn on_send_timer(&mut self, timer: SendTimer, cx: &mut Context) {
         let sender = &mut self.sender;
-        match alarm {
-            Alarm::Retransmit if self.state.is_opening() => self.on_handshake_timeout(cx),
-            Alarm::Retransmit => self.on_retransmit_timeout(cx),
-            Alarm::RepeatSyn if self.state.is_opening() => self.force_syn(cx),
-            Alarm::Persist if sender.window == 0 => {
+        match timer {
+            SendTimer::Retransmit if self.state.is_opening() => self.on_handshake_timeout(cx),
+            SendTimer::Retransmit => self.on_retransmit_timeout(cx),
+            SendTimer::RepeatSyn if self.state.is_opening() => self.force_syn(cx),
+            SendTimer::Persist if sender.window == 0 => {
                 self.decay_idle_window(cx);
                 self.probe_window(cx);
             }
-            Alarm::Persist => sender.busy(&self.options, cx).forced = Some(Forced::SmallSegment),
-            Alarm::Idle if sender.nxt == sender.end + u32::from(sender.fin_queued) => {
+            SendTimer::Persist => {
+                sender.ensure_flight(&self.options, cx).forced = Some(Forced::SmallSegment)
+            }
+            SendTimer::Idle if sender.nxt == sender.end + u32::from(sender.fin_queued) => {
                 if self.decay_idle_window(cx) {
-                    let flight = self.sender.busy(&self.options, cx);
+                    let flight = self.sender.ensure_flight(&self.options, cx);
                     flight.queue.clear(&mut cx.buffers);
                 } else {
-                    self.sender.rest(cx);
+                    self.sender.retire_flight(cx);
                 }
             }
-            Alarm::Idle | Alarm::Unset | Alarm::RepeatSyn => {}
+            SendTimer::Idle | SendTimer::Unset | SendTimer::RepeatSyn => {}
         }
     }
 
-    /// After an alarm's worth of silence. Returns whether more would shrink the window further.
+    /// After a timer's period of silence. Returns whether more would shrink the window further.
     fn decay_idle_window(&mut self, cx: &mut Context) -> bool {
         let mut path = self.sender.path;
         let timeouts = 1 << self.sender.backoff.min(5);
-        let controller = &mut self.sender.busy(&self.options, cx).recovery.controller;
+        let controller = &mut self
+            .sender
+            .ensure_flight(&self.options, cx)
+            .recovery
+            .controller;
         let can_shrink = controller.algorithm().on_idle(timeouts, &mut path);
         self.sender.path = path;
         can_shrink
@@ -187,15 +193,15 @@ impl Tcb {
     /// RFC 6298 §5.4 to §5.6.
     fn on_retransmit_timeout(&mut self, cx: &mut Context) {
         let outstanding = self.sender.outstanding();
-        let is_shut_out = self.sender.window == 0 && self.sender.una != self.sender.end;
+        let is_window_closed = self.sender.window == 0 && self.sender.una != self.sender.end;
         let Some(flight) = &mut self.sender.flight else {
             return;
         };
-        let follows_progress = flight.timeouts == 0 && !is_shut_out;
+        let follows_progress = flight.timeouts == 0 && !is_window_closed;
         flight
             .recovery
             .on_timeout(outstanding, follows_progress, &mut self.sender.path, cx.now);
-        if is_shut_out {
+        if is_window_closed {
             // MUST-35: the window shrank to nothing, and the data waits until it opens.
             return self.probe_window(cx);
         }
@@ -208,8 +214,8 @@ impl Tcb {
                 .soft_error
                 .get_or_insert(SoftError::Retransmitting);
         }
-        self.suspect_fast_open(timeouts, cx);
-        self.suspect_black_hole(timeouts, cx);
+        self.detect_fast_open_black_hole(timeouts, cx);
+        self.detect_mtu_black_hole(timeouts, cx);
     }
 
     /// RFC 9293 §3.8.6.1. An old sequence number draws an ACK and, unlike a byte beyond the
@@ -225,19 +231,19 @@ impl Tcb {
     }
 
     /// R2 of RFC 9293 §3.8.3. A SYN has a count of retries in place of a default.
-    fn patience_deadline(&self, cx: &Context) -> Instant {
+    fn user_timeout_deadline(&self, cx: &Context) -> Instant {
         let default = if self.user.released {
             cx.config.orphan_timeout
         } else {
             cx.config.retransmit_timeout
         };
-        let patience = self
+        let timeout = self
             .options
             .user_timeout
             .or((!self.state.is_opening()).then_some(default));
-        match (&self.sender.flight, patience) {
-            (Some(flight), Some(patience)) if self.is_waiting_for_peer() => {
-                flight.waiting_since + patience
+        match (&self.sender.flight, timeout) {
+            (Some(flight), Some(timeout)) if self.is_waiting_for_peer() => {
+                flight.waiting_since + timeout
             }
             _ => Instant::NEVER,
         }

@@ -19,14 +19,14 @@ impl Tcb {
     #[inline]
     fn send_capacity(&self, cx: &Context) -> u32 {
         usable_buffer(self.options.send_buffer.unwrap_or_else(|| {
-            let departed = self
+            let left_network = self
                 .sender
                 .flight
                 .as_ref()
-                .map_or(0, |flight| flight.recovery.departed());
+                .map_or(0, |flight| flight.recovery.left_network());
             let window = self.sender.path.cwnd.min(self.sender.max_window);
             (2 * window)
-                .saturating_add(departed)
+                .saturating_add(left_network)
                 .max(MIN_SEND_BUFFER)
                 .min(cx.config.max_send_buffer)
         }))
@@ -63,8 +63,8 @@ impl Tcb {
         };
         match &self.sender.flight {
             Some(flight) => flight.queue.room(space, &cx.buffers),
-            None if cx.buffers.has_plenty_for(space) => space,
-            None => space.min(cx.buffers.affordable(0, space)),
+            None if cx.buffers.surely_grants(space) => space,
+            None => space.min(cx.buffers.largest_allowed(0, space)),
         }
     }
 
@@ -76,7 +76,7 @@ impl Tcb {
 
     pub fn mark_urgent(&mut self, cx: &mut Context) {
         let end = self.sender.end;
-        self.sender.busy(&self.options, cx).urgent_end = Some(end);
+        self.sender.ensure_flight(&self.options, cx).urgent_end = Some(end);
     }
 
     /// CLOSE: a FIN follows the data that is queued.
@@ -85,7 +85,7 @@ impl Tcb {
         if !self.can_send() {
             return;
         }
-        self.sender.busy(&self.options, cx);
+        self.sender.ensure_flight(&self.options, cx);
         self.sender.fin_queued = true;
         match self.state {
             State::Established => self.state = State::FinWait1,
@@ -162,9 +162,9 @@ impl Tcb {
             unread: self.receiver.unread(),
             unacknowledged: self.receiver.nxt - self.receiver.acked,
             retransmissions: self.retransmissions,
-            sack: self.terms.sack,
-            timestamps: self.terms.timestamps,
-            ecn: self.terms.ecn,
+            sack: self.negotiated.sack,
+            timestamps: self.negotiated.timestamps,
+            ecn: self.negotiated.ecn,
             soft_error: self.user.soft_error,
             model: flight.and_then(|flight| flight.recovery.controller.model()),
         }

@@ -159,9 +159,9 @@ fn a_cookie_made_elsewhere_ends_time_wait() {
 
 /// The last epoch in which any engine that shares this has sent a cookie.
 #[derive(Clone, Default)]
-struct Ledger(Rc<Cell<Option<u64>>>);
+struct SharedEpochs(Rc<Cell<Option<u64>>>);
 
-impl CookieSenders for Ledger {
+impl CookieSenders for SharedEpochs {
     fn is_program_answering(&self) -> bool {
         false
     }
@@ -175,7 +175,7 @@ impl CookieSenders for Ledger {
     }
 }
 
-/// A cookie from an engine outside the ledger stands for a lucky guess.
+/// A cookie from an engine that does not share the epochs stands for a lucky guess.
 #[test]
 fn a_cookie_is_checked_only_while_one_that_was_sent_could_be_good() {
     for (is_told, seconds_since_sent, opens) in [
@@ -186,7 +186,7 @@ fn a_cookie_is_checked_only_while_one_that_was_sent_could_be_good() {
     ] {
         let (mut t, mut other_worker, mut guesser) = (Test::new(), stateless(), stateless());
         t.listen();
-        let ledger = Ledger::default();
+        let ledger = SharedEpochs::default();
         other_worker
             .engine
             .set_cookie_senders(Box::new(ledger.clone()));

@@ -60,7 +60,7 @@ fn a_client_sends_whatever_the_syn_ack_did_not_cover() {
 }
 
 #[test]
-fn a_retried_syn_is_a_plain_one() {
+fn a_retransmitted_syn_has_no_fast_open_option() {
     returning_client().expect_after(1000, &["S 0 tfo=-"]);
 }
 
@@ -193,7 +193,7 @@ fn each_negative_response_pauses_fast_open_with_that_service_alone() {
 }
 
 #[test]
-fn the_pause_doubles_with_each_setback() {
+fn the_pause_doubles_with_each_failure() {
     let mut t = returning_client();
     t.wait(122 * SECOND);
     assert_eq!(next_syn(&mut t), "a1b2c3d4");
@@ -215,7 +215,7 @@ fn the_pause_doubles_though_each_handshake_succeeds() {
 }
 
 #[test]
-fn a_new_cookie_or_a_late_answer_is_no_setback() {
+fn a_new_cookie_or_a_late_answer_is_not_a_failure() {
     let mut t = returning_client();
     t.arrive("S. 0 ack=1 tfo=0102030405060708");
     assert_eq!(next_syn(&mut t), "0102030405060708");
@@ -237,7 +237,7 @@ fn a_cookie_that_was_not_asked_for_is_not_kept() {
 }
 
 #[test]
-fn the_mtu_that_turned_a_syn_back_holds_for_the_connection() {
+fn the_mtu_reported_for_a_syn_holds_for_the_connection() {
     let mut t = returning_client();
     t.icmp(0, IcmpKind::TooBig { mtu: 840 });
     t.expect(&["S 0 tfo=-"]);

@@ -7,7 +7,7 @@ mod congestion;
 mod cookies;
 mod fast_open;
 mod figures;
-mod first_trip;
+mod handshake_rtt;
 mod harness;
 mod limits;
 mod notation;

@@ -191,7 +191,7 @@ fn a_syn_ack_must_echo_our_timestamp() {
 }
 
 #[test]
-fn a_full_backlog_turns_clients_away_until_one_is_accepted() {
+fn a_full_backlog_drops_syns_until_a_connection_is_accepted() {
     let mut t = Test::new();
     t.app.never_accepts = true;
     t.engine

@@ -100,7 +100,7 @@ fn probed() -> Test {
 }
 
 #[test]
-fn a_probe_is_judged_after_the_pause() {
+fn the_outcome_of_a_probe_is_evaluated_after_the_pause() {
     let mut t = probed();
     transfer(&mut t, 100);
     assert_eq!(
@@ -128,7 +128,7 @@ fn a_backed_off_timeout_stands_until_an_ack_can_be_timed() {
 }
 
 #[test]
-fn progress_takes_the_edge_off_a_long_back_off() {
+fn progress_limits_a_long_back_off() {
     let mut t = Test::new().establish("");
     let rto = t.status().rto;
     t.write(100);
@@ -138,7 +138,7 @@ fn progress_takes_the_edge_off_a_long_back_off() {
 }
 
 #[test]
-fn a_mark_is_punished_once_however_long_the_peer_echoes_it() {
+fn a_mark_reduces_the_window_once_however_long_the_peer_echoes_it() {
     let mut t = Test::new();
     t.listen();
     t.exchange("SEW 0 mss=1000", &["SE. 0"]);
@@ -194,7 +194,7 @@ fn a_timeout_after_progress_lowers_the_threshold_again() {
 }
 
 #[test]
-fn under_bbr_short_replies_take_the_short_path_and_make_no_model() {
+fn under_bbr_short_replies_take_the_fast_path_and_make_no_model() {
     let mut t = Test::new();
     t.options.congestion = Congestion::Bbr;
     let mut t = t.establish("mss=1000 sackok");

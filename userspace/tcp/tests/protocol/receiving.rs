@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use crate::harness::*;
 
 /// A connection past its quick ACKs: one request came, and the reply carried the ACK.
-fn in_dialogue() -> Test {
+fn in_ping_pong_mode() -> Test {
     let mut t = Test::new().establish("mss=1000");
     let request = t.frame("P. 1 ack=1 len=10");
     t.engine
@@ -31,7 +31,7 @@ proptest! {
 
 #[test]
 fn an_ack_waits_for_a_reply_but_not_for_long() {
-    let mut t = in_dialogue();
+    let mut t = in_ping_pong_mode();
     t.exchange("P. 11 ack=11 len=10", &[]);
     t.wait(10 * MS);
     t.write(10);
@@ -42,7 +42,7 @@ fn an_ack_waits_for_a_reply_but_not_for_long() {
 
 #[test]
 fn every_second_full_segment_is_acknowledged() {
-    let mut t = in_dialogue();
+    let mut t = in_ping_pong_mode();
     t.exchange(". 11 ack=11 len=1000", &[]);
     t.exchange(". 1011 ack=11 len=1000", &[". 11 ack=2011"]);
 }

@@ -68,7 +68,7 @@ const LONG_IDLE: Duration = Duration::from_secs(26 * 24 * 3600);
 const LATER: u32 = 2_246_400_000;
 
 #[test]
-fn a_void_timestamp_is_renewed_by_the_first_segment_in_order_and_then_guards_again() {
+fn an_expired_ts_recent_is_renewed_by_the_first_segment_in_order_and_paws_resumes() {
     let mut t = Test::new().establish("ts=1");
     t.wait(LONG_IDLE);
     t.exchange(
@@ -86,7 +86,7 @@ fn a_void_timestamp_is_renewed_by_the_first_segment_in_order_and_then_guards_aga
 }
 
 #[test]
-fn keepalive_that_is_turned_on_late_does_not_revive_a_void_timestamp() {
+fn keepalive_that_is_turned_on_late_does_not_renew_an_expired_ts_recent() {
     let mut t = Test::new().establish("ts=1");
     t.wait(LONG_IDLE);
     let options = SocketOptions {

@@ -116,7 +116,7 @@ fn only_an_exact_reset_ends_a_synchronized_connection() {
 }
 
 #[test]
-fn a_syn_or_a_wild_ack_draws_a_challenge_and_never_a_reset() {
+fn a_syn_or_an_unacceptable_ack_gets_a_challenge_ack_and_never_a_reset() {
     for bad in [
         "S 1",
         "S 900000",

@@ -124,7 +124,7 @@ fn an_active_open_has_the_interface_s_tag() {
 #[test]
 fn a_segment_that_a_bridge_merged_is_taken_whole_and_acknowledged_at_once() {
     let mut t = Test::new().establish("mss=1460 ws=7");
-    // A dialogue, so that the next ACK would be delayed.
+    // Ping-pong mode, so that the next ACK would be delayed.
     t.engine.receive(
         [&t.frame(". 1 ack=1 len=1")[..]],
         t.now,

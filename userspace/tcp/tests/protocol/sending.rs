@@ -39,7 +39,7 @@ fn nagle_holds_a_second_short_segment_unless_turned_off() {
 }
 
 #[test]
-fn a_sliver_of_window_is_used_only_after_a_timeout() {
+fn a_silly_window_is_used_only_after_a_timeout() {
     let mut t = Test::new().establish("mss=1000 win=2100");
     t.write(5000);
     assert_eq!(t.sent_numbers(), [1, 1001]);

@@ -1,4 +1,4 @@
-//! The NEON kernel.
+//! The NEON implementation.
 
 use std::arch::aarch64::*;
 

@@ -1,4 +1,4 @@
-//! The sum in 64-bit registers: for short inputs, and for CPUs without a vector kernel.
+//! The sum in 64-bit registers: for short inputs, and for CPUs without a vector implementation.
 
 #[inline]
 pub(super) fn sum(bytes: &[u8]) -> u64 {

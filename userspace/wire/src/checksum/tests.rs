@@ -5,7 +5,7 @@ use super::vector::{self, Lanes};
 use super::*;
 
 /// One big-endian word at a time, as RFC 1071 §1 defines it.
-fn plain(bytes: &[u8]) -> [u8; 2] {
+fn reference_sum(bytes: &[u8]) -> [u8; 2] {
     let mut total = 0u32;
     for word in bytes.chunks(2) {
         total += u32::from(word[0]) << 8 | u32::from(*word.get(1).unwrap_or(&0));
@@ -43,7 +43,12 @@ fn check_path(name: &str, bytes: &[u8], summed: u64, copy: impl FnOnce(&mut [u8]
     for total in [summed, copy(&mut target)] {
         assert!(total < 1 << 48 || bytes.len() > 1 << 17, "{name}");
         let folded = fold(total).to_ne_bytes();
-        assert_eq!(folded, plain(bytes), "{name}, {} bytes", bytes.len());
+        assert_eq!(
+            folded,
+            reference_sum(bytes),
+            "{name}, {} bytes",
+            bytes.len()
+        );
     }
     assert_eq!(target, bytes, "{name}");
 }
@@ -60,10 +65,13 @@ fn check_width<const N: usize>(bytes: &[u8]) {
 
 fn check_every_path(bytes: &[u8]) {
     check_path("dispatch", bytes, sum(bytes), |to| copy_and_sum(to, bytes));
-    for kernel in Kernel::available() {
-        check_path(kernel.name(), bytes, kernel.sum(bytes), |target| {
-            kernel.copy_and_sum(target, bytes)
-        });
+    for implementation in Implementation::available() {
+        check_path(
+            implementation.name(),
+            bytes,
+            implementation.sum(bytes),
+            |target| implementation.copy_and_sum(target, bytes),
+        );
     }
     check_width::<16>(bytes);
     check_width::<64>(bytes);
@@ -79,7 +87,7 @@ fn matches_the_example_in_rfc_1071() {
 #[cfg(target_arch = "aarch64")]
 #[test]
 fn neon_is_chosen_on_aarch64() {
-    assert_eq!(Kernel::best().name(), "neon");
+    assert_eq!(Implementation::best().name(), "neon");
 }
 
 #[test]
@@ -104,12 +112,12 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1071), ..Default::default() })]
 
     #[test]
-    fn every_kernel_agrees_with_a_plain_sum(bytes in prop::collection::vec(any::<u8>(), 0..9100)) {
+    fn every_implementation_agrees_with_the_reference_sum(bytes in prop::collection::vec(any::<u8>(), 0..9100)) {
         check_every_path(&bytes);
     }
 
     #[test]
     fn folding_keeps_the_ones_complement_value(total: u64) {
-        prop_assert_eq!(fold(total).to_ne_bytes(), plain(&total.to_ne_bytes()));
+        prop_assert_eq!(fold(total).to_ne_bytes(), reference_sum(&total.to_ne_bytes()));
     }
 }

@@ -1,4 +1,4 @@
-//! The algorithm that all vector kernels share.
+//! The algorithm that all vector implementations share.
 //!
 //! Vectors have no carry flag. So each 64-bit lane keeps a wrapping sum of its words and an exact
 //! sum of their upper halves, from which the exact sum of the lower halves follows. That is three

@@ -1,4 +1,4 @@
-//! The AVX2 and AVX-512 kernels.
+//! The AVX2 and AVX-512 implementations.
 
 use std::arch::x86_64::*;
 

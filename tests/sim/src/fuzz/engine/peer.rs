@@ -11,7 +11,7 @@ use crate::stream::Stream;
 
 const WINDOWS: [u16; 6] = [u16::MAX, u16::MAX, 3000, 100, 1, 0];
 
-pub(super) struct Peer {
+pub(super) struct FuzzedPeer {
     /// As the engine sees it.
     pub flow: FlowKey,
     /// The engine's last acknowledgment.
@@ -34,7 +34,7 @@ impl Choices<'_> {
     }
 }
 
-impl Peer {
+impl FuzzedPeer {
     pub(super) fn new(flow: FlowKey) -> Self {
         Self {
             flow,

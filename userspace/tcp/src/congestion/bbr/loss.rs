@@ -1,6 +1,6 @@
 //! How loss and ECN marks bound BBR's model, and how a needless recovery is taken back.
 
-use super::machine::{Checkpoint, LossRound, Machine, State};
+use super::machine::{LossRound, Machine, Mode, SavedModel};
 use super::model::{Bounds, Plateau};
 use super::sampler::Sample;
 use crate::Instant;
@@ -32,7 +32,7 @@ impl Machine {
         round.ranges += u32::from(!is_joined || loss.bytes < loss.span.len());
 
         let sent = self.sampler.snapshot(loss.sent_at);
-        let Some(sent) = sent.filter(|_| self.cycle.is_hearing_probe) else {
+        let Some(sent) = sent.filter(|_| self.cycle.is_probe_sample) else {
             return;
         };
         let lost = self.sampler.lost - sent.lost;
@@ -52,9 +52,9 @@ impl Machine {
         self.note_loss(path);
         self.save_cwnd(path);
         self.is_recovering = true;
-        if signal == Signal::Mark && self.state == State::Startup {
+        if signal == Signal::Mark && self.state == Mode::Startup {
             self.end_startup(path);
-        } else if signal == Signal::Mark && self.cycle.is_hearing_probe {
+        } else if signal == Signal::Mark && self.cycle.is_probe_sample {
             let in_flight = (!self.sampler.is_app_limited()).then(|| self.target_inflight(path));
             self.on_probe_too_high(in_flight, path, now);
         }
@@ -73,11 +73,11 @@ impl Machine {
         self.plateau = Plateau::default();
         self.bounds.loosen_to(&self.checkpoint.bounds);
         let ended = self.checkpoint.state.take();
-        self.is_pipe_full &= ended != Some(State::Startup);
+        self.is_pipe_full &= ended != Some(Mode::Startup);
         match ended {
             _ if self.state.is_probe_rtt() => {}
-            Some(State::Startup) => self.state = State::Startup,
-            Some(State::Up) if self.state != State::Up => self.start_refill(),
+            Some(Mode::Startup) => self.state = Mode::Startup,
+            Some(Mode::Up) if self.state != Mode::Up => self.start_refill(),
             _ => {}
         }
     }
@@ -89,7 +89,7 @@ impl Machine {
         }
         self.loss_round.ends_at_delivered = self.sampler.delivered + 1;
         if !self.is_recovering {
-            self.checkpoint = Checkpoint {
+            self.checkpoint = SavedModel {
                 cwnd: path.cwnd,
                 bounds: self.bounds,
                 state: None,
@@ -99,12 +99,12 @@ impl Machine {
 
     /// HandleInflightTooHigh. `in_flight` is `None` if the application kept it low.
     fn on_probe_too_high(&mut self, in_flight: Option<u32>, path: &Path, now: Instant) {
-        (self.cycle.was_too_high, self.cycle.is_hearing_probe) = (true, false);
+        (self.cycle.was_too_high, self.cycle.is_probe_sample) = (true, false);
         if let Some(in_flight) = in_flight {
             self.bounds.inflight_longterm = in_flight.max(reduced(self.target_inflight(path)));
         }
-        if self.state == State::Up {
-            self.checkpoint.state = Some(State::Up);
+        if self.state == Mode::Up {
+            self.checkpoint.state = Some(Mode::Up);
             self.start_down(now);
         }
     }
@@ -120,10 +120,10 @@ impl Machine {
         }
         if round.has_loss && !self.state.is_accelerating() {
             self.lower_shortterm_bounds(path);
-        } else if round.has_loss && self.state == State::Startup {
+        } else if round.has_loss && self.state == Mode::Startup {
             let is_scattered = round.ranges >= STARTUP_LOSS_RANGES;
             if !self.has_sack || is_scattered && self.is_too_lossy(sample.lost, sample.in_flight) {
-                self.checkpoint.state = Some(State::Startup);
+                self.checkpoint.state = Some(Mode::Startup);
                 self.end_startup(path);
             }
         }

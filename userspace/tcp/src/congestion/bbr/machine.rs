@@ -18,7 +18,7 @@ const MIN_PIPE_SEGMENTS: u32 = 4;
 const MAX_QUANTUM: u32 = 64 << 10;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum State {
+pub(super) enum Mode {
     Startup,
     Drain {
         rounds: u8,
@@ -35,7 +35,7 @@ pub(super) enum State {
     },
 }
 
-impl State {
+impl Mode {
     /// The gains for the pacing rate and for the window.
     fn gains(self) -> (f64, f64) {
         match self {
@@ -69,7 +69,7 @@ pub(super) struct Cycle {
     pub probe_at: Instant,
     pub rounds: u32,
     /// BBR.is_bw_probe_sample.
-    pub is_hearing_probe: bool,
+    pub is_probe_sample: bool,
     /// ACKS_PROBE_STOPPING, the one ACK phase on which anything depends.
     pub is_stopping: bool,
     pub was_too_high: bool,
@@ -94,11 +94,11 @@ pub(super) struct LossRound {
 }
 
 /// What a needless recovery gives back.
-pub(super) struct Checkpoint {
+pub(super) struct SavedModel {
     pub cwnd: u32,
     pub bounds: Bounds,
     /// The state that the loss ended.
-    pub state: Option<State>,
+    pub state: Option<Mode>,
 }
 
 /// The long-term model. The least RTT is not kept: a restart finds the pipe empty, and measures it.
@@ -110,7 +110,7 @@ pub(crate) struct RetainedBbr {
 }
 
 pub(super) struct Machine {
-    pub state: State,
+    pub state: Mode,
     pub sampler: Sampler,
     pub max_bandwidth: MaxBandwidth,
     pub min_rtt: MinRtt,
@@ -120,7 +120,7 @@ pub(super) struct Machine {
     pub is_pipe_full: bool,
     pub cycle: Cycle,
     pub loss_round: LossRound,
-    pub checkpoint: Checkpoint,
+    pub checkpoint: SavedModel,
     pub is_recovering: bool,
     pub has_sack: bool,
     pub is_restarting: bool,
@@ -134,7 +134,7 @@ pub(super) struct Machine {
 }
 
 /// One ACK, as the steps of UpdateOnACK see it.
-pub(super) struct Ack<'a> {
+pub(super) struct AckSample<'a> {
     pub feedback: &'a Feedback,
     pub sample: Sample,
     pub starts_round: bool,
@@ -152,9 +152,9 @@ impl Machine {
         let nominal = f64::from(path.initial_window()) / rtt.unwrap_or(MILLISECOND).max(1) as f64;
         let mut machine = Self {
             state: if is_pipe_full {
-                State::Refill
+                Mode::Refill
             } else {
-                State::Startup
+                Mode::Startup
             },
             sampler: Sampler::new(now),
             max_bandwidth: MaxBandwidth::remembering(bandwidth),
@@ -164,7 +164,7 @@ impl Machine {
             is_pipe_full,
             cycle: Cycle::default(),
             loss_round: LossRound::default(),
-            checkpoint: Checkpoint {
+            checkpoint: SavedModel {
                 cwnd: 0,
                 bounds,
                 state: None,
@@ -177,7 +177,7 @@ impl Machine {
             // Refill lasts until something that is sent after the first ACK has arrived.
             round_ends_at_delivered: is_pipe_full.into(),
             filled_window: [false; 2],
-            pacing_rate: State::Startup.gains().0 * nominal,
+            pacing_rate: Mode::Startup.gains().0 * nominal,
         };
         machine.set_pacing_rate(machine.state.gains().0);
         machine
@@ -217,7 +217,7 @@ impl Machine {
         self.has_sack = feedback.has_sack;
         let sample = self.sampler.on_ack(feedback, path.rtt.min());
         let starts_round = self.count_round(&sample);
-        let ack = Ack {
+        let ack = AckSample {
             feedback,
             sample,
             starts_round,
@@ -274,7 +274,7 @@ impl Machine {
     pub fn with_budget(&self, inflight: u32, path: &Path) -> u32 {
         let quantum = (self.pacing_rate * MILLISECOND as f64) as u32;
         let budget = 3 * quantum.min(MAX_QUANTUM).max(2 * path.mss);
-        inflight.max(budget) + 2 * path.mss * u32::from(self.state == State::Up)
+        inflight.max(budget) + 2 * path.mss * u32::from(self.state == Mode::Up)
     }
 
     /// TargetInflight.
@@ -337,10 +337,10 @@ impl Machine {
             path.grow(delivered);
         }
         let cap = match self.state {
-            State::Startup | State::Drain { .. } => Bounds::UNLIMITED,
-            State::Down | State::Refill | State::Up => self.bounds.inflight_longterm,
-            State::Cruise => self.inflight_with_headroom(path),
-            State::ProbeRtt { .. } => self
+            Mode::Startup | Mode::Drain { .. } => Bounds::UNLIMITED,
+            Mode::Down | Mode::Refill | Mode::Up => self.bounds.inflight_longterm,
+            Mode::Cruise => self.inflight_with_headroom(path),
+            Mode::ProbeRtt { .. } => self
                 .inflight_with_headroom(path)
                 .min(self.probe_rtt_cwnd(path)),
         };
@@ -352,13 +352,13 @@ impl Machine {
         let limit = |bytes: u32| (bytes != Bounds::UNLIMITED).then_some(bytes);
         PathModel {
             state: match self.state {
-                State::Startup => "Startup",
-                State::Drain { .. } => "Drain",
-                State::Down => "ProbeBW_DOWN",
-                State::Cruise => "ProbeBW_CRUISE",
-                State::Refill => "ProbeBW_REFILL",
-                State::Up => "ProbeBW_UP",
-                State::ProbeRtt { .. } => "ProbeRTT",
+                Mode::Startup => "Startup",
+                Mode::Drain { .. } => "Drain",
+                Mode::Down => "ProbeBW_DOWN",
+                Mode::Cruise => "ProbeBW_CRUISE",
+                Mode::Refill => "ProbeBW_REFILL",
+                Mode::Up => "ProbeBW_UP",
+                Mode::ProbeRtt { .. } => "ProbeRTT",
             },
             max_bandwidth: self.max_bandwidth.get() * SECOND as f64,
             bandwidth: self.bandwidth() * SECOND as f64,

@@ -1,6 +1,6 @@
 //! How BBR moves between its states: Startup and Drain, the cycle of ProbeBW, and ProbeRTT.
 
-use super::machine::{Ack, LossRound, Machine, State};
+use super::machine::{AckSample, LossRound, Machine, Mode};
 use super::model::{Bounds, Plateau};
 use crate::Instant;
 use crate::congestion::path::{MAX_WINDOW, Path};
@@ -16,18 +16,18 @@ const PROBE_RTT_DURATION: Micros = 200 * MILLISECOND;
 
 impl Machine {
     /// CheckFullBWReached, CheckStartupDone and CheckDrainDone.
-    pub fn advance_startup(&mut self, ack: &Ack<'_>, path: &Path) {
+    pub fn advance_startup(&mut self, ack: &AckSample<'_>, path: &Path) {
         if ack.starts_round {
             self.plateau.on_round(&ack.sample);
             self.is_pipe_full |= self.plateau.is_reached();
-            if let State::Drain { rounds } = &mut self.state {
+            if let Mode::Drain { rounds } = &mut self.state {
                 *rounds += 1;
             }
         }
-        if self.state == State::Startup && self.is_pipe_full {
-            self.state = State::Drain { rounds: 0 };
+        if self.state == Mode::Startup && self.is_pipe_full {
+            self.state = Mode::Drain { rounds: 0 };
         }
-        if let State::Drain { rounds } = self.state
+        if let Mode::Drain { rounds } = self.state
             && (rounds > MAX_DRAIN_ROUNDS || self.fits_pipe(ack, self.bandwidth(), path))
         {
             self.start_down(ack.feedback.now);
@@ -35,13 +35,13 @@ impl Machine {
     }
 
     /// UpdateProbeBWCyclePhase.
-    pub fn advance_probe_bw(&mut self, ack: &Ack<'_>, path: &Path) {
+    pub fn advance_probe_bw(&mut self, ack: &AckSample<'_>, path: &Path) {
         if !self.is_pipe_full {
             return;
         }
         if ack.starts_round && std::mem::take(&mut self.cycle.is_stopping) {
             // The last ACK of the probe has come.
-            self.cycle.is_hearing_probe = false;
+            self.cycle.is_probe_sample = false;
             if self.state.is_probe_bw() && !ack.sample.is_app_limited {
                 self.max_bandwidth.advance();
             }
@@ -52,10 +52,10 @@ impl Machine {
         }
         self.raise_longterm_bound(ack, path);
         match self.state {
-            State::Down | State::Cruise if self.is_time_to_probe(ack, path) => self.start_refill(),
-            State::Down if self.is_time_to_cruise(ack, path) => self.state = State::Cruise,
-            State::Refill if ack.starts_round => self.start_up(ack, path),
-            State::Up => self.go_down_if_done(ack, path),
+            Mode::Down | Mode::Cruise if self.is_time_to_probe(ack, path) => self.start_refill(),
+            Mode::Down if self.is_time_to_cruise(ack, path) => self.state = Mode::Cruise,
+            Mode::Refill if ack.starts_round => self.start_up(ack, path),
+            Mode::Up => self.go_down_if_done(ack, path),
             _ => {}
         }
     }
@@ -66,14 +66,14 @@ impl Machine {
             ends_at_delivered: self.loss_round.ends_at_delivered,
             ..LossRound::default()
         };
-        // The wait only has to differ between flows, and the engine has no source of chance.
-        let chance =
+        // The wait only has to differ between flows, and the engine has no random source.
+        let random =
             (now.as_micros() ^ self.sampler.delivered).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-        self.cycle.rounds = (chance >> 31) as u32;
-        self.cycle.probe_at = now.after(PROBE_WAIT + chance % SECOND);
+        self.cycle.rounds = (random >> 31) as u32;
+        self.cycle.probe_at = now.after(PROBE_WAIT + random % SECOND);
         self.cycle.is_stopping = true;
         self.start_round();
-        self.state = State::Down;
+        self.state = Mode::Down;
     }
 
     /// StartProbeBW_REFILL.
@@ -82,32 +82,32 @@ impl Machine {
         (self.cycle.doublings, self.cycle.acked) = (0, 0);
         (self.cycle.was_precautionary, self.cycle.is_stopping) = (false, false);
         self.start_round();
-        self.state = State::Refill;
+        self.state = Mode::Refill;
     }
 
     /// StartProbeBW_UP.
-    fn start_up(&mut self, ack: &Ack<'_>, path: &Path) {
-        self.cycle.is_hearing_probe = true;
+    fn start_up(&mut self, ack: &AckSample<'_>, path: &Path) {
+        self.cycle.is_probe_sample = true;
         self.start_round();
         self.plateau = Plateau::from(ack.sample.rate);
-        self.state = State::Up;
-        self.steepen(path);
+        self.state = Mode::Up;
+        self.raise_longterm_slope(path);
     }
 
     /// IsTimeToProbeBW.
-    fn is_time_to_probe(&self, ack: &Ack<'_>, path: &Path) -> bool {
+    fn is_time_to_probe(&self, ack: &AckSample<'_>, path: &Path) -> bool {
         let reno_rounds = (self.target_inflight(path) / path.mss).min(MAX_RENO_ROUNDS);
         ack.feedback.now > self.cycle.probe_at || self.cycle.rounds >= reno_rounds
     }
 
     /// IsTimeToCruise.
-    fn is_time_to_cruise(&self, ack: &Ack<'_>, path: &Path) -> bool {
+    fn is_time_to_cruise(&self, ack: &AckSample<'_>, path: &Path) -> bool {
         ack.feedback.pipe <= self.inflight_with_headroom(path)
             && self.fits_pipe(ack, self.max_bandwidth.get(), path)
     }
 
     /// IsTimeToGoDown, and what follows from it.
-    fn go_down_if_done(&mut self, ack: &Ack<'_>, path: &Path) {
+    fn go_down_if_done(&mut self, ack: &AckSample<'_>, path: &Path) {
         // The draft looks at the flight as the ACK found it; it may lack part of a segment.
         let reached = ack.feedback.pipe + ack.feedback.delivered + path.mss;
         if self.cycle.was_too_high && reached > self.bounds.inflight_longterm {
@@ -122,7 +122,7 @@ impl Machine {
         self.start_down(ack.feedback.now);
     }
 
-    fn fits_pipe(&self, ack: &Ack<'_>, bandwidth: f64, path: &Path) -> bool {
+    fn fits_pipe(&self, ack: &AckSample<'_>, bandwidth: f64, path: &Path) -> bool {
         ack.feedback.pipe <= self.with_budget(self.bdp(bandwidth, 1.0, path), path)
     }
 
@@ -131,14 +131,14 @@ impl Machine {
     }
 
     /// The end of AdaptLongTermModel, and ProbeInflightLongtermUpward.
-    fn raise_longterm_bound(&mut self, ack: &Ack<'_>, path: &Path) {
+    fn raise_longterm_bound(&mut self, ack: &AckSample<'_>, path: &Path) {
         let longterm = self.bounds.inflight_longterm;
         if longterm == Bounds::UNLIMITED || self.is_too_lossy(ack.sample.lost, ack.sample.in_flight)
         {
             return;
         }
         self.bounds.inflight_longterm = longterm.max(ack.sample.in_flight);
-        if self.state != State::Up || !self.is_held_by_longterm_bound(path) {
+        if self.state != Mode::Up || !self.is_held_by_longterm_bound(path) {
             return;
         }
         let cycle = &mut self.cycle;
@@ -151,23 +151,23 @@ impl Machine {
             .saturating_add(growth)
             .min(MAX_WINDOW);
         if ack.starts_round {
-            self.steepen(path);
+            self.raise_longterm_slope(path);
         }
     }
 
     /// RaiseInflightLongtermSlope.
-    fn steepen(&mut self, path: &Path) {
+    fn raise_longterm_slope(&mut self, path: &Path) {
         self.cycle.acked_per_segment = (path.cwnd >> self.cycle.doublings).max(path.mss);
         self.cycle.doublings = MAX_DOUBLINGS.min(self.cycle.doublings + 1);
     }
 
     /// UpdateMinRTT and CheckProbeRTT.
-    pub fn advance_probe_rtt(&mut self, ack: &Ack<'_>, path: &mut Path) {
+    pub fn advance_probe_rtt(&mut self, ack: &AckSample<'_>, path: &mut Path) {
         let (pipe, now) = (ack.feedback.pipe, ack.feedback.now);
         let is_due = self.min_rtt.on_ack(ack.feedback.rtt, now);
         if is_due && !self.state.is_probe_rtt() && !self.is_restarting {
             self.save_cwnd(path);
-            self.state = State::ProbeRtt {
+            self.state = Mode::ProbeRtt {
                 done_at: None,
                 has_lasted_a_round: false,
             };
@@ -175,7 +175,7 @@ impl Machine {
             self.start_round();
         }
         self.is_restarting &= ack.sample.delivered == 0;
-        let State::ProbeRtt {
+        let Mode::ProbeRtt {
             done_at,
             has_lasted_a_round,
         } = self.state
@@ -185,7 +185,7 @@ impl Machine {
         self.sampler.mark_app_limited(pipe);
         if done_at.is_some() {
             let has_lasted_a_round = has_lasted_a_round || ack.starts_round;
-            self.state = State::ProbeRtt {
+            self.state = Mode::ProbeRtt {
                 done_at,
                 has_lasted_a_round,
             };
@@ -194,7 +194,7 @@ impl Machine {
             }
         } else if pipe <= self.probe_rtt_cwnd(path) {
             let done_at = Some(now.after(PROBE_RTT_DURATION));
-            self.state = State::ProbeRtt {
+            self.state = Mode::ProbeRtt {
                 done_at,
                 has_lasted_a_round,
             };
@@ -204,7 +204,7 @@ impl Machine {
 
     /// CheckProbeRTTDone and ExitProbeRTT.
     pub fn end_probe_rtt_if_done(&mut self, path: &mut Path, now: Instant) {
-        if !matches!(self.state, State::ProbeRtt { done_at: Some(at), .. } if now > at) {
+        if !matches!(self.state, Mode::ProbeRtt { done_at: Some(at), .. } if now > at) {
             return;
         }
         self.min_rtt.on_probed(now);
@@ -212,9 +212,9 @@ impl Machine {
         self.bounds.lift_shortterm();
         self.state = if self.is_pipe_full {
             self.start_down(now);
-            State::Cruise
+            Mode::Cruise
         } else {
-            State::Startup
+            Mode::Startup
         };
     }
 }

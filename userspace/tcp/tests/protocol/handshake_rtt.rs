@@ -1,4 +1,4 @@
-//! The first round trip and the first window, when the handshake was not the plain one.
+//! The first round trip and the first window, after retransmissions in the handshake.
 
 use crate::harness::*;
 

@@ -5,32 +5,32 @@ use shunt_wire::{FlowKey, Segment, Seq, SynOptions};
 use crate::cookie::CookieKeys;
 use crate::{CookieSenders, Instant};
 
-const SPENT_SLOTS: usize = 1 << 14;
+const USED_SLOTS: usize = 1 << 14;
 
-pub(super) struct CookieJar {
+pub(super) struct CookieState {
     master: [u8; 16],
     keys: CookieKeys,
     /// With `None`, anyone may have sent any cookie.
     senders: Option<Box<dyn CookieSenders>>,
     /// The last epoch in which this engine sent a cookie, and the last in which another may have.
     sent_in: Option<u64>,
-    vouched_for: Option<u64>,
+    others_sent_in: Option<u64>,
     /// The cookies that lately opened a connection, so that a late duplicate of its first segment
     /// cannot open it again once it has ended. A newer cookie may displace an older one.
-    spent: Box<[u32]>,
+    used: Box<[u32]>,
     /// When this engine last sent or accepted a cookie.
     pub last_used: Option<Instant>,
 }
 
-impl CookieJar {
+impl CookieState {
     pub fn new(master: &[u8; 16]) -> Self {
         Self {
             master: *master,
             keys: CookieKeys::new(master, 0),
             senders: None,
             sent_in: None,
-            vouched_for: None,
-            spent: vec![0; SPENT_SLOTS].into(),
+            others_sent_in: None,
+            used: vec![0; USED_SLOTS].into(),
             last_used: None,
         }
     }
@@ -62,7 +62,7 @@ impl CookieJar {
         flow_hash: u32,
         unix_seconds: u64,
     ) -> Option<SynOptions> {
-        if self.is_spent(ack, flow_hash) {
+        if self.is_used(ack, flow_hash) {
             return None;
         }
         let keys = self.keys.rotate(&self.master, unix_seconds);
@@ -74,29 +74,29 @@ impl CookieJar {
         (self.senders.as_ref()).is_some_and(|senders| senders.is_program_answering())
     }
 
-    pub fn is_spent(&self, ack: &Segment<'_>, flow_hash: u32) -> bool {
-        self.spent[slot(ack, flow_hash)] == (ack.header.ack - 1).0
+    pub fn is_used(&self, ack: &Segment<'_>, flow_hash: u32) -> bool {
+        self.used[slot(ack, flow_hash)] == (ack.header.ack - 1).0
     }
 
-    pub fn spend(&mut self, ack: &Segment<'_>, flow_hash: u32) {
-        self.spent[slot(ack, flow_hash)] = (ack.header.ack - 1).0;
+    pub fn mark_used(&mut self, ack: &Segment<'_>, flow_hash: u32) {
+        self.used[slot(ack, flow_hash)] = (ack.header.ack - 1).0;
     }
 
     fn may_have_been_sent(&mut self, epoch: u64) -> bool {
         let Some(senders) = &mut self.senders else {
             return true;
         };
-        if self.sent_in.max(self.vouched_for) >= Some(epoch) {
+        if self.sent_in.max(self.others_sent_in) >= Some(epoch) {
             return true;
         }
-        let is_vouched_for = senders.may_have_sent(epoch);
-        if is_vouched_for {
-            self.vouched_for = Some(epoch);
+        let others_have_sent = senders.may_have_sent(epoch);
+        if others_have_sent {
+            self.others_sent_in = Some(epoch);
         }
-        is_vouched_for
+        others_have_sent
     }
 }
 
 fn slot(ack: &Segment<'_>, flow_hash: u32) -> usize {
-    (flow_hash ^ ack.header.ack.0) as usize % SPENT_SLOTS
+    (flow_hash ^ ack.header.ack.0) as usize % USED_SLOTS
 }

@@ -3,7 +3,7 @@
 use shunt_tcp::{Application, Egress, Engine, Instant, Offload, Route};
 use shunt_wire::{FlowKey, LargeSegment, MAX_LINK_HEADER};
 
-pub(crate) struct Outbox {
+pub(crate) struct MemoryEgress {
     pub frames: Vec<Vec<u8>>,
     /// How many more frames the transmit ring takes.
     pub allowance: usize,
@@ -13,17 +13,17 @@ pub(crate) struct Outbox {
     room: Vec<u8>,
 }
 
-impl Outbox {
+impl MemoryEgress {
     pub(crate) fn new(next_hop: [u8; 6], mtu: u16) -> Self {
-        let mut outbox = Self {
+        let mut egress = Self {
             frames: Vec::new(),
             allowance: usize::MAX,
             offloads: false,
             next_hop,
             room: Vec::new(),
         };
-        outbox.set_mtu(mtu);
-        outbox
+        egress.set_mtu(mtu);
+        egress
     }
 
     /// The room is no more than was promised, so that an overrun panics.
@@ -38,8 +38,8 @@ impl Outbox {
         now: Instant,
         application: &mut impl Application,
     ) -> Result<(), &'static str> {
-        const MOST_POLLS: usize = 10_000;
-        for _ in 0..MOST_POLLS {
+        const MAX_POLLS: usize = 10_000;
+        for _ in 0..MAX_POLLS {
             engine.poll(now, application, self);
             if self.allowance == 0 || engine.next_deadline().is_none_or(|at| at > now) {
                 return Ok(());
@@ -49,7 +49,7 @@ impl Outbox {
     }
 }
 
-impl Egress for Outbox {
+impl Egress for MemoryEgress {
     fn routing_epoch(&self) -> u16 {
         1
     }

@@ -7,7 +7,7 @@ use crate::store::{RangeSet, ReceiveBuffer};
 
 /// It goes back to its pool only when it is empty, so nothing in it outlives its use.
 #[derive(Default)]
-pub(crate) struct Inbox {
+pub(crate) struct ReceiveQueue {
     pub buffer: ReceiveBuffer,
     pub out_of_order: RangeSet,
     /// A number from each of the blocks that changed last, newest first.
@@ -22,7 +22,7 @@ pub(crate) struct Inbox {
     pub urgent: u32,
 }
 
-impl Inbox {
+impl ReceiveQueue {
     pub fn has_gap(&self) -> bool {
         !self.out_of_order.is_empty() || self.early_fin.is_some()
     }

@@ -6,21 +6,21 @@ use fastrand::Rng;
 use shunt_tcp::{CloseReason, Counter, Usage};
 use shunt_wire::{Flags, IcmpError, IcmpKind};
 
-use super::Tally;
-use super::endpoint::{Ending, FIRST_PORT};
+use super::Counts;
+use super::endpoint::{ClosedConnection, FIRST_PORT};
 use super::host::Host;
-use super::link::{Link, Weather};
+use super::link::{Impairments, Link};
 use super::scenario::{CLIENT, Incident, MILLISECOND, SECOND, SERVER, Scenario};
 use crate::Capture;
 use crate::frames::{self, ETHERNET_HEADER};
 
-/// Longer than any back-off that seconds of bad weather can cause, plus a TIME-WAIT.
+/// Longer than any back-off that seconds of impairments can cause, plus a TIME-WAIT.
 const STALL_LIMIT: u64 = 300 * SECOND;
 /// Longer than every timer that ends an abandoned connection or finds a black hole.
 const LONG_LIMIT: u64 = 1500 * SECOND;
 /// Many times what the largest scenario needs.
 const FRAME_LIMIT: u64 = 200_000;
-/// On a calm network: the first, one after resetting an old connection, and one for a full queue
+/// Without impairments: the first, one after resetting an old connection, and one for a full queue
 /// or a limit on challenge ACKs.
 const SYN_LIMIT: u32 = 3;
 const NAMES: [&str; 2] = ["client", "server"];
@@ -43,7 +43,7 @@ struct Progress {
     is_over: bool,
 }
 
-pub(super) struct World<'a> {
+pub(super) struct Simulation<'a> {
     scenario: &'a Scenario,
     capture: Option<&'a mut Capture>,
     pub now: u64,
@@ -60,21 +60,21 @@ pub(super) struct World<'a> {
     progressed_at: u64,
     frames_sent: u64,
     /// What happened outside the engines that are running now.
-    tally: Tally,
+    counts: Counts,
 }
 
-impl<'a> World<'a> {
+impl<'a> Simulation<'a> {
     pub(super) fn new(scenario: &'a Scenario, capture: Option<&'a mut Capture>) -> Self {
         let mut rng = Rng::with_seed(!scenario.seed);
         let links = scenario.links.clone();
-        let mut world = Self {
+        let mut simulation = Self {
             scenario,
             capture,
             now: 0,
             events: BTreeMap::new(),
             scheduled: 0,
             hosts: [CLIENT, SERVER].map(|side| Host::start(scenario, side, 0, 0)),
-            links: links.map(|(shape, weather)| Link::new(shape, weather, rng.fork())),
+            links: links.map(|(shape, impairments)| Link::new(shape, impairments, rng.fork())),
             path_mtu: u16::MAX,
             path_sends_icmp: true,
             outage_until: 0,
@@ -82,15 +82,15 @@ impl<'a> World<'a> {
             progress: vec![Progress::default(); scenario.transfers.len()],
             progressed_at: 0,
             frames_sent: 0,
-            tally: Tally::new(),
+            counts: Counts::new(),
         };
         for (transfer, plan) in scenario.transfers.iter().enumerate() {
-            world.schedule(plan.start, Event::Open { transfer });
+            simulation.schedule(plan.start, Event::Open { transfer });
         }
         for &(at, incident) in &scenario.incidents {
-            world.schedule(at, Event::Incident(incident));
+            simulation.schedule(at, Event::Incident(incident));
         }
-        world
+        simulation
     }
 
     pub(super) fn run(&mut self) -> Result<(), String> {
@@ -119,16 +119,16 @@ impl<'a> World<'a> {
         self.check_the_end()
     }
 
-    pub(super) fn add_to(&self, tally: &mut Tally) {
-        let mishaps = self.links.iter().flat_map(|link| &link.mishaps);
-        for (name, count) in self.tally.iter().chain(mishaps) {
-            *tally.entry(name).or_default() += count;
+    pub(super) fn add_to(&self, counts: &mut Counts) {
+        let of_links = self.links.iter().flat_map(|link| &link.counts);
+        for (name, count) in self.counts.iter().chain(of_links) {
+            *counts.entry(name).or_default() += count;
         }
-        self.hosts.iter().for_each(|host| host.add_to(tally));
+        self.hosts.iter().for_each(|host| host.add_to(counts));
     }
 
     fn count(&mut self, name: &'static str) {
-        *self.tally.entry(name).or_default() += 1;
+        *self.counts.entry(name).or_default() += 1;
     }
 
     fn next_time(&self) -> Option<u64> {
@@ -146,7 +146,7 @@ impl<'a> World<'a> {
     fn handle(&mut self, event: Event) {
         match event {
             Event::Arrival { host, frame } => {
-                self.hosts[host].inbox.push(frame);
+                self.hosts[host].received.push(frame);
                 self.hosts[host].next_turn = Some(self.now);
             }
             Event::Open { transfer } if self.hosts[CLIENT].connect(transfer, self.now) => {
@@ -157,10 +157,10 @@ impl<'a> World<'a> {
                 }
             }
             Event::Open { .. } => self.schedule(self.now + 10 * SECOND, event),
-            Event::Incident(Incident::Calm) => {
+            Event::Incident(Incident::ImpairmentsEnd) => {
                 self.links
                     .iter_mut()
-                    .for_each(|link| link.weather = Weather::default());
+                    .for_each(|link| link.impairments = Impairments::default());
             }
             Event::Incident(Incident::Outage { length }) => self.outage_until = self.now + length,
             Event::Incident(Incident::PathMtu { mtu, icmp }) => {
@@ -179,7 +179,7 @@ impl<'a> World<'a> {
         self.restarts.push(self.now);
         let fresh = Host::start(self.scenario, side, self.restarts.len() as u64, self.now);
         let old = std::mem::replace(&mut self.hosts[side], fresh);
-        old.add_to(&mut self.tally);
+        old.add_to(&mut self.counts);
         for transfer in old.endpoint.open_transfers().filter(|_| side == CLIENT) {
             self.schedule(self.now + MILLISECOND, Event::Open { transfer });
         }
@@ -193,10 +193,10 @@ impl<'a> World<'a> {
         if std::mem::take(&mut endpoint.bytes_read) > 0 {
             self.progressed_at = self.now;
         }
-        let endings = std::mem::take(&mut endpoint.endings);
-        endings
+        let closed = std::mem::take(&mut endpoint.closed);
+        closed
             .iter()
-            .try_for_each(|ending| self.note_ending(side, ending))
+            .try_for_each(|closed| self.on_closed(side, closed))
     }
 
     fn send(&mut self, side: usize, frame: Vec<u8>) -> Result<(), String> {
@@ -260,19 +260,19 @@ impl<'a> World<'a> {
     fn note_syn(&mut self, transfer: usize) -> Result<(), String> {
         let progress = &mut self.progress[transfer];
         progress.syns += u32::from(self.now >= self.scenario.settles_at());
-        if progress.syns > SYN_LIMIT && !self.scenario.may_turn_syns_away() {
+        if progress.syns > SYN_LIMIT && !self.scenario.may_drop_syns() {
             return Err(format!("transfer {transfer} is locked out"));
         }
         Ok(())
     }
 
     /// The client tries again after a failure that the scenario explains. Any other is a fault.
-    fn note_ending(&mut self, side: usize, ending: &Ending) -> Result<(), String> {
-        let Ending {
+    fn on_closed(&mut self, side: usize, closed: &ClosedConnection) -> Result<(), String> {
+        let ClosedConnection {
             transfer,
             reason,
             is_complete,
-        } = *ending;
+        } = *closed;
         let plan = &self.scenario.transfers[transfer];
         let progress = &mut self.progress[transfer];
         progress.completions[side] += u32::from(is_complete);
@@ -282,14 +282,14 @@ impl<'a> World<'a> {
         self.progressed_at = self.now;
         let was_reset = reason == CloseReason::Reset && !is_complete;
         progress.is_abandoned =
-            plan.is_aborted() || was_reset && self.scenario.has_fragile_cookies();
+            plan.is_aborted() || was_reset && self.scenario.may_reset_cookie_connections();
         progress.is_over = progress.is_abandoned || progress.completions[CLIENT] == plan.rounds;
         let restarted = self
             .restarts
             .last()
             .is_some_and(|&at| at >= progress.opened_at);
-        let displaced =
-            self.scenario.may_revive_a_connection() && self.now > progress.opened_at + 100 * SECOND;
+        let displaced = self.scenario.may_reopen_an_old_connection()
+            && self.now > progress.opened_at + 100 * SECOND;
         if !(is_complete || progress.is_over || restarted || displaced) {
             return Err(format!("transfer {transfer} was cut short: {reason:?}"));
         }
@@ -323,7 +323,7 @@ impl<'a> World<'a> {
                     self.connections()
                 ));
             }
-            if self.scenario.is_fair && host.engine.counters().get(Counter::Timeouts) > 0 {
+            if self.scenario.is_lossless && host.engine.counters().get(Counter::Timeouts) > 0 {
                 return Err(format!(
                     "the {name} had a timeout on a network that lost nothing"
                 ));

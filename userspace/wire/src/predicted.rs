@@ -10,7 +10,7 @@ const ETHERNET: usize = 14;
 /// A verified segment with no flag but ACK and PSH, no option but timestamps, no VLAN tag and
 /// no congestion mark. [`parse`](crate::parse) reads the same from it, only more slowly.
 #[derive(Clone, Copy, Debug)]
-pub struct PlainSegment<'a> {
+pub struct PredictedSegment<'a> {
     addresses: Addresses<'a>,
     fixed: &'a [u8; TCP_HEADER],
     timestamps: Option<&'a [u8; 12]>,
@@ -24,7 +24,7 @@ enum Addresses<'a> {
     V6(&'a [u8; 32]),
 }
 
-impl<'a> PlainSegment<'a> {
+impl<'a> PredictedSegment<'a> {
     /// `None` for any other frame, good or bad.
     #[inline(always)]
     pub fn read(frame: &'a [u8], checksums: Checksums) -> Option<Self> {

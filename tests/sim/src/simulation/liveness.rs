@@ -18,7 +18,7 @@ const AFTER_RESET: u64 = 2 * MILLISECOND;
 const LONGEST_TIMEOUT: u64 = 120 * SECOND;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
-enum Duty {
+enum ExpectedAction {
     RepeatSyn,
     /// Both windows have room for it.
     SendData,
@@ -35,7 +35,7 @@ struct Wait {
 /// What one connection was last seen to owe.
 #[derive(Default)]
 struct Record {
-    waits: BTreeMap<Duty, Wait>,
+    waits: BTreeMap<ExpectedAction, Wait>,
     syns: u32,
     /// A timer keeps the length that it was set with, so these are the longest that can apply.
     rto: u64,
@@ -44,19 +44,19 @@ struct Record {
 }
 
 #[derive(Default)]
-pub(super) struct Watch {
+pub(super) struct LivenessCheck {
     records: BTreeMap<ConnId, Record>,
 }
 
-impl Watch {
+impl LivenessCheck {
     /// Call before a turn.
     pub(super) fn check(&self, now: u64) -> Result<(), String> {
         for Record { waits, status, .. } in self.records.values() {
-            for (duty, Wait { since, allowed }) in waits {
+            for (action, Wait { since, allowed }) in waits {
                 let idle = now - since;
                 if let Some(status) = status.filter(|_| idle > allowed + SLACK) {
                     return Err(format!(
-                        "a connection sat idle for {idle} µs, where {duty:?} allows {allowed}: {status:?}"
+                        "a connection sat idle for {idle} µs, where {action:?} allows {allowed}: {status:?}"
                     ));
                 }
             }
@@ -98,12 +98,12 @@ impl Record {
         // A probe of a closed window is empty.
         let is_attempt =
             segment.sequence_len() > 0 || self.status.is_some_and(|status| status.send_window == 0);
-        self.waits.retain(|duty, _| match duty {
-            Duty::RepeatSyn => !segment.has(Flags::SYN),
-            Duty::SendData => segment.sequence_len() == 0,
-            Duty::RetransmitOrProbe => !is_attempt,
-            Duty::Acknowledge => false,
-            Duty::ReopenWindow => segment.header.window == 0,
+        self.waits.retain(|action, _| match action {
+            ExpectedAction::RepeatSyn => !segment.has(Flags::SYN),
+            ExpectedAction::SendData => segment.sequence_len() == 0,
+            ExpectedAction::RetransmitOrProbe => !is_attempt,
+            ExpectedAction::Acknowledge => false,
+            ExpectedAction::ReopenWindow => segment.header.window == 0,
         });
     }
 
@@ -112,7 +112,7 @@ impl Record {
             && (status.in_flight < last.in_flight
                 || last.send_window == 0 && status.send_window > 0)
         {
-            self.waits.remove(&Duty::RetransmitOrProbe);
+            self.waits.remove(&ExpectedAction::RetransmitOrProbe);
             self.rto = 0;
         }
         self.rto = self.rto.max(status.rto.as_micros() as u64);
@@ -122,24 +122,28 @@ impl Record {
                 .max(status.rtt.map_or(GUESSED_RTT, |rtt| rtt.as_micros() as u64));
         }
         let mut earlier = std::mem::take(&mut self.waits);
-        for (duty, allowed) in duties(status, self, may_pace) {
-            let mut wait = earlier.remove(&duty).unwrap_or(Wait {
+        for (action, allowed) in expected_actions(status, self, may_pace) {
+            let mut wait = earlier.remove(&action).unwrap_or(Wait {
                 since: now,
                 allowed,
             });
             wait.allowed = wait.allowed.max(allowed);
-            self.waits.insert(duty, wait);
+            self.waits.insert(action, wait);
         }
     }
 }
 
 /// What a connection in this state has to do, and how long it may take.
-fn duties(status: &Status, record: &Record, may_pace: bool) -> Vec<(Duty, u64)> {
+fn expected_actions(
+    status: &Status,
+    record: &Record,
+    may_pace: bool,
+) -> Vec<(ExpectedAction, u64)> {
     match status.state {
         State::SynSent | State::SynReceived => {
             let backed_off = SECOND << record.syns.saturating_sub(1).min(7);
             return vec![(
-                Duty::RepeatSyn,
+                ExpectedAction::RepeatSyn,
                 backed_off.min(LONGEST_TIMEOUT) + AFTER_RESET,
             )];
         }
@@ -169,15 +173,23 @@ fn duties(status: &Status, record: &Record, may_pace: bool) -> Vec<(Duty, u64)> 
     );
     let is_shut = can_receive && status.unread == 0 && status.receive_window == 0;
     let all = [
-        (Duty::SendData, (has_new || has_lost) && fits, pacing),
         (
-            Duty::RetransmitOrProbe,
+            ExpectedAction::SendData,
+            (has_new || has_lost) && fits,
+            pacing,
+        ),
+        (
+            ExpectedAction::RetransmitOrProbe,
             status.in_flight + unsent > 0,
             record.rto + pacing,
         ),
-        (Duty::Acknowledge, status.unacknowledged > 0, ACK_DELAY),
-        (Duty::ReopenWindow, is_shut, 0),
+        (
+            ExpectedAction::Acknowledge,
+            status.unacknowledged > 0,
+            ACK_DELAY,
+        ),
+        (ExpectedAction::ReopenWindow, is_shut, 0),
     ];
     let owed = all.into_iter().filter(|(_, is_owed, _)| *is_owed);
-    owed.map(|(duty, _, allowed)| (duty, allowed)).collect()
+    owed.map(|(action, _, allowed)| (action, allowed)).collect()
 }
