@@ -1,11 +1,12 @@
 //! The value of a flag is taken or refused, and a header or a method never holds a line break.
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use shunt::{CpuList, ListenAddr, Prefix};
 use shunt_load::{Url, request, units};
 
-libfuzzer_sys::fuzz_target!(|text: &str| {
+shunt_fuzz::fuzz_target!(|data: &[u8]| {
+    let text = &*String::from_utf8_lossy(data);
     let _ = (units::parse_count(text), units::parse_time_with_unit(text));
     let _ = (text.parse::<Url>(), text.parse::<CpuList>());
     if let Ok(prefix) = text.parse::<Prefix>() {

@@ -1,3 +1,3 @@
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| shunt_sim::fuzz::http(data));
+shunt_fuzz::fuzz_target!(|data: &[u8]| shunt_sim::fuzz::http(data));

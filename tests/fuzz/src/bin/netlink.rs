@@ -1,5 +1,5 @@
 //! No message from the kernel, of any version, is too odd to be read or skipped.
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| shunt_host::read_as_netlink(data));
+shunt_fuzz::fuzz_target!(|data: &[u8]| shunt_host::read_as_netlink(data));

@@ -1,6 +1,6 @@
 //! The load generator finds the same replies in a stream, however that is cut into segments.
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use shunt_load::response::{LastHead, Reader, Reply};
 
@@ -22,7 +22,7 @@ fn replies(stream: &[u8], piece: usize, answers_head: bool) -> Vec<Reply> {
     replies
 }
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+shunt_fuzz::fuzz_target!(|data: &[u8]| {
     if let [pace, stream @ ..] = data {
         let (piece, answers_head) = (usize::from(pace / 2) + 1, pace % 2 == 1);
         assert_eq!(

@@ -1,10 +1,10 @@
 //! The load generator reads a file of requests, and the URLs in it, or says why not in plain text.
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use shunt_load::request_file;
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+shunt_fuzz::fuzz_target!(|data: &[u8]| {
     // A line with this would have any file of the machine read.
     if data.contains(&b'@') {
         return;

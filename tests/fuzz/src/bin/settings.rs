@@ -1,10 +1,10 @@
 //! A file of settings is taken, or refused in one line.
 
-#![no_main]
+#![cfg_attr(fuzzing, no_main)]
 
 use shunt::{Builder, Config};
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+shunt_fuzz::fuzz_target!(|data: &[u8]| {
     // A key with this in its name would have any file of the machine read.
     if data
         .to_ascii_lowercase()
