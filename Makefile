@@ -43,8 +43,8 @@ test-hosts:
 # `make bench ARGS='--quick --only keepalive'` runs one scenario briefly.
 bench:
 	deploy/setup.sh build bench
-	$(CARGO) build --locked --release -p shunt -p shunt-cli -p shunt-bench -p shunt-testbed --bins \
-		--bench engine --example axum --example echo --example async_echo
+	$(CARGO) build --locked --release -p shunt -p shunt-cli -p shunt-bench -p shunt-instructions \
+		-p shunt-testbed --bins --bench engine --example axum --example echo --example async_echo
 	mkdir -p '$(BENCH_DIR)'
 	'$(AS_ROOT)' '$(TARGET_DIR)/release/shunt-bench' compare --out '$(BENCH_DIR)' $(ARGS)
 

@@ -41,7 +41,7 @@ cp "$guest/results.json" "$to/instructions.json"
 {
     printf '# All results\n\n'
     printf '`make bench-docs` writes this file. [Performance](../performance.md) has the method, and\n'
-    printf '[results.json](results.json) every sample. A ratio above 1 to the floor means level.\n\n'
+    printf '[results.json](results.json) every sample. A ratio above 1 to the reflector baseline means level.\n\n'
     cat "$from/results.md"
     printf '\n## In a guest\n\n[instructions.json](instructions.json) has these figures.\n\n'
     cat "$guest/results.md"

@@ -1,11 +1,11 @@
 #!/bin/sh
 # Runs a command as root, through sudo unless we are root already.
-# With --if-testbed it is cargo's test runner: only packages that use the testbed get root.
+# With --if-testbed it is cargo's test runner: only packages that make namespaces get root.
 set -eu
 
 if [ "${1-}" = --if-testbed ]; then
     shift
-    grep -q shunt-testbed "${CARGO_MANIFEST_DIR:-.}/Cargo.toml" || exec "$@"
+    grep -qE 'shunt-(netns|testbed)' "${CARGO_MANIFEST_DIR:-.}/Cargo.toml" || exec "$@"
 fi
 [ "$(id -u)" -ne 0 ] || exec "$@"
 if ! command -v sudo >/dev/null; then

@@ -9,6 +9,7 @@ work=$(realpath "$1")
 shift
 
 packages='build-essential clang libbpf-dev crossbuild-essential-arm64 qemu-user
+    m4 pkg-config libelf-dev:arm64 zlib1g-dev:arm64
     rustc/trixie-backports cargo/trixie-backports libstd-rust-dev:arm64/trixie-backports'
 root=${SHUNT_LAB_CACHE:-/var/cache/shunt-lab}/arm-$(echo "$packages" | cksum | cut -d' ' -f1)
 
@@ -39,6 +40,7 @@ exec unshare --mount --net sh -ec '
             env -i -C /checkout PATH=/usr/bin CARGO_HOME=/work/home CARGO_TARGET_DIR=/work \
             CARGO_BUILD_TARGET=aarch64-unknown-linux-gnu \
             CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=$cross-gcc \
+            LD=$cross-ld OBJCOPY=$cross-objcopy AR=$cross-ar \
             CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=qemu-aarch64 \
             cargo --frozen --config "source.crates-io.replace-with=\"vendored\"" \
             --config "source.vendored.directory=\"/work/crates\"" "$@"

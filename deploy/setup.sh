@@ -20,13 +20,16 @@ build make            make            make
 build clang           clang           clang
 build linux/bpf.h     linux-libc-dev  kernel-headers
 build bpf/bpf.h       libbpf-dev      libbpf-devel
+build libelf.h        libelf-dev      elfutils-libelf-devel
+build zlib.h          zlib1g-dev      zlib-devel
+build m4              m4              m4
+build pkg-config      pkg-config      pkgconf-pkg-config
 demo  ip              iproute2        iproute
 demo  curl            curl            curl
 test  ip              iproute2        iproute
 test  curl            curl            curl
 test  ethtool         ethtool         ethtool
 test  /bin/kill       procps          util-linux
-test  libelf.h        libelf-dev      elfutils-libelf-devel
 test  nginx           nginx           nginx
 test  openssl         openssl         openssl
 test  ping            iputils-ping    iputils
@@ -38,7 +41,6 @@ test  tmux            tmux            tmux
 test  tshark          tshark          wireshark-cli
 test  wrk             wrk             wrk
 test  xdp-filter      xdp-tools       xdp-tools
-test  zlib.h          zlib1g-dev      zlib-devel
 deb   dpkg-shlibdeps  dpkg-dev        dpkg-dev
 root  mke2fs          e2fsprogs       e2fsprogs
 root  mmdebstrap      mmdebstrap      mmdebstrap

@@ -29,7 +29,7 @@ fn a_scenario_that_fails_leaves_the_others_results() {
     assert_eq!(keep_alive["targets"][1]["unit"], "x nginx", "{log}");
     assert!(engine["error"].as_str().unwrap().contains("make bench"));
     assert!(read("results.md").contains("**failed**"));
-    for server in ["Shunt", "the floor", "epoll", "nginx"] {
+    for server in ["Shunt", "reflector baseline", "epoll", "nginx"] {
         assert!(
             read("throughput.svg").contains(&format!(">{server}<")),
             "{log}"

@@ -14,7 +14,7 @@ fn colour(subject: &str) -> &'static str {
     match subject {
         _ if subject == Server::SHUNT.name => "#0969da",
         _ if subject == Server::NGINX.name => "#d4760a",
-        _ if subject == Server::FLOOR.name => "#c8d1da",
+        _ if subject == Server::REFLECTOR.name => "#c8d1da",
         _ => "#8c959f",
     }
 }
@@ -22,7 +22,7 @@ fn colour(subject: &str) -> &'static str {
 pub fn throughput(results: &Results) -> Option<String> {
     const ROW: f64 = 24.0;
     const HEADING: f64 = 44.0;
-    const LEFT: f64 = 100.0;
+    const LEFT: f64 = 130.0;
     let panels: Vec<(&Findings, Vec<&Series>)> = ["keepalive", "connections", "pipelined"]
         .into_iter()
         .filter_map(|name| results.scenario(name))

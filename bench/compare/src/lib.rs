@@ -2,7 +2,7 @@
 
 mod budget;
 mod charts;
-mod lab;
+mod harness;
 pub mod peers;
 mod results;
 mod scenarios;
@@ -10,6 +10,7 @@ mod servers;
 mod stats;
 mod svg;
 mod table;
+mod xsk;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
@@ -18,9 +19,11 @@ use std::{fs, io};
 
 use clap::builder::PossibleValuesParser;
 
-use self::lab::Lab;
+use self::harness::Harness;
 use self::results::{Findings, Results};
+pub use self::scenarios::instructions;
 use self::scenarios::{SCENARIOS, Scenario};
+pub use self::servers::NGINX_CONFIGURATION;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -46,7 +49,7 @@ fn scenario_names() -> PossibleValuesParser {
 }
 
 pub fn run(args: &Args) -> io::Result<()> {
-    let lab = Lab::new(args.quick)?;
+    let harness = Harness::new(args.quick)?;
     let in_directory = |error: io::Error| {
         let message = format!("cannot use {}: {error}: check --out", args.out.display());
         io::Error::new(error.kind(), message)
@@ -65,7 +68,7 @@ pub fn run(args: &Args) -> io::Result<()> {
     let order: Vec<_> = SCENARIOS.iter().map(|scenario| scenario.name).collect();
     let mut failed = Vec::new();
     for scenario in SCENARIOS.iter().filter(is_chosen) {
-        let findings = run_scenario(scenario, &lab);
+        let findings = run_scenario(scenario, &harness);
         failed.extend(findings.error.is_some().then_some(scenario.name));
         results.replace(findings, &order);
         // After each one, so that an interrupted run keeps what it has.
@@ -82,11 +85,11 @@ pub fn run(args: &Args) -> io::Result<()> {
     )))
 }
 
-fn run_scenario(scenario: &Scenario, lab: &Lab) -> Findings {
+fn run_scenario(scenario: &Scenario, harness: &Harness) -> Findings {
     eprintln!("{}: {}", scenario.name, scenario.title);
     let start = Instant::now();
-    let mut findings = Findings::new(scenario.name, scenario.title, lab.quick);
-    let outcome = catch_unwind(AssertUnwindSafe(|| (scenario.run)(lab, &mut findings)));
+    let mut findings = Findings::new(scenario.name, scenario.title, harness.quick);
+    let outcome = catch_unwind(AssertUnwindSafe(|| (scenario.run)(harness, &mut findings)));
     if let Err(error) = outcome.unwrap_or_else(|_| Err(io::Error::other("it panicked"))) {
         eprintln!("  failed: {error}");
         findings.error = Some(error.to_string());

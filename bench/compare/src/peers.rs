@@ -6,7 +6,7 @@
 mod bulk;
 mod epoll;
 mod exchange;
-mod floor;
+mod reflector;
 mod uring;
 
 use std::io;
@@ -20,7 +20,6 @@ use socket2::{Domain, Socket, Type};
 
 pub use self::bulk::{SINK_PORT, SOURCE_PORT};
 pub use self::exchange::EXCHANGE_PORT;
-pub use self::floor::open_queue;
 
 pub const HTTP_PORT: u16 = 80;
 
@@ -42,12 +41,13 @@ pub struct Args {
 enum Kind {
     Epoll,
     IoUring,
-    Floor,
+    #[value(alias = "floor")]
+    Reflector,
     BulkLinux,
     BulkShunt,
     /// Sleeps between packets, so that many slow links can share the CPUs.
-    BulkShuntSleepy,
-    BulkShuntSleepyBbr,
+    BulkShuntSleeping,
+    BulkShuntSleepingBbr,
     ExchangeLinux,
     /// It sleeps too.
     ExchangeShunt,
@@ -56,19 +56,19 @@ enum Kind {
 pub fn run(args: &Args) -> io::Result<()> {
     let interface = &args.iface;
     let stack = shunt::Builder::new(interface);
-    let sleepy = || shunt::Builder::new(interface).spin(std::time::Duration::ZERO);
+    let sleeping = || shunt::Builder::new(interface).spin(std::time::Duration::ZERO);
     match args.kind {
         Kind::Epoll => epoll::serve(&http_listener(interface)?),
         Kind::IoUring => uring::serve(&http_listener(interface)?),
-        Kind::Floor => floor::serve(interface, args.address.into()),
+        Kind::Reflector => reflector::serve(interface, args.address.into()),
         Kind::BulkLinux => bulk::on_linux(interface),
         Kind::BulkShunt => bulk::on_shunt(stack),
-        Kind::BulkShuntSleepy => bulk::on_shunt(sleepy()),
-        Kind::BulkShuntSleepyBbr => {
-            bulk::on_shunt(sleepy().congestion_control(shunt::CongestionControl::Bbr))
+        Kind::BulkShuntSleeping => bulk::on_shunt(sleeping()),
+        Kind::BulkShuntSleepingBbr => {
+            bulk::on_shunt(sleeping().congestion_control(shunt::CongestionControl::Bbr))
         }
         Kind::ExchangeLinux => exchange::on_linux(interface),
-        Kind::ExchangeShunt => exchange::on_shunt(sleepy()),
+        Kind::ExchangeShunt => exchange::on_shunt(sleeping()),
     }
 }
 

@@ -13,6 +13,7 @@ mod flood;
 mod generator;
 mod impaired;
 pub mod instructions;
+mod kernel_client;
 pub mod latency;
 mod memory;
 mod overload;
@@ -23,14 +24,13 @@ mod soak;
 mod stateless;
 mod strays;
 pub mod throughput;
-mod visitor;
 
 use std::io;
 
-use super::lab::Lab;
+use super::harness::Harness;
 use super::results::Findings;
 
-type Run = fn(&Lab, &mut Findings) -> io::Result<()>;
+type Run = fn(&Harness, &mut Findings) -> io::Result<()>;
 
 pub struct Scenario {
     pub name: &'static str,

@@ -5,14 +5,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 use std::{env, fs, io};
 
-use shunt_testbed::{Host, Process, wait_until};
+use shunt_netns::{Host, Process, wait_until};
 use tempfile::TempDir;
 
 use crate::peers::HTTP_PORT;
 
 pub const MIB: f64 = (1 << 20) as f64;
 pub const NGINX_CONFIGURATION: &str = include_str!("nginx.conf");
-const START_PATIENCE: Duration = Duration::from_secs(30);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy)]
 pub struct Server {
@@ -37,7 +37,7 @@ pub struct Running {
 
 impl Server {
     pub const SHUNT: Self = Self::new("Shunt", Program::Built("shunt", &["serve"]));
-    pub const FLOOR: Self = Self::new("the floor", Program::Peer("floor"));
+    pub const REFLECTOR: Self = Self::new("reflector baseline", Program::Peer("reflector"));
     pub const NGINX: Self = Self::new("nginx", Program::Nginx);
     pub const EPOLL: Self = Self::new("epoll", Program::Peer("epoll"));
     pub const IO_URING: Self = Self::new("io_uring", Program::Peer("io-uring"));
@@ -75,7 +75,7 @@ impl Server {
         let mut process = Process::spawn(command)?;
         let ready = match self.program {
             Program::Nginx => wait_for_port(host, &mut process),
-            _ => process.wait_for_line("ready: ", START_PATIENCE).map(drop),
+            _ => process.wait_for_line("ready: ", START_TIMEOUT).map(drop),
         };
         ready.map_err(|_| {
             let output = process.output();
@@ -93,7 +93,7 @@ pub fn http_address(server: &Host) -> SocketAddr {
 }
 
 fn wait_for_port(host: &Host, process: &mut Process) -> io::Result<()> {
-    let outcome = wait_until(START_PATIENCE, || {
+    let outcome = wait_until(START_TIMEOUT, || {
         let attempt = host.enter(|| TcpStream::connect(http_address(host)));
         (attempt.is_ok() || !process.is_running()).then_some(attempt)
     });

@@ -3,7 +3,7 @@
 use std::io;
 
 use serde_json::Value;
-use shunt_testbed::{Testbed, output_of};
+use shunt_netns::{Testbed, output_of};
 
 use super::servers::built;
 

@@ -7,7 +7,7 @@ use std::{io, panic, thread};
 use crate::{Namespace, Process};
 
 /// For wrk to print its report.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Makes `change` while wrk asks for `url`, with keep-alive and without, and `download` is repeated.
 /// Fails if any of them has an error, or if a connection is refused or reset.
@@ -66,7 +66,7 @@ fn repeat_during<E: Send>(
 
 fn end_without_errors(mut wrk: Process) -> io::Result<()> {
     wrk.signal(libc::SIGINT)?;
-    wrk.wait(PATIENCE)?;
+    wrk.wait(TIMEOUT)?;
     let report = wrk.output();
     let has = |text| report.contains(text);
     match has(" requests in") && !has(" 0 requests in") && !has("errors") && !has("Non-2xx") {

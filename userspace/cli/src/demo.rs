@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{env, thread};
 
-use shunt_testbed::{Process, Testbed};
+use shunt_netns::{Process, Testbed};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use client::Client;

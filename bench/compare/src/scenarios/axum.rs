@@ -2,8 +2,8 @@
 
 use std::io;
 
-use super::throughput::{RATE, race};
-use crate::lab::{Lab, plaintext};
+use super::throughput::{RATE, measure_rates};
+use crate::harness::{Harness, plaintext};
 use crate::results::{Findings, Goal};
 use crate::servers::{Program, Server};
 
@@ -11,15 +11,15 @@ const fn example(name: &'static str, arguments: &'static [&'static str]) -> Serv
     Server::new(name, Program::Built("examples/axum", arguments))
 }
 
-const FAST: Server = example("start_tokio", &[]);
-const PLAIN: Server = example("the plain way", &["--plain"]);
+const PER_CORE: Server = example("start_tokio", &[]);
+const INSTALLED: Server = example("install", &["--plain"]);
 const KERNEL: Server = example("tokio's sockets", &["--kernel"]);
 
-pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    race(lab, findings, &[FAST, PLAIN, KERNEL], plaintext)?;
+pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    measure_rates(harness, findings, &[PER_CORE, INSTALLED, KERNEL], plaintext)?;
     [
-        ("axum requests a second", FAST, 1.9),
-        ("axum in the plain way", PLAIN, 1.0),
+        ("axum requests a second", PER_CORE, 1.9),
+        ("axum under install", INSTALLED, 1.0),
     ]
     .into_iter()
     .try_for_each(|(measure, way, least)| {

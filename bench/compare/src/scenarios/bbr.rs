@@ -3,11 +3,11 @@
 use std::io;
 use std::time::Duration;
 
-use shunt_testbed::{Impairment, Testbed};
+use shunt_netns::{Impairment, Testbed};
 
 use super::bulk::{Direction, LINUX};
 use super::paths::{self, contest, paths, side_by_side};
-use crate::lab::Lab;
+use crate::harness::Harness;
 use crate::results::{Findings, Goal};
 use crate::servers::{Program, Server};
 
@@ -15,7 +15,7 @@ use crate::servers::{Program, Server};
 type Sender = (Server, &'static str);
 
 const SHUNT_BBR: Sender = (
-    Server::new("Shunt BBR", Program::Peer("bulk-shunt-sleepy-bbr")),
+    Server::new("Shunt BBR", Program::Peer("bulk-shunt-sleeping-bbr")),
     "bbr",
 );
 const SHUNT_CUBIC: Sender = (Server::new("Shunt CUBIC", paths::SHUNT.program), "cubic");
@@ -47,14 +47,14 @@ fn transfer(
 }
 
 /// Four transfers at a time, since each fills its link.
-pub fn goodput(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn goodput(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     const SENDERS: [Sender; 2] = [SHUNT_BBR, LINUX_BBR];
     for paths in [0.0, 0.1, 1.0].map(paths) {
         let cases = paths
             .map(|path| SENDERS.map(|sender| (path, sender)))
             .concat();
         let outcomes = side_by_side(&cases, |(path, sender)| {
-            transfer(*sender, path.impairment(), lab.seconds(14.0))
+            transfer(*sender, path.impairment(), harness.seconds(14.0))
         })?;
         for ((path, (server, _)), (megabits, _)) in cases.iter().zip(outcomes) {
             findings.sample(&path.name(), server.name, megabits);
@@ -72,7 +72,7 @@ pub fn goodput(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     Ok(())
 }
 
-pub fn queue(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn queue(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     const DELAY: &str = "ms in the queue";
     let link = Impairment {
         queue_bytes: Some(DEEP_QUEUE_BYTES),
@@ -80,7 +80,7 @@ pub fn queue(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     };
     let senders = [SHUNT_BBR, SHUNT_CUBIC, LINUX_BBR, LINUX_CUBIC];
     let outcomes = side_by_side(&senders, |sender| {
-        transfer(*sender, link, lab.seconds(10.0))
+        transfer(*sender, link, harness.seconds(10.0))
     })?;
     for ((server, _), (megabits, delay)) in senders.iter().zip(outcomes) {
         findings.sample(server.name, DELAY, delay);
@@ -95,16 +95,16 @@ pub fn queue(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     )
 }
 
-pub fn share(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn share(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let cases = paths(0.0)
-        .map(|path| [LINUX_BBR, LINUX_CUBIC].map(|rival| (path, rival)))
+        .map(|path| [LINUX_BBR, LINUX_CUBIC].map(|competitor| (path, competitor)))
         .concat();
     let contests = side_by_side(&cases, |&(path, (_, algorithm))| {
-        contest(path, SHUNT_BBR.0, algorithm, lab.seconds(16.0))
+        contest(path, SHUNT_BBR.0, algorithm, harness.seconds(16.0))
     })?;
-    for ((path, (rival, _)), goodputs) in cases.iter().zip(contests) {
+    for ((path, (competitor, _)), goodputs) in cases.iter().zip(contests) {
         let share = 100.0 * goodputs[0] / goodputs.iter().sum::<f64>();
-        findings.sample(&path.name(), &format!("beside {}", rival.name), share);
+        findings.sample(&path.name(), &format!("beside {}", competitor.name), share);
     }
     Ok(())
 }

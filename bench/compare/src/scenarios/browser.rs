@@ -2,10 +2,10 @@
 
 use std::io;
 
-use shunt_testbed::Host;
+use shunt_netns::Host;
 
 use super::throughput::RATE;
-use crate::lab::{CONNECTIONS, Lab};
+use crate::harness::{CONNECTIONS, Harness};
 use crate::results::{Findings, Goal};
 use crate::servers::{Server, http_address};
 use shunt_load::{Plan, Url, request};
@@ -31,11 +31,11 @@ fn plan(server: &Host) -> Plan {
     Plan::new(address, request, CONNECTIONS)
 }
 
-pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let servers = [Server::SHUNT, Server::NGINX];
-    for _ in lab.rounds(9) {
+    for _ in harness.rounds(9) {
         for server in &servers {
-            let trial = lab.trial(server, plan, 0.5)?;
+            let trial = harness.trial(server, plan, 0.5)?;
             findings.sample(server.name, RATE, trial.report.requests_per_second);
         }
     }

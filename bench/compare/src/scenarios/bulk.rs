@@ -5,9 +5,9 @@ use std::net::TcpStream;
 use std::os::fd::AsRawFd;
 use std::time::{Duration, Instant};
 
-use shunt_testbed::{Host, Testbed};
+use shunt_netns::{Host, Testbed};
 
-use crate::lab::Lab;
+use crate::harness::Harness;
 use crate::peers::{SINK_PORT, SOURCE_PORT, check};
 use crate::results::{Findings, Goal};
 use crate::servers::{Program, Server};
@@ -15,7 +15,7 @@ use crate::servers::{Program, Server};
 pub const LINUX: Server = Server::new("Linux", Program::Peer("bulk-linux"));
 const BLOCK: usize = 128 << 10;
 /// How often a blocked client looks at the time.
-const PATIENCE: Duration = Duration::from_millis(20);
+const TIMEOUT: Duration = Duration::from_millis(20);
 
 /// As the server sees it.
 #[derive(Clone, Copy)]
@@ -43,8 +43,8 @@ impl Direction {
         };
         let address = (server.ipv4(), port).into();
         let mut stream = TcpStream::connect_timeout(&address, Duration::from_secs(10))?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        stream.set_write_timeout(Some(TIMEOUT))?;
         let (mut block, mut bytes) = (vec![1; BLOCK], 0);
         let start = Instant::now();
         while start.elapsed() < time {
@@ -71,16 +71,18 @@ fn unacknowledged(stream: &TcpStream) -> io::Result<usize> {
 }
 
 pub fn use_cubic(bed: &Testbed) -> io::Result<()> {
-    let mut hosts = [&bed.server, &bed.client].into_iter().chain(&bed.rival);
+    let mut hosts = [&bed.server, &bed.client]
+        .into_iter()
+        .chain(&bed.competitor);
     hosts.try_for_each(|host| host.set_congestion_control("cubic"))
 }
 
-pub fn on_veth(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn on_veth(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let shunt = Server::new("Shunt", Program::Peer("bulk-shunt"));
     let offloaded = Server::new("Linux with TSO", LINUX.program);
     let shunt_offloaded = Server::new("Shunt with TSO", shunt.program);
     let quantity = |direction: Direction| format!("Gbit/s {}", direction.name());
-    for _ in lab.rounds(5) {
+    for _ in harness.rounds(5) {
         for (server, offloads) in [
             (shunt, false),
             (LINUX, false),
@@ -90,13 +92,13 @@ pub fn on_veth(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
             let bed = if offloads {
                 Testbed::new()
             } else {
-                lab.testbed()
+                harness.testbed()
             }?;
             use_cubic(&bed)?;
-            let _running = lab.start(&server, &bed)?;
+            let _running = harness.start(&server, &bed)?;
             for direction in Direction::BOTH {
-                let transfer = || direction.goodput(&bed.server, lab.seconds(1.0));
-                let goodput = lab.as_client(&bed, transfer)?;
+                let transfer = || direction.goodput(&bed.server, harness.seconds(1.0));
+                let goodput = harness.as_client(&bed, transfer)?;
                 findings.sample(server.name, &quantity(direction), goodput / 1e9);
             }
         }

@@ -7,10 +7,10 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::{fs, io};
 
-use shunt_testbed::output_of;
+use shunt_netns::output_of;
 use tempfile::NamedTempFile;
 
-use crate::lab::Lab;
+use crate::harness::Harness;
 use crate::results::{Findings, Goal};
 use crate::servers::built;
 
@@ -34,7 +34,7 @@ const RATIOS: [(&str, [&str; 2], &str, Goal); 6] = [
         ["checksum/scalar/1460", "checksum/shunt/1460"], "x a scalar loop", Goal::AtLeast(3.0)),
 ];
 
-pub fn run(_: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn run(_: &Harness, findings: &mut Findings) -> io::Result<()> {
     let file = NamedTempFile::new()?;
     output_of(Command::new(program()?).arg("save").arg(file.path()))?;
     let figures: BTreeMap<String, Vec<f64>> = serde_json::from_slice(&fs::read(file.path())?)?;

@@ -8,12 +8,12 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use shunt_testbed::{Host, Impairment, Testbed};
+use shunt_netns::{Host, Impairment, Testbed};
 use socket2::{Domain, Socket, Type};
 
 use super::bulk::use_cubic;
 use super::paths::side_by_side;
-use crate::lab::Lab;
+use crate::harness::Harness;
 use crate::peers::EXCHANGE_PORT;
 use crate::results::{Findings, Goal};
 use crate::servers::{Program, Server};
@@ -27,7 +27,7 @@ const QUANTILES: [(&str, f64); 2] = [("median", 0.5), ("p99", 0.99)];
 const CONNECTIONS: u16 = 64;
 const EXCHANGES: u32 = 32;
 const FIRST_PORT: u16 = 20_000;
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The chances of loss, reordering and a mark.
 const LINKS: [(&str, [f64; 3]); 4] = [
@@ -40,8 +40,12 @@ const LINKS: [(&str, [f64; 3]); 4] = [
 /// A reply's size in kilobytes, and its milliseconds.
 type Timing = (u32, f64);
 
-pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    let exchanges = if lab.quick { EXCHANGES / 2 } else { EXCHANGES };
+pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    let exchanges = if harness.quick {
+        EXCHANGES / 2
+    } else {
+        EXCHANGES
+    };
     for (name, [loss, reordering, marking]) in LINKS {
         // The link is fast, so that the connections do not queue behind each other.
         let link = Impairment {
@@ -88,7 +92,7 @@ fn measure(server: &Server, link: Impairment, exchanges: u32) -> io::Result<Vec<
     let ports: Vec<_> = (FIRST_PORT..FIRST_PORT + CONNECTIONS).collect();
     let timings = bed
         .client
-        .enter(|| side_by_side(&ports, |port| converse(&bed.server, *port, exchanges)))?;
+        .enter(|| side_by_side(&ports, |port| run_exchanges(&bed.server, *port, exchanges)))?;
     if link.marking > 0.0 && lanes.to_client().marked == 0 {
         return Err(io::Error::other(format!("{} did not use ECN", server.name)));
     }
@@ -96,16 +100,16 @@ fn measure(server: &Server, link: Impairment, exchanges: u32) -> io::Result<Vec<
 }
 
 /// Half of the pauses are shorter than a retransmission timeout, and half are longer.
-fn converse(server: &Host, port: u16, exchanges: u32) -> io::Result<Vec<Timing>> {
+fn run_exchanges(server: &Host, port: u16, exchanges: u32) -> io::Result<Vec<Timing>> {
     let mut rng = fastrand::Rng::with_seed(port.into());
     thread::sleep(Duration::from_millis(rng.u64(..300)));
     let mut socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
     socket.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)).into())?;
     socket.connect_timeout(
         &SocketAddr::from((server.ipv4(), EXCHANGE_PORT)).into(),
-        PATIENCE,
+        TIMEOUT,
     )?;
-    socket.set_read_timeout(Some(PATIENCE))?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
     socket.set_tcp_nodelay(true)?;
     let mut reply = Vec::new();
     let exchange = |_| {

@@ -6,28 +6,28 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use shunt_testbed::Testbed;
+use shunt_netns::Testbed;
 use shunt_wire::{
     Envelope, Flags, FlowKey, Header, Hop, OptionList, Seq, SynOptions, Timestamps, write_segment,
 };
 use shunt_xdp::{Action, CookieSettings, LoadOptions, Role, Steering};
 use shunt_xsk::{BATCH, Options};
 
-use super::visitor::Visitor;
-use crate::lab::Lab;
+use super::kernel_client::KernelClient;
+use crate::harness::Harness;
 use crate::results::{Findings, Goal};
 use crate::servers::http_address;
 use crate::servers::{MIB, Program, Server};
 
 const SOURCES: u32 = 64;
 /// Frames to this address are dropped by whichever host gets them.
-const NOBODY: [u8; 6] = [2, 0, 0, 0, 1, 0];
-const VISIT_INTERVAL: Duration = Duration::from_millis(1);
+const UNUSED_MAC: [u8; 6] = [2, 0, 0, 0, 1, 0];
+const CONNECT_INTERVAL: Duration = Duration::from_millis(1);
 /// Less than the second after which Linux sends its SYN again.
 const FIRST_TRY: Duration = Duration::from_millis(900);
 
-const REGULARS: u32 = 32;
-const REGULARS_PATIENCE: Duration = Duration::from_secs(30);
+const ESTABLISHED: u32 = 32;
+const ESTABLISHED_TIMEOUT: Duration = Duration::from_secs(30);
 const DIED: &str = "the clients' thread died";
 
 const RATE: &str = "SYNs/s";
@@ -90,7 +90,7 @@ fn write_syn(room: &mut [u8], bed: &Testbed, to: [u8; 6], number: u32) -> usize 
         fast_open: None,
     };
     let options = OptionList::for_syn(&offer, Some(Timestamps { value: 1, echo: 0 }));
-    let envelope = Envelope::new(NOBODY, Hop::untagged(to), &flow);
+    let envelope = Envelope::new(UNUSED_MAC, Hop::untagged(to), &flow);
     write_segment(room, &envelope, &header, options.as_bytes(), &[])
 }
 
@@ -100,7 +100,7 @@ fn prepare(bed: Testbed, takes_xdp_tx: bool) -> io::Result<Testbed> {
         bed.client.set_offloads("gro on")?;
     }
     let (first, interface) = (source(&bed, 0), bed.server.interface());
-    let mac = NOBODY.map(|byte| format!("{byte:02x}")).join(":");
+    let mac = UNUSED_MAC.map(|byte| format!("{byte:02x}")).join(":");
     (bed.server).run(&format!(
         "ip neighbour add {first} lladdr {mac} dev {interface}"
     ))?;
@@ -112,17 +112,17 @@ fn prepare(bed: Testbed, takes_xdp_tx: bool) -> io::Result<Testbed> {
 /// Floods the MAC address `to` with at most `limit` SYNs a second. Returns their rate and the
 /// nanoseconds of CPU for each.
 fn flood(
-    lab: &Lab,
+    harness: &Harness,
     bed: &Testbed,
     to: [u8; 6],
     time: Duration,
     limit: f64,
 ) -> io::Result<(f64, f64)> {
-    lab.as_client(bed, || {
+    harness.as_client(bed, || {
         let opened = shunt_xsk::open(bed.client.interface(), 0, &Options::default());
         let (_receiver, mut transmitter) = opened.map_err(io::Error::other)?;
         transmitter.drop_refused_frames();
-        let (start, busy_before, mut number) = (Instant::now(), lab.busy_time()?, 0);
+        let (start, busy_before, mut number) = (Instant::now(), harness.busy_time()?, 0);
         while start.elapsed() < time {
             if f64::from(number) > limit * start.elapsed().as_secs_f64() {
                 thread::sleep(Duration::from_micros(100));
@@ -138,27 +138,29 @@ fn flood(
             }
             transmitter.flush()?;
         }
-        let (busy, counters) = (lab.busy_time()? - busy_before, transmitter.counters());
+        let (busy, counters) = (harness.busy_time()? - busy_before, transmitter.counters());
         let syns = (counters.frames - counters.dropped - counters.frames_in_flight) as f64;
         Ok((syns / time.as_secs_f64(), busy.as_nanos() as f64 / syns))
     })
 }
 
-fn visit(server: SocketAddr) -> io::Result<()> {
-    let mut visitor = Visitor::new(TcpStream::connect_timeout(&server, FIRST_TRY)?, FIRST_TRY)?;
-    visitor.greet("Connection: close\r\n")?;
-    visitor.await_close()
+fn request_once(server: SocketAddr) -> io::Result<()> {
+    let mut client = KernelClient::new(TcpStream::connect_timeout(&server, FIRST_TRY)?, FIRST_TRY)?;
+    client.get_plaintext("Connection: close\r\n")?;
+    client.await_close()
 }
 
-/// Starts visits at a steady rate until the flood is `over`, however long the earlier ones take.
+/// Starts connections at a steady rate until the flood is `over`, however long the earlier ones take.
 /// Returns how many were tried, and how many failed.
-fn keep_visiting(server: SocketAddr, over: &AtomicBool) -> (f64, f64) {
+fn keep_connecting(server: SocketAddr, over: &AtomicBool) -> (f64, f64) {
     let (start, mut tried, failed) = (Instant::now(), 0, AtomicU32::new(0));
     thread::scope(|scope| {
         while !over.load(Ordering::Relaxed) {
-            scope.spawn(|| failed.fetch_add(visit(server).is_err().into(), Ordering::Relaxed));
+            scope.spawn(|| {
+                failed.fetch_add(request_once(server).is_err().into(), Ordering::Relaxed)
+            });
             tried += 1;
-            thread::sleep((tried * VISIT_INTERVAL).saturating_sub(start.elapsed()));
+            thread::sleep((tried * CONNECT_INTERVAL).saturating_sub(start.elapsed()));
         }
     });
     (tried.into(), failed.into_inner().into())
@@ -166,22 +168,22 @@ fn keep_visiting(server: SocketAddr, over: &AtomicBool) -> (f64, f64) {
 
 /// Connections that were open before the flood each ask every few milliseconds until it is `over`.
 /// Returns the percentage of requests for which the client had to send something again.
-fn keep_asking(regulars: Vec<Visitor>, over: &AtomicBool) -> io::Result<f64> {
-    let ask = |mut regular: Visitor| {
+fn keep_requesting(established: Vec<KernelClient>, over: &AtomicBool) -> io::Result<f64> {
+    let ask = |mut client: KernelClient| {
         let (mut asked, mut repeated, mut so_far) = (0.0, 0.0, 0);
         while !over.load(Ordering::Relaxed) {
-            regular.greet("")?;
-            let before = std::mem::replace(&mut so_far, regular.retransmissions()?);
+            client.get_plaintext("")?;
+            let before = std::mem::replace(&mut so_far, client.retransmissions()?);
             asked += 1.0;
             repeated += f64::from(so_far != before);
-            thread::sleep(REGULARS * VISIT_INTERVAL);
+            thread::sleep(ESTABLISHED * CONNECT_INTERVAL);
         }
         io::Result::Ok((asked, repeated))
     };
     thread::scope(|scope| {
-        let start = |regular| scope.spawn(move || ask(regular));
+        let start = |client| scope.spawn(move || ask(client));
         let (mut asked, mut repeated) = (0.0, 0.0);
-        for thread in regulars.into_iter().map(start).collect::<Vec<_>>() {
+        for thread in established.into_iter().map(start).collect::<Vec<_>>() {
             let counts = thread.join().map_err(|_| io::Error::other(DIED))??;
             (asked, repeated) = (asked + counts.0, repeated + counts.1);
         }
@@ -191,13 +193,13 @@ fn keep_asking(regulars: Vec<Visitor>, over: &AtomicBool) -> io::Result<f64> {
 
 /// Clients on the Linux stack keep connecting from before the first SYN of the flood to its last.
 fn real_clients(
-    lab: &Lab,
+    harness: &Harness,
     findings: &mut Findings,
     (subject, defence, limit): (&str, Defence, f64),
 ) -> io::Result<()> {
     let (bed, cpu) = match defence {
         Defence::Workers(queues @ 2..) => (Testbed::builder().queues(queues).build()?, None),
-        _ => (lab.testbed()?, Some(lab.server_cpu)),
+        _ => (harness.testbed()?, Some(harness.server_cpu)),
     };
     let bed = prepare(bed, !matches!(defence, Defence::Workers(_)))?;
     let running = if defence == Defence::Linux {
@@ -209,17 +211,18 @@ fn real_clients(
     };
     let (before, address) = (running.resident_bytes()?, http_address(&bed.server));
     let (over, lost_before) = (AtomicBool::new(false), link_drops(&bed)?);
-    let regular = |_| Visitor::new(TcpStream::connect(address)?, REGULARS_PATIENCE);
-    let regulars = (bed.client).enter(|| (0..REGULARS).map(regular).collect::<io::Result<_>>())?;
-    let (flooded, visits, resent) = thread::scope(|scope| {
-        let resent = scope.spawn(|| keep_asking(regulars, &over));
-        let visits = scope.spawn(|| bed.client.enter(|| keep_visiting(address, &over)));
-        let flooded = flood(lab, &bed, bed.server.mac(), lab.seconds(2.5), limit);
+    let client = |_| KernelClient::new(TcpStream::connect(address)?, ESTABLISHED_TIMEOUT);
+    let established =
+        (bed.client).enter(|| (0..ESTABLISHED).map(client).collect::<io::Result<_>>())?;
+    let (flooded, connections, resent) = thread::scope(|scope| {
+        let resent = scope.spawn(|| keep_requesting(established, &over));
+        let connections = scope.spawn(|| bed.client.enter(|| keep_connecting(address, &over)));
+        let flooded = flood(harness, &bed, bed.server.mac(), harness.seconds(2.5), limit);
         over.store(true, Ordering::Relaxed);
-        (flooded, visits.join(), resent.join())
+        (flooded, connections.join(), resent.join())
     });
     let (rate, _) = flooded?;
-    let (tried, failed) = visits.map_err(|_| io::Error::other(DIED))?;
+    let (tried, failed) = connections.map_err(|_| io::Error::other(DIED))?;
     let resent = resent.map_err(|_| io::Error::other(DIED))??;
     if running.process.output().contains("now answers SYNs") != (defence == Defence::Xdp) {
         return Err(io::Error::other(format!(
@@ -244,16 +247,22 @@ fn real_clients(
 
 /// On a veth one CPU both sends the flood and answers it, so a flood that nobody answers is
 /// measured too, and taken off.
-fn cost(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+fn cost(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     const FORCED: Program = Program::Built("shunt", &["serve", "--xdp-cookies", "always"]);
-    let time = lab.seconds(1.5);
-    let (rate, own) = flood(lab, &prepare(lab.testbed()?, true)?, NOBODY, time, f64::MAX)?;
+    let time = harness.seconds(1.5);
+    let (rate, own) = flood(
+        harness,
+        &prepare(harness.testbed()?, true)?,
+        UNUSED_MAC,
+        time,
+        f64::MAX,
+    )?;
     findings.sample("Nobody answers", RATE, rate);
     findings.sample("Nobody answers", CPU, own);
     for (name, program) in [(IN_XDP, FORCED), (LINUX, Server::EPOLL.program)] {
-        let bed = prepare(lab.testbed()?, true)?;
-        let _running = lab.start(&Server::new(name, program), &bed)?;
-        let (rate, cpu) = flood(lab, &bed, bed.server.mac(), time, f64::MAX)?;
+        let bed = prepare(harness.testbed()?, true)?;
+        let _running = harness.start(&Server::new(name, program), &bed)?;
+        let (rate, cpu) = flood(harness, &bed, bed.server.mac(), time, f64::MAX)?;
         if client_counter(&bed, "rx", "packets")? < 0.99 * rate * time.as_secs_f64() {
             return Err(io::Error::other(format!("{name} left SYNs unanswered")));
         }
@@ -278,8 +287,8 @@ fn link_drops(bed: &Testbed) -> io::Result<f64> {
 
 /// The program turns its input into the answer, so each run needs a call of its own, and its time
 /// includes reading the clock.
-fn program_alone(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    let (bed, mut frame) = (lab.testbed()?, [0; 128]);
+fn program_alone(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    let (bed, mut frame) = (harness.testbed()?, [0; 128]);
     let mut run = || -> Result<Vec<_>, shunt_xdp::Error> {
         let steering = Steering::load(LoadOptions::default())?;
         let server = http_address(&bed.server);
@@ -309,13 +318,13 @@ fn program_alone(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     Ok(())
 }
 
-pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    for _ in lab.rounds(3) {
+pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    for _ in harness.rounds(3) {
         for case in CASES {
-            real_clients(lab, findings, case)?;
+            real_clients(harness, findings, case)?;
         }
-        cost(lab, findings)?;
-        program_alone(lab, findings)?;
+        cost(harness, findings)?;
+        program_alone(harness, findings)?;
     }
     for (defence, ..) in CASES.iter().filter(|case| case.1 != Defence::Linux) {
         let subject = format!("Real clients, {defence}");

@@ -3,11 +3,11 @@
 use std::{env, fs, io};
 
 use serde_json::Value;
-use shunt_testbed::{Testbed, output_of};
+use shunt_netns::{Testbed, output_of};
 use tempfile::NamedTempFile;
 
 use super::throughput::RATE;
-use crate::lab::{CONNECTIONS, Lab};
+use crate::harness::{CONNECTIONS, Harness};
 use crate::results::{Findings, Goal};
 use crate::servers::{Server, http_address};
 
@@ -26,19 +26,19 @@ const MIX: &str = "\
     > {\"item\": 7}
 ";
 
-pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let mix = NamedTempFile::new()?;
     fs::write(&mix, MIX)?;
     let with_mix = ["--requests", &*mix.path().to_string_lossy()].map(String::from);
-    for _ in lab.rounds(7) {
+    for _ in harness.rounds(7) {
         for client in [OURS, WRK, WITH_MIX] {
-            let bed = lab.testbed()?;
-            let _running = lab.start(&Server::SHUNT, &bed)?;
+            let bed = harness.testbed()?;
+            let _running = harness.start(&Server::SHUNT, &bed)?;
             let url = format!("http://{}/plaintext", http_address(&bed.server));
             let rate = match client {
-                WRK => wrk(lab, &bed, &url)?,
-                OURS => ours(lab, &bed, &url, &[])?,
-                _ => ours(lab, &bed, &url, &with_mix)?,
+                WRK => wrk(harness, &bed, &url)?,
+                OURS => ours(harness, &bed, &url, &[])?,
+                _ => ours(harness, &bed, &url, &with_mix)?,
             };
             findings.sample(client, RATE, rate);
         }
@@ -55,10 +55,10 @@ pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     Ok(())
 }
 
-fn ours(lab: &Lab, bed: &Testbed, url: &str, flags: &[String]) -> io::Result<f64> {
+fn ours(harness: &Harness, bed: &Testbed, url: &str, flags: &[String]) -> io::Result<f64> {
     let mut command = bed
         .client
-        .command_line(&format!("taskset --cpu-list {}", lab.client_cpu));
+        .command_line(&format!("taskset --cpu-list {}", harness.client_cpu));
     command
         .arg(env::current_exe()?)
         .args(["load", url, "--json"])
@@ -71,8 +71,8 @@ fn ours(lab: &Lab, bed: &Testbed, url: &str, flags: &[String]) -> io::Result<f64
         .ok_or_else(|| io::Error::other(format!("requests failed: {}", report["errors"])))
 }
 
-fn wrk(lab: &Lab, bed: &Testbed, url: &str) -> io::Result<f64> {
-    let cpu = lab.client_cpu;
+fn wrk(harness: &Harness, bed: &Testbed, url: &str) -> io::Result<f64> {
+    let cpu = harness.client_cpu;
     let line = format!("taskset --cpu-list {cpu} wrk -t1 -c{CONNECTIONS} -d2s {url}");
     let output = bed.client.run(&line)?;
     let failed = output.contains("Socket errors") || output.contains("Non-2xx");

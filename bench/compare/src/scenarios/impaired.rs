@@ -6,11 +6,11 @@
 use std::io;
 use std::time::Duration;
 
-use shunt_testbed::Testbed;
+use shunt_netns::Testbed;
 
 use super::bulk::{Direction, LINUX, use_cubic};
 use super::paths::{Path, SHUNT, contest, paths, side_by_side};
-use crate::lab::Lab;
+use crate::harness::Harness;
 use crate::results::{Findings, Goal};
 use crate::servers::{Running, Server};
 
@@ -27,7 +27,12 @@ fn quantity(server: &Server, direction: Direction) -> String {
 }
 
 /// Both stacks in both directions on each of `paths`, all at once.
-fn wave(findings: &mut Findings, paths: &[Path], seed: u32, time: Duration) -> io::Result<()> {
+fn run_transfers(
+    findings: &mut Findings,
+    paths: &[Path],
+    seed: u32,
+    time: Duration,
+) -> io::Result<()> {
     let cases: Vec<_> = (paths.iter())
         .flat_map(|path| Direction::BOTH.map(|direction| (*path, direction)))
         .flat_map(|(path, direction)| [SHUNT, LINUX].map(|server| (path, direction, server)))
@@ -54,14 +59,14 @@ fn wave(findings: &mut Findings, paths: &[Path], seed: u32, time: Duration) -> i
     Ok(())
 }
 
-pub fn goodput(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn goodput(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let (clean, lossy) = (paths(0.0), [paths(0.1), paths(1.0)].concat());
     // Without loss there is no chance to average out, but a full link takes much more CPU.
     for path in clean {
-        wave(findings, &[path], 0, lab.seconds(10.0))?;
+        run_transfers(findings, &[path], 0, harness.seconds(10.0))?;
     }
-    for seed in lab.rounds(5) {
-        wave(findings, &lossy, seed, lab.seconds(16.0))?;
+    for seed in harness.rounds(5) {
+        run_transfers(findings, &lossy, seed, harness.seconds(16.0))?;
     }
     for path in clean.into_iter().chain(lossy).map(Path::name) {
         for direction in Direction::BOTH {
@@ -74,12 +79,12 @@ pub fn goodput(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     Ok(())
 }
 
-pub fn fairness(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn fairness(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     const SHARE: &str = "Shunt's share, %";
     let paths = paths(0.0);
-    for _ in lab.rounds(3) {
+    for _ in harness.rounds(3) {
         let contests = side_by_side(&paths, |path| {
-            contest(*path, SHUNT, "cubic", lab.seconds(20.0))
+            contest(*path, SHUNT, "cubic", harness.seconds(20.0))
         })?;
         for (path, goodputs) in paths.map(Path::name).iter().zip(contests) {
             let total: f64 = goodputs.iter().sum();

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::lab::{Lab, plaintext};
+use crate::harness::{Harness, plaintext};
 use crate::results::{Findings, Goal};
 use crate::servers::Server;
 use crate::servers::http_address;
@@ -22,12 +22,12 @@ pub fn subject(server: &Server, load: u32) -> String {
     format!("{} at {load}%", server.name)
 }
 
-pub fn round_trip(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    for _ in lab.rounds(7) {
-        for server in [Server::SHUNT, Server::FLOOR, Server::NGINX] {
-            let bed = lab.testbed()?;
-            let _running = lab.start(&server, &bed)?;
-            let (cpu, address) = (lab.client_cpu, http_address(&bed.server));
+pub fn round_trip(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    for _ in harness.rounds(7) {
+        for server in [Server::SHUNT, Server::REFLECTOR, Server::NGINX] {
+            let bed = harness.testbed()?;
+            let _running = harness.start(&server, &bed)?;
+            let (cpu, address) = (harness.client_cpu, http_address(&bed.server));
             let output = bed.client.run(&format!(
                 "taskset --cpu-list {cpu} wrk -t1 -c1 -d1s --latency http://{address}/plaintext"
             ))?;
@@ -55,14 +55,14 @@ fn wrk_median(output: &str) -> Option<f64> {
     micros.filter(|micros| *micros > 0.0)
 }
 
-pub fn under_load(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn under_load(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     const PEAK: &str = "nginx at its peak";
-    for _ in lab.rounds(3) {
-        let trial = lab.trial(&Server::NGINX, plaintext, 1.0)?;
+    for _ in harness.rounds(3) {
+        let trial = harness.trial(&Server::NGINX, plaintext, 1.0)?;
         findings.sample(PEAK, ACHIEVED, trial.report.requests_per_second);
     }
     let peak = findings.median(PEAK, ACHIEVED)?;
-    for round in lab.rounds(7) {
+    for round in harness.rounds(7) {
         // The point that has a target gets more rounds than those that only draw the curve.
         let loads = LOADS.into_iter().filter(|load| round < 3 || *load == HALF);
         for load in loads {
@@ -75,8 +75,10 @@ pub fn under_load(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
                 if load > 100 && server.name == Server::NGINX.name {
                     continue;
                 }
-                let (report, subject) =
-                    (lab.trial(server, plan, 1.0)?.report, subject(server, load));
+                let (report, subject) = (
+                    harness.trial(server, plan, 1.0)?.report,
+                    subject(server, load),
+                );
                 findings.sample(&subject, ACHIEVED, report.requests_per_second);
                 findings.sample(&subject, OFFERED, rate);
                 findings.sample(&subject, P50, report.latency_microseconds.p50);

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use shunt::{Builder, Connection, Handler, Stack, Worker};
-use shunt_testbed::{Testbed, wait_until};
+use shunt_netns::{Testbed, wait_until};
 
-use crate::lab::{Lab, plaintext};
+use crate::harness::{Harness, plaintext};
 use crate::results::{Findings, Goal};
 use crate::servers::{MIB, Server};
 use shunt_load::Plan;
@@ -18,7 +18,7 @@ const SOURCE_ADDRESSES: u8 = 200;
 /// Connections between their SYN and their reply.
 const OPENING_AT_ONCE: u32 = 512;
 /// Less than the time after which the server closes an idle connection.
-const PATIENCE: Duration = Duration::from_secs(55);
+const TIMEOUT: Duration = Duration::from_secs(55);
 /// Time for the last acknowledgements to arrive and their buffers to be released.
 const SETTLE: Duration = Duration::from_secs(1);
 
@@ -72,11 +72,11 @@ impl Handler for Holder {
 pub struct Held(Stack);
 
 impl Held {
-    pub fn open(lab: &Lab, bed: &Testbed, connections: u32) -> io::Result<Self> {
+    pub fn open(harness: &Harness, bed: &Testbed, connections: u32) -> io::Result<Self> {
         let [a, b, ..] = bed.client.ipv4().octets();
         let sources = (1..=SOURCE_ADDRESSES).map(|host| IpAddr::from(Ipv4Addr::new(a, b, 1, host)));
         (sources.clone()).try_for_each(|address| bed.client.add_address(address))?;
-        let builder = Builder::new(bed.client.interface()).cpus([lab.client_cpu]);
+        let builder = Builder::new(bed.client.interface()).cpus([harness.client_cpu]);
         let plan = Plan {
             connections,
             ..plaintext(&bed.server)
@@ -93,7 +93,7 @@ impl Held {
                     failure: None,
                 })
         })?);
-        wait_until(PATIENCE, || match held.count() {
+        wait_until(TIMEOUT, || match held.count() {
             Ok(count) if count < connections => None,
             done => Some(done),
         });
@@ -113,21 +113,21 @@ impl Held {
     }
 }
 
-pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     const RESIDENT: &str = "MiB resident";
-    let bed = lab.testbed()?;
-    let server = lab.start(&Server::SHUNT, &bed)?;
+    let bed = harness.testbed()?;
+    let server = harness.start(&Server::SHUNT, &bed)?;
     thread::sleep(SETTLE);
     let idle = server.resident_bytes()?;
     findings.sample("One idle worker", RESIDENT, idle / MIB);
     let measure = "Resident memory of one idle worker";
     findings.target(measure, idle / MIB, " MiB", Goal::AtMost(96.0));
 
-    let (connections, label) = match lab.quick {
+    let (connections, label) = match harness.quick {
         true => (100_000, "100,000"),
         false => (1_000_000, "1,000,000"),
     };
-    let held = Held::open(lab, &bed, connections)?;
+    let held = Held::open(harness, &bed, connections)?;
     thread::sleep(SETTLE);
     let loaded = server.resident_bytes()?;
     let each = (loaded - idle) / f64::from(held.count()?);

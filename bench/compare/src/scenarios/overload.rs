@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use shunt::{Builder, Connection, Handler, Stack};
-use shunt_testbed::{Host, Testbed, wait_until};
+use shunt_netns::{Host, Testbed, wait_until};
 
-use super::visitor::Visitor;
-use crate::lab::{Lab, WARM_UP, plaintext};
+use super::kernel_client::KernelClient;
+use crate::harness::{Harness, WARM_UP, plaintext};
 use crate::results::{Findings, Goal};
 use crate::servers::http_address;
 use crate::servers::{MIB, Program, Server};
@@ -16,48 +16,48 @@ use shunt_load::{Plan, Url, request};
 
 const GOODPUT: &str = "replies/s";
 /// Each has one request out at a time, so together they can fill the receive ring twice over.
-const EAGER_CONNECTIONS: u32 = 8192;
+const OVERLOAD_CONNECTIONS: u32 = 8192;
 const OPENING: Duration = Duration::from_secs(2);
 
 const STALLED: u32 = 50_000;
 /// One in this many stops reading a long reply. The others stop in the middle of a header.
 const ONE_READER_IN: u32 = 10;
 const OPENED_AT_ONCE: u32 = 250;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const P99: &str = "p99, µs";
 
 /// With the short reply the client's CPU fills about when the server's does. The long one costs
 /// the server much more than the client, so there the excess does reach it.
-pub fn twice_the_peak(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn twice_the_peak(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     for path in ["/plaintext", "/bytes/14000"] {
         let [peak, twice] = ["its peak", "twice that"].map(|load| format!("{path} at {load}"));
         let plan = |server: &Host| Plan {
             request: request(&Url::new(http_address(server), path), &[], false),
             ..plaintext(server)
         };
-        for _ in lab.rounds(5) {
-            let rate = lab
+        for _ in harness.rounds(5) {
+            let rate = harness
                 .trial(&Server::SHUNT, plan, 1.0)?
                 .report
                 .requests_per_second;
             findings.sample(&peak, GOODPUT, rate);
 
-            let bed = lab.testbed()?;
-            let _running = lab.start(&Server::SHUNT, &bed)?;
+            let bed = harness.testbed()?;
+            let _running = harness.start(&Server::SHUNT, &bed)?;
             let excess = Plan {
                 rate: Some(2.0 * rate),
-                connections: EAGER_CONNECTIONS,
+                connections: OVERLOAD_CONNECTIONS,
                 ..plan(&bed.server)
             };
             // Requests may fail here, and only the good replies count.
-            let mut session = lab.start_load(&bed, excess)?;
+            let mut session = harness.start_load(&bed, excess)?;
             // Handshakes compete with the excess, so not all may get through; the count is shown.
             let open = || session.progress().map_or(0, |progress| progress.open);
-            wait_until(OPENING, || (open() == EAGER_CONNECTIONS).then_some(()));
+            wait_until(OPENING, || (open() == OVERLOAD_CONNECTIONS).then_some(()));
             findings.sample(&twice, "connections", open().into());
             thread::sleep(WARM_UP);
             session.begin_measuring()?;
-            thread::sleep(lab.seconds(1.5));
+            thread::sleep(harness.seconds(1.5));
             let report = session.finish()?;
             findings.sample(&twice, GOODPUT, report.requests_per_second);
             let errors = report.errors.values().sum::<u64>();
@@ -100,12 +100,12 @@ impl Handler for Staller {
     }
 }
 
-fn start_staller(lab: &Lab, bed: &Testbed) -> io::Result<Stack> {
+fn start_staller(harness: &Harness, bed: &Testbed) -> io::Result<Stack> {
     let spare = |host| IpAddr::from(Ipv4Addr::from_bits(bed.client.ipv4().to_bits() + host));
     let sources: Vec<_> = (10..26).map(spare).collect();
     (sources.iter()).try_for_each(|address| bed.client.add_address(*address))?;
     let builder = Builder::new(bed.client.interface())
-        .cpus([lab.client_cpu])
+        .cpus([harness.client_cpu])
         .spin(Duration::ZERO)
         .source_addresses(sources);
     (bed.client).enter(|| builder.start(|_| Staller::default()))
@@ -124,20 +124,20 @@ fn stall(stack: &Stack, bed: &Testbed) -> io::Result<()> {
             (0..OPENED_AT_ONCE).try_for_each(|_| worker.connect(server, ()).map(drop))
         })??;
         let opened = || stalled_now(stack).ok().filter(|count| *count == wanted);
-        wait_until(PATIENCE, opened).ok_or(io::Error::other("connections did not open"))?;
+        wait_until(TIMEOUT, opened).ok_or(io::Error::other("connections did not open"))?;
     }
     Ok(())
 }
 
 /// One request at a time on one connection, in microseconds.
-fn normal_p99(lab: &Lab, bed: &Testbed) -> io::Result<f64> {
-    lab.as_client(bed, || {
-        let stream = TcpStream::connect_timeout(&http_address(&bed.server), PATIENCE)?;
-        let mut visitor = Visitor::new(stream, PATIENCE)?;
-        let (end, mut times) = (Instant::now() + lab.seconds(1.0), Vec::new());
+fn normal_p99(harness: &Harness, bed: &Testbed) -> io::Result<f64> {
+    harness.as_client(bed, || {
+        let stream = TcpStream::connect_timeout(&http_address(&bed.server), TIMEOUT)?;
+        let mut client = KernelClient::new(stream, TIMEOUT)?;
+        let (end, mut times) = (Instant::now() + harness.seconds(1.0), Vec::new());
         while times.is_empty() || Instant::now() < end {
             let start = Instant::now();
-            visitor.greet("")?;
+            client.get_plaintext("")?;
             times.push(start.elapsed());
         }
         times.sort_unstable();
@@ -145,20 +145,20 @@ fn normal_p99(lab: &Lab, bed: &Testbed) -> io::Result<f64> {
     })
 }
 
-pub fn stalled(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn stalled(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     /// The server's own timeouts would soon end them all.
     const PATIENT: &[&str] = &["serve", "--header-timeout=5m", "--stall-timeout=5m"];
     let [without, with] = ["with none", "With 50,000 stalled"];
-    let bed = lab.testbed()?;
+    let bed = harness.testbed()?;
     let server = Server::new("Shunt", Program::Built("shunt", PATIENT));
-    let running = lab.start(&server, &bed)?;
-    let staller = start_staller(lab, &bed)?;
+    let running = harness.start(&server, &bed)?;
+    let staller = start_staller(harness, &bed)?;
     for subject in [without, with] {
         if subject == with {
             stall(&staller, &bed)?;
         }
-        for _ in lab.rounds(5) {
-            findings.sample(subject, P99, normal_p99(lab, &bed)?);
+        for _ in harness.rounds(5) {
+            findings.sample(subject, P99, normal_p99(harness, &bed)?);
         }
         findings.sample(subject, "MiB resident", running.resident_bytes()? / MIB);
     }

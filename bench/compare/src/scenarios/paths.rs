@@ -3,12 +3,12 @@
 use std::time::Duration;
 use std::{io, thread};
 
-use shunt_testbed::{Impairment, Testbed};
+use shunt_netns::{Impairment, Testbed};
 
 use super::bulk::{Direction, LINUX};
 use crate::servers::{Program, Server};
 
-pub const SHUNT: Server = Server::new("Shunt", Program::Peer("bulk-shunt-sleepy"));
+pub const SHUNT: Server = Server::new("Shunt", Program::Peer("bulk-shunt-sleeping"));
 const ROUND_TRIPS_MS: [u64; 2] = [20, 100];
 
 /// 100 Mbit/s, with a queue of one round trip.
@@ -23,7 +23,7 @@ impl Path {
         format!("{} ms, {}% loss", self.round_trip_ms, self.loss_percent)
     }
 
-    pub fn testbed(self) -> shunt_testbed::Builder {
+    pub fn testbed(self) -> shunt_netns::Builder {
         Testbed::builder().impaired(self.impairment())
     }
 
@@ -69,8 +69,11 @@ pub fn contest(
     linux_algorithm: &str,
     time: Duration,
 ) -> io::Result<Vec<f64>> {
-    let bed = path.testbed().rival().build()?;
-    let senders = [&bed.server, bed.rival.as_ref().expect("it was asked for")];
+    let bed = path.testbed().competitor().build()?;
+    let senders = [
+        &bed.server,
+        bed.competitor.as_ref().expect("it was asked for"),
+    ];
     senders[1].set_congestion_control(linux_algorithm)?;
     let _running = [
         shunt.start(senders[0], None)?,

@@ -6,20 +6,20 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use shunt_testbed::Testbed;
+use shunt_netns::Testbed;
 
 use super::memory::Held;
-use crate::lab::{Lab, WARM_UP};
+use crate::harness::{Harness, WARM_UP};
 use crate::results::{Findings, Goal};
 use crate::servers::{Program, Server, http_address};
 
 const CONNECTIONS: u32 = 100_000;
-const PATIENCE: Duration = Duration::from_secs(40);
+const TIMEOUT: Duration = Duration::from_secs(40);
 const REPLACING: Server = Server::new("Shunt", Program::Built("shunt", &["serve", "--replace"]));
 
 fn connect(bed: &Testbed) -> io::Result<TcpStream> {
     let stream = TcpStream::connect(http_address(&bed.server))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     Ok(stream)
 }
 
@@ -43,16 +43,16 @@ fn longest_wait(bed: &Testbed, is_over: &AtomicBool) -> io::Result<Duration> {
 }
 
 /// From before the new process starts until the old one has closed every connection and exited.
-fn pause(lab: &Lab) -> io::Result<Duration> {
-    let (bed, is_over) = (lab.testbed()?, AtomicBool::new(false));
-    let mut old = lab.start(&REPLACING, &bed)?;
-    let _held = Held::open(lab, &bed, CONNECTIONS)?;
+fn pause(harness: &Harness) -> io::Result<Duration> {
+    let (bed, is_over) = (harness.testbed()?, AtomicBool::new(false));
+    let mut old = harness.start(&REPLACING, &bed)?;
+    let _held = Held::open(harness, &bed, CONNECTIONS)?;
     thread::scope(|scope| {
-        let client = scope.spawn(|| lab.as_client(&bed, || longest_wait(&bed, &is_over)));
+        let client = scope.spawn(|| harness.as_client(&bed, || longest_wait(&bed, &is_over)));
         thread::sleep(WARM_UP);
-        let new = lab
+        let new = harness
             .start(&REPLACING, &bed)
-            .and_then(|new| old.process.wait(PATIENCE).map(|_| new));
+            .and_then(|new| old.process.wait(TIMEOUT).map(|_| new));
         is_over.store(true, Ordering::Relaxed);
         let longest = client
             .join()
@@ -73,23 +73,26 @@ fn gigabits(stream: &mut TcpStream, time: Duration) -> io::Result<f64> {
 }
 
 /// One download, before and after its process is replaced.
-fn download(lab: &Lab) -> io::Result<[f64; 2]> {
-    let (bed, time) = (lab.testbed()?, lab.seconds(0.5));
-    let _old = lab.start(&REPLACING, &bed)?;
+fn download(harness: &Harness) -> io::Result<[f64; 2]> {
+    let (bed, time) = (harness.testbed()?, harness.seconds(0.5));
+    let _old = harness.start(&REPLACING, &bed)?;
     let mut stream = bed.client.enter(|| connect(&bed))?;
     stream.write_all(b"GET /bytes/100000000000 HTTP/1.1\r\nHost: bench\r\n\r\n")?;
-    let before = lab.as_client(&bed, || gigabits(&mut stream, time))?;
-    let _new = lab.start(&REPLACING, &bed)?;
-    Ok([before, lab.as_client(&bed, || gigabits(&mut stream, time))?])
+    let before = harness.as_client(&bed, || gigabits(&mut stream, time))?;
+    let _new = harness.start(&REPLACING, &bed)?;
+    Ok([
+        before,
+        harness.as_client(&bed, || gigabits(&mut stream, time))?,
+    ])
 }
 
-pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let mut worst: f64 = 0.0;
-    for _ in lab.rounds(3) {
-        let milliseconds = pause(lab)?.as_secs_f64() * 1e3;
+    for _ in harness.rounds(3) {
+        let milliseconds = pause(harness)?.as_secs_f64() * 1e3;
         findings.sample("A client's longest wait", "ms", milliseconds);
         worst = worst.max(milliseconds);
-        let [own, passed] = download(lab)?;
+        let [own, passed] = download(harness)?;
         findings.sample("A download, with the queues", "Gbit/s", own);
         findings.sample("The same, through the new process", "Gbit/s", passed);
     }

@@ -7,9 +7,9 @@ use std::process::Stdio;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use shunt_testbed::{Testbed, output_of};
+use shunt_netns::{Testbed, output_of};
 
-use crate::lab::Lab;
+use crate::harness::Harness;
 use crate::results::{Findings, Goal};
 use crate::servers::{Running, Server, http_address};
 
@@ -37,12 +37,12 @@ fn supervisor_time(server: &Running) -> io::Result<Duration> {
     Err(io::Error::other("the server has no control thread"))
 }
 
-fn share_of_a_core(lab: &Lab, table: &str) -> io::Result<f64> {
-    let (bed, mut all) = (lab.testbed()?, tempfile::NamedTempFile::new()?);
+fn share_of_a_core(harness: &Harness, table: &str) -> io::Result<f64> {
+    let (bed, mut all) = (harness.testbed()?, tempfile::NamedTempFile::new()?);
     let lines = String::from_iter((0..ROUTES).map(|number| route(&bed, "add", number, table)));
     all.write_all(lines.as_bytes())?;
     output_of(bed.server.command_line("ip -batch").arg(all.path()))?;
-    let server = lab.start(&Server::SHUNT, &bed)?;
+    let server = harness.start(&Server::SHUNT, &bed)?;
 
     let mut ip = bed
         .server
@@ -51,7 +51,7 @@ fn share_of_a_core(lab: &Lab, table: &str) -> io::Result<f64> {
         .spawn()?;
     let mut changes = ip.stdin.take().ok_or(io::ErrorKind::BrokenPipe)?;
     let (began, before) = (Instant::now(), supervisor_time(&server)?);
-    for step in 0..lab.seconds(20.0).div_duration_f64(BETWEEN_CHANGES) as u32 {
+    for step in 0..harness.seconds(20.0).div_duration_f64(BETWEEN_CHANGES) as u32 {
         let (verb, number) = if step % 2 == 0 {
             ("add", ROUTES + step)
         } else {
@@ -71,14 +71,14 @@ fn share_of_a_core(lab: &Lab, table: &str) -> io::Result<f64> {
     }
 }
 
-pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let places = [
         ("a table that no rule uses", "100"),
         ("the main table", "main"),
     ];
-    for _ in lab.rounds(3) {
+    for _ in harness.rounds(3) {
         for (place, table) in places {
-            findings.sample(place, SHARE, share_of_a_core(lab, table)?);
+            findings.sample(place, SHARE, share_of_a_core(harness, table)?);
         }
     }
     for (place, _) in places {

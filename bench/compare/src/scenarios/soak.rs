@@ -7,10 +7,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use shunt_testbed::{Impairment, Testbed};
+use shunt_netns::{Impairment, Testbed};
 
-use super::visitor::Visitor;
-use crate::lab::Lab;
+use super::kernel_client::KernelClient;
+use crate::harness::Harness;
 use crate::peers::HTTP_PORT;
 use crate::results::{Findings, Goal};
 use crate::servers::{MIB, Program, Running, Server};
@@ -20,7 +20,7 @@ use crate::stats::Stats;
 const FLAGS: &[&str] = &["serve", "--spin=0", "--idle-timeout=30s"];
 const CLIENTS: u64 = 32;
 const PAUSE: Duration = Duration::from_millis(250);
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const LONGEST_BODY: usize = 1 << 16;
 /// Memory is read this often in a run. The first fifth lets TIME-WAIT and the pools fill.
 const READINGS: u32 = 15;
@@ -36,8 +36,8 @@ struct Totals {
 }
 
 /// A few requests, and one of four ways to end. Returns the bytes that were checked.
-fn visit(server: SocketAddr, random: &mut fastrand::Rng) -> io::Result<usize> {
-    let mut visitor = Visitor::new(TcpStream::connect_timeout(&server, PATIENCE)?, PATIENCE)?;
+fn request_once(server: SocketAddr, random: &mut fastrand::Rng) -> io::Result<usize> {
+    let mut client = KernelClient::new(TcpStream::connect_timeout(&server, TIMEOUT)?, TIMEOUT)?;
     let mut checked = 0;
     for _ in 0..random.usize(1..5) {
         let longest = LONGEST_BODY >> random.u32(0..12);
@@ -45,22 +45,22 @@ fn visit(server: SocketAddr, random: &mut fastrand::Rng) -> io::Result<usize> {
             .map(|i| (i % 251) as u8)
             .collect();
         if random.bool() {
-            visitor.request(&format!("GET /bytes/{}", body.len()), "", &[])?;
+            client.request(&format!("GET /bytes/{}", body.len()), "", &[])?;
         } else {
             random.fill(&mut body);
             let length = format!("Content-Length: {}\r\n", body.len());
-            visitor.request("POST /echo", &length, &body)?;
+            client.request("POST /echo", &length, &body)?;
         }
-        visitor.expect(&body)?;
+        client.expect(&body)?;
         checked += body.len();
     }
     match random.u8(0..4) {
-        0 => drop(visitor),
-        1 => socket2::SockRef::from(visitor.stream()).set_linger(Some(Duration::ZERO))?,
-        2 => visitor.request("GET /bytes/1000000", "", &[])?,
+        0 => drop(client),
+        1 => socket2::SockRef::from(client.stream()).set_linger(Some(Duration::ZERO))?,
+        2 => client.request("GET /bytes/1000000", "", &[])?,
         _ => {
-            visitor.greet("Connection: close\r\n")?;
-            visitor.await_close()?;
+            client.get_plaintext("Connection: close\r\n")?;
+            client.await_close()?;
         }
     }
     Ok(checked)
@@ -71,7 +71,7 @@ fn churn(bed: &Testbed, client: u64, end: Instant, totals: &Totals) {
     let server = SocketAddr::new(bed.server.addresses()[client as usize % 2], HTTP_PORT);
     while Instant::now() < end {
         totals.connections.fetch_add(1, Ordering::Relaxed);
-        let outcome = visit(server, &mut random);
+        let outcome = request_once(server, &mut random);
         let (total, amount) = match outcome.inspect_err(|error| eprintln!("  {server}: {error}")) {
             Ok(bytes) => (&totals.bytes, bytes as u64),
             Err(error) if error.kind() == ErrorKind::InvalidData => (&totals.wrong, 1),
@@ -119,8 +119,8 @@ fn watch_memory(server: &Running, time: Duration) -> io::Result<Vec<f64>> {
     (0..READINGS).map(read).collect()
 }
 
-pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    let time = Duration::from_secs(if lab.quick { 15 } else { 15 * 60 });
+pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    let time = Duration::from_secs(if harness.quick { 15 } else { 15 * 60 });
     let link = Impairment {
         delay: Duration::from_millis(1),
         loss: 0.01,

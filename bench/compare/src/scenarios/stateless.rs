@@ -1,22 +1,21 @@
-//! A client as cheap as the floor: it answers each segment from that segment's own numbers. The
-//! load generator costs as much as Shunt, so it would limit both Shunt and the floor, and flatter
-//! their ratio.
+//! A client as cheap as the reflector baseline: it answers each segment from that segment's own
+//! numbers. The load generator costs as much as Shunt, so it would limit both Shunt and the
+//! baseline, and flatter their ratio.
 
 use std::io;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use shunt_testbed::Testbed;
+use shunt_netns::Testbed;
 use shunt_wire::{
     Checksums, Envelope, Flags, FlowKey, Header, Hop, OptionList, Packet, Segment, Seq, SynOptions,
     Timestamps, parse, write_segment,
 };
 use shunt_xdp::Role;
-use shunt_xsk::Transmitter;
 
-use crate::lab::{CONNECTIONS, WARM_UP};
-use crate::peers::open_queue;
+use crate::harness::{CONNECTIONS, WARM_UP};
 use crate::servers::http_address;
+use crate::xsk::{Transmitter, open_queue};
 use shunt_load::{Url, request};
 
 /// A port's next use then has a later timestamp, which gets it past TIME-WAIT.
@@ -66,13 +65,10 @@ pub fn rate(bed: &Testbed, closes: bool, time: Duration) -> io::Result<f64> {
             && now < until
         {
             client.millis = now.as_millis() as u32 + 1;
-            if let Some(batch) = receiver.receive() {
-                for frame in batch.frames() {
-                    if let Ok(Packet::Tcp(segment)) = parse(frame, Checksums::AcceptUnfinished) {
-                        client.answer(&segment)?;
-                    }
-                }
-            }
+            receiver.receive(|frame| match parse(frame, Checksums::AcceptUnfinished) {
+                Ok(Packet::Tcp(segment)) => client.answer(&segment),
+                _ => Ok(()),
+            })?;
             client.transmitter.flush()?;
         }
         io::Result::Ok((client.replies - before) as f64)
@@ -157,9 +153,7 @@ impl Client {
     fn send(&mut self, flow: FlowKey, header: &Header, options: &[u8], with_request: bool) {
         let payload = if with_request { &self.request[..] } else { &[] };
         let envelope = Envelope::new(self.macs.0, self.macs.1, &flow);
-        if let Some(room) = self.transmitter.frame() {
-            let len = write_segment(room, &envelope, header, options, payload);
-            self.transmitter.commit(len);
-        }
+        let write = |room: &mut [u8]| write_segment(room, &envelope, header, options, payload);
+        self.transmitter.send(write);
     }
 }

@@ -5,11 +5,11 @@ use std::io;
 use std::thread;
 use std::time::Duration;
 
-use shunt_testbed::Testbed;
+use shunt_netns::Testbed;
 use shunt_wire::{Envelope, Flags, FlowKey, Header, Hop, Seq, write_segment};
 
 use super::memory::Held;
-use crate::lab::Lab;
+use crate::harness::Harness;
 use crate::results::{Findings, Goal};
 use crate::servers::http_address;
 use crate::servers::{Program, Running, Server};
@@ -51,7 +51,7 @@ fn cost(bed: &Testbed, server: &Running) -> io::Result<f64> {
     Ok(cpu.as_nanos() as f64 / handled as f64)
 }
 
-pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     // A worker that spins would be charged for the pauses.
     let server = Server::new("Shunt", Program::Built("shunt", &["serve", "--spin=0"]));
     let sizes = [
@@ -62,9 +62,9 @@ pub fn run(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
     for (name, connections) in sizes {
         let bed = Testbed::builder().queues(QUEUES).build()?;
         let running = server.start(&bed.server, None)?;
-        targets.push((name, Held::open(lab, &bed, connections)?, running, bed));
+        targets.push((name, Held::open(harness, &bed, connections)?, running, bed));
     }
-    for _ in lab.rounds(5) {
+    for _ in harness.rounds(5) {
         for (name, held, running, bed) in &targets {
             findings.sample(name, CPU, cost(bed, running)?);
             held.count()?;

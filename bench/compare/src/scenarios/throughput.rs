@@ -2,10 +2,10 @@
 
 use std::io;
 
-use shunt_testbed::Host;
+use shunt_netns::Host;
 
 use super::stateless;
-use crate::lab::{CONNECTIONS, Lab, plaintext};
+use crate::harness::{CONNECTIONS, Harness, plaintext};
 use crate::peers::plain_reply;
 use crate::results::{Findings, Goal};
 use crate::servers::http_address;
@@ -18,24 +18,24 @@ const STATELESS_RATE: &str = "requests/s from a stateless client";
 const SHUNT: &str = Server::SHUNT.name;
 const ALL: [Server; 5] = [
     Server::SHUNT,
-    Server::FLOOR,
+    Server::REFLECTOR,
     Server::IO_URING,
     Server::EPOLL,
     Server::NGINX,
 ];
 
-pub(super) fn race(
-    lab: &Lab,
+pub(super) fn measure_rates(
+    harness: &Harness,
     findings: &mut Findings,
     servers: &[Server],
     plan: fn(&Host) -> Plan,
 ) -> io::Result<()> {
     let mut failure = Ok(());
     // Many short rounds give a steadier median than a few long ones where a machine's speed drifts.
-    for _ in lab.rounds(9) {
+    for _ in harness.rounds(9) {
         for server in servers {
             // A peer that cannot run here, as io_uring in many containers, leaves the others' figures.
-            let trial = match lab.trial(server, plan, 0.5) {
+            let trial = match harness.trial(server, plan, 0.5) {
                 Ok(trial) => trial,
                 Err(error) => {
                     failure = Err(error);
@@ -57,13 +57,18 @@ pub(super) fn race(
     failure
 }
 
-/// Shunt and the floor under a client that does not limit them.
-fn race_the_floor(lab: &Lab, findings: &mut Findings, closes: bool) -> io::Result<()> {
-    for _ in lab.rounds(7) {
-        for server in [Server::SHUNT, Server::FLOOR] {
-            let bed = lab.testbed()?;
-            let _running = lab.start(&server, &bed)?;
-            let rate = lab.as_client(&bed, || stateless::rate(&bed, closes, lab.seconds(0.5)))?;
+/// Shunt and the reflector baseline under a client that does not limit them.
+fn measure_with_stateless_client(
+    harness: &Harness,
+    findings: &mut Findings,
+    closes: bool,
+) -> io::Result<()> {
+    for _ in harness.rounds(7) {
+        for server in [Server::SHUNT, Server::REFLECTOR] {
+            let bed = harness.testbed()?;
+            let _running = harness.start(&server, &bed)?;
+            let rate =
+                harness.as_client(&bed, || stateless::rate(&bed, closes, harness.seconds(0.5)))?;
             findings.sample(server.name, STATELESS_RATE, rate);
         }
     }
@@ -73,7 +78,7 @@ fn race_the_floor(lab: &Lab, findings: &mut Findings, closes: bool) -> io::Resul
 /// Shunt must reach these multiples of these servers' rates.
 fn require(findings: &mut Findings, measure: &str, goals: [(Server, f64); 2]) -> io::Result<()> {
     goals.into_iter().try_for_each(|(peer, least)| {
-        let quantity = if peer.name == Server::FLOOR.name {
+        let quantity = if peer.name == Server::REFLECTOR.name {
             STATELESS_RATE
         } else {
             RATE
@@ -82,26 +87,26 @@ fn require(findings: &mut Findings, measure: &str, goals: [(Server, f64); 2]) ->
     })
 }
 
-pub fn keep_alive(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    let raced = race(lab, findings, &ALL, plaintext);
-    race_the_floor(lab, findings, false)?;
-    let goals = [(Server::FLOOR, 0.85), (Server::NGINX, 2.2)];
-    raced.and(require(findings, "Keep-alive requests a second", goals))
+pub fn keep_alive(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    let measured = measure_rates(harness, findings, &ALL, plaintext);
+    measure_with_stateless_client(harness, findings, false)?;
+    let goals = [(Server::REFLECTOR, 0.85), (Server::NGINX, 2.2)];
+    measured.and(require(findings, "Keep-alive requests a second", goals))
 }
 
-pub fn new_connections(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    let raced = race(lab, findings, &ALL, |server| Plan {
+pub fn new_connections(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    let measured = measure_rates(harness, findings, &ALL, |server| Plan {
         request: request(&Url::new(http_address(server), "/plaintext"), &[], true),
         close: true,
         ..plaintext(server)
     });
-    race_the_floor(lab, findings, true)?;
-    let goals = [(Server::FLOOR, 0.95), (Server::NGINX, 3.0)];
-    raced.and(require(findings, "New connections a second", goals))
+    measure_with_stateless_client(harness, findings, true)?;
+    let goals = [(Server::REFLECTOR, 0.95), (Server::NGINX, 3.0)];
+    measured.and(require(findings, "New connections a second", goals))
 }
 
-pub fn pipelined(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
-    let raced = race(lab, findings, &ALL, |server| Plan {
+pub fn pipelined(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    let measured = measure_rates(harness, findings, &ALL, |server| Plan {
         pipeline: 16,
         ..plaintext(server)
     });
@@ -110,17 +115,17 @@ pub fn pipelined(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
         _ => Server::EPOLL,
     };
     let goals = [(Server::NGINX, 4.0), (best_minimal, 1.0)];
-    raced.and(require(findings, "Pipelined 16 deep", goals))
+    measured.and(require(findings, "Pipelined 16 deep", goals))
 }
 
-pub fn echo(lab: &Lab, findings: &mut Findings) -> io::Result<()> {
+pub fn echo(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let servers = [
         Server::new("the tokio API", Program::Built("examples/async_echo", &[])),
         Server::new("the Handler API", Program::Built("examples/echo", &[])),
     ];
     // The message is an HTTP reply, so the generator can check what comes back.
     let plan = |server: &Host| Plan::new(http_address(server), plain_reply(), CONNECTIONS);
-    race(lab, findings, &servers, plan)?;
+    measure_rates(harness, findings, &servers, plan)?;
     let names = servers.map(|server| server.name);
     findings.compare("Async echo", names, RATE, Goal::AtLeast(0.85))
 }

@@ -1,5 +1,6 @@
 //! Imports point one way: among the modules of one parent, in any crate, they form no circle.
 
+mod dependencies;
 mod imports;
 
 use std::collections::{BTreeMap, BTreeSet};

@@ -22,10 +22,10 @@ struct Fleet {
 
 impl Fleet {
     fn start(keys: [&str; 2]) -> Outcome<Self> {
-        let bed = Testbed::builder().rival().build()?;
+        let bed = Testbed::builder().competitor().build()?;
         let hosts = [
             bed.server.clone(),
-            bed.rival.clone().ok_or("no second host")?,
+            bed.competitor.clone().ok_or("no second host")?,
         ];
         let start = |index: usize| -> Outcome<Process> {
             let (host, key) = (&hosts[index], Scratch::new());

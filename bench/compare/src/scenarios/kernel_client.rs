@@ -8,18 +8,18 @@ use std::time::Duration;
 use crate::peers::check;
 
 /// A wrong byte is an error of the kind `InvalidData`, and nothing else is.
-pub struct Visitor(BufReader<TcpStream>);
+pub struct KernelClient(BufReader<TcpStream>);
 
 fn require(holds: bool, problem: &'static str) -> io::Result<()> {
     let wrong = || io::Error::new(ErrorKind::InvalidData, problem);
     holds.then_some(()).ok_or_else(wrong)
 }
 
-impl Visitor {
-    pub fn new(stream: TcpStream, patience: Duration) -> io::Result<Self> {
+impl KernelClient {
+    pub fn new(stream: TcpStream, timeout: Duration) -> io::Result<Self> {
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(patience))?;
-        stream.set_write_timeout(Some(patience))?;
+        stream.set_read_timeout(Some(timeout))?;
+        stream.set_write_timeout(Some(timeout))?;
         Ok(Self(BufReader::new(stream)))
     }
 
@@ -59,7 +59,7 @@ impl Visitor {
         require(received == body, "a wrong body")
     }
 
-    pub fn greet(&mut self, fields: &str) -> io::Result<()> {
+    pub fn get_plaintext(&mut self, fields: &str) -> io::Result<()> {
         self.request("GET /plaintext", fields, &[])?;
         self.expect(b"Hello, World!")
     }

@@ -25,7 +25,7 @@ pub fn output_of(command: &mut Command) -> io::Result<String> {
     stdout_if_successful(&words.join(" "), &output)
 }
 
-pub(crate) fn stdout_if_successful(line: &str, output: &Output) -> io::Result<String> {
+pub fn stdout_if_successful(line: &str, output: &Output) -> io::Result<String> {
     if !output.status.success() {
         return Err(io::Error::other(format!(
             "`{line}` failed ({}): {}",
@@ -55,7 +55,7 @@ pub fn wait_until<T>(limit: Duration, mut probe: impl FnMut() -> Option<T>) -> O
 }
 
 /// A process of this machine or of a guest.
-pub(crate) trait Child: Debug + Send + Sync {
+pub trait Child: Debug + Send + Sync {
     fn id(&self) -> u32;
     fn try_wait(&mut self) -> io::Result<Option<ExitStatus>>;
     /// Only for a child that `try_wait` has not seen end.
@@ -131,7 +131,7 @@ impl Process {
     }
 
     /// `reader` carries the child's output.
-    pub(crate) fn adopt(child: impl Child + 'static, reader: PipeReader) -> Self {
+    pub fn adopt(child: impl Child + 'static, reader: PipeReader) -> Self {
         let output = Arc::default();
         let collected = Arc::clone(&output);
         Self {
@@ -212,6 +212,6 @@ fn collect(pipe: PipeReader, output: &Mutex<String>) {
     }
 }
 
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -10,8 +10,8 @@ use crate::{Host, Impairment, Link, Namespace};
 pub struct Testbed {
     pub server: Host,
     pub client: Host,
-    /// A second host on the server's side of the link, if [`Builder::rival`] asked for one.
-    pub rival: Option<Host>,
+    /// A second host on the server's side of the link, if [`Builder::competitor`] asked for one.
+    pub competitor: Option<Host>,
     /// The link between the two sides, unless they share a plain veth pair.
     pub link: Option<Link>,
 }
@@ -27,7 +27,7 @@ impl Testbed {
             queues: 1,
             mtu: 1500,
             impairment: None,
-            rival: false,
+            competitor: false,
         }
     }
 }
@@ -38,7 +38,7 @@ pub struct Builder {
     queues: u32,
     mtu: u16,
     impairment: Option<Impairment>,
-    rival: bool,
+    competitor: bool,
 }
 
 impl Builder {
@@ -60,9 +60,9 @@ impl Builder {
     }
 
     /// Adds a host that shares the server's side of the [`Link`], and can reach only the client.
-    pub fn rival(self) -> Self {
+    pub fn competitor(self) -> Self {
         Self {
-            rival: true,
+            competitor: true,
             impairment: self.impairment.or(Some(Impairment::default())),
             ..self
         }
@@ -71,8 +71,11 @@ impl Builder {
     pub fn build(self) -> io::Result<Testbed> {
         let server = Host::new("server0", 1)?;
         let client = Host::new("client0", 2)?;
-        let rival = self.rival.then(|| Host::new("rival0", 3)).transpose()?;
-        let hosts: Vec<_> = [&client, &server].into_iter().chain(&rival).collect();
+        let competitor = self
+            .competitor
+            .then(|| Host::new("other0", 3))
+            .transpose()?;
+        let hosts: Vec<_> = [&client, &server].into_iter().chain(&competitor).collect();
 
         let Self { queues, mtu, .. } = self;
         let shape = format!("numtxqueues {queues} numrxqueues {queues} mtu {mtu}");
@@ -94,7 +97,7 @@ impl Builder {
         Ok(Testbed {
             server,
             client,
-            rival,
+            competitor,
             link,
         })
     }

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::fate::Fate;
+use super::random::Random;
 
 /// Bounds the memory of a link that has a delay but no rate limit.
 const MAX_BYTES_IN_FLIGHT: usize = 256 << 20;
@@ -42,22 +42,22 @@ pub struct LinkCounts {
 }
 
 #[derive(Debug)]
-pub(super) struct Lane {
+pub(super) struct Path {
     pub impairment: Impairment,
     pub counts: LinkCounts,
-    pub fate: Fate,
+    pub random: Random,
     /// When the bottleneck will have sent all that it has accepted.
     busy_until: Option<Instant>,
     in_flight: VecDeque<(Instant, Vec<u8>)>,
     bytes_in_flight: usize,
 }
 
-impl Lane {
+impl Path {
     pub fn new(impairment: Impairment) -> Self {
         Self {
             impairment,
             counts: LinkCounts::default(),
-            fate: Fate::random(),
+            random: Random::unseeded(),
             busy_until: None,
             in_flight: VecDeque::new(),
             bytes_in_flight: 0,
@@ -65,7 +65,7 @@ impl Lane {
     }
 
     pub fn admit(&mut self, frame: &[u8], now: Instant) {
-        let [loss, reordering, marking] = self.fate.roll(frame);
+        let [loss, reordering, marking] = self.random.draw(frame);
         if loss < self.impairment.loss && !finds_neighbours(frame) {
             self.counts.lost += 1;
             return;

@@ -5,9 +5,9 @@ use std::net::{IpAddr, TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use shunt_testbed::{Host, Impairment, Namespace, Process, Testbed, wait_until};
+use shunt_netns::{Host, Impairment, Namespace, Process, Testbed, wait_until};
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Sends `length` bytes from `from` to `to`, checks them, and returns the time taken.
 fn transfer(from: &Host, to: &Host, address: IpAddr, length: usize) -> io::Result<Duration> {
@@ -15,7 +15,7 @@ fn transfer(from: &Host, to: &Host, address: IpAddr, length: usize) -> io::Resul
     let target = listener.local_addr()?;
     let sent: Vec<u8> = (0..length).map(|i| (i % 251) as u8).collect();
     let start = Instant::now();
-    let mut sender = from.enter(|| TcpStream::connect_timeout(&target, PATIENCE))?;
+    let mut sender = from.enter(|| TcpStream::connect_timeout(&target, TIMEOUT))?;
     let mut received = Vec::new();
     thread::scope(|scope| {
         let sent = &sent;
@@ -75,7 +75,7 @@ fn packet_sockets_keep_vlan_tags() -> io::Result<()> {
     let frame = [&macs[..], &[0x81, 0, 0x20, 100, 0x88, 0xb5], &[7; 46]].concat();
     sender.send(&frame)?;
     let ours = |frame: &[u8]| frame.ends_with(&[7; 46]).then(|| frame.to_vec());
-    assert_eq!(receiver.find(PATIENCE, ours), Some(frame));
+    assert_eq!(receiver.find(TIMEOUT, ours), Some(frame));
     Ok(())
 }
 
@@ -85,11 +85,11 @@ fn a_process_outlives_the_thread_that_started_it_but_not_its_handle() -> io::Res
     let mut command = bed.client.command("sh");
     command.args(["-c", "sleep 60 & sleep 0.1; echo started $!; wait"]);
     let mut shell = bed.client.enter(|| Process::spawn(command))?;
-    let line = shell.wait_for_line("started", PATIENCE)?;
+    let line = shell.wait_for_line("started", TIMEOUT)?;
     let grandchild = &line["started ".len()..];
     assert!(shell.is_running() && is_alive(grandchild));
     drop(shell);
-    assert!(wait_until(PATIENCE, || (!is_alive(grandchild)).then_some(())).is_some());
+    assert!(wait_until(TIMEOUT, || (!is_alive(grandchild)).then_some(())).is_some());
     Ok(())
 }
 
@@ -100,17 +100,17 @@ fn sigkill_leaves_no_child_behind() -> io::Result<()> {
     if env::var_os(VICTIM).is_some() {
         let mut child = Process::spawn(Testbed::new()?.server.command_line("sleep 60"))?;
         println!("child={}", child.id());
-        return child.wait(PATIENCE).map(drop);
+        return child.wait(TIMEOUT).map(drop);
     }
     let mut command = std::process::Command::new(env::current_exe()?);
     command.args(["sigkill_leaves_no_child_behind", "--nocapture"]);
     command.env(VICTIM, "1");
     let mut victim = Process::spawn(command)?;
-    let line = victim.wait_for_line("child=", PATIENCE)?;
+    let line = victim.wait_for_line("child=", TIMEOUT)?;
     let child = line.rsplit('=').next().unwrap();
     assert!(is_alive(child));
     victim.signal(libc::SIGKILL)?;
-    assert!(wait_until(PATIENCE, || (!is_alive(child)).then_some(())).is_some());
+    assert!(wait_until(TIMEOUT, || (!is_alive(child)).then_some(())).is_some());
     Ok(())
 }
 
@@ -121,14 +121,17 @@ fn an_impaired_link_delays_limits_and_loses_for_both_of_its_hosts() -> io::Resul
         bits_per_second: Some(20_000_000),
         ..Impairment::default()
     };
-    let bed = Testbed::builder().impaired(impairment).rival().build()?;
-    let (link, rival) = (bed.link.as_ref().unwrap(), bed.rival.as_ref().unwrap());
+    let bed = Testbed::builder()
+        .impaired(impairment)
+        .competitor()
+        .build()?;
+    let (link, competitor) = (bed.link.as_ref().unwrap(), bed.competitor.as_ref().unwrap());
     let [ipv4, ipv6] = bed.client.addresses();
-    rival.set_congestion_control("cubic")?;
+    competitor.set_congestion_control("cubic")?;
 
     // A busy machine can only make these slower, so they are lower bounds.
     assert!(transfer(&bed.server, &bed.client, ipv6, 1)? >= 3 * impairment.delay);
-    assert!(transfer(rival, &bed.client, ipv4, 1_000_000)? >= Duration::from_millis(400));
+    assert!(transfer(competitor, &bed.client, ipv4, 1_000_000)? >= Duration::from_millis(400));
     assert_eq!(link.to_client().lost, 0);
 
     link.set(Impairment {
@@ -136,7 +139,7 @@ fn an_impaired_link_delays_limits_and_loses_for_both_of_its_hosts() -> io::Resul
         ..Impairment::default()
     });
     transfer(&bed.server, &bed.client, ipv4, 1_000_000)?;
-    transfer(&bed.client, rival, rival.ipv6().into(), 1_000_000)?;
+    transfer(&bed.client, competitor, competitor.ipv6().into(), 1_000_000)?;
     assert!(link.to_client().lost > 0 && link.to_server().lost > 0);
     Ok(())
 }

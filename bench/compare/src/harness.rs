@@ -4,7 +4,7 @@ use std::time::Duration;
 use std::{fs, io, thread};
 
 use shunt::Builder;
-use shunt_testbed::{Host, Testbed};
+use shunt_netns::{Host, Testbed};
 
 use super::servers::{Running, Server, http_address};
 use shunt_load::{Plan, Report, Session, Url, request};
@@ -12,7 +12,7 @@ use shunt_load::{Plan, Report, Session, Url, request};
 pub const CONNECTIONS: u32 = 200;
 pub const WARM_UP: Duration = Duration::from_millis(400);
 
-pub struct Lab {
+pub struct Harness {
     pub quick: bool,
     pub server_cpu: usize,
     pub client_cpu: usize,
@@ -25,7 +25,7 @@ pub struct Trial {
     pub cpu_micros_per_request: f64,
 }
 
-impl Lab {
+impl Harness {
     pub fn new(quick: bool) -> io::Result<Self> {
         let cores = core_affinity::get_core_ids().unwrap_or_default();
         let [first, ..] = cores[..] else {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::{Machine, Namespace, PacketSocket, wait_until};
 
-const CARRIER_PATIENCE: Duration = Duration::from_secs(60);
+const CARRIER_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A [`Machine`] with an interface. Host number N has 198.18.0.N/16 and 2001:db8::N/64; the
 /// addresses of those prefixes from number 10 up are free for tests to add.
@@ -27,7 +27,7 @@ impl<M> Deref for Host<M> {
 }
 
 impl Host {
-    pub(crate) fn new(interface: &'static str, number: u8) -> io::Result<Self> {
+    pub fn new(interface: &'static str, number: u8) -> io::Result<Self> {
         Ok(Self::on(Namespace::new()?, interface, number))
     }
 
@@ -51,7 +51,7 @@ impl Host {
 }
 
 impl<M: Machine> Host<M> {
-    pub(crate) fn on(machine: M, interface: &'static str, number: u8) -> Self {
+    pub fn on(machine: M, interface: &'static str, number: u8) -> Self {
         Self {
             machine,
             interface,
@@ -138,7 +138,7 @@ impl<M: Machine> Host<M> {
         wait_for_carrier(&self.machine, self.interface)
     }
 
-    pub(crate) fn bring_up(&self) -> io::Result<()> {
+    pub fn bring_up(&self) -> io::Result<()> {
         self.set_sysctl(&format!("ipv6/conf/{}/accept_dad", self.interface), "0")?;
         let mac = self.mac().map(|byte| format!("{byte:02x}")).join(":");
         self.set_link(&format!("address {mac} up"))?;
@@ -149,7 +149,7 @@ impl<M: Machine> Host<M> {
 
 pub(crate) fn wait_for_carrier(machine: &impl Machine, interface: &str) -> io::Result<()> {
     let show = format!("ip link show dev {interface}");
-    let settled = wait_until(CARRIER_PATIENCE, || match machine.run(&show) {
+    let settled = wait_until(CARRIER_TIMEOUT, || match machine.run(&show) {
         Ok(text) => text.contains("state UP").then_some(Ok(())),
         Err(error) => Some(Err(error)),
     });

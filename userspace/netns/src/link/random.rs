@@ -1,4 +1,4 @@
-//! The dice that decide what happens to each frame.
+//! The random numbers that decide what happens to each frame.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash, RandomState};
@@ -12,7 +12,7 @@ type Ports = [u8; 4];
 type Place = (Ports, u32, bool);
 
 #[derive(Debug, Default)]
-pub(super) struct Fate {
+pub(super) struct Random {
     seed: u64,
     frames: u64,
     streams: Option<Streams>,
@@ -28,9 +28,9 @@ fn hash(value: impl Hash) -> u64 {
     BuildHasherDefault::<DefaultHasher>::new().hash_one(value)
 }
 
-impl Fate {
+impl Random {
     /// Differs from link to link, so that repeated runs are independent samples.
-    pub fn random() -> Self {
+    pub fn unseeded() -> Self {
         Self::by_count(RandomState::new().hash_one(()))
     }
 
@@ -49,7 +49,7 @@ impl Fate {
     }
 
     /// Three independent numbers from 0 up to but not including 1.
-    pub fn roll(&mut self, frame: &[u8]) -> [f64; 3] {
+    pub fn draw(&mut self, frame: &[u8]) -> [f64; 3] {
         const BITS: u32 = 21;
         self.frames += 1;
         let bits = match self
@@ -61,7 +61,7 @@ impl Fate {
             None => hash((self.seed, self.frames)),
         };
         [0, 1, 2]
-            .map(|die| (bits >> (die * BITS) & ((1 << BITS) - 1)) as f64 / f64::from(1 << BITS))
+            .map(|index| (bits >> (index * BITS) & ((1 << BITS) - 1)) as f64 / f64::from(1 << BITS))
     }
 }
 

@@ -17,7 +17,7 @@ pub trait Machine {
 }
 
 /// Looks in the text of `/proc/net/snmp` and `/proc/net/netstat`.
-pub(crate) fn find_counter(text: &str, name: &str) -> io::Result<u64> {
+pub fn find_counter(text: &str, name: &str) -> io::Result<u64> {
     // Each group is a line of names and a line of values, both after the group's own name.
     let lines: Vec<_> = text.lines().collect();
     let find = |pair: &[&str]| {

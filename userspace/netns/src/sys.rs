@@ -5,14 +5,14 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::Duration;
 
 /// Turns a negative result into the error in `errno`. Safe to call between fork and exec.
-pub(crate) fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
+pub fn check<T: Default + PartialOrd>(result: T) -> io::Result<T> {
     if result < T::default() {
         return Err(io::Error::last_os_error());
     }
     Ok(result)
 }
 
-pub(crate) fn set_option(fd: BorrowedFd<'_>, level: i32, name: i32, value: i32) -> io::Result<()> {
+pub fn set_option(fd: BorrowedFd<'_>, level: i32, name: i32, value: i32) -> io::Result<()> {
     let length = size_of_val(&value) as libc::socklen_t;
     // SAFETY: the pointer and the length describe `value`.
     check(unsafe {
@@ -44,7 +44,7 @@ pub(crate) fn wait_readable(fds: &[BorrowedFd<'_>], timeout: Duration) {
     unsafe { libc::ppoll(entries.as_mut_ptr(), count, &timeout, std::ptr::null()) };
 }
 
-pub(crate) fn cpu_time_of(process: u32) -> io::Result<Duration> {
+pub fn cpu_time_of(process: u32) -> io::Result<Duration> {
     let mut clock = 0;
     let mut time = libc::timespec {
         tv_sec: 0,

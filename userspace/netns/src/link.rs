@@ -1,8 +1,8 @@
 //! A link with delay, loss, reordering and a bottleneck: a thread that copies frames between the ports of a
 //! namespace in the middle. It does the work of netem, which not every kernel has.
 
-mod fate;
-mod lane;
+mod path;
+mod random;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -15,9 +15,9 @@ use crate::packet_socket::MAX_FRAME;
 use crate::process::lock;
 use crate::sys::wait_readable;
 use crate::{Host, Namespace, PacketSocket};
-use fate::Fate;
-use lane::Lane;
-pub use lane::{Impairment, LinkCounts};
+use path::Path;
+pub use path::{Impairment, LinkCounts};
+use random::Random;
 
 /// How soon an idle forwarder notices that it should stop.
 const LONGEST_SLEEP: Duration = Duration::from_millis(20);
@@ -34,8 +34,8 @@ pub struct Link {
 
 #[derive(Debug)]
 struct Shared {
-    to_server: Mutex<Lane>,
-    to_client: Mutex<Lane>,
+    to_server: Mutex<Path>,
+    to_client: Mutex<Path>,
     stop: AtomicBool,
 }
 
@@ -53,16 +53,16 @@ impl Link {
             server_macs: servers.iter().map(|host| host.mac()).collect(),
         };
         let shared = Arc::new(Shared {
-            to_server: Mutex::new(Lane::new(impairment)),
-            to_client: Mutex::new(Lane::new(impairment)),
+            to_server: Mutex::new(Path::new(impairment)),
+            to_client: Mutex::new(Path::new(impairment)),
             stop: AtomicBool::new(false),
         });
-        let lanes = Arc::clone(&shared);
+        let paths = Arc::clone(&shared);
         let forwarder = thread::Builder::new().name("link".into()).spawn(move || {
             if impairment.bits_per_second.is_some() {
                 run_ahead_of_other_threads();
             }
-            ports.forward(&lanes);
+            ports.forward(&paths);
         })?;
         Ok(Self {
             shared,
@@ -79,16 +79,16 @@ impl Link {
 
     /// Makes the losses from now on repeatable: the same seed loses the same frames, by count.
     pub fn reseed(&self, seed: u64) {
-        lock(&self.shared.to_server).fate = Fate::by_count((seed, "to server"));
-        lock(&self.shared.to_client).fate = Fate::by_count((seed, "to client"));
+        lock(&self.shared.to_server).random = Random::by_count((seed, "to server"));
+        lock(&self.shared.to_client).random = Random::by_count((seed, "to client"));
     }
 
-    /// As [`Self::reseed`], but a TCP segment's fate follows from its ports, its place in the
+    /// As [`Self::reseed`], but what happens to a TCP segment follows from its ports, its place in the
     /// stream and how often that was sent before. Two stacks then lose the same bytes, whatever
     /// else they send. Call it before the connections open.
     pub fn reseed_by_segment(&self, seed: u64) {
-        lock(&self.shared.to_server).fate = Fate::by_segment(seed);
-        lock(&self.shared.to_client).fate = Fate::by_segment(seed);
+        lock(&self.shared.to_server).random = Random::by_segment(seed);
+        lock(&self.shared.to_client).random = Random::by_segment(seed);
     }
 
     pub fn to_server(&self) -> LinkCounts {
@@ -155,12 +155,12 @@ impl Ports {
     }
 }
 
-fn admit(port: &PacketSocket, lane: &mut Lane, buffer: &mut [u8]) {
+fn admit(port: &PacketSocket, path: &mut Path, buffer: &mut [u8]) {
     for _ in 0..BATCH {
         let Some(frame) = port.try_receive(buffer) else {
             break;
         };
-        lane.admit(frame, Instant::now());
+        path.admit(frame, Instant::now());
     }
 }
 

@@ -1,0 +1,40 @@
+//! What ships builds without anything under tests/.
+
+use std::path::Path;
+use std::process::Command;
+
+use serde_json::Value;
+
+#[test]
+fn only_tests_depend_on_the_crates_under_tests() {
+    let output = Command::new(env!("CARGO"))
+        .args(["metadata", "--format-version=1", "--no-deps", "--offline"])
+        .current_dir(env!("CARGO_MANIFEST_DIR"))
+        .output()
+        .unwrap();
+    let log = String::from_utf8_lossy(&output.stderr);
+    let metadata: Value = serde_json::from_slice(&output.stdout).expect(&log);
+    let tests = Path::new(metadata["workspace_root"].as_str().unwrap()).join("tests");
+    let is_in_tests = |path: &Value| {
+        path.as_str()
+            .is_some_and(|it| Path::new(it).starts_with(&tests))
+    };
+
+    let packages = metadata["packages"].as_array().unwrap().iter();
+    let (for_tests, for_programs): (Vec<_>, Vec<_>) = packages
+        .filter(|package| !is_in_tests(&package["manifest_path"]))
+        .flat_map(|package| {
+            let dependencies = package["dependencies"].as_array().unwrap().iter();
+            dependencies
+                .filter(|it| is_in_tests(&it["path"]))
+                .map(|it| {
+                    (
+                        &it["kind"],
+                        format!("{} -> {}", package["name"], it["name"]),
+                    )
+                })
+        })
+        .partition(|(kind, _)| *kind == "dev");
+    assert!(!for_tests.is_empty(), "the test bed has no users");
+    assert!(for_programs.is_empty(), "{for_programs:#?}");
+}
