@@ -6,7 +6,7 @@ use std::io;
 use std::time::Duration;
 
 use shunt::Builder;
-use shunt::internal::{Problem, choice, duration, has_interface_and_listener};
+use shunt::internal::{Problem, choice, duration, settings_of};
 use shunt_http::Limits;
 use tracing::level_filters::LevelFilter;
 
@@ -58,18 +58,18 @@ impl Settings {
             .stop_on_signals(SHUTDOWN_TIMEOUT)
             .notify_systemd(true)
             .configure(&self.given)?;
-        match has_interface_and_listener(&builder) {
-            (false, _) => Err(not_set("iface", "eth0")),
-            _ => Ok(builder),
+        match settings_of(&builder).interface.is_empty() {
+            true => Err(not_set("iface", "eth0")),
+            false => Ok(builder),
         }
     }
 
     /// As [`builder`](Self::builder), with a listener.
     pub fn listening_builder(&self) -> io::Result<Builder> {
         let builder = self.builder()?;
-        match has_interface_and_listener(&builder) {
-            (_, false) => Err(not_set("listen", "8080")),
-            _ => Ok(builder),
+        match settings_of(&builder).listen.is_empty() {
+            true => Err(not_set("listen", "8080")),
+            false => Ok(builder),
         }
     }
 }

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ipnet::IpNet;
-use shunt::internal::{ConnectionInfo, Details, Filter, Request, State, choice};
+use shunt::internal::choice;
+use shunt_ipc::inspect::{ConnectionInfo, Details, Filter, Request, State};
 
 use crate::target::Target;
 

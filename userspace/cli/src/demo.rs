@@ -17,7 +17,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use client::Client;
 
 const PORT: u16 = 80;
-const START_PATIENCE: Duration = Duration::from_secs(30);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
 const SHELL_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Debug, clap::Args)]
@@ -82,7 +82,7 @@ fn demonstrate(args: &Args, signals: &Signals) -> io::Result<()> {
     let process = Process::spawn(command)?;
     let address = SocketAddr::from((server.ipv4(), PORT));
     if process
-        .wait_for_line(&address.to_string(), START_PATIENCE)
+        .wait_for_line(&address.to_string(), START_TIMEOUT)
         .is_err()
     {
         return Err(explain("the server did not start", &process));

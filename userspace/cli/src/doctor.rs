@@ -3,7 +3,8 @@
 use std::error::Error;
 use std::io::{self, Write};
 
-use shunt::internal::{Finding, Fix, Level, diagnose, has_interface_and_listener};
+use shunt::internal::settings_of;
+use shunt_host::{Finding, Fix, Level};
 
 use crate::config::{Flags, Settings};
 
@@ -19,8 +20,9 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     let builder = Settings::load(&args.flags)?.builder()?;
-    let (_, listens) = has_interface_and_listener(&builder);
-    let (interface, findings) = diagnose(builder)?;
+    let settings = settings_of(&builder).clone();
+    let listens = !settings.listen.is_empty();
+    let (interface, findings) = shunt_runtime::diagnose(settings)?;
     let command = |finding: &Finding| Some(as_command(finding.fix.as_ref()?, &args.flags, listens));
     let ready = !findings.iter().any(Finding::is_failure);
     let mut out = io::stdout().lock();

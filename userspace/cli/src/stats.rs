@@ -3,7 +3,8 @@
 use std::error::Error;
 use std::io::{self, Write};
 
-use shunt::internal::{Snapshot, is_drop, printable};
+use shunt_ipc::inspect::{Snapshot, is_drop};
+use shunt_ipc::printable;
 
 use crate::target::Target;
 

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use shunt::internal::{Client, Request, Snapshot};
+use shunt_ipc::inspect::{Client, Request, Snapshot};
 
 #[derive(clap::Args)]
 pub struct Target {
@@ -13,7 +13,14 @@ pub struct Target {
 
 impl Target {
     pub fn request(&self, request: &Request) -> io::Result<Client> {
-        Client::request(&self.iface, request)
+        let interface = shunt_runtime::primary_name(&self.iface).ok_or_else(|| {
+            io::Error::other(format!(
+                "there is no interface named {:?}: choose from `ip -brief link`, or enter the \
+                 server's network namespace",
+                self.iface
+            ))
+        })?;
+        Client::request(&interface, request)
     }
 
     pub fn snapshot(&self) -> io::Result<Snapshot> {

@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
-use shunt::internal::{Request, duration};
+use shunt::internal::duration;
+use shunt_ipc::inspect::Request;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use self::history::History;

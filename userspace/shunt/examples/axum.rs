@@ -42,10 +42,10 @@ async fn serve(listener: impl Listener<Addr = SocketAddr>) -> io::Result<()> {
 }
 
 #[tokio::main(flavor = "current_thread")]
-async fn the_plain_way(options: &common::Options, address: SocketAddr) -> io::Result<()> {
+async fn with_install(options: &common::Options, address: SocketAddr) -> io::Result<()> {
     let stack = options.builder()?.install()?;
     let listener = bind(address).await?;
-    println!("ready: {:?} in the plain way", stack.local_addrs());
+    println!("ready: {:?} with `install`", stack.local_addrs());
     serve(listener).await?;
     stack.wait()
 }
@@ -65,7 +65,7 @@ fn main() -> ExitCode {
     } = Args::parse();
     let address: SocketAddr = options.listen.into();
     if plain {
-        return common::exit_code(the_plain_way(&options, address));
+        return common::exit_code(with_install(&options, address));
     }
     if !kernel {
         let main = move |_| async move { serve(bind(address).await?).await };

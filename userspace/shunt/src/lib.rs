@@ -36,18 +36,15 @@
 
 mod affinity;
 mod builder;
-mod errors;
+mod config;
+mod congestion;
 mod handler;
-mod operate;
+mod prefix;
 mod relay;
-mod settings;
-mod shared;
-mod start;
-mod statistics;
+mod stack;
 mod status;
 #[cfg(feature = "tokio")]
 pub mod tokio;
-mod worker;
 
 /// Shared bytes, which [`Connection::send_shared`] sends without copying them first.
 #[doc(no_inline)]
@@ -55,42 +52,34 @@ pub use bytes::Bytes;
 
 pub use affinity::unpinned;
 pub use builder::Builder;
+pub use config::Config;
+pub use congestion::CongestionControl;
 pub use handler::Handler;
 pub use handler::connection::{Connection, ConnectionId, Keepalive};
 pub use handler::loopback::Loopback;
 pub use handler::worker::Worker;
-pub use operate::config::Config;
-pub use settings::modes::{AttachMode, CongestionControl, CopyMode, SynCookies};
-pub use settings::prefix::Prefix;
+pub use prefix::Prefix;
 #[doc(inline)]
 pub use shunt_host::{CpuList, ListenAddr};
-pub use start::stack::Stack;
-pub use start::tap::Tap;
-pub use statistics::{Metric, Metrics, Statistics};
+#[doc(inline)]
+pub use shunt_runtime::{
+    AttachMode, CopyMode, Direction, Metric, Metrics, Statistics, SynCookies, Tap,
+};
+pub use stack::Stack;
 pub use status::{Status, TcpState};
-pub use worker::observers::Direction;
 
-/// Internal to Shunt: what only the `shunt` command needs. It changes without notice.
+/// Internal to Shunt: the table of settings, from which the `shunt` command makes its flags. It
+/// changes without notice.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::builder::configure::{has_interface_and_listener, lines_in_force};
+    pub use crate::builder::configure::lines_in_force;
     pub use crate::builder::table::{Arity, GROUPS, Setting};
-    pub use crate::operate::config::set_flag;
-    pub use crate::operate::config::values::{Problem, choice, duration};
-    pub use crate::operate::inspect::client::Client;
-    pub use crate::operate::inspect::connections::{
-        ConnectionInfo, Details, Filter, RoundTrips, State,
-    };
-    pub use crate::operate::inspect::frames::{Captured, Frame};
-    pub use crate::operate::inspect::request::Request;
-    pub use crate::operate::inspect::snapshot::{Figures, Snapshot};
-    pub use crate::start::trust::printable;
-    pub use crate::statistics::is_drop;
-    pub use shunt_host::{Finding, Fix, Level, shell_word};
+    pub use crate::config::set_flag;
+    pub use crate::config::values::{Problem, choice, duration};
 
-    /// The interface's own name, and what each check of a start would find.
-    pub fn diagnose(builder: crate::Builder) -> std::io::Result<(String, Vec<Finding>)> {
-        crate::start::preflight::diagnose(builder.settings)
+    /// What `builder` has been told.
+    pub fn settings_of(builder: &crate::Builder) -> &shunt_runtime::settings::Settings {
+        &builder.settings
     }
 }
 

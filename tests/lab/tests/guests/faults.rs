@@ -67,8 +67,8 @@ fn exits(lab: &Lab, fault: Fault, cause: &str) -> Outcome {
 
 pub fn a_deaf_queue_recovers_once(lab: &Lab) -> Outcome {
     on_one_queue(lab, || {
-        falls_back(lab, Fault::Deaf, "gone deaf")?;
-        exits(lab, Fault::Deaf, "gone deaf")
+        falls_back(lab, Fault::Deaf, "has stalled")?;
+        exits(lab, Fault::Deaf, "has stalled")
     })
 }
 

@@ -13,7 +13,7 @@ use pcap_file::pcapng::blocks::interface_statistics::{
 };
 use pcap_file::pcapng::{PcapNgBlock, PcapNgWriteError, PcapNgWriter};
 use shunt::Direction;
-use shunt::internal::Frame;
+use shunt_ipc::inspect::Frame;
 
 const SNAPSHOT_LEN: u32 = 1 << 18;
 

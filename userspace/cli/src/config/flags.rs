@@ -5,7 +5,8 @@ use std::{env, io};
 
 use clap::{Arg, ArgAction, ArgMatches, Command, ValueHint, value_parser};
 use shunt::Config;
-use shunt::internal::{Arity, GROUPS, set_flag, shell_word};
+use shunt::internal::{Arity, GROUPS, set_flag};
+use shunt_host::shell_word;
 
 /// The command's own settings: the heading, the name, the name of the value, and the help.
 const OWN: [[&str; 4]; 6] = [

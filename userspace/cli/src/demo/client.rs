@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 const STATUS: &[u8] = b"HTTP/1.1 200 ";
 const ENDING: &[u8] = b"\r\n\r\nHello, World!";
 
@@ -16,9 +16,9 @@ pub struct Client {
 
 impl Client {
     pub fn connect(server: SocketAddr) -> io::Result<Self> {
-        let stream = TcpStream::connect_timeout(&server, PATIENCE)?;
+        let stream = TcpStream::connect_timeout(&server, TIMEOUT)?;
         stream.set_nodelay(true)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         Ok(Self {
             stream,
             request: format!("GET /plaintext HTTP/1.1\r\nHost: {server}\r\n\r\n"),

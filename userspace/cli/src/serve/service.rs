@@ -7,7 +7,7 @@ use shunt_http::{Limits, Responder, Session, Transport};
 
 /// While stopping, a client that is between two requests has this long to send the next, whose reply
 /// tells it to go. Closing at once would fail a request that is already on its way.
-const IDLE_PATIENCE: Duration = Duration::from_secs(1);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub struct HttpService {
     responder: Responder,
@@ -63,7 +63,7 @@ impl Handler for HttpService {
     }
 
     fn stopping(&mut self, connection: &mut Connection<'_>, session: &mut Session) {
-        self.responder.start_winding_down(IDLE_PATIENCE);
+        self.responder.start_winding_down(IDLE_TIMEOUT);
         self.responder.drain(session, &mut Client(connection));
     }
 

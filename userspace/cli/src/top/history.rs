@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use shunt::internal::{Figures, RoundTrips, Snapshot};
+use shunt_ipc::inspect::{Figures, RoundTrips, Snapshot};
 
 /// Wider than any terminal.
 const READINGS_KEPT: usize = 1024;

@@ -10,7 +10,7 @@ use ratatui::text::{Line, Span};
 use ratatui::widgets::{
     Block, BorderType, Padding, Paragraph, RenderDirection, Row, Sparkline, Table,
 };
-use shunt::internal::is_drop;
+use shunt_ipc::inspect::is_drop;
 
 use super::history::{History, Interval};
 

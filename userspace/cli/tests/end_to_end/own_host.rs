@@ -27,10 +27,10 @@ fn clients_on_the_host_cannot_take_the_last_descriptors() -> Outcome {
     let flags = format!("--listen {PORT} --idle-timeout 1h");
     let server = Process::spawn(serve_command(&bed, "prlimit --nofile=200", &flags))?;
     server.wait_for_line("ready: ", PATIENCE)?;
-    let dial = || TcpStream::connect(("127.0.0.1", PORT));
+    let connect = || TcpStream::connect(("127.0.0.1", PORT));
     let crowd = bed
         .server
-        .enter(|| io::Result::<Vec<_>>::from_iter((0..300).map(|_| dial())))?;
+        .enter(|| io::Result::<Vec<_>>::from_iter((0..300).map(|_| connect())))?;
     let descriptors = || fs::read_dir(format!("/proc/{}/fd", server.id())).map(Iterator::count);
     eventually("the server has its fill", || Ok(descriptors()? >= 149))?;
     bed.server.run(&format!("{SHUNT} stats --iface server0"))?;

@@ -5,7 +5,7 @@ use std::io;
 use super::Builder;
 use super::table::{Arity, Setting, settings};
 use crate::Config;
-use crate::operate::config::given::Given;
+use crate::config::given::Given;
 
 impl Builder {
     /// Lays the settings of a file and the environment over those made so far, so that an operator
@@ -86,12 +86,6 @@ pub fn lines_in_force(config: &Config) -> io::Result<Vec<String>> {
         lines.push(format!("{} = {value}", given.key));
     }
     Ok(lines)
-}
-
-/// Whether `builder` has an interface, and an address to listen on.
-pub fn has_interface_and_listener(builder: &Builder) -> (bool, bool) {
-    let settings = &builder.settings;
-    (!settings.interface.is_empty(), !settings.listen.is_empty())
 }
 
 #[cfg(test)]

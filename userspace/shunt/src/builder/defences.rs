@@ -1,7 +1,8 @@
 //! The settings that defend a stack.
 
+use shunt_runtime::settings::defences::CookieKey;
+
 use super::Builder;
-use crate::settings::defences::CookieKey;
 use crate::{Prefix, SynCookies};
 
 /// Defences.

@@ -11,14 +11,13 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
+use shunt_runtime::Tools;
+use shunt_runtime::settings::Settings;
+use shunt_runtime::worker::Datapath;
 use shunt_tcp::EcnMode;
 
 use crate::handler::dispatch;
-use crate::operate::Tools;
-use crate::settings::Settings;
-use crate::start::launch::launch;
-use crate::start::replace::Inheritance;
-use crate::worker::Datapath;
+
 use crate::{AttachMode, CongestionControl, CopyMode, SynCookies};
 use crate::{Handler, ListenAddr, Stack, Worker};
 
@@ -76,15 +75,7 @@ impl Builder {
         self,
         body: impl Fn(Datapath, &dyn Fn()) -> io::Result<()> + Send + Sync + 'static,
     ) -> io::Result<Stack> {
-        let Self {
-            mut settings,
-            tools,
-        } = self;
-        let (inheritance, sockets) = Inheritance::ask_for(&mut settings)?.unzip();
-        let interface = settings.interface.clone();
-        tools.around(&interface, sockets.unwrap_or_default(), |sockets| {
-            launch(settings, Arc::new(body), inheritance, sockets)
-        })
+        shunt_runtime::start(self.settings, &self.tools, Arc::new(body)).map(Stack)
     }
 
     /// Checks the settings as [`start`](Self::start) does, without looking at the machine.
@@ -157,7 +148,7 @@ impl Builder {
     /// How long a worker spins after the last packet before it sleeps. The default is 500 µs.
     /// `Duration::MAX` never sleeps, for the lowest latency at the price of a whole CPU.
     pub fn spin(mut self, time: Duration) -> Self {
-        self.settings.spin = time;
+        self.settings.spin = Some(time);
         self
     }
 
@@ -189,11 +180,7 @@ impl Builder {
 
     /// When to use SYN cookies. The default is [`SynCookies::Auto`].
     pub fn syn_cookies(mut self, when: SynCookies) -> Self {
-        self.settings.engine.syn_cookies = match when {
-            SynCookies::Auto => shunt_tcp::SynCookies::Auto,
-            SynCookies::Always => shunt_tcp::SynCookies::Always,
-            SynCookies::Never => shunt_tcp::SynCookies::Never,
-        };
+        self.settings.set_syn_cookies(when);
         self
     }
 
@@ -208,7 +195,7 @@ impl Builder {
     }
 
     /// Turns ECN (RFC 3168) on or off in both directions. By default, as on Linux, it is granted
-    /// to clients that ask for it, and not asked for when dialling.
+    /// to clients that ask for it, and not asked for when connecting.
     pub fn ecn(mut self, on: bool) -> Self {
         self.settings.engine.ecn = if on { EcnMode::Request } else { EcnMode::Off };
         self

@@ -10,8 +10,8 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use super::Builder;
-use crate::operate::config::key_file;
-use crate::operate::config::values::{Problem, choice, count, duration, size, switch};
+use crate::config::key_file;
+use crate::config::values::{Problem, choice, count, duration, size, switch};
 use crate::{AttachMode, CongestionControl, CopyMode, CpuList, ListenAddr, SynCookies};
 
 pub struct Setting {
@@ -369,7 +369,7 @@ const OBSERVING: &[Setting] = &[
     ),
 ];
 
-/// `shunt serve` neither dials nor lets connections wait.
+/// `shunt serve` neither opens connections nor lets them wait.
 const ONLY_KEYS: &[Setting] = &[
     one(
         "backlog",

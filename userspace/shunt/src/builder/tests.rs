@@ -1,5 +1,6 @@
+use shunt_runtime::settings::defences::CookieKey;
+
 use super::*;
-use crate::settings::defences::CookieKey;
 
 #[test]
 fn every_byte_of_the_secret_counts() {

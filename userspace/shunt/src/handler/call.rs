@@ -30,7 +30,7 @@ impl Stack {
         worker: usize,
         request: impl FnOnce(&mut H, &mut Worker<'_, H>) -> R + Send + 'static,
     ) -> io::Result<R> {
-        let outcome = self.run_on(worker, |datapath, application| {
+        let outcome = self.0.run_on(worker, |datapath, application| {
             let dispatcher = (application as &mut dyn Any).downcast_mut::<Dispatcher<H>>()?;
             Some(dispatcher.with_worker(Some(datapath), request))
         })?;

@@ -5,15 +5,15 @@ use std::io;
 use std::net::TcpStream;
 use std::time::Duration;
 
+use shunt_runtime::errors::{catch_panic, from_close};
+use shunt_runtime::shared::lifecycle::Phase;
+use shunt_runtime::worker::{Api, Datapath};
 use shunt_tcp::{Application, CloseReason, Conn};
 use socket2::SockRef;
 
 use super::sides::Sides;
 use super::watcher::Watcher;
-use crate::errors::{catch_panic, from_close};
 use crate::relay::Relay;
-use crate::shared::lifecycle::Phase;
-use crate::worker::{Api, Datapath};
 use crate::{Connection, Handler, ListenAddr, Metrics, Worker};
 
 /// About what the kernel adds to a sleep, with its default timer slack.
@@ -42,7 +42,7 @@ pub(crate) fn run<H: Handler>(
     datapath.clock.read();
     loop {
         dispatcher.sides.active.turn.now = datapath.clock.now;
-        if datapath.attend(&mut dispatcher).is_break() {
+        if datapath.poll_control(&mut dispatcher).is_break() {
             dispatcher.end_relay();
             return datapath.finish(&mut dispatcher);
         }
@@ -208,7 +208,7 @@ impl<H: Handler> Api for Dispatcher<H> {
         datapath.holds_drain = !self.sides.is_relay_drained();
     }
 
-    fn serve_host(&mut self, datapath: &mut Datapath, _: ListenAddr, client: TcpStream) {
+    fn serve_local(&mut self, datapath: &mut Datapath, _: ListenAddr, client: TcpStream) {
         if let Err(error) = self.adopt(datapath, client) {
             tracing::debug!(%error, "a client on this host is turned away");
         }

@@ -7,11 +7,12 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use shunt_runtime::errors::panic_message;
+use shunt_runtime::settings::Settings;
+
 use super::dispatch::Dispatcher;
 use super::sides::Sides;
-use crate::errors::panic_message;
 use crate::relay::{Poller, Relay};
-use crate::settings::Settings;
 use crate::{Handler, Worker};
 
 type Call<H> = Box<dyn FnOnce(&mut Dispatcher<H>) + Send>;
@@ -24,7 +25,7 @@ enum Request<H: Handler> {
 /// Serves a [`Handler`] on a free port of 127.0.0.1, for its tests. This needs no privilege.
 ///
 /// The handler runs on one thread and on the real engine, whose bytes are relayed to and from the
-/// kernel's sockets. It can listen and dial on loopback only. Dropping this resets its connections.
+/// kernel's sockets. It can listen and connect on loopback only. Dropping this resets its connections.
 ///
 /// ```
 /// use std::io::{Read, Write};

@@ -49,10 +49,10 @@ use crate::{Connection, Metrics, Worker};
 /// with the same handler. A panic in any other method ends the stack.
 pub trait Handler: Sized + 'static {
     /// What the handler keeps for each connection. An accepted one starts with the default, and a
-    /// dialled one with what was given to [`Worker::connect`].
+    /// outgoing one with what was given to [`Worker::connect`].
     type State: Default + 'static;
 
-    /// The handshake has completed, for an accepted connection or a dialled one.
+    /// The handshake has completed, for an accepted connection or an outgoing one.
     fn connected(&mut self, _connection: &mut Connection<'_>, _state: &mut Self::State) {}
 
     /// Bytes have arrived. Returns how many of them are dealt with.
@@ -106,7 +106,7 @@ pub trait Handler: Sized + 'static {
         None
     }
 
-    /// The [`deadline`](Self::deadline) has come. Through `worker` the handler can dial and can
+    /// The [`deadline`](Self::deadline) has come. Through `worker` the handler can connect and can
     /// reach any of its connections, and what it sends leaves in the same turn.
     fn tick(&mut self, _worker: &mut Worker<'_, Self>) {}
 

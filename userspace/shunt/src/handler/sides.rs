@@ -13,7 +13,7 @@ use crate::ListenAddr;
 use crate::relay::Relay;
 
 /// On loopback only a listener whose backlog is full fails to answer at once.
-const DIAL_PATIENCE: Duration = Duration::from_secs(5);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Side<S> {
     pub(super) states: States<S>,
@@ -82,12 +82,16 @@ impl<S: Default> Sides<S> {
         Ok(ConnectionId { relayed: true, id })
     }
 
-    pub(super) fn dial_loopback(&mut self, to: SocketAddr, state: S) -> io::Result<ConnectionId> {
+    pub(super) fn connect_on_loopback(
+        &mut self,
+        to: SocketAddr,
+        state: S,
+    ) -> io::Result<ConnectionId> {
         if !to.ip().to_canonical().is_loopback() {
             let message = format!("{to} is not on loopback: start a stack to reach other hosts");
             return Err(io::Error::new(io::ErrorKind::NetworkUnreachable, message));
         }
-        match TcpStream::connect_timeout(&to, DIAL_PATIENCE) {
+        match TcpStream::connect_timeout(&to, CONNECT_TIMEOUT) {
             Ok(socket) => self.adopt(socket, state),
             // As on a stack, the handler hears of this in `closed`.
             Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {

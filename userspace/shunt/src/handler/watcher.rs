@@ -4,9 +4,10 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
+use shunt_runtime::worker::{Api, Datapath};
+
 use crate::relay::{Poller, Relay};
 use crate::unpinned;
-use crate::worker::{Api, Datapath};
 
 /// The thread ends when this is dropped.
 pub(super) struct Watcher {

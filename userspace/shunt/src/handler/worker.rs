@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 use std::time::Instant;
 use std::{fmt, io};
 
+use shunt_runtime::worker::Datapath;
+
 use super::sides::Sides;
-use crate::worker::Datapath;
 use crate::{Connection, ConnectionId, Handler, ListenAddr};
 
 /// The worker that a handler runs on.
@@ -26,7 +27,7 @@ impl<H: Handler> Worker<'_, H> {
 
     /// How many workers the stack has.
     pub fn count(&self) -> usize {
-        (self.datapath.as_ref()).map_or(1, |datapath| datapath.shared.mailboxes.len())
+        (self.datapath.as_ref()).map_or(1, |datapath| datapath.shared.worker_count())
     }
 
     /// When the worker's current turn began. This does not read the clock.
@@ -44,7 +45,7 @@ impl<H: Handler> Worker<'_, H> {
     /// - `ResourceBusy`: the [quiet time](crate::Builder::quiet_time) has not passed.
     pub fn connect(&mut self, remote: SocketAddr, state: H::State) -> io::Result<ConnectionId> {
         let Some(datapath) = &mut self.datapath else {
-            return self.sides.dial_loopback(remote, state);
+            return self.sides.connect_on_loopback(remote, state);
         };
         let options = datapath.shared.settings.socket;
         let id = datapath.connect(remote, &options)?;

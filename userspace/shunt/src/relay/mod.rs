@@ -12,6 +12,8 @@ use std::net::{IpAddr, Ipv6Addr, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use shunt_runtime::errors::from_open;
+use shunt_runtime::settings::Settings;
 use shunt_tcp::{
     Application, Config, Conn, ConnId, Egress, Engine, LinkProperties, ListenOptions, Route,
     Secrets, SocketOptions,
@@ -20,8 +22,6 @@ use shunt_wire::{Checksums, FlowKey};
 
 pub(crate) use self::poller::Poller;
 use self::sockets::Sockets;
-use crate::errors::from_open;
-use crate::settings::Settings;
 
 const MTU: u16 = 9000;
 const FRAME_BYTES: usize = MTU as usize + 32;

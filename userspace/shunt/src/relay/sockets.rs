@@ -17,14 +17,14 @@ const LAST_CALL: Duration = Duration::from_millis(1);
 pub(super) struct Sockets {
     pub(super) poller: Arc<Poller>,
     /// Those whose handshake in memory is under way, by their address in the far engine.
-    expected: HashMap<IpAddr, Socket>,
+    expected: HashMap<IpAddr, RelayedSocket>,
     /// By the index of the connection, which is also the poller's token.
-    open: HashMap<usize, (ConnId, Socket)>,
+    open: HashMap<usize, (ConnId, RelayedSocket)>,
     due: Vec<usize>,
     buffer: Box<[u8]>,
 }
 
-struct Socket {
+struct RelayedSocket {
     stream: TcpStream,
     read_ended: bool,
     write_ended: bool,
@@ -44,7 +44,7 @@ impl Sockets {
     }
 
     pub(super) fn expect(&mut self, address: IpAddr, stream: TcpStream) {
-        let socket = Socket {
+        let socket = RelayedSocket {
             stream,
             read_ended: false,
             write_ended: false,
@@ -106,7 +106,7 @@ impl Sockets {
     }
 }
 
-impl Socket {
+impl RelayedSocket {
     fn write(&mut self, conn: &mut Conn<'_>) {
         while !conn.unread().is_empty() {
             match self.stream.write(conn.unread()) {
@@ -148,7 +148,7 @@ impl Socket {
     }
 }
 
-impl Drop for Socket {
+impl Drop for RelayedSocket {
     fn drop(&mut self) {
         // A stream that is cut short must not look complete.
         if !self.write_ended {

@@ -6,14 +6,14 @@ use std::task::{Poll, Waker};
 use std::{io, net};
 
 use crossbeam_queue::SegQueue;
+use shunt_runtime::shared::lock;
+use shunt_runtime::worker::{Datapath, WorkerHandle};
 use shunt_tcp::ConnId;
 use shunt_wire::FlowKey;
 
-use super::host_client::HostClient;
+use super::local_client::LocalClient;
 use super::pipe::Pipe;
 use super::wakers::Wakers;
-use crate::shared::lock;
-use crate::worker::{Datapath, WorkerHandle};
 
 pub(super) enum Arrival {
     Stack {
@@ -22,7 +22,7 @@ pub(super) enum Arrival {
         flow: FlowKey,
         pipe: Option<Arc<Pipe>>,
     },
-    Host(net::TcpStream, HostClient),
+    Local(net::TcpStream, LocalClient),
 }
 
 const OPEN: u8 = 0;
@@ -106,7 +106,7 @@ impl Backlog {
     }
 
     /// Whether a task still waits here, though nothing will come. The first call only asks.
-    pub(super) fn is_awaited_in_vain(&self) -> bool {
+    pub(super) fn has_blocked_acceptor(&self) -> bool {
         self.advance(PROBED) == AWAITED
     }
 

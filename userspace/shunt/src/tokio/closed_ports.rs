@@ -1,9 +1,9 @@
 //! The ports of dropped listeners. Each is kept while a connection that came by it needs steering.
 
+use shunt_runtime::worker::Datapath;
 use shunt_tcp::{ConnId, ListenerId};
 
 use crate::ListenAddr;
-use crate::worker::Datapath;
 
 /// With the index of the connection that was last found to need it.
 #[derive(Default)]

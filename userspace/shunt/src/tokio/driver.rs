@@ -1,4 +1,4 @@
-//! The fast way: the worker's loop as a task among the application's tasks.
+//! `start_tokio`: the worker's loop as a task among the application's tasks.
 //!
 //! A turn sends what the tasks wrote, receives, and puts itself at the back of tokio's queue, behind
 //! the tasks that it has just woken. So replies leave as soon as those have run. `yield_now` would
@@ -13,20 +13,20 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::task::Poll;
 use std::time::Duration;
 
+use shunt_runtime::errors::panic_message;
+use shunt_runtime::shared::Shared;
+use shunt_runtime::shared::lifecycle::Phase;
+use shunt_runtime::worker::Datapath;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::runtime::{self, LocalOptions};
 use tokio::sync::oneshot;
 use tokio::task::{JoinError, spawn_local};
 
-use super::crew::Crew;
-use super::ending::FINAL_GRACE;
-use super::home::Local;
+use super::drain::FINAL_GRACE;
+use super::worker_ref::Local;
+use super::worker_set::WorkerSet;
 use crate::affinity::Affinity;
-use crate::errors::panic_message;
-use crate::shared::Shared;
-use crate::shared::lifecycle::Phase;
-use crate::worker::Datapath;
 use crate::{Builder, Stack};
 
 /// tokio's timers have a resolution of a millisecond, and round up twice.
@@ -34,11 +34,11 @@ const SLEEP_SLOP: Duration = Duration::from_millis(2);
 /// The task polls between two looks at tokio's timers and sockets, each of which is a system call.
 const EVENT_INTERVAL: u32 = 256;
 /// How long the exit waits for `spawn_blocking` work.
-const BLOCKING_PATIENCE: Duration = Duration::from_secs(1);
+const BLOCKING_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Builder {
     /// Starts the stack with a runtime on each worker, and there runs the future that `main` makes
-    /// from the worker's index. This is the fast way: tasks use the engine's buffers directly.
+    /// from the worker's index. Tasks use the engine's buffers directly.
     ///
     /// **`main` runs once for each worker, so state that it makes is that worker's alone.** Make
     /// shared state first and move a clone in, or use [`install`](Self::install).
@@ -59,9 +59,9 @@ impl Builder {
     where
         F: Future<Output = io::Result<()>> + 'static,
     {
-        Crew::register(|crew| {
+        WorkerSet::register(|worker_set| {
             let common = Common {
-                crew: Arc::clone(crew),
+                worker_set: Arc::clone(worker_set),
                 affinity: Affinity::current(),
                 mains_returned: Arc::default(),
             };
@@ -72,7 +72,7 @@ impl Builder {
 
 /// What the workers of one stack have in common.
 struct Common {
-    crew: Arc<Crew>,
+    worker_set: Arc<WorkerSet>,
     /// That of the thread that started the stack.
     affinity: Affinity,
     mains_returned: Arc<AtomicUsize>,
@@ -91,7 +91,7 @@ fn run<F: Future<Output = io::Result<()>> + 'static>(
         common.affinity,
     );
     // Declared before the runtime, so that the tasks' streams still find it when they are dropped.
-    let _resident = common.crew.join(datapath, false).move_in();
+    let _guard = common.worker_set.join(datapath, false).enter();
     let runtime = runtime::Builder::new_current_thread()
         .enable_all()
         .event_interval(EVENT_INTERVAL)
@@ -101,20 +101,21 @@ fn run<F: Future<Output = io::Result<()>> + 'static>(
     let outcome = runtime.block_on(async {
         let (waiting, has_waited) = oneshot::channel();
         let main = spawn_local(with_first_wait(make_main(index), waiting));
-        with_local(|local| local.events.ending.main_task = Some(main.id()));
+        with_local(|local| local.events.drain.main_task = Some(main.id()));
         let returned = Arc::clone(&common.mains_returned);
-        let ending = spawn_local(async move { main_ended(&shared, index, main.await, &returned) });
+        let main_watcher =
+            spawn_local(async move { main_ended(&shared, index, main.await, &returned) });
         if has_waited.await.is_err() {
             // The failure must be on record before the thread that starts the stack hears from us.
-            ending.await?;
+            main_watcher.await?;
         }
         ready();
         spawn_local(drive())
             .await
             .unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
     });
-    with_local(|local| local.events.ending.host_clients.cut_off());
-    runtime.shutdown_timeout(BLOCKING_PATIENCE);
+    with_local(|local| local.events.drain.local_clients.cut_off());
+    runtime.shutdown_timeout(BLOCKING_TIMEOUT);
     outcome
 }
 
@@ -141,9 +142,9 @@ fn main_ended(
 ) {
     match outcome.map_err(JoinError::try_into_panic) {
         Ok(Ok(())) => {
-            with_local(|local| local.home.clone())
-                .send(|datapath, events| events.ending.main_is_done(datapath));
-            let last = returned.fetch_add(1, Ordering::AcqRel) + 1 == shared.mailboxes.len();
+            with_local(|local| local.worker.clone())
+                .send(|datapath, events| events.drain.main_is_done(datapath));
+            let last = returned.fetch_add(1, Ordering::AcqRel) + 1 == shared.worker_count();
             if last && shared.lifecycle.phase() == Phase::Running {
                 shared.drain(FINAL_GRACE);
             }
@@ -198,14 +199,14 @@ fn turn(
     }: &mut Local,
 ) -> io::Result<Next> {
     datapath.clock.read();
-    if datapath.attend(events).is_break() {
+    if datapath.poll_control(events).is_break() {
         return Ok(Next::Exit);
     }
     datapath.transmit(events)?;
     datapath.receive(events);
     let mut deadline = None;
-    if events.has_chores() {
-        events.do_chores(datapath);
+    if events.has_deferred_work() {
+        events.do_deferred_work(datapath);
         events.wake();
         deadline = events.next_check;
     }

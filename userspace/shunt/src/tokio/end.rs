@@ -5,10 +5,9 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::task::{Poll, Waker, ready};
 
+use shunt_runtime::errors::from_close;
 use shunt_tcp::CloseReason;
 use tokio::io::{Interest, ReadBuf, Ready};
-
-use crate::errors::from_close;
 
 /// Our end of a connection: the engine's own buffers, or a pipe to them.
 pub(super) trait End {

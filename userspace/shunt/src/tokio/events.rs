@@ -5,17 +5,17 @@ use std::net::TcpStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use shunt_runtime::worker::{Api, Datapath};
 use shunt_tcp::{Application, CloseReason, Conn, ConnId, ListenOptions, ListenerId};
 use tokio::sync::watch;
 
 use super::backlog::{Arrival, Backlog};
 use super::closed_ports::ClosedPorts;
-use super::ending::Ending;
-use super::host_client::HostClient;
+use super::drain::Drain;
+use super::local_client::LocalClient;
 use super::pipe::{Pipe, Pump};
 use super::wakers::{Waiter, Wakers};
 use crate::handler::states::States;
-use crate::worker::{Api, Datapath};
 use crate::{ListenAddr, Metrics};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(50);
@@ -43,7 +43,7 @@ struct Port {
 pub(super) struct Events {
     pub(super) streams: States<StreamState>,
     pub(super) panics: u64,
-    pub(super) ending: Ending,
+    pub(super) drain: Drain,
     pub(super) stopping: watch::Sender<bool>,
     /// No task runs on this worker, so every stream needs a pipe.
     pipes_all: bool,
@@ -56,11 +56,11 @@ pub(super) struct Events {
 }
 
 impl Events {
-    pub(super) fn new(ending: Ending, pipes_all: bool) -> Self {
+    pub(super) fn new(drain: Drain, pipes_all: bool) -> Self {
         Self {
             streams: States::default(),
             panics: 0,
-            ending,
+            drain,
             stopping: watch::Sender::new(false),
             pipes_all,
             ports: Vec::new(),
@@ -79,7 +79,7 @@ impl Events {
         backlog: Arc<Backlog>,
     ) -> io::Result<ListenAddr> {
         let (address, listener) = datapath.listen(address, options)?;
-        self.ending.expect_main();
+        self.drain.expect_main();
         self.ports.push(Port {
             address,
             listener,
@@ -103,10 +103,10 @@ impl Events {
     #[cold]
     fn check(&mut self, datapath: &mut Datapath) {
         self.closed_ports.free_unused(datapath);
-        if self.ending.check(datapath) {
+        if self.drain.check(datapath) {
             self.close_streams(datapath, |conn| conn.listener().is_none());
         }
-        let goes_on = self.ending.has_begun() || !self.closed_ports.is_empty();
+        let goes_on = self.drain.has_begun() || !self.closed_ports.is_empty();
         self.next_check = goes_on.then(|| datapath.clock.now + CHECK_INTERVAL);
     }
 
@@ -133,13 +133,13 @@ impl Events {
     }
 
     #[inline]
-    pub(super) fn has_chores(&self) -> bool {
+    pub(super) fn has_deferred_work(&self) -> bool {
         !self.due.is_empty() || self.next_check.is_some()
     }
 
     /// What is kept off the packet path. [`wake`](Self::wake) must follow.
     #[inline(never)]
-    pub(super) fn do_chores(&mut self, datapath: &mut Datapath) {
+    pub(super) fn do_deferred_work(&mut self, datapath: &mut Datapath) {
         if self.next_check.is_some_and(|at| at <= datapath.clock.now) {
             self.check(datapath);
         }
@@ -281,17 +281,17 @@ impl Api for Events {
         let closed: Vec<_> = self.ports.drain(..).map(|port| port.backlog).collect();
         closed.iter().for_each(|backlog| backlog.abandon(datapath));
         self.next_check = Some(datapath.clock.now + CHECK_INTERVAL);
-        self.ending.begin(datapath, closed);
+        self.drain.begin(datapath, closed);
         self.stopping.send_replace(true);
     }
 
-    fn serve_host(&mut self, _: &mut Datapath, listener: ListenAddr, client: TcpStream) {
+    fn serve_local(&mut self, _: &mut Datapath, listener: ListenAddr, client: TcpStream) {
         let has_room = |port: &&Port| port.address == listener && port.backlog.len() < port.limit;
         // A lack of descriptors turns this client away, and does not fail the task that accepts.
         if let Some(port) = self.ports.iter().find(has_room)
-            && let Ok(guard) = HostClient::new(&client, self.ending.host_clients.clone())
+            && let Ok(guard) = LocalClient::new(&client, self.drain.local_clients.clone())
         {
-            let arrival = Arrival::Host(client, guard);
+            let arrival = Arrival::Local(client, guard);
             port.backlog.push(arrival, &mut self.to_wake);
             self.wake();
         }

@@ -9,11 +9,11 @@ use std::{fmt, io};
 
 use tokio::net::ToSocketAddrs;
 
-use super::crew::Workers;
 use super::names::{first_that_works, is_for_kernel};
 use super::options::hop_limit;
 use super::stack_listener::StackListener;
 use super::stream::{TcpStream, budgeted, no_kernel_socket};
+use super::worker_set::SocketWorkers;
 
 /// Accepts connections, on any thread and in any task.
 ///
@@ -24,9 +24,9 @@ use super::stream::{TcpStream, budgeted, no_kernel_socket};
 ///
 /// Dropping it refuses new connections, and resets those that were not yet accepted. The port can
 /// be bound here again at once, and by other programs when its last connection has closed.
-pub struct TcpListener(Socket);
+pub struct TcpListener(Backend);
 
-enum Socket {
+enum Backend {
     Stack {
         listener: Arc<StackListener>,
         /// What accepted streams start with.
@@ -51,17 +51,17 @@ impl TcpListener {
 
     async fn bind_one(address: SocketAddr) -> io::Result<Self> {
         if !is_for_kernel(address)
-            && let Some(workers) = Workers::find()?
+            && let Some(workers) = SocketWorkers::find()?
         {
-            let homes = workers.homes();
-            let listener = StackListener::open(homes, address.into(), homes[0].defaults())?;
+            let workers = workers.all();
+            let listener = StackListener::open(workers, address.into(), workers[0].defaults())?;
             return Ok(Self::on_stack(listener, false));
         }
         Ok(tokio::net::TcpListener::bind(address).await?.into())
     }
 
     pub(super) fn on_stack(listener: Arc<StackListener>, zero_linger: bool) -> Self {
-        Self(Socket::Stack {
+        Self(Backend::Stack {
             ttl: listener.options.socket.hop_limit.into(),
             listener,
             zero_linger,
@@ -79,8 +79,8 @@ impl TcpListener {
     /// `Unsupported`: the listener is the stack's, and has none.
     pub fn into_std(self) -> io::Result<net::TcpListener> {
         match self.0 {
-            Socket::Stack { .. } => Err(no_kernel_socket()),
-            Socket::Kernel(listener) => listener.into_std(),
+            Backend::Stack { .. } => Err(no_kernel_socket()),
+            Backend::Kernel(listener) => listener.into_std(),
         }
     }
 
@@ -92,7 +92,7 @@ impl TcpListener {
     /// # Errors
     /// Those of a kernel socket. `NotConnected`: the stack has ended.
     pub async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
-        if let Socket::Kernel(listener) = &self.0 {
+        if let Backend::Kernel(listener) = &self.0 {
             let (stream, peer) = listener.accept().await?;
             return Ok((stream.into(), peer));
         }
@@ -105,7 +105,7 @@ impl TcpListener {
         context: &mut Context<'_>,
     ) -> Poll<io::Result<(TcpStream, SocketAddr)>> {
         match &self.0 {
-            Socket::Stack {
+            Backend::Stack {
                 listener,
                 ttl,
                 zero_linger,
@@ -122,7 +122,7 @@ impl TcpListener {
                 }
                 accepted
             }
-            Socket::Kernel(listener) => listener
+            Backend::Kernel(listener) => listener
                 .poll_accept(context)
                 .map_ok(|(stream, peer)| (stream.into(), peer)),
         }
@@ -131,31 +131,31 @@ impl TcpListener {
     /// The address that was bound, with the chosen port in place of 0.
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
         match &self.0 {
-            Socket::Stack { listener, .. } => Ok(listener.address.into()),
-            Socket::Kernel(listener) => listener.local_addr(),
+            Backend::Stack { listener, .. } => Ok(listener.address.into()),
+            Backend::Kernel(listener) => listener.local_addr(),
         }
     }
 
     /// The time to live that accepted streams start with.
     pub fn ttl(&self) -> io::Result<u32> {
         match &self.0 {
-            Socket::Stack { ttl, .. } => Ok(ttl.load(Relaxed).into()),
-            Socket::Kernel(listener) => listener.ttl(),
+            Backend::Stack { ttl, .. } => Ok(ttl.load(Relaxed).into()),
+            Backend::Kernel(listener) => listener.ttl(),
         }
     }
 
     /// Sets the time to live that accepted streams start with.
     pub fn set_ttl(&self, ttl: u32) -> io::Result<()> {
         match &self.0 {
-            Socket::Stack { ttl: kept, .. } => hop_limit(ttl).map(|ttl| kept.store(ttl, Relaxed)),
-            Socket::Kernel(listener) => listener.set_ttl(ttl),
+            Backend::Stack { ttl: kept, .. } => hop_limit(ttl).map(|ttl| kept.store(ttl, Relaxed)),
+            Backend::Kernel(listener) => listener.set_ttl(ttl),
         }
     }
 }
 
 impl From<tokio::net::TcpListener> for TcpListener {
     fn from(listener: tokio::net::TcpListener) -> Self {
-        Self(Socket::Kernel(listener))
+        Self(Backend::Kernel(listener))
     }
 }
 

@@ -29,25 +29,25 @@
 mod adapters;
 mod backlog;
 mod closed_ports;
-mod crew;
+mod drain;
 mod driver;
 mod end;
-mod ending;
 mod events;
-mod home;
-mod host_client;
+mod install;
 mod kernel;
 mod listener;
+mod local_client;
 mod names;
 mod options;
 mod pipe;
-mod plain;
 mod socket;
 mod stack_listener;
 mod stack_stream;
 mod stream;
 pub mod tcp;
 mod wakers;
+mod worker_ref;
+mod worker_set;
 
 #[doc(no_inline)]
 pub use ::tokio::net::{ToSocketAddrs, lookup_host};
@@ -56,25 +56,25 @@ pub use ::tokio::net::{ToSocketAddrs, lookup_host};
 pub use self::adapters::hyper_util::HttpConnector;
 #[cfg(feature = "tonic")]
 pub use self::adapters::tonic::Incoming;
-use self::crew::Workers;
+pub use self::install::Installed;
 pub use self::listener::TcpListener;
-pub use self::plain::Installed;
 pub use self::socket::TcpSocket;
 pub use self::stream::TcpStream;
+use self::worker_set::SocketWorkers;
 
 /// Completes when the stack has begun to [shut down](crate::Stack::shutdown), or has failed.
 ///
 /// Listeners accept nothing from then on. This suits `axum::serve(..).with_graceful_shutdown(..)`.
 /// In a process that has started no stack, it never completes.
 pub async fn stopping() {
-    let workers = match Workers::find() {
+    let workers = match SocketWorkers::find() {
         Ok(Some(workers)) => workers,
         Err(error) if error.kind() == std::io::ErrorKind::NotConnected => return,
         _ => return std::future::pending().await,
     };
-    let (home, task) = (&workers.homes()[0], ::tokio::task::try_id());
-    home.send(move |_, events| events.ending.heeded_by(task));
-    let mut signal = home.stopping();
+    let (worker, task) = (&workers.all()[0], ::tokio::task::try_id());
+    worker.send(move |_, events| events.drain.subscribe(task));
+    let mut signal = worker.stopping();
     drop(workers);
     // The sender goes away only with the stack.
     let _ = signal.wait_for(|stopping| *stopping).await;

@@ -9,12 +9,12 @@ use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
 use std::task::Waker;
 use std::time::Duration;
 
+use shunt_runtime::shared::lock;
 use shunt_tcp::{CloseReason, Conn, ConnId};
 
 use super::end::End;
 use super::wakers::Wakers;
 use crate::Status;
-use crate::shared::lock;
 
 /// Read-ahead grows only as the application reads, so a peer alone cannot fill a large pipe.
 const FIRST_READ_AHEAD: usize = 4 << 10;
@@ -25,10 +25,10 @@ const LEAST_ROOM: usize = 1 << 10;
 /// An empty buffer that is larger than this is freed, so that idle connections stay cheap.
 const KEPT_CAPACITY: usize = 2 << 10;
 /// How long a dropped stream's last bytes may wait for room in the engine.
-const ORPHAN_PATIENCE: Duration = Duration::from_secs(120);
+const ORPHAN_TIMEOUT: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Parting {
+pub(super) enum CloseMode {
     Close,
     Reset,
 }
@@ -55,7 +55,7 @@ pub(super) struct Buffers {
     close_reason: Option<CloseReason>,
     error_reported: bool,
     shut_down: bool,
-    parting: Option<Parting>,
+    close_mode: Option<CloseMode>,
     readers: Wakers,
     writers: Wakers,
     /// There is something for the worker to do, and whether it has been told.
@@ -127,16 +127,18 @@ impl Pump {
         buffers.error_reported |= self.error_reported;
         buffers.close_reason = conn.close_reason();
         buffers.give_outgoing(conn);
-        let parting = buffers.parting.or(self.closing.then_some(Parting::Close));
-        match parting {
+        let close_mode = buffers
+            .close_mode
+            .or(self.closing.then_some(CloseMode::Close));
+        match close_mode {
             None => {
                 buffers.take_incoming(conn);
                 buffers.find_ready_tasks(to_wake);
                 return ControlFlow::Continue(());
             }
-            Some(Parting::Close) if buffers.incoming.is_empty() => {
+            Some(CloseMode::Close) if buffers.incoming.is_empty() => {
                 if !buffers.outgoing.is_empty() {
-                    conn.set_timer(Some(conn.now() + ORPHAN_PATIENCE));
+                    conn.set_timer(Some(conn.now() + ORPHAN_TIMEOUT));
                     return ControlFlow::Continue(());
                 }
                 conn.release();
@@ -161,8 +163,8 @@ impl Drop for Pump {
 }
 
 impl Buffers {
-    pub(super) fn part(&mut self, parting: Parting) {
-        self.parting = Some(parting);
+    pub(super) fn close(&mut self, close_mode: CloseMode) {
+        self.close_mode = Some(close_mode);
         self.needs_worker = true;
     }
 

@@ -9,18 +9,18 @@ use std::time::Duration;
 use shunt_tcp::{ListenOptions, SocketOptions};
 use socket2::SockRef;
 
-use super::crew::Workers;
 use super::listener::TcpListener;
 use super::names::is_for_kernel;
 use super::stack_listener::StackListener;
 use super::stack_stream::StackStream;
 use super::stream::TcpStream;
+use super::worker_set::SocketWorkers;
 
 /// A socket that is being set up, before it listens or connects.
 ///
 /// Its options carry over to the stack: `nodelay`, `keepalive` with the kernel's times, the sizes of
 /// the buffers, a linger of zero, the DSCP of `tos` and `reuseport`. The stack always acts as if
-/// `reuseaddr` were set. A socket that is bound to a source address or port dials through the
+/// `reuseaddr` were set. A socket that is bound to a source address or port connects through the
 /// kernel, and one that is bound to a device is the kernel's altogether.
 #[derive(Debug)]
 pub struct TcpSocket {
@@ -102,7 +102,7 @@ impl TcpSocket {
         self.kernel.set_recv_buffer_size(size)
     }
 
-    /// Chooses the address to listen on or to dial from.
+    /// Chooses the address to listen on or to connect from.
     ///
     /// With a stack, a port that is in use or not permitted is reported by the call that follows.
     pub fn bind(&self, address: SocketAddr) -> io::Result<()> {
@@ -136,9 +136,9 @@ impl TcpSocket {
         let source = self.kernel.local_addr()?;
         if source.port() == 0
             && source.is_ipv4() == address.is_ipv4()
-            && let Some(home) = self.workers_for(address)?.map(Workers::into_one)
-            && let options = self.options(home.defaults().socket)?
-            && let Some(stream) = StackStream::connect(home, address, options).await?
+            && let Some(worker) = self.workers_for(address)?.map(SocketWorkers::into_one)
+            && let options = self.options(worker.defaults().socket)?
+            && let Some(stream) = StackStream::connect(worker, address, options).await?
         {
             let stream = TcpStream::on_stack(stream);
             return stream.set_linger(self.linger()?).map(|()| stream);
@@ -152,27 +152,27 @@ impl TcpSocket {
         let Some(workers) = self.workers_for(address)? else {
             return Ok(self.kernel.listen(backlog)?.into());
         };
-        let (homes, shares) = (workers.homes(), self.reuseport()?);
+        let (workers, shares) = (workers.all(), self.reuseport()?);
         let options = ListenOptions {
-            backlog: backlog.min(homes[0].defaults().backlog),
-            socket: self.options(homes[0].defaults().socket)?,
+            backlog: backlog.min(workers[0].defaults().backlog),
+            socket: self.options(workers[0].defaults().socket)?,
         };
         let zero_linger = self.linger()? == Some(Duration::ZERO);
         // A child process has a copy of the socket between its fork and its exec.
         self.set_reuseaddr(true)?;
         drop(self);
         let listener = match shares {
-            true => StackListener::share(homes, address.into(), options)?,
-            false => StackListener::open(homes, address.into(), options)?,
+            true => StackListener::share(workers, address.into(), options)?,
+            false => StackListener::open(workers, address.into(), options)?,
         };
         Ok(TcpListener::on_stack(listener, zero_linger))
     }
 
-    fn workers_for(&self, address: SocketAddr) -> io::Result<Option<Workers>> {
+    fn workers_for(&self, address: SocketAddr) -> io::Result<Option<SocketWorkers>> {
         if is_for_kernel(address) || self.device()?.is_some() {
             return Ok(None);
         }
-        Workers::find()
+        SocketWorkers::find()
     }
 
     fn options(&self, defaults: SocketOptions) -> io::Result<SocketOptions> {

@@ -5,16 +5,16 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, Weak};
 use std::task::{Poll, Waker, ready};
 
+use shunt_runtime::shared::lock;
 use shunt_tcp::ListenOptions;
 use socket2::SockRef;
 
 use super::backlog::{Arrival, Backlog};
 use super::events::Events;
-use super::home::Home;
 use super::stack_stream::StackStream;
 use super::stream::TcpStream;
+use super::worker_ref::WorkerRef;
 use crate::ListenAddr;
-use crate::shared::lock;
 
 /// Those that were opened with `SO_REUSEPORT`.
 static SHAREABLE: Mutex<Vec<Weak<StackListener>>> = Mutex::new(Vec::new());
@@ -24,27 +24,27 @@ pub(super) struct StackListener {
     pub(super) options: ListenOptions,
     backlog: Arc<Backlog>,
     /// One worker, or all in the order of their indices.
-    homes: Vec<Home>,
+    workers: Vec<WorkerRef>,
 }
 
 impl StackListener {
     pub(super) fn open(
-        homes: &[Home],
+        workers: &[WorkerRef],
         address: ListenAddr,
         options: ListenOptions,
     ) -> io::Result<Arc<Self>> {
-        let handles = homes.iter().map(|home| home.handle().clone());
+        let handles = workers.iter().map(|worker| worker.handle().clone());
         let mut listener = Self {
             address,
             options,
             backlog: Arc::new(Backlog::new(handles.collect())),
-            homes: Vec::new(),
+            workers: Vec::new(),
         };
-        for home in homes {
-            listener.homes.push(home.clone());
+        for worker in workers {
+            listener.workers.push(worker.clone());
             // The first worker chooses the port, if there is a choice.
             let (address, backlog) = (listener.address, Arc::clone(&listener.backlog));
-            listener.address = home.ask(move |datapath, events| {
+            listener.address = worker.ask(move |datapath, events| {
                 events.listen(datapath, address, options, backlog)
             })??;
         }
@@ -53,16 +53,16 @@ impl StackListener {
 
     /// As [`open`](Self::open), but listeners on one address take from one backlog.
     pub(super) fn share(
-        homes: &[Home],
+        workers: &[WorkerRef],
         address: ListenAddr,
         options: ListenOptions,
     ) -> io::Result<Arc<Self>> {
         let mut shareable = lock(&SHAREABLE);
         shareable.retain(|listener| listener.strong_count() > 0);
         let mut open = shareable.iter().filter_map(Weak::upgrade);
-        match open.find(|open| open.address == address && open.homes[0].is(&homes[0])) {
+        match open.find(|open| open.address == address && open.workers[0].is(&workers[0])) {
             Some(listener) => Ok(listener),
-            None => Self::open(homes, address, options)
+            None => Self::open(workers, address, options)
                 .inspect(|listener| shareable.push(Arc::downgrade(listener))),
         }
     }
@@ -76,13 +76,13 @@ impl StackListener {
                     flow,
                     pipe,
                 } => {
-                    let home = self.homes[worker % self.homes.len()].clone();
-                    let stream = StackStream::new(home, id, flow, pipe, &self.options.socket);
+                    let worker = self.workers[worker % self.workers.len()].clone();
+                    let stream = StackStream::new(worker, id, flow, pipe, &self.options.socket);
                     stream.configure(|conn| conn.accept());
                     let peer = stream.peer_addr();
                     (TcpStream::on_stack(stream), peer)
                 }
-                Arrival::Host(stream, client) => {
+                Arrival::Local(stream, client) => {
                     // A client that has already gone is no failure of the listener.
                     let Ok(peer) = stream.peer_addr() else {
                         continue;
@@ -90,7 +90,7 @@ impl StackListener {
                     SockRef::from(&stream).set_linger(None)?;
                     stream.set_nodelay(self.options.socket.nodelay)?;
                     let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
-                    (TcpStream::from_host(stream, client)?, peer)
+                    (TcpStream::from_local_client(stream, client)?, peer)
                 }
             }));
         }
@@ -99,16 +99,16 @@ impl StackListener {
 
 impl Drop for StackListener {
     fn drop(&mut self) {
-        for home in &self.homes {
+        for worker in &self.workers {
             let backlog = Arc::clone(&self.backlog);
             let close = move |datapath: &mut _, events: &mut Events| {
                 events.unlisten(datapath, &backlog);
             };
             // Waiting makes the port free by the time that this returns, but no worker may wait
             // for another. An error means that the port has gone with the stack.
-            match Home::current() {
-                Some(_) => home.send(close),
-                None => drop(home.ask(close)),
+            match WorkerRef::current() {
+                Some(_) => worker.send(close),
+                None => drop(worker.ask(close)),
             }
         }
     }

@@ -19,12 +19,12 @@ use tokio::sync::oneshot;
 use super::backlog::stack_ended;
 use super::end::End;
 use super::events::StreamState;
-use super::home::Home;
-use super::pipe::{Buffers, Parting, Pipe, Pump};
+use super::pipe::{Buffers, CloseMode, Pipe, Pump};
+use super::worker_ref::WorkerRef;
 use crate::Status;
 
 pub(super) struct StackStream {
-    home: Home,
+    worker: WorkerRef,
     id: ConnId,
     pipe: OnceLock<Arc<Pipe>>,
     /// These are kept here so that no thread needs to ask the worker for them.
@@ -46,14 +46,14 @@ macro_rules! on_end {
 
 impl StackStream {
     pub(super) fn new(
-        home: Home,
+        worker: WorkerRef,
         id: ConnId,
         flow: FlowKey,
         pipe: Option<Arc<Pipe>>,
         options: &SocketOptions,
     ) -> Self {
         Self {
-            home,
+            worker,
             id,
             pipe: pipe.map_or_else(OnceLock::new, OnceLock::from),
             flow,
@@ -65,13 +65,13 @@ impl StackStream {
 
     /// `None` if `address` is not reached through the interface.
     pub(super) async fn connect(
-        home: Home,
+        worker: WorkerRef,
         address: SocketAddr,
         options: SocketOptions,
     ) -> io::Result<Option<Self>> {
-        let ((reply, answer), owner) = (oneshot::channel(), home.clone());
-        home.send(move |datapath, events| {
-            if events.ending.is_exiting {
+        let ((reply, answer), owner) = (oneshot::channel(), worker.clone());
+        worker.send(move |datapath, events| {
+            if events.drain.is_exiting {
                 return;
             }
             let stream = datapath.connect(address, &options).and_then(|id| {
@@ -95,7 +95,7 @@ impl StackStream {
         if self.pipe.get().is_some() {
             return None;
         }
-        self.home.visit(|local| {
+        self.worker.with_local(|local| {
             let conn = local.datapath.connection(self.id)?;
             let state = local.events.streams.of(self.id);
             code(&mut Direct { conn, state })
@@ -111,11 +111,11 @@ impl StackStream {
         });
         if is_new {
             let pump = Pump::new(Arc::clone(pipe), self.id);
-            (self.home).send(move |datapath, events| events.attach(datapath, pump));
+            (self.worker).send(move |datapath, events| events.attach(datapath, pump));
         }
         let (result, needs_worker) = pipe.with(code);
         if needs_worker {
-            self.home.call_pump(self.id);
+            self.worker.call_pump(self.id);
         }
         result
     }
@@ -179,7 +179,7 @@ impl StackStream {
 
     pub(super) fn status(&self) -> io::Result<Status> {
         let id = self.id;
-        let status = (self.home).ask(move |datapath, _| datapath.engine.status(id))?;
+        let status = (self.worker).ask(move |datapath, _| datapath.engine.status(id))?;
         let mut status = Status::new(&status.ok_or(io::ErrorKind::ConnectionAborted)?);
         if self.pipe.get().is_some() {
             self.piped(|buffers| buffers.add_to(&mut status));
@@ -190,7 +190,7 @@ impl StackStream {
     #[inline]
     pub(super) fn configure(&self, change: impl FnOnce(&mut Conn<'_>) + Send + 'static) {
         let id = self.id;
-        self.home.send(move |datapath, _| {
+        self.worker.send(move |datapath, _| {
             if let Some(mut conn) = datapath.connection(id) {
                 change(&mut conn);
             }
@@ -210,19 +210,19 @@ impl Drop for StackStream {
     fn drop(&mut self) {
         let panicking = thread::panicking();
         if panicking {
-            self.home.send(|_, events| events.panics += 1);
+            self.worker.send(|_, events| events.panics += 1);
         }
         let reset = panicking || self.zero_linger.load(Relaxed);
         if self.pipe.get().is_some() {
-            let parting = if reset {
-                Parting::Reset
+            let close_mode = if reset {
+                CloseMode::Reset
             } else {
-                Parting::Close
+                CloseMode::Close
             };
-            return self.piped(|buffers| buffers.part(parting));
+            return self.piped(|buffers| buffers.close(close_mode));
         }
         let id = self.id;
-        self.home.send(move |datapath, events| {
+        self.worker.send(move |datapath, events| {
             if let Some(mut conn) = datapath.connection(id) {
                 *events.streams.of(id) = StreamState::default();
                 if reset { conn.abort() } else { conn.release() }

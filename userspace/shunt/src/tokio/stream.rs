@@ -11,10 +11,10 @@ use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf, Ready};
 use tokio::net::ToSocketAddrs;
 use tokio::task::coop;
 
-use super::crew::Workers;
-use super::host_client::HostClient;
+use super::local_client::LocalClient;
 use super::names::{first_that_works, is_for_kernel};
 use super::stack_stream::StackStream;
+use super::worker_set::SocketWorkers;
 
 /// A TCP connection, which works on any thread and in any task.
 ///
@@ -28,7 +28,7 @@ pub struct TcpStream(pub(super) Socket);
 pub(super) enum Socket {
     Stack(StackStream),
     /// With more, if it came by one of the stack's listeners.
-    Kernel(tokio::net::TcpStream, Option<HostClient>),
+    Kernel(tokio::net::TcpStream, Option<LocalClient>),
 }
 
 use Socket::{Kernel, Stack};
@@ -38,14 +38,17 @@ impl TcpStream {
         Self(Stack(stream))
     }
 
-    pub(super) fn from_host(stream: net::TcpStream, client: HostClient) -> io::Result<Self> {
+    pub(super) fn from_local_client(
+        stream: net::TcpStream,
+        client: LocalClient,
+    ) -> io::Result<Self> {
         let stream = tokio::net::TcpStream::from_std(stream)?;
         Ok(Self(Kernel(stream, Some(client))))
     }
 
     /// Connects to the first of the addresses that answers. Cancelling this ends the attempt.
     ///
-    /// What is not reached through the stack's interface is dialled through the kernel.
+    /// What is not reached through the stack's interface is reached through the kernel.
     ///
     /// # Errors
     /// Those of a kernel socket, such as `ConnectionRefused`, and those of
@@ -56,9 +59,9 @@ impl TcpStream {
 
     async fn connect_one(address: SocketAddr) -> io::Result<Self> {
         if !is_for_kernel(address)
-            && let Some(home) = Workers::find()?.map(Workers::into_one)
-            && let options = home.defaults().socket
-            && let Some(stream) = StackStream::connect(home, address, options).await?
+            && let Some(worker) = SocketWorkers::find()?.map(SocketWorkers::into_one)
+            && let options = worker.defaults().socket
+            && let Some(stream) = StackStream::connect(worker, address, options).await?
         {
             return Ok(Self(Stack(stream)));
         }

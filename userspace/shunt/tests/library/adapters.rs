@@ -21,10 +21,10 @@ fn tell_the_peer() -> Router {
 
 #[test]
 fn axum_knows_the_peer() {
-    for way in Way::BOTH {
+    for api in Api::BOTH {
         let bed = testbed(1);
         let (client, server) = (bed.client.clone(), address(&bed.server));
-        let reply = way.run(&bed, async move || {
+        let reply = api.run(&bed, async move || {
             let listener = TcpListener::bind(("::", PORT)).await.unwrap();
             let app = tell_the_peer().into_make_service_with_connect_info::<SocketAddr>();
             tokio::spawn(axum::serve(listener.with_connect_info(), app).into_future());
@@ -59,12 +59,12 @@ fn axum_finishes_a_request_that_a_shutdown_overtakes() {
 }
 
 #[test]
-fn hypers_client_dials_on_the_stack_and_reuses_its_connection() {
-    for way in Way::BOTH {
+fn hypers_client_connects_on_the_stack_and_reuses_its_connection() {
+    for api in Api::BOTH {
         let bed = testbed(1);
         let bind = || std::net::TcpListener::bind(("::", PORT));
         let (theirs, ips) = (bed.client.enter(bind).unwrap(), bed.client.addresses());
-        way.run(&bed, async move || {
+        api.run(&bed, async move || {
             theirs.set_nonblocking(true).unwrap();
             let theirs = tokio::net::TcpListener::from_std(theirs).unwrap();
             let app = tell_the_peer().into_make_service_with_connect_info::<SocketAddr>();

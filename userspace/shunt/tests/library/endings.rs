@@ -145,7 +145,7 @@ fn an_upload_that_a_closed_window_holds_up_is_not_taken_for_idle() {
 }
 
 #[test]
-fn a_dialled_connection_may_pause_while_main_still_runs() {
+fn an_outgoing_connection_may_pause_while_main_still_runs() {
     let bed = testbed(1);
     let (listener, server) = (upstream(&bed), address(&bed.client));
     let stack = start_tasks(&bed, move |_| async move {
@@ -184,7 +184,7 @@ fn a_pooled_connection_stays_while_a_request_is_being_served() {
 }
 
 #[test]
-fn what_the_plain_way_wrote_is_delivered_after_main_has_returned() {
+fn what_install_wrote_is_delivered_after_main_has_returned() {
     let bed = testbed(1);
     let listener = upstream(&bed);
     thread::scope(|scope| {
@@ -202,7 +202,7 @@ fn what_the_plain_way_wrote_is_delivered_after_main_has_returned() {
 }
 
 #[test]
-fn the_plain_way_can_still_dial_while_it_cleans_up() {
+fn install_can_still_dial_while_it_cleans_up() {
     let bed = testbed(2);
     kernel_server(&bed, 1, echo_back);
     in_runtime(&bed.server, async || {

@@ -31,7 +31,7 @@ fn while_stuck(stack: &Stack, work: impl FnOnce()) {
     });
 }
 
-fn assert_every_frame_comes_home(stack: &Stack) {
+fn assert_every_frame_is_returned(stack: &Stack) {
     eventually("every frame is back", || {
         total(stack, "ring", "tx_frames_free") == TRANSMIT_FRAMES
     });
@@ -79,7 +79,7 @@ fn a_transfer_survives_the_fill_ring_running_dry() {
             total(&stack, "xdp", "redirected") == ring("rx_frames") + ring("rx_dropped")
         },
     );
-    assert_every_frame_comes_home(&stack);
+    assert_every_frame_is_returned(&stack);
 }
 
 /// No frame completes while the link is down, and the first windows need more than there are.
@@ -112,7 +112,7 @@ fn transfers_survive_the_transmit_ring_running_dry() {
         stream.read_exact(&mut bytes).unwrap();
         assert!(bytes == pattern(LENGTH));
     }
-    assert_every_frame_comes_home(&stack);
+    assert_every_frame_is_returned(&stack);
 }
 
 #[test]

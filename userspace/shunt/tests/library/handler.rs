@@ -18,54 +18,49 @@ type Ending = (String, Result<(), ErrorKind>);
 struct Servant(Sender<Ending>);
 
 #[derive(Default)]
-struct Errand {
+struct Job {
     command: String,
     unsent: Bytes,
 }
 
 impl Handler for Servant {
-    type State = Errand;
+    type State = Job;
 
-    fn data(
-        &mut self,
-        connection: &mut Connection<'_>,
-        errand: &mut Errand,
-        bytes: &[u8],
-    ) -> usize {
+    fn data(&mut self, connection: &mut Connection<'_>, job: &mut Job, bytes: &[u8]) -> usize {
         let Some(command) = bytes.first_chunk::<4>() else {
             return 0;
         };
-        errand.command = String::from_utf8_lossy(command).into_owned();
+        job.command = String::from_utf8_lossy(command).into_owned();
         match command {
             b"boom" => panic!("this panic is part of the test"),
             b"kill" => connection.abort(),
             b"wait" => connection.set_timer(Some(Duration::from_millis(30))),
             b"bulk" => {
-                errand.unsent = pattern(DOWNLOAD).into();
-                self.writable(connection, errand);
+                job.unsent = pattern(DOWNLOAD).into();
+                self.writable(connection, job);
             }
             _ => drop(connection.send(command)),
         }
         command.len()
     }
 
-    fn writable(&mut self, connection: &mut Connection<'_>, errand: &mut Errand) {
-        let sent = connection.send_shared(&errand.unsent);
-        errand.unsent = errand.unsent.slice(sent..);
-        if errand.unsent.is_empty() {
+    fn writable(&mut self, connection: &mut Connection<'_>, job: &mut Job) {
+        let sent = connection.send_shared(&job.unsent);
+        job.unsent = job.unsent.slice(sent..);
+        if job.unsent.is_empty() {
             connection.close();
         }
     }
 
-    fn timer(&mut self, connection: &mut Connection<'_>, _: &mut Errand) {
+    fn timer(&mut self, connection: &mut Connection<'_>, _: &mut Job) {
         connection.send(b"time");
         connection.shutdown();
     }
 
-    fn closed(&mut self, _: &mut Connection<'_>, errand: Errand, outcome: io::Result<()>) {
+    fn closed(&mut self, _: &mut Connection<'_>, job: Job, outcome: io::Result<()>) {
         let _ = self
             .0
-            .send((errand.command, outcome.map_err(|error| error.kind())));
+            .send((job.command, outcome.map_err(|error| error.kind())));
     }
 }
 

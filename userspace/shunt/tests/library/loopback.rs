@@ -34,16 +34,16 @@ fn many_clients_get_every_byte_back_under_back_pressure() {
 }
 
 /// Obeys one-letter commands, and reports how each connection ended.
-struct Servant {
+struct Service {
     endings: Sender<Result<(), ErrorKind>>,
-    dial: Option<SocketAddr>,
+    target: Option<SocketAddr>,
 }
 
-impl Handler for Servant {
+impl Handler for Service {
     type State = bool;
 
-    fn connected(&mut self, connection: &mut Connection<'_>, dialled: &mut bool) {
-        if *dialled {
+    fn connected(&mut self, connection: &mut Connection<'_>, outgoing: &mut bool) {
+        if *outgoing {
             connection.send(b"hello");
             connection.close();
         }
@@ -78,23 +78,23 @@ impl Handler for Servant {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.dial.map(|_| Instant::now() - Duration::from_secs(1))
+        self.target.map(|_| Instant::now() - Duration::from_secs(1))
     }
 
     fn tick(&mut self, worker: &mut Worker<'_, Self>) {
-        worker.connect(self.dial.take().unwrap(), true).unwrap();
+        worker.connect(self.target.take().unwrap(), true).unwrap();
     }
 }
 
-fn servant(dial: Option<SocketAddr>) -> (Loopback<Servant>, Receiver<Result<(), ErrorKind>>) {
+fn service(target: Option<SocketAddr>) -> (Loopback<Service>, Receiver<Result<(), ErrorKind>>) {
     let (endings, ended) = mpsc::channel();
-    let server = Loopback::start(move |_| Servant { endings, dial });
+    let server = Loopback::start(move |_| Service { endings, target });
     (server.unwrap(), ended)
 }
 
 #[test]
 fn addresses_timers_and_resets_are_as_on_a_stack() {
-    let (server, ended) = servant(None);
+    let (server, ended) = service(None);
     let command = |letter: u8| {
         let mut client = client_of(&server);
         client.write_all(&[letter]).unwrap();
@@ -123,9 +123,9 @@ fn addresses_timers_and_resets_are_as_on_a_stack() {
 }
 
 #[test]
-fn a_handler_dials_on_loopback_and_nowhere_else() {
+fn a_handler_connects_on_loopback_and_nowhere_else() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let (server, ended) = servant(listener.local_addr().ok());
+    let (server, ended) = service(listener.local_addr().ok());
     assert_eq!(read_all(&listener.accept().unwrap().0).unwrap(), b"hello");
     assert_eq!(ended.recv_timeout(PATIENCE).unwrap(), Ok(()));
 
@@ -134,14 +134,14 @@ fn a_handler_dials_on_loopback_and_nowhere_else() {
     bound.bind(&any_port.into()).unwrap();
     let closed = bound.local_addr().unwrap().as_socket();
     server
-        .call(move |handler, _| handler.dial = closed)
+        .call(move |handler, _| handler.target = closed)
         .unwrap();
     let ending = ended.recv_timeout(PATIENCE).unwrap();
     assert_eq!(ending, Err(ErrorKind::ConnectionRefused));
 
     // In a namespace of its own, so that a failure of this test sends nothing anywhere.
     let namespace = shunt_testbed::Namespace::new().unwrap();
-    let (server, _) = namespace.enter(|| servant(None));
+    let (server, _) = namespace.enter(|| service(None));
     let elsewhere = server.call(|_, worker| worker.connect(([192, 0, 2, 1], 80).into(), true));
     let error = elsewhere.unwrap().unwrap_err();
     assert!(error.to_string().contains("not on loopback"), "{error}");
@@ -149,10 +149,10 @@ fn a_handler_dials_on_loopback_and_nowhere_else() {
 
 #[test]
 fn a_shutdown_lets_the_handler_finish_and_a_drop_resets() {
-    let (server, _ended) = servant(None);
+    let (server, _ended) = service(None);
     let mut client = client_of(&server);
     assert_echoes(&client);
-    let push = |_: &mut Servant, worker: &mut Worker<'_, Servant>| {
+    let push = |_: &mut Service, worker: &mut Worker<'_, Service>| {
         let id = worker.connections(None).next().unwrap();
         assert_eq!(worker.connections(Some(id)).count(), 0);
         worker.connection(id).unwrap().0.send(b"!")

@@ -1,4 +1,4 @@
-//! Dialling from a handler: source ports and addresses, and answers that arrive on another queue.
+//! Connecting from a handler: source ports and addresses, and answers that arrive on another queue.
 
 use std::collections::HashSet;
 use std::io::{self, ErrorKind, Write};
@@ -20,17 +20,17 @@ struct Log {
     failures: Vec<ErrorKind>,
 }
 
-/// Dials as often as it is told to, with at most `at_once` connections open, and waits on each for
+/// Connects as often as it is told to, with at most `at_once` connections open, and waits on each for
 /// the server to greet and to close.
-struct Dialler {
+struct Connector {
     log: Arc<Mutex<Log>>,
     server: SocketAddr,
-    to_dial: usize,
+    to_open: usize,
     at_once: usize,
     now: Instant,
 }
 
-impl Handler for Dialler {
+impl Handler for Connector {
     type State = ();
 
     fn connected(&mut self, connection: &mut Connection<'_>, _: &mut ()) {
@@ -62,11 +62,11 @@ impl Handler for Dialler {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        (self.to_dial > 0 && self.at_once > 0).then_some(self.now)
+        (self.to_open > 0 && self.at_once > 0).then_some(self.now)
     }
 
     fn tick(&mut self, worker: &mut Worker<'_, Self>) {
-        self.to_dial -= 1;
+        self.to_open -= 1;
         match worker.connect(self.server, ()) {
             Ok(_) => self.at_once -= 1,
             Err(error) => self.log.lock().unwrap().failures.push(error.kind()),
@@ -74,28 +74,28 @@ impl Handler for Dialler {
     }
 }
 
-struct Diallers {
+struct ConnectingStack {
     stack: Stack,
     log: Arc<Mutex<Log>>,
 }
 
-impl Diallers {
+impl ConnectingStack {
     fn start(bed: &Testbed, builder: shunt::Builder, server: SocketAddr) -> Self {
         let log = Arc::<Mutex<Log>>::default();
         let for_workers = Arc::clone(&log);
-        let stack = start(bed, builder, move || Dialler {
+        let stack = start(bed, builder, move || Connector {
             log: Arc::clone(&for_workers),
             server,
-            to_dial: 0,
+            to_open: 0,
             at_once: 0,
             now: Instant::now(),
         });
         Self { stack, log }
     }
 
-    fn dial(&self, worker: usize, to_dial: usize, at_once: usize) {
-        let order = move |dialler: &mut Dialler, _: &mut Worker<'_, _>| {
-            (dialler.to_dial, dialler.at_once) = (to_dial, at_once);
+    fn connect(&self, worker: usize, to_open: usize, at_once: usize) {
+        let order = move |connector: &mut Connector, _: &mut Worker<'_, _>| {
+            (connector.to_open, connector.at_once) = (to_open, at_once);
         };
         self.stack.call(worker, order).unwrap();
     }
@@ -127,11 +127,11 @@ fn answers_that_arrive_at_the_other_worker_are_handed_over() {
         let bed = testbed(2);
         kernel_server(&bed, 100, greet_and_close);
         let server = (bed.client.addresses()[family], PORT).into();
-        let diallers = Diallers::start(&bed, builder(&bed), server);
-        diallers.dial(0, 100, 10);
-        assert_eq!(diallers.failures_of(100), []);
+        let connecting = ConnectingStack::start(&bed, builder(&bed), server);
+        connecting.connect(0, 100, 10);
+        assert_eq!(connecting.failures_of(100), []);
 
-        let statistics = diallers.stack.statistics().unwrap();
+        let statistics = connecting.stack.statistics().unwrap();
         assert!(statistics.workers()[0].get("worker", "handoffs_received") > Some(0));
         for resets in ["TcpAttemptFails", "TcpEstabResets"] {
             assert_eq!(bed.client.kernel_counter(resets).unwrap(), 0, "{resets}");
@@ -145,11 +145,11 @@ fn two_workers_share_64_source_ports_in_a_connect_close_loop() {
     let bed = testbed(2);
     kernel_server(&bed, 2000, greet_and_close);
     let builder = builder(&bed).source_ports(20_000..=20_063);
-    let diallers = Diallers::start(&bed, builder, address(&bed.client));
-    diallers.dial(0, 1000, 16);
-    diallers.dial(1, 1000, 16);
-    assert_eq!(diallers.failures_of(2000), []);
-    assert_eq!(total(&diallers.stack, "kernel", "source_ports"), 64);
+    let connecting = ConnectingStack::start(&bed, builder, address(&bed.client));
+    connecting.connect(0, 1000, 16);
+    connecting.connect(1, 1000, 16);
+    assert_eq!(connecting.failures_of(2000), []);
+    assert_eq!(total(&connecting.stack, "kernel", "source_ports"), 64);
 }
 
 #[test]
@@ -166,16 +166,16 @@ fn running_out_of_tuples_is_a_clean_error_and_the_kernels_ports_are_left_alone()
     let builder = builder(&bed)
         .source_ports(20_000..=20_063)
         .source_addresses(sources);
-    let diallers = Diallers::start(&bed, builder, address(&bed.client));
-    diallers.dial(0, 100, 100);
-    assert_eq!(diallers.failures_of(100), []);
-    diallers.dial(1, 100, 100);
+    let connecting = ConnectingStack::start(&bed, builder, address(&bed.client));
+    connecting.connect(0, 100, 100);
+    assert_eq!(connecting.failures_of(100), []);
+    connecting.connect(1, 100, 100);
     assert_eq!(
-        diallers.failures_of(200),
+        connecting.failures_of(200),
         [ErrorKind::AddrNotAvailable; 200 - 63 * 3]
     );
     assert_eq!(bind(20_006).unwrap_err().kind(), ErrorKind::AddrInUse);
-    drop(diallers);
+    drop(connecting);
     // Another test's child holds copies of our sockets between its fork and its exec.
     eventually("the ports were given back", || bind(20_006).is_ok());
 }
@@ -183,9 +183,9 @@ fn running_out_of_tuples_is_a_clean_error_and_the_kernels_ports_are_left_alone()
 #[test]
 fn a_refusal_comes_through_closed() {
     let bed = testbed(1);
-    let diallers = Diallers::start(&bed, builder(&bed), address(&bed.client));
-    diallers.dial(0, 1, 1);
-    assert_eq!(diallers.failures_of(1), [ErrorKind::ConnectionRefused]);
+    let connecting = ConnectingStack::start(&bed, builder(&bed), address(&bed.client));
+    connecting.connect(0, 1, 1);
+    assert_eq!(connecting.failures_of(1), [ErrorKind::ConnectionRefused]);
 }
 
 #[test]
@@ -199,9 +199,9 @@ fn a_route_through_a_gateway_is_followed_once_it_is_added() {
         .set_sysctl("ipv4/conf/all/arp_ignore", "1")
         .unwrap();
     kernel_server(&bed, 1, greet_and_close);
-    let diallers = Diallers::start(&bed, builder(&bed), ([198, 19, 0, 1], PORT).into());
-    diallers.dial(0, 1, 1);
-    assert_eq!(diallers.failures_of(1), [ErrorKind::NetworkUnreachable]);
+    let connecting = ConnectingStack::start(&bed, builder(&bed), ([198, 19, 0, 1], PORT).into());
+    connecting.connect(0, 1, 1);
+    assert_eq!(connecting.failures_of(1), [ErrorKind::NetworkUnreachable]);
 
     bed.server
         .run(&format!(
@@ -209,10 +209,11 @@ fn a_route_through_a_gateway_is_followed_once_it_is_added() {
             bed.client.ipv4()
         ))
         .unwrap();
-    let dial =
-        |dialler: &mut Dialler, worker: &mut Worker<'_, _>| worker.connect(dialler.server, ());
+    let connect = |connector: &mut Connector, worker: &mut Worker<'_, _>| {
+        worker.connect(connector.server, ())
+    };
     eventually("the route was known", || {
-        diallers.stack.call(0, dial).unwrap().is_ok()
+        connecting.stack.call(0, connect).unwrap().is_ok()
     });
-    assert_eq!(diallers.failures_of(2), [ErrorKind::NetworkUnreachable]);
+    assert_eq!(connecting.failures_of(2), [ErrorKind::NetworkUnreachable]);
 }

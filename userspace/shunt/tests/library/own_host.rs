@@ -47,7 +47,7 @@ fn for_each_api(
     });
 }
 
-fn dial(host: &Host, ip: impl Into<IpAddr>) -> Result<TcpStream, ErrorKind> {
+fn connect_local(host: &Host, ip: impl Into<IpAddr>) -> Result<TcpStream, ErrorKind> {
     let address = SocketAddr::new(ip.into(), PORT);
     let stream = host.enter(|| TcpStream::connect_timeout(&address, PATIENCE));
     let stream = stream.map_err(|error| error.kind())?;
@@ -57,7 +57,10 @@ fn dial(host: &Host, ip: impl Into<IpAddr>) -> Result<TcpStream, ErrorKind> {
 
 #[track_caller]
 fn assert_refused(host: &Host, ip: impl Into<IpAddr>) {
-    assert_eq!(dial(host, ip).err(), Some(ErrorKind::ConnectionRefused));
+    assert_eq!(
+        connect_local(host, ip).err(),
+        Some(ErrorKind::ConnectionRefused)
+    );
 }
 
 fn on_all(bed: &Testbed) -> (Builder, SocketAddr) {
@@ -69,7 +72,7 @@ fn the_host_reaches_a_wildcard_on_localhost_and_on_the_interfaces_addresses() {
     let bytes = pattern(1 << 20);
     for_each_api(on_all, |bed, _| {
         for ip in [V4, V6].into_iter().chain(bed.server.addresses()) {
-            assert!(exchange(&dial(&bed.server, ip).unwrap(), &bytes) == bytes);
+            assert!(exchange(&connect_local(&bed.server, ip).unwrap(), &bytes) == bytes);
         }
         assert_echoes(&connect(bed));
     });
@@ -79,14 +82,14 @@ fn the_host_reaches_a_wildcard_on_localhost_and_on_the_interfaces_addresses() {
 fn a_listener_is_reached_on_its_own_addresses_only() {
     let one_address = |bed: &Testbed| (builder(bed), address(&bed.server));
     for_each_api(one_address, |bed, _| {
-        assert_echoes(&dial(&bed.server, bed.server.ipv4()).unwrap());
+        assert_echoes(&connect_local(&bed.server, bed.server.ipv4()).unwrap());
         for ip in [V4, V6, bed.server.ipv6().into()] {
             assert_refused(&bed.server, ip);
         }
     });
     let all_ipv4 = |bed: &Testbed| (builder(bed), (Ipv4Addr::UNSPECIFIED, PORT).into());
     for_each_api(all_ipv4, |bed, _| {
-        assert_echoes(&dial(&bed.server, V4).unwrap());
+        assert_echoes(&connect_local(&bed.server, V4).unwrap());
         assert_refused(&bed.server, V6);
     });
 }
@@ -111,7 +114,7 @@ fn the_port_stays_closed_on_another_interface() {
     for_each_api(with_second_link, |bed, _| {
         assert_refused(&bed.client, [198, 19, 0, 1]);
         assert_refused(&bed.client, bed.server.ipv4());
-        assert_echoes(&dial(&bed.client, bed.server.ipv6()).unwrap());
+        assert_echoes(&connect_local(&bed.client, bed.server.ipv6()).unwrap());
     });
 }
 
@@ -142,17 +145,19 @@ fn a_denied_client_cannot_come_in_by_the_kernel() {
     let counter = |name| bed.server.kernel_counter(name).unwrap();
     eventually("the kernel had the SYN", || counter("TcpInSegs") > 0);
     assert_eq!(counter("TcpInErrs") + counter("TcpOutSegs"), 0);
-    assert_echoes(&dial(&bed.server, bed.server.ipv6()).unwrap());
+    assert_echoes(&connect_local(&bed.server, bed.server.ipv6()).unwrap());
 }
 
 #[test]
 fn a_shutdown_waits_for_a_client_on_the_host_and_refuses_new_ones() {
     for_each_api(on_all, |bed, stack| {
-        let client = dial(&bed.server, V4).unwrap();
+        let client = connect_local(&bed.server, V4).unwrap();
         assert_echoes(&client);
         stack.shutdown(Duration::MAX);
         eventually("the listeners closed", || stack.local_addrs().is_empty());
-        eventually("clients were refused", || dial(&bed.server, V4).is_err());
+        eventually("clients were refused", || {
+            connect_local(&bed.server, V4).is_err()
+        });
         std::thread::sleep(Duration::from_millis(200));
         assert_eq!(exchange(&client, b"last"), b"last");
         assert_detaches(bed);
@@ -177,7 +182,7 @@ fn a_reply_to_the_host_that_is_cut_short_ends_with_a_reset() {
         }
     });
     let begin = |wish| {
-        let mut client = dial(&bed.server, V4).unwrap();
+        let mut client = connect_local(&bed.server, V4).unwrap();
         client.write_all(&[wish]).unwrap();
         client.read_exact(&mut [0]).unwrap();
         client
@@ -195,14 +200,17 @@ fn a_listener_for_ipv4_takes_no_ipv6_on_a_port_that_is_steered_for_both() {
     let bed = testbed(1);
     let (client, [v4, v6]) = (bed.client.clone(), bed.server.addresses());
     on_shunt(&bed, async move || {
-        let dial = |ip| dial_from(&client, SocketAddr::new(ip, PORT));
+        let connect_local = |ip| connect_from(&client, SocketAddr::new(ip, PORT));
         let both = TcpListener::bind(("::", PORT)).await.unwrap();
-        let _open = (dial(v6).await.unwrap(), both.accept().await.unwrap());
+        let _open = (
+            connect_local(v6).await.unwrap(),
+            both.accept().await.unwrap(),
+        );
         drop(both);
         let _only_ipv4 = TcpListener::bind(("0.0.0.0", PORT)).await.unwrap();
-        dial(v4).await.unwrap();
+        connect_local(v4).await.unwrap();
         assert_eq!(
-            dial(v6).await.unwrap_err().kind(),
+            connect_local(v6).await.unwrap_err().kind(),
             ErrorKind::ConnectionRefused
         );
     });
@@ -216,23 +224,23 @@ fn two_stacks_on_two_interfaces_can_have_one_port() {
     bed.server.run("ip link set end up").unwrap();
     let _first = start_echo(&bed);
     let _second = start(&bed, Builder::new("other").listen(PORT), || Echo);
-    assert_echoes(&dial(&bed.server, V4).unwrap());
+    assert_echoes(&connect_local(&bed.server, V4).unwrap());
 }
 
 #[test]
 fn dropping_a_listener_frees_its_port_once_its_connections_have_closed() {
-    for way in Way::BOTH {
+    for api in Api::BOTH {
         let bed = testbed(2);
         let (client, ours) = (bed.client.clone(), bed.server.ipv4());
-        way.run(&bed, async move || {
+        api.run(&bed, async move || {
             let listener = TcpListener::bind(("::", 0)).await.unwrap();
             let address = SocketAddr::from((ours, listener.local_addr().unwrap().port()));
             let kernel = || tokio::net::TcpListener::bind(address);
             let assert_kernel_serves = async |listener: tokio::net::TcpListener| {
-                let _dialled = dial_from(&client, address).await.unwrap();
+                let _outgoing = connect_from(&client, address).await.unwrap();
                 listener.accept().await.unwrap();
             };
-            let mut peer = dial_from(&client, address).await.unwrap();
+            let mut peer = connect_from(&client, address).await.unwrap();
             let (mut stream, _) = listener.accept().await.unwrap();
             assert_eq!(kernel().await.unwrap_err().kind(), ErrorKind::AddrInUse);
             drop(listener);

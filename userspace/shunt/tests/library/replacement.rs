@@ -195,7 +195,7 @@ impl Handler for Polite {
 }
 
 #[test]
-fn a_draining_stack_hears_of_it_and_can_still_dial() {
+fn a_draining_stack_hears_of_it_and_can_still_connect() {
     let bed = testbed(2);
     let upstream = bed
         .client
@@ -206,7 +206,7 @@ fn a_draining_stack_hears_of_it_and_can_still_dial() {
             .enter(|| builder(&bed).listen(PORT).replace(true).start(|_| Polite))
             .unwrap()
     };
-    let dial = |stack: &Stack| {
+    let connect_out = |stack: &Stack| {
         let remote = address(&bed.client);
         stack
             .call(0, move |_: &mut Polite, worker| {
@@ -219,18 +219,20 @@ fn a_draining_stack_hears_of_it_and_can_still_dial() {
         stream
     };
     let old = start();
-    let mut before = dial(&old);
+    let mut before = connect_out(&old);
     assert_echoes(&before);
     let new = start();
     let mut goodbye = [0; 3];
     before.read_exact(&mut goodbye).unwrap();
     assert_eq!(&goodbye, b"bye");
     // More than the ports that it had reserved.
-    let mut streams: Vec<_> = (0..80).flat_map(|_| [dial(&old), dial(&new)]).collect();
+    let mut streams: Vec<_> = (0..80)
+        .flat_map(|_| [connect_out(&old), connect_out(&new)])
+        .collect();
     streams.push(before);
     streams.iter().for_each(assert_echoes);
     assert_eq!(bed.server.kernel_counter("TcpInSegs").unwrap(), 0);
     drop(streams);
     old.wait().unwrap();
-    assert_echoes(&dial(&new));
+    assert_echoes(&connect_out(&new));
 }

@@ -15,10 +15,10 @@ fn ecn_is_asked_for_when_on_and_the_limit_on_connections_holds() {
     kernel_server(&bed, 1, |stream| drop(read_all(&stream)));
     let stack = start(&bed, builder(&bed).ecn(true).max_connections(1), || Echo);
     let server = address(&bed.client);
-    let dial = move |_: &mut Echo, worker: &mut Worker<'_, Echo>| worker.connect(server, ());
-    let id = stack.call(0, dial).unwrap().unwrap();
+    let connect = move |_: &mut Echo, worker: &mut Worker<'_, Echo>| worker.connect(server, ());
+    let id = stack.call(0, connect).unwrap().unwrap();
     assert_eq!(
-        stack.call(0, dial).unwrap().unwrap_err().kind(),
+        stack.call(0, connect).unwrap().unwrap_err().kind(),
         ErrorKind::QuotaExceeded
     );
 
@@ -32,13 +32,13 @@ fn ecn_is_asked_for_when_on_and_the_limit_on_connections_holds() {
 }
 
 #[test]
-fn nothing_is_dialled_in_the_quiet_time() {
+fn nothing_connects_in_the_quiet_time() {
     let bed = testbed(1);
     let stack = start(&bed, builder(&bed).quiet_time(Duration::MAX), || Echo);
     let server = address(&bed.client);
-    let dialled = stack.call(0, move |_: &mut Echo, worker| worker.connect(server, ()));
+    let outgoing = stack.call(0, move |_: &mut Echo, worker| worker.connect(server, ()));
     assert_eq!(
-        dialled.unwrap().unwrap_err().kind(),
+        outgoing.unwrap().unwrap_err().kind(),
         ErrorKind::ResourceBusy
     );
 }

@@ -10,17 +10,17 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::support::*;
 
 #[test]
-fn what_is_not_reached_through_the_interface_is_dialled_through_the_kernel() {
-    for way in Way::BOTH {
+fn what_is_not_reached_through_the_interface_goes_through_the_kernel() {
+    for api in Api::BOTH {
         let bed = testbed(1);
         let own = bed.server.ipv4();
-        way.run(&bed, async move || {
+        api.run(&bed, async move || {
             let database = tokio::net::TcpListener::bind(("::", 5432)).await.unwrap();
             for host in ["localhost", "::1", &own.to_string()] {
                 let mut stream = TcpStream::connect((host, 5432)).await.unwrap();
                 stream.write_u8(7).await.unwrap();
                 let (mut accepted, _) = database.accept().await.unwrap();
-                assert_eq!(accepted.read_u8().await.unwrap(), 7, "{host} in {way:?}");
+                assert_eq!(accepted.read_u8().await.unwrap(), 7, "{host} in {api:?}");
             }
         });
     }
@@ -28,14 +28,14 @@ fn what_is_not_reached_through_the_interface_is_dialled_through_the_kernel() {
 
 #[test]
 fn a_listener_on_loopback_is_the_kernels_and_no_other_host_reaches_it() {
-    for way in Way::BOTH {
+    for api in Api::BOTH {
         let bed = testbed(1);
         let (client, outside) = (bed.client.clone(), address(&bed.server));
-        way.run(&bed, async move || {
+        api.run(&bed, async move || {
             let listener = TcpListener::bind(("localhost", PORT)).await.unwrap();
             let _inside = TcpStream::connect(("localhost", PORT)).await.unwrap();
             assert!(listener.accept().await.unwrap().1.ip().is_loopback());
-            let refused = dial_from(&client, outside).await.unwrap_err();
+            let refused = connect_from(&client, outside).await.unwrap_err();
             assert_eq!(refused.kind(), ErrorKind::ConnectionRefused);
         });
     }
@@ -60,17 +60,17 @@ async fn assert_is_tuned(stream: TcpStream, mut peer: tokio::net::TcpStream) {
 
 #[test]
 fn a_sockets_options_carry_over_to_the_stack() {
-    for way in Way::BOTH {
+    for api in Api::BOTH {
         let bed = testbed(1);
         let (ours, client) = (bed.server.ipv4(), bed.client.clone());
-        way.run(&bed, async move || {
+        api.run(&bed, async move || {
             let socket = tuned_socket();
             socket.bind((ours, 0).into()).unwrap();
             let bound = socket.local_addr().unwrap();
             let listener = socket.listen(16).unwrap();
             assert_eq!(listener.local_addr().unwrap(), bound);
             listener.set_ttl(9).unwrap();
-            let peer = dial_from(&client, bound).await.unwrap();
+            let peer = connect_from(&client, bound).await.unwrap();
             let (accepted, _) = listener.accept().await.unwrap();
             assert_eq!(accepted.ttl().unwrap(), 9);
             assert_is_tuned(accepted, peer).await;
@@ -78,12 +78,12 @@ fn a_sockets_options_carry_over_to_the_stack() {
             let theirs = client.enter(tokio::net::TcpSocket::new_v4).unwrap();
             theirs.bind(address(&client)).unwrap();
             let theirs = theirs.listen(2).unwrap();
-            let dialled = tuned_socket().connect(address(&client)).await.unwrap();
-            assert_is_tuned(dialled, theirs.accept().await.unwrap().0).await;
+            let outgoing = tuned_socket().connect(address(&client)).await.unwrap();
+            assert_is_tuned(outgoing, theirs.accept().await.unwrap().0).await;
 
             let (socket, source) = (tuned_socket(), SocketAddr::from((ours, 6000)));
             socket.bind(source).unwrap();
-            let _dialled = socket.connect(address(&client)).await.unwrap();
+            let _outgoing = socket.connect(address(&client)).await.unwrap();
             assert_eq!(theirs.accept().await.unwrap().1, source);
         });
     }
@@ -97,14 +97,14 @@ fn only_listeners_with_reuseport_share_a_port() {
         socket.bind((Ipv4Addr::UNSPECIFIED, PORT).into())?;
         socket.listen(16)
     };
-    for way in Way::BOTH {
+    for api in Api::BOTH {
         let bed = testbed(1);
         let (client, ours) = (bed.client.clone(), address(&bed.server));
-        way.run(&bed, async move || {
+        api.run(&bed, async move || {
             let (first, second) = (listen(true).unwrap(), listen(true).unwrap());
             assert_eq!(listen(false).unwrap_err().kind(), ErrorKind::AddrInUse);
             drop(first);
-            let peer = dial_from(&client, ours).await.unwrap();
+            let peer = connect_from(&client, ours).await.unwrap();
             assert_eq!(second.accept().await.unwrap().1, peer.local_addr().unwrap());
         });
     }

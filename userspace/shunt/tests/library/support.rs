@@ -78,13 +78,13 @@ pub fn in_runtime<T: Send>(host: &Host, code: impl AsyncFnOnce() -> T + Send) ->
 
 /// The two ways to put a stack behind the tokio API.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Way {
-    Fast,
-    Plain,
+pub enum Api {
+    StartTokio,
+    Install,
 }
 
-impl Way {
-    pub const BOTH: [Self; 2] = [Self::Fast, Self::Plain];
+impl Api {
+    pub const BOTH: [Self; 2] = [Self::StartTokio, Self::Install];
 
     pub fn run<T: Send + 'static>(
         self,
@@ -92,8 +92,8 @@ impl Way {
         code: impl AsyncFnOnce() -> T + Send + 'static,
     ) -> T {
         match self {
-            Self::Fast => on_shunt(bed, code),
-            Self::Plain => in_runtime(&bed.server, async || {
+            Self::StartTokio => on_shunt(bed, code),
+            Self::Install => in_runtime(&bed.server, async || {
                 let stack = builder(bed).install().unwrap();
                 let result = code().await;
                 stack.shutdown(Duration::ZERO);
@@ -111,7 +111,7 @@ pub fn start_tasks<F: Future<Output = io::Result<()>> + 'static>(
 }
 
 /// A kernel socket of `host`, for use in a runtime on any host.
-pub async fn dial_from(host: &Host, address: SocketAddr) -> io::Result<tokio::net::TcpStream> {
+pub async fn connect_from(host: &Host, address: SocketAddr) -> io::Result<tokio::net::TcpStream> {
     let open = match address {
         SocketAddr::V4(_) => tokio::net::TcpSocket::new_v4,
         SocketAddr::V6(_) => tokio::net::TcpSocket::new_v6,

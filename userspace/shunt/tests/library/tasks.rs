@@ -115,25 +115,25 @@ fn a_port_can_be_bound_again_only_after_its_listener_is_dropped() {
         let again = TcpListener::bind(address).await;
         assert_eq!(again.unwrap_err().kind(), ErrorKind::AddrInUse);
 
-        let dial = || {
+        let connect = || {
             client
                 .enter(tokio::net::TcpSocket::new_v4)
                 .unwrap()
                 .connect(address)
         };
-        let mut unaccepted = dial().await.unwrap();
+        let mut unaccepted = connect().await.unwrap();
         drop(listener);
         // If the handshake's last ACK is still on its way, it is this byte that brings the reset.
         let reset = unaccepted.write_u8(0).await.and(unaccepted.read_u8().await);
         assert!(reset.is_err());
         assert_eq!(
-            dial().await.unwrap_err().kind(),
+            connect().await.unwrap_err().kind(),
             ErrorKind::ConnectionRefused
         );
 
         let listener = TcpListener::bind(("::", address.port())).await.unwrap();
-        let (accepted, dialled) = tokio::join!(listener.accept(), dial());
-        assert_eq!(accepted.unwrap().1, dialled.unwrap().local_addr().unwrap());
+        let (accepted, outgoing) = tokio::join!(listener.accept(), connect());
+        assert_eq!(accepted.unwrap().1, outgoing.unwrap().local_addr().unwrap());
     });
 }
 

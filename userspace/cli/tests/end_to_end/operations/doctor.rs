@@ -46,7 +46,7 @@ fn a_veth_is_ready_and_is_left_as_it_was() -> Outcome {
 }
 
 #[test]
-fn its_commands_mend_what_it_finds() -> Outcome {
+fn its_commands_fix_what_it_finds() -> Outcome {
     let bed = Testbed::builder().queues(4).build()?;
     apply_fix(&bed, &format!("taskset -c {}", two_cpus()[0]), "queues")?;
     bed.server.set_link("down")?;

@@ -14,8 +14,8 @@ pub const HELLO: &str = "Hello, World!";
 pub fn curl(client: &Host, server: SocketAddr, path: &str) -> Command {
     let mut command = client.command_line("curl --disable --silent --show-error --fail --globoff");
     // Gives up on a stall, however long the whole transfer may take.
-    let patience = PATIENCE.as_secs().to_string();
-    command.args(["--connect-timeout", &patience, "--speed-time", &patience]);
+    let timeout = PATIENCE.as_secs().to_string();
+    command.args(["--connect-timeout", &timeout, "--speed-time", &timeout]);
     command.arg(format!("http://{server}{path}"));
     command
 }

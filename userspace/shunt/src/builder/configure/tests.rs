@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::operate::config::values::{count, duration, size};
+use crate::config::values::{count, duration, size};
 use crate::{CopyMode, SynCookies};
 
 const FILE: &str =

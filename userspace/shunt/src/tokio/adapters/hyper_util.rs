@@ -11,7 +11,7 @@ use hyper_util::rt::TokioIo;
 
 use crate::tokio::TcpStream;
 
-/// Dials for hyper-util's client and for tonic's, in place of hyper-util's `HttpConnector`.
+/// Connects for hyper-util's client and for tonic's, in place of hyper-util's `HttpConnector`.
 ///
 /// ```
 /// use hyper_util::client::legacy::Client;

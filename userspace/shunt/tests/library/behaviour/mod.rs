@@ -1,5 +1,5 @@
-//! One set of scenarios, run on tokio's `TcpStream` and on ours: in the fast way, in the plain way
-//! and with no stack, accepted and dialled. The other end is always a kernel socket, driven from
+//! One set of scenarios, run on tokio's `TcpStream` and on ours: under `start_tokio`, under `install`
+//! and with no stack, accepted and outgoing. The other end is always a kernel socket, driven from
 //! the same task.
 
 use std::fmt::Debug;
@@ -19,7 +19,7 @@ const MOMENT: Duration = Duration::from_millis(200);
 
 /// What the scenarios need under one name for both streams.
 trait Subject: AsyncRead + AsyncWrite + Unpin + Sized {
-    async fn dial(address: SocketAddr) -> io::Result<Self>;
+    async fn connect(address: SocketAddr) -> io::Result<Self>;
     async fn accept(address: SocketAddr, peer: TcpSocket) -> (Self, KernelStream);
     fn give_up_after(&self, time: Duration);
     fn probe_once_after(&self, time: Duration);
@@ -27,7 +27,7 @@ trait Subject: AsyncRead + AsyncWrite + Unpin + Sized {
 
 macro_rules! methods_alike {
     ($listener:ty) => {
-        async fn dial(address: SocketAddr) -> io::Result<Self> {
+        async fn connect(address: SocketAddr) -> io::Result<Self> {
             Self::connect(address).await
         }
 
@@ -76,12 +76,12 @@ struct Scene<S> {
     peer_host: Host,
 }
 
-async fn scene<S: Subject>(our_host: Host, peer_host: Host, dialled: bool) -> Scene<S> {
+async fn scene<S: Subject>(our_host: Host, peer_host: Host, outgoing: bool) -> Scene<S> {
     let socket = peer_host.enter(TcpSocket::new_v4).unwrap();
-    let (ours, peer) = if dialled {
+    let (ours, peer) = if outgoing {
         socket.bind(address(&peer_host)).unwrap();
         let listener = socket.listen(1).unwrap();
-        let (ours, accepted) = tokio::join!(S::dial(address(&peer_host)), listener.accept());
+        let (ours, accepted) = tokio::join!(S::connect(address(&peer_host)), listener.accept());
         (ours.unwrap(), accepted.unwrap().0)
     } else {
         S::accept(address(&our_host), socket).await
@@ -94,37 +94,40 @@ async fn scene<S: Subject>(our_host: Host, peer_host: Host, dialled: bool) -> Sc
 }
 
 fn compare<T: Debug + PartialEq + Send + Sync + 'static>(
-    dialled: bool,
+    outgoing: bool,
     on_tokio: impl AsyncFnOnce(Scene<KernelStream>) -> T + Send,
     on_ours: impl AsyncFnOnce(Scene<shunt::tokio::TcpStream>) -> T + Copy + Send + 'static,
     expected: &T,
 ) {
     thread::scope(|scope| {
-        for way in [Some(Way::Fast), Some(Way::Plain), None] {
+        for api in [Some(Api::StartTokio), Some(Api::Install), None] {
             // With no stack, both kinds of stream are the same socket.
-            if way.is_none() && dialled {
+            if api.is_none() && outgoing {
                 continue;
             }
             scope.spawn(move || {
                 let bed = testbed(1);
                 let (server, client) = (bed.server.clone(), bed.client.clone());
                 let run = async move || {
-                    let scene = scene::<shunt::tokio::TcpStream>(server, client, dialled).await;
-                    assert_eq!(scene.ours.as_kernel().is_none(), way.is_some());
+                    let scene = scene::<shunt::tokio::TcpStream>(server, client, outgoing).await;
+                    assert_eq!(scene.ours.as_kernel().is_none(), api.is_some());
                     on_ours(scene).await
                 };
-                let ours = match way {
-                    Some(way) => way.run(&bed, run),
+                let ours = match api {
+                    Some(api) => api.run(&bed, run),
                     None => in_runtime(&bed.server, run),
                 };
-                assert_eq!(&ours, expected, "our stream in {way:?}, dialled: {dialled}");
+                assert_eq!(
+                    &ours, expected,
+                    "our stream in {api:?}, outgoing: {outgoing}"
+                );
             });
         }
         let bed = testbed(1);
         let tokios = in_runtime(&bed.server, async || {
-            on_tokio(scene(bed.server.clone(), bed.client.clone(), dialled).await).await
+            on_tokio(scene(bed.server.clone(), bed.client.clone(), outgoing).await).await
         });
-        assert_eq!(&tokios, expected, "tokio's stream, dialled: {dialled}");
+        assert_eq!(&tokios, expected, "tokio's stream, outgoing: {outgoing}");
     });
 }
 
@@ -134,9 +137,9 @@ macro_rules! same_outcome {
         #[test]
         #[allow(unused_mut)]
         fn $name() {
-            for dialled in [false, true] {
+            for outgoing in [false, true] {
                 compare(
-                    dialled,
+                    outgoing,
                     async |mut $scene: Scene<KernelStream>| $body,
                     async |mut $scene: Scene<shunt::tokio::TcpStream>| $body,
                     &$expected,

@@ -207,14 +207,15 @@ same_outcome!(
     (true, 7, ok("one two"), true, [true, false])
 );
 
-async fn failed_dials<S: Subject>(scene: &mut Scene<S>) -> [Option<ErrorKind>; 2] {
+async fn failed_connects<S: Subject>(scene: &mut Scene<S>) -> [Option<ErrorKind>; 2] {
     let closed_port = (scene.peer_host.ipv4(), PORT + 1).into();
     let no_route = ([192, 0, 2, 1], PORT).into();
-    [S::dial(closed_port).await, S::dial(no_route).await].map(|dial| Some(dial.err()?.kind()))
+    [S::connect(closed_port).await, S::connect(no_route).await]
+        .map(|connect| Some(connect.err()?.kind()))
 }
 
 same_outcome!(
     a_closed_port_refuses_and_no_route_is_unreachable,
-    |s| { failed_dials(&mut s).await },
+    |s| { failed_connects(&mut s).await },
     [Some(ConnectionRefused), Some(NetworkUnreachable)]
 );

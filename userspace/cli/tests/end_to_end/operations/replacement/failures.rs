@@ -14,7 +14,7 @@ use crate::start_errors::assert_refused;
 use crate::support::http::{connect, curl, greet};
 use crate::support::server::*;
 
-const ENTRANCE: &str = "shunt/server0/replace";
+const CONTROL_SOCKET: &str = "shunt/server0/replace";
 
 fn assert_serves(bed: &Testbed) -> Outcome {
     greet(&bed.client, targets(bed)[0])?;
@@ -112,7 +112,7 @@ fn the_old_process_outlives_the_new_one_at_every_step() -> Outcome {
 #[test]
 fn the_new_process_outlives_the_old_one_at_every_step() -> Outcome {
     let bed = Testbed::builder().queues(2).build()?;
-    // The estate is three calls and `Parked` two. The passages come by the only `recvmsg`.
+    // The hand-over state is three calls and `Parked` two. The frame channels come by the only `recvmsg`.
     let steps = (1..=5).map(|count| ("sendmsg", count));
     for (call, count) in steps.chain([("recvmsg", 1)]) {
         let mut old = replace(&bed, "")?;
@@ -206,7 +206,7 @@ fn only_root_and_the_servers_own_user_may_ask() -> Outcome {
 #[test]
 fn a_stranger_with_the_name_is_not_believed() -> Outcome {
     if env::var(ROLE).is_ok() {
-        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(ENTRANCE)?)?;
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(CONTROL_SOCKET)?)?;
         println!("has the name");
         for stream in listener.incoming() {
             assert_eq!(stream?.read(&mut [0])?, 0);
@@ -220,16 +220,16 @@ fn a_stranger_with_the_name_is_not_believed() -> Outcome {
     assert_refused(again, "user 61002 that runs no stack", "ss -xlp");
     assert!(stranger.is_running());
     drop(stranger);
-    let has_name = || Ok(bed.server.run("ss -xl")?.contains(ENTRANCE));
+    let has_name = || Ok(bed.server.run("ss -xl")?.contains(CONTROL_SOCKET));
     eventually("the server has the name", has_name)?;
     let _new = replace(&bed, "")?;
     assert_exits_well(old)
 }
 
 #[test]
-fn a_server_with_no_entrance_is_told_from_none() -> Outcome {
+fn a_server_with_no_control_socket_is_told_from_none() -> Outcome {
     let bed = Testbed::new()?;
-    let name = SocketAddr::from_abstract_name(ENTRANCE)?;
+    let name = SocketAddr::from_abstract_name(CONTROL_SOCKET)?;
     // A socket that has the name and does not listen refuses as no socket does.
     let holder = bed.server.enter(|| UnixListener::bind_addr(&name))?;
     // SAFETY: the call takes no pointer.
@@ -244,7 +244,7 @@ fn a_server_with_no_entrance_is_told_from_none() -> Outcome {
 fn another_version_and_a_second_heir_are_refused() -> Outcome {
     let bed = Testbed::new()?;
     let old = replace(&bed, "")?;
-    let name = SocketAddr::from_abstract_name(ENTRANCE)?;
+    let name = SocketAddr::from_abstract_name(CONTROL_SOCKET)?;
     let hello = |version: u32| -> Outcome<UnixStream> {
         let mut stream = bed.server.enter(|| UnixStream::connect_addr(&name))?;
         let json = format!(r#"{{"version":{version}}}"#);
@@ -255,12 +255,12 @@ fn another_version_and_a_second_heir_are_refused() -> Outcome {
     hello(9999)?.read_to_end(&mut answer)?;
     assert!(String::from_utf8_lossy(&answer).contains("in version 9999, so restart it"));
 
-    let mut slow_heir = hello(1)?;
-    slow_heir.read_exact(&mut [0; 8])?;
+    let mut slow_new_process = hello(1)?;
+    slow_new_process.read_exact(&mut [0; 8])?;
     let again = serve_command(&bed, "", &format!("--listen {PORT} --replace"));
     assert_refused(again, "is already replacing it", "wait");
     assert_serves(&bed)?;
-    drop(slow_heir);
+    drop(slow_new_process);
     old.process.wait_for_line("serves on", PATIENCE)?;
     let _new = replace(&bed, "")?;
     assert_exits_well(old)

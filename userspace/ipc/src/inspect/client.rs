@@ -1,0 +1,65 @@
+//! The commands' end of the socket.
+
+use std::io::{self, BufRead, BufReader};
+use std::os::unix::net::UnixStream;
+
+use serde::de::DeserializeOwned;
+use socket2::{Domain, Socket, Type};
+
+use super::request::Request;
+use super::socket::{OTHER_VERSION, TIMEOUT, address, write_line};
+use crate::trust::{Peer, printable};
+
+const SILENT: &str = "the server does not answer: see whether its process is stopped";
+
+pub struct Client(BufReader<UnixStream>);
+
+/// Connects to the stack on `interface`, and to nothing that only claims to be one.
+fn connect(interface: &str) -> io::Result<UnixStream> {
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.set_read_timeout(Some(TIMEOUT))?;
+    // This also limits the wait for a listener whose queue is full.
+    socket.set_write_timeout(Some(TIMEOUT))?;
+    socket.connect(&address(interface)?).map_err(|error| {
+        io::Error::other(match error.kind() {
+            io::ErrorKind::WouldBlock => SILENT.to_owned(),
+            _ => format!(
+                "no server runs on {interface}, or its `inspection` is off: start one with `shunt \
+                 serve`"
+            ),
+        })
+    })?;
+    let stream = socket.into();
+    Peer::of(&stream)?.check_server(interface, &format!("shunt/{interface}"))?;
+    Ok(stream)
+}
+
+impl Client {
+    /// Returns once the stack on `interface` has granted `request`.
+    pub fn request(interface: &str, request: &Request) -> io::Result<Self> {
+        let stream = connect(interface)?;
+        // A server that refuses us does not read the request, and its answer says why.
+        let _ = write_line(&stream, request);
+        let mut client = Self(BufReader::new(stream));
+        client.read::<()>()?;
+        Ok(client)
+    }
+
+    pub fn read<T: DeserializeOwned>(&mut self) -> io::Result<T> {
+        let mut line = String::new();
+        let problem = match self.0.read_line(&mut line) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => SILENT.to_owned(),
+            _ if !line.ends_with('\n') => "the server has stopped".to_owned(),
+            _ => match serde_json::from_str::<Result<T, String>>(&line) {
+                Ok(Ok(answer)) => return Ok(answer),
+                Ok(Err(problem)) => printable(&problem),
+                Err(_) => OTHER_VERSION.to_owned(),
+            },
+        };
+        Err(io::Error::other(problem))
+    }
+
+    pub fn into_stream(self) -> BufReader<UnixStream> {
+        self.0
+    }
+}

@@ -1,0 +1,9 @@
+//! Internal to Shunt: talking to a running stack from another process.
+//!
+//! Both ends of each socket use this crate. It depends on none of the stack, so a client builds
+//! without aya or clang.
+
+pub mod inspect;
+mod trust;
+
+pub use trust::{Peer, printable};

@@ -1,0 +1,193 @@
+//! The devices under the interface, kept in line with the plan as the host changes.
+
+mod assignment;
+mod device;
+mod stall_probe;
+mod tags;
+mod watch;
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use shunt_host::{Changes, DevicePlan, Facts, Link, Monitor};
+use shunt_xdp::Mode;
+use shunt_xsk::CopyMode;
+
+pub(crate) use self::assignment::QueueAssignment;
+pub(crate) use self::device::Device;
+use self::stall_probe::StallProbe;
+pub(crate) use self::tags::TagsKept;
+
+use crate::shared::{Modes, Shared, lock};
+use crate::worker::WorkerHandle;
+
+pub(crate) struct Devices {
+    pub(crate) assignment: QueueAssignment,
+    facts: Facts,
+    pub(crate) open: Vec<Device>,
+    stall_probe: StallProbe,
+}
+
+impl Devices {
+    /// None is open yet.
+    pub(crate) fn new(shared: &Arc<Shared>, workers: &Arc<[WorkerHandle]>, facts: Facts) -> Self {
+        Self {
+            assignment: QueueAssignment::new(shared, workers),
+            facts,
+            open: Vec::new(),
+            stall_probe: StallProbe::default(),
+        }
+    }
+
+    /// Each queue goes to its worker as a request, so it is there by the worker's first turns.
+    pub(crate) fn open_all(&mut self, monitor: &mut Monitor) -> io::Result<()> {
+        let shared = Arc::clone(&self.assignment.shared);
+        shared
+            .plan
+            .devices
+            .iter()
+            .try_for_each(|plan| self.add(plan.clone()))?;
+        // Attaching takes many links down, and gives virtio-net more queues.
+        let mut changes = monitor.update()?;
+        self.check(monitor, &mut changes)?;
+        shared.follow(monitor.network(), changes)
+    }
+
+    pub(crate) fn shared_and_workers(&self) -> (Arc<Shared>, Arc<[WorkerHandle]>) {
+        (
+            Arc::clone(&self.assignment.shared),
+            Arc::clone(&self.assignment.workers),
+        )
+    }
+
+    /// Call once a second. The kernel announces neither new queues nor a new ring size.
+    ///
+    /// # Errors
+    /// A device can no longer be served as was asked for.
+    pub(crate) fn check(&mut self, monitor: &mut Monitor, changes: &mut Changes) -> io::Result<()> {
+        let interface = self.facts.interface().index;
+        if self
+            .open
+            .iter()
+            .all(|device| device.plan.link.index != interface)
+        {
+            monitor.poll_link(interface, changes)?;
+        }
+        let mut losses = Vec::new();
+        for device in &self.open {
+            let index = device.plan.link.index;
+            losses.extend(monitor.poll_link(index, changes)?.map(|lost| (index, lost)));
+        }
+        self.follow(monitor.links())?;
+        for device in &mut self.open {
+            let lost = losses
+                .iter()
+                .find(|(index, _)| *index == device.plan.link.index);
+            if let Some(fault) =
+                lost.and_then(|(_, lost)| device.look_for_fault(&self.assignment, *lost))
+            {
+                device.give_up_zero_copy(&self.assignment, &fault)?;
+            }
+        }
+        self.stall_probe
+            .step(&self.assignment, &mut self.open, monitor)?;
+        self.announce()
+    }
+
+    pub(crate) fn follow(&mut self, links: &[Link]) -> io::Result<()> {
+        self.facts.follow(links);
+        let shared = Arc::clone(&self.assignment.shared);
+        let wanted = shared.plan.devices_now(&self.facts);
+        let is_wanted = |device: &Device| {
+            wanted
+                .iter()
+                .any(|plan| plan.link.index == device.plan.link.index)
+        };
+        for device in self.open.extract_if(.., |device| !is_wanted(device)) {
+            let name = device.plan.link.name.clone();
+            device.close(&self.assignment)?;
+            tracing::info!("{name} no longer carries our frames");
+        }
+        for plan in wanted {
+            let (index, name) = (plan.link.index, plan.link.name.clone());
+            let obstacle = || {
+                shared
+                    .plan
+                    .zero_copy_obstacle(&self.facts, index)
+                    .map(|finding| finding.to_string())
+            };
+            let outcome = match self
+                .open
+                .iter_mut()
+                .find(|device| device.plan.link.index == index)
+            {
+                Some(device) => device.follow(&self.assignment, plan, obstacle),
+                None => self
+                    .add(plan)
+                    .inspect(|()| tracing::info!("{name} now carries our frames too")),
+            };
+            match outcome {
+                // It went while we were at it, which the next update shows.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                    let message = format!(
+                        "{name} has changed, and this process has given up the privileges to follow it: start again"
+                    );
+                    return Err(io::Error::new(error.kind(), message));
+                }
+                outcome => outcome?,
+            }
+        }
+        self.announce()
+    }
+
+    /// Whether frames that the XDP program sends back arrive.
+    pub(crate) fn xdp_tx_works(&mut self) -> bool {
+        self.open.iter_mut().all(Device::xdp_tx_works)
+    }
+
+    fn add(&mut self, plan: DevicePlan) -> io::Result<()> {
+        let whole = &self.assignment.shared.plan;
+        if self.assignment.demands_zero_copy()
+            && let Some(obstacle) = whole.zero_copy_obstacle(&self.facts, plan.link.index)
+        {
+            return Err(obstacle.into());
+        }
+        let is_free = |slot: &usize| self.open.iter().all(|device| device.slot != *slot);
+        let slot = (0..).find(is_free).unwrap_or_default();
+        self.open.push(Device::open(&self.assignment, slot, plan)?);
+        Ok(())
+    }
+
+    /// Tells each worker through which device to send, and the other threads how things stand.
+    pub(crate) fn announce(&mut self) -> io::Result<()> {
+        let senders = || self.open.iter().filter(|device| device.plan.transmits);
+        for worker in 0..self.assignment.workers.len() {
+            let has_queue = |device: &&Device| worker < device.plan.transmit_queues as usize;
+            let usable: Vec<_> = senders().filter(has_queue).collect();
+            if !usable.is_empty() {
+                let device = usable[worker % usable.len()];
+                self.assignment.send_through(worker, device.slot);
+                self.assignment.offload_through(worker, &device.plan);
+            } else if let Some(device) = senders().next() {
+                let name = &device.plan.link.name;
+                return Err(io::Error::other(format!(
+                    "{name} has fewer queues than there are workers: start again"
+                )));
+            }
+        }
+        let shared = &self.assignment.shared;
+        let has_carrier =
+            self.facts.interface().carrier && senders().any(|device| device.plan.link.carrier);
+        shared.has_carrier.store(has_carrier, Ordering::Relaxed);
+        if !self.open.is_empty() {
+            let all = |holds: fn(&Device) -> bool| self.open.iter().all(holds);
+            *lock(&shared.modes) = Modes {
+                is_native: all(|device| device.mode() == Mode::Native),
+                is_zero_copy: all(|device| device.plan.frames.mode == CopyMode::ZeroCopy),
+            };
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,291 @@
+//! A stack's place in the line of processes that serve an interface.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, RawFd};
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use shunt_host::ExportedListener;
+use socket2::Socket;
+
+use super::control_socket::{ControlSocket, refuse};
+use super::new_side::NewSide;
+use super::offer::Offer;
+use super::old_processes::OldProcesses;
+use super::old_side::{Event, OldSide, Stage};
+use super::protocol::{Descriptors, HandoverState, Targets, ToolSockets};
+use crate::devices::Devices;
+use crate::shared::lifecycle::Phase;
+use crate::shared::{Shared, lock};
+
+/// While one side waits for something that no descriptor shows.
+const CHECK_INTERVAL: Duration = Duration::from_millis(25);
+/// Each costs every worker a system call a turn.
+const MOST_OLD_PROCESSES: usize = 64;
+
+pub(crate) struct HotRestart {
+    control_socket: ControlSocket,
+    tools: ToolSockets,
+    old_processes: OldProcesses,
+    /// Until the workers are ready.
+    offer: Option<Offer>,
+    new_side: Option<NewSide>,
+    old_side: Option<OldSide>,
+}
+
+impl HotRestart {
+    /// Call before privileges are given up.
+    pub(crate) fn new(
+        shared: &Shared,
+        mut offer: Option<Offer>,
+        tools: ToolSockets,
+    ) -> io::Result<Self> {
+        (shared.is_replacing).store(offer.is_some(), Ordering::Release);
+        let listener = (offer.as_mut()).map(|it| it.descriptors.take(it.state.control_socket));
+        Ok(Self {
+            control_socket: ControlSocket::new(&shared.settings.interface, listener.transpose()?),
+            tools,
+            old_processes: OldProcesses::default(),
+            offer,
+            new_side: None,
+            old_side: None,
+        })
+    }
+
+    /// Takes the queues of the running stack, if there is one.
+    pub(crate) fn take_over(&mut self, devices: &mut Devices) -> io::Result<()> {
+        if let Some(offer) = self.offer.take() {
+            self.new_side = Some(NewSide::begin(offer, &mut self.old_processes, devices)?);
+            self.poll(devices)?;
+        }
+        Ok(())
+    }
+
+    /// The devices are another process's, or about to be, and must not be changed.
+    pub(crate) fn has_lent_devices(&self) -> bool {
+        self.stage() >= Some(Stage::Offered)
+    }
+
+    pub(crate) fn is_replaced(&self) -> bool {
+        self.stage() == Some(Stage::Replaced)
+    }
+
+    /// Earlier processes still need this one for their frames.
+    pub(crate) fn forwards_for_old_processes(&self) -> bool {
+        !self.old_processes.all.is_empty() && self.new_side.is_none()
+    }
+
+    /// Call when the grace is over. Those that a new process may carry on are left alone.
+    pub(crate) fn terminate_old_processes(&self) {
+        if self.forwards_for_old_processes() && !self.has_lent_devices() {
+            self.old_processes.terminate();
+        }
+    }
+
+    fn stage(&self) -> Option<Stage> {
+        self.old_side.as_ref().map(|old_side| old_side.stage)
+    }
+
+    pub(crate) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
+        let listener = self
+            .control_socket
+            .listener
+            .iter()
+            .filter(|_| self.new_side.is_none());
+        let new_pid = self
+            .old_side
+            .iter()
+            .map(|old_side| old_side.channel.as_fd());
+        let own = listener
+            .map(Socket::as_fd)
+            .chain(new_pid)
+            .map(|fd| fd.as_raw_fd());
+        own.chain(self.old_processes.descriptors())
+    }
+
+    /// Call once a second.
+    pub(crate) fn check(&mut self, shared: &Shared) {
+        if !self.is_replaced() {
+            // The start has warned of it.
+            let _ = self.control_socket.open(&shared.settings.interface);
+        }
+    }
+
+    /// Says when to call again, if not only when one of the descriptors is readable.
+    pub(crate) fn poll(&mut self, devices: &mut Devices) -> io::Result<Option<Instant>> {
+        let (shared, workers) = devices.shared_and_workers();
+        let soon = Some(Instant::now() + CHECK_INTERVAL);
+        self.old_processes.poll(&shared, &workers);
+        if let Some(new_side) = &mut self.new_side {
+            if !new_side.poll(&self.old_processes, devices)? {
+                return Ok(soon);
+            }
+            self.new_side = None;
+        }
+        while let Some(request) = self.old_side.as_ref().and_then(OldSide::next_request) {
+            self.answer(request, devices)?;
+        }
+        self.admit();
+        match &mut self.old_side {
+            // The new process's program has the key too.
+            Some(old_side) if old_side.stage == Stage::Parked => shared.cookies_sent.note_now(),
+            Some(old_side)
+                if old_side.stage == Stage::Replaced
+                    && shared.lifecycle.phase() == Phase::Running =>
+            {
+                if !old_side.has_no_handshakes(&workers) {
+                    return Ok(soon);
+                }
+                shared.drain(shared.settings.replaced_grace);
+            }
+            _ => {}
+        }
+        Ok(None)
+    }
+
+    fn admit(&mut self) {
+        let Some((channel, new_pid)) = self.control_socket.admit() else {
+            return;
+        };
+        if let Some(OldSide { new_pid, .. }) = &self.old_side {
+            refuse(
+                &channel,
+                &format!("process {new_pid} is already replacing it: wait for that, or end it"),
+            );
+        } else if self.old_processes.all.len() >= MOST_OLD_PROCESSES {
+            refuse(
+                &channel,
+                &format!(
+                    "{MOST_OLD_PROCESSES} earlier processes are still draining: wait for one to end"
+                ),
+            );
+        } else {
+            self.old_side = Some(OldSide::new(channel, new_pid));
+        }
+    }
+
+    fn answer(&mut self, request: Event, devices: &mut Devices) -> io::Result<()> {
+        let (shared, workers) = devices.shared_and_workers();
+        let Some(mut old_side) = self.old_side.take() else {
+            return Ok(());
+        };
+        let process = old_side.new_pid;
+        match request {
+            Event::Hello => {
+                old_side.enter(Stage::Offered);
+                let mut descriptors = Descriptors::default();
+                let state = self.export(&shared, devices, &mut descriptors);
+                let state = state.map_err(|error| format!("it cannot hand over ({error})"));
+                // If that fails the new process closes.
+                let _ = old_side.channel.send(&state, &descriptors);
+            }
+            Event::Queues(frame_channels, descriptors) => {
+                match old_side.park(
+                    &shared,
+                    &workers,
+                    &self.old_processes,
+                    (frame_channels, descriptors),
+                ) {
+                    Ok(()) => old_side.enter(Stage::Parked),
+                    Err(error) => {
+                        self.take_queues_back(devices)?;
+                        refuse(&old_side.channel, &error.to_string());
+                    }
+                }
+            }
+            Event::Commit => {
+                tracing::info!(process, "replaced: finishing the open connections");
+                old_side.enter(Stage::Replaced);
+                devices.leave();
+                (self.control_socket.listener, self.tools) = Default::default();
+                self.old_processes.all.clear();
+                shared.lifecycle.note_new_process(process);
+                // If the new process has gone, the next look shows it.
+                let _ = old_side.channel.send(&"done", &Descriptors::default());
+            }
+            Event::Gone => return self.serve_on(old_side.stage, process, devices),
+        }
+        self.old_side = Some(old_side);
+        Ok(())
+    }
+
+    fn serve_on(&mut self, stage: Stage, process: u32, devices: &mut Devices) -> io::Result<()> {
+        match stage {
+            Stage::Connected => return Ok(()),
+            Stage::Offered => {}
+            Stage::Parked => self.take_queues_back(devices)?,
+            Stage::Replaced => {
+                return Err(io::Error::other(
+                    "the process that replaced this one has ended, and with it our connections: \
+                     start the server again",
+                ));
+            }
+        }
+        tracing::warn!(
+            process,
+            "a replacement was called off, so this process serves on"
+        );
+        devices.swap_program_in()?;
+        devices.set_shared(false);
+        lock(&devices.shared_and_workers().0.listening_ports).claim()?;
+        self.control_socket
+            .reclaim_listeners(self.tools.inspection.as_ref())
+    }
+
+    fn take_queues_back(&self, devices: &mut Devices) -> io::Result<()> {
+        let (shared, workers) = devices.shared_and_workers();
+        self.old_processes.distribute_channels(&shared, &workers);
+        devices.take_queues()
+    }
+
+    fn export(
+        &self,
+        shared: &Shared,
+        devices: &mut Devices,
+        descriptors: &mut Descriptors,
+    ) -> io::Result<HandoverState> {
+        devices.set_shared(true);
+        let doors = lock(&shared.listening_ports).export();
+        let mut describe = |door: &ExportedListener| {
+            Ok((
+                door.address.into(),
+                door.only_v6,
+                descriptors.add(&door.socket)?,
+            ))
+        };
+        let ports = doors
+            .iter()
+            .map(|doors| doors.iter().map(&mut describe).collect());
+        let ports = ports.collect::<io::Result<_>>()?;
+        let mut add = |socket: &Option<Socket>| {
+            socket
+                .as_ref()
+                .map(|socket| descriptors.add(socket))
+                .transpose()
+        };
+        let listeners = shared.listeners.snapshot();
+        Ok(HandoverState {
+            process: std::process::id(),
+            generation: self.old_processes.generation,
+            workers: shared.mailboxes.len(),
+            requested_mode: shared.plan.requested.copy_mode,
+            frames: shared.plan.frames,
+            ports,
+            listening: listeners
+                .iter()
+                .map(|(address, _)| SocketAddr::from(*address))
+                .collect(),
+            targets: Targets::held_by(&shared.steering, None),
+            cookie_key: (shared.settings.defences.cookie_key.is_none())
+                .then_some(shared.keys.cookie),
+            control_socket: add(&self.control_socket.listener)?
+                .ok_or(io::ErrorKind::NotConnected)?,
+            inspection: add(&self.tools.inspection)?,
+            metrics: add(&self.tools.metrics)?,
+            watchdog: self.tools.watchdog,
+            devices: devices.export(descriptors)?,
+            old_processes: self.old_processes.export(shared, descriptors)?,
+        })
+    }
+}

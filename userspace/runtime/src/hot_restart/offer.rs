@@ -1,0 +1,150 @@
+//! Asking the running stack for its state, and holding the new settings against it.
+
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+use std::time::Duration;
+
+use shunt_host::{ExportedListener, Facts, Plan};
+use shunt_ipc::printable;
+use shunt_xdp::Mode;
+
+use super::control_channel::{ControlChannel, is_closed};
+use super::control_socket;
+use super::protocol::{Descriptors, Fd, HandoverState, Hello, ToolSockets, VERSION};
+use crate::devices::Devices;
+use crate::settings::Settings;
+
+/// Dropping it calls the replacement off.
+pub(crate) struct Offer {
+    pub(super) channel: ControlChannel,
+    pub(super) state: HandoverState,
+    pub(super) descriptors: Descriptors,
+}
+
+pub(super) fn refusal(reason: &str) -> io::Error {
+    let message = format!("the running server serves on: {}", printable(reason));
+    io::Error::new(ErrorKind::ResourceBusy, message)
+}
+
+pub(super) fn explain(error: io::Error) -> io::Error {
+    match error.kind() {
+        ErrorKind::WouldBlock => io::Error::new(
+            ErrorKind::TimedOut,
+            "the running server does not answer: see whether its process is stopped",
+        ),
+        kind => io::Error::new(kind, format!("cannot replace the running server: {error}")),
+    }
+}
+
+impl Offer {
+    /// `None` if this is to be an ordinary start.
+    pub(crate) fn request(settings: &mut Settings) -> io::Result<Option<(Self, ToolSockets)>> {
+        if !settings.replace {
+            return Ok(None);
+        }
+        settings.validate()?;
+        let facts = Facts::observe(&settings.interface, &[])?;
+        if !facts.has_program() {
+            return Ok(None);
+        }
+        let Some(channel) = control_socket::connect(&facts.interface().name)? else {
+            return match facts.server() {
+                Some(process) => Err(refusal(&format!(
+                    "process {process} is from before live replacement, so restart it this once"
+                ))),
+                None => Ok(None),
+            };
+        };
+        // A server that refuses us may not read this, and its answer says why.
+        let _ = channel.send(&Hello { version: VERSION }, &Descriptors::default());
+        let (state, mut descriptors) = match channel.receive::<Result<HandoverState, String>>() {
+            Ok((state, descriptors)) => (state.map_err(|why| refusal(&why))?, descriptors),
+            Err(error) if is_closed(&error) => return Ok(None),
+            Err(error) => return Err(explain(error)),
+        };
+        // The running server knows which sequence numbers are in use.
+        settings.engine.quiet_time = Duration::ZERO;
+        let mut take = |place: Option<Fd>| place.map(|fd| descriptors.take(fd)).transpose();
+        let tools = ToolSockets {
+            inspection: take(state.inspection)?,
+            metrics: take(state.metrics)?,
+            watchdog: state.watchdog,
+        };
+        let offer = Self {
+            channel,
+            state,
+            descriptors,
+        };
+        Ok(Some((offer, tools)))
+    }
+
+    /// Gives the plan the queues as they are.
+    ///
+    /// # Errors
+    /// A setting asks for other ones.
+    pub(crate) fn conform(&self, plan: &mut Plan) -> io::Result<()> {
+        let (requested, frames) = (&plan.requested, self.state.frames);
+        let mut devices = self.state.devices.iter();
+        let mode_differs = plan.devices.iter().any(|new| {
+            let mut old = devices.clone();
+            old.any(|old| old.index == new.link.index && old.frames.mode != new.frames.mode)
+        });
+        let is_native = requested.attach_mode.map(|mode| mode == Mode::Native);
+        let changes = [
+            (
+                "attach-mode",
+                devices.any(|old| is_native == Some(!old.is_native)),
+            ),
+            // With the same request, the running server has had to fall back.
+            (
+                "copy-mode",
+                mode_differs && requested.copy_mode != self.state.requested_mode,
+            ),
+            (
+                "frame-size",
+                requested
+                    .frame_size
+                    .is_some_and(|size| size != frames.frame_size),
+            ),
+            (
+                "receive-frames",
+                requested
+                    .receive_frames
+                    .is_some_and(|count| count != frames.receive_frames),
+            ),
+            ("huge-pages", requested.huge_pages != frames.huge_pages),
+            ("busy-poll", requested.busy_poll != frames.busy_poll),
+        ];
+        if let Some((name, _)) = changes.iter().find(|(_, differs)| *differs) {
+            let message = format!(
+                "`{name}` cannot change in a replacement, since the queues stay open: leave it as \
+                 the running server has it, or restart the server"
+            );
+            return Err(io::Error::new(ErrorKind::Unsupported, message));
+        }
+        plan.frames = frames;
+        Ok(())
+    }
+
+    pub(crate) fn doors(&mut self) -> io::Result<Vec<Vec<ExportedListener>>> {
+        let mut door = |&(address, only_v6, socket): &(std::net::SocketAddr, bool, Fd)| {
+            Ok(ExportedListener {
+                address: address.into(),
+                only_v6,
+                socket: Arc::new(self.descriptors.take(socket)?),
+            })
+        };
+        let ports = self.state.ports.iter();
+        ports
+            .map(|doors| doors.iter().map(&mut door).collect())
+            .collect()
+    }
+
+    pub(crate) fn adopt_devices(&mut self, devices: &mut Devices) -> io::Result<()> {
+        devices.adopt(&self.state.devices, &mut self.descriptors)
+    }
+
+    pub(crate) fn cookie_key(&self) -> Option<[u8; 16]> {
+        self.state.cookie_key
+    }
+}

@@ -1,0 +1,141 @@
+//! What a process tells and gives the one that replaces it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use shunt_xdp::{Holder, Role, Steering, Target};
+use shunt_xsk::{CopyMode, Options};
+use socket2::Socket;
+
+/// Of these messages, the frame channels' records, and the use of the rings. Any change raises it.
+pub(super) const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Hello {
+    pub(super) version: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Step {
+    /// With a frame channel for each of the old process's workers. Answered with [`Parked`].
+    Begin(Vec<Fd>),
+    Commit,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Parked {
+    /// By generation, the old process's too. Each may have connected from new ports since the state was sent.
+    pub(super) targets: Vec<(u64, Targets)>,
+    pub(super) last_cookie_epoch: u64,
+}
+
+/// The answer to [`Hello`].
+#[derive(Serialize, Deserialize)]
+pub(super) struct HandoverState {
+    pub(super) process: u32,
+    pub(super) generation: u64,
+    pub(super) workers: usize,
+    #[serde(rename = "wished_mode")]
+    pub(super) requested_mode: Option<CopyMode>,
+    pub(super) frames: Options,
+    pub(super) devices: Vec<DeviceState>,
+    /// For each reservation, its local listeners: the address, whether it is for IPv6 only, and the socket.
+    pub(super) ports: Vec<Vec<(SocketAddr, bool, Fd)>>,
+    pub(super) listening: Vec<SocketAddr>,
+    pub(super) targets: Targets,
+    /// Unless it came from a file, which is the new process's to read or not.
+    pub(super) cookie_key: Option<[u8; 16]>,
+    #[serde(rename = "predecessors")]
+    pub(super) old_processes: Vec<OldProcessState>,
+    #[serde(rename = "entrance")]
+    pub(super) control_socket: Fd,
+    pub(super) inspection: Option<Fd>,
+    pub(super) metrics: Option<Fd>,
+    pub(super) watchdog: Option<Duration>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct DeviceState {
+    pub(super) index: u32,
+    pub(super) is_native: bool,
+    pub(super) link: Option<Fd>,
+    pub(super) keeps_tags: bool,
+    pub(super) frames: Options,
+    pub(super) queues: Vec<(Options, [Fd; 2])>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct OldProcessState {
+    pub(super) process: u32,
+    pub(super) generation: u64,
+    pub(super) channel: Fd,
+    #[serde(rename = "passages")]
+    pub(super) frame_channels: Vec<Fd>,
+    pub(super) targets: Targets,
+}
+
+/// What is steered for one process, each with whether it is a listener's.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Targets(Vec<(Target, bool)>);
+
+impl Targets {
+    pub(super) fn held_by(steering: &Steering, holder: Holder) -> Self {
+        let all = steering.held_by(holder).into_iter();
+        Self(
+            all.map(|(target, role)| (target, role == Role::Listener))
+                .collect(),
+        )
+    }
+
+    pub(super) fn hold_for(&self, steering: &Steering, generation: u64) -> io::Result<()> {
+        for &(target, listens) in &self.0 {
+            let role = if listens {
+                Role::Listener
+            } else {
+                Role::Outgoing
+            };
+            steering.hold(target, Some(generation), Some(role))?;
+        }
+        Ok(())
+    }
+}
+
+/// What of the operator's tools passes from one process to the next.
+#[derive(Default)]
+pub(crate) struct ToolSockets {
+    pub(crate) inspection: Option<Socket>,
+    pub(crate) metrics: Option<Socket>,
+    /// systemd tells only a service's first process.
+    pub(crate) watchdog: Option<Duration>,
+}
+
+/// A place among a message's [`Descriptors`].
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Fd(usize);
+
+#[derive(Default)]
+pub(super) struct Descriptors(Vec<Option<OwnedFd>>);
+
+impl Descriptors {
+    pub(super) fn add(&mut self, original: impl AsFd) -> io::Result<Fd> {
+        Ok(self.add_owned(original.as_fd().try_clone_to_owned()?))
+    }
+
+    pub(super) fn add_owned(&mut self, descriptor: OwnedFd) -> Fd {
+        self.0.push(Some(descriptor));
+        Fd(self.0.len() - 1)
+    }
+
+    pub(super) fn take<T: From<OwnedFd>>(&mut self, Fd(place): Fd) -> io::Result<T> {
+        let descriptor = self.0.get_mut(place).and_then(Option::take);
+        let missing = || io::Error::other("the other process left out a descriptor");
+        descriptor.map(T::from).ok_or_else(missing)
+    }
+
+    pub(super) fn raw(&self) -> Vec<RawFd> {
+        self.0.iter().flatten().map(AsRawFd::as_raw_fd).collect()
+    }
+}

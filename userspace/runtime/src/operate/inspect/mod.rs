@@ -1,0 +1,6 @@
+//! The stack's end of the inspection socket. `shunt_ipc::inspect` has the protocol.
+
+mod frames;
+mod listing;
+pub(super) mod server;
+mod snapshot;

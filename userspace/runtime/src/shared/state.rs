@@ -1,0 +1,210 @@
+//! What the workers, the supervisor and the user's handle have in common.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::{Duration, Instant};
+
+use crossbeam_queue::ArrayQueue;
+use shunt_host::{
+    Changes, Class, Listener, ListeningPorts, NeighbourRequest, Network, Plan, SourcePorts,
+};
+use shunt_wire::FlowKey;
+use shunt_xdp::{LoadOptions, Prefix, Steering};
+
+use super::cookies_sent::CookiesSent;
+use super::directory::FlowDirectory;
+use super::doorbell::Doorbell;
+use super::handoff::Inbox;
+use super::keys::{Keys, random_key};
+use super::lifecycle::Lifecycle;
+use super::published::Published;
+use crate::Metrics;
+use crate::settings::Settings;
+
+const INBOX_FRAMES: usize = 4096;
+/// Of each kind that workers leave for the supervisor.
+const QUEUED_QUESTIONS: usize = 1024;
+
+pub struct Shared {
+    pub settings: Settings,
+    /// Its devices are those of the start.
+    pub(crate) plan: Plan,
+    pub(crate) keys: Keys,
+    /// What all workers count their time from.
+    pub(crate) origin: Instant,
+    pub(crate) steering: Steering,
+    pub lifecycle: Lifecycle,
+    pub(crate) mailboxes: Box<[Mailbox]>,
+    /// A single worker owns every flow, and needs none.
+    pub(crate) directory: Option<FlowDirectory>,
+    pub(crate) network: Published<Network>,
+    pub(crate) listeners: Published<Vec<Listener>>,
+    pub(crate) listening_ports: Mutex<ListeningPorts>,
+    pub(crate) source_ports: Mutex<SourcePorts>,
+    pub(crate) supervisor: Doorbell,
+    pub(crate) route_questions: ArrayQueue<RouteQuestion>,
+    pub(crate) wanted_neighbours: ArrayQueue<NeighbourRequest>,
+    pub(crate) cookies_sent: CookiesSent,
+    pub(crate) xdp_cookies_on: AtomicBool,
+    /// The interface has carrier, and so has a device through which it sends.
+    pub(crate) has_carrier: AtomicBool,
+    /// An earlier process has yet to be told that this one takes its place.
+    pub(crate) is_replacing: AtomicBool,
+    /// The earlier processes that still have connections, oldest first.
+    pub(crate) draining_processes: Mutex<Vec<u32>>,
+    pub(crate) modes: Mutex<Modes>,
+    pub(crate) zero_copy_fallbacks: AtomicU64,
+    pub(crate) zero_copy_recoveries: AtomicU64,
+    pub(crate) routes_asked: AtomicU64,
+    pub(crate) neighbours_refused: AtomicU64,
+}
+
+/// What holds for every device.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Modes {
+    pub(crate) is_native: bool,
+    pub(crate) is_zero_copy: bool,
+}
+
+/// A flow whose route a worker needs, with its class in that `version` of the routes.
+pub(crate) struct RouteQuestion {
+    pub(crate) worker: usize,
+    pub(crate) flow: FlowKey,
+    pub(crate) class: Class,
+    pub(crate) version: u64,
+}
+
+/// How other threads reach one worker. Aligned so that no two share a cache line.
+#[repr(align(128))]
+pub(crate) struct Mailbox {
+    pub(crate) doorbell: Doorbell,
+    pub(crate) inbox: Inbox,
+    /// The stack is draining, and this worker has nothing left to deliver.
+    pub(crate) drained: AtomicBool,
+    /// Rises while the worker ends its connections, which can take seconds.
+    pub(crate) exit_steps: AtomicU64,
+    /// Set when the worker has left its loop.
+    pub(crate) last_metrics: OnceLock<Metrics>,
+}
+
+impl Mailbox {
+    fn new(inbox: Inbox) -> io::Result<Self> {
+        Ok(Self {
+            doorbell: Doorbell::new()?,
+            inbox,
+            drained: AtomicBool::new(false),
+            exit_steps: AtomicU64::new(0),
+            last_metrics: OnceLock::new(),
+        })
+    }
+}
+
+impl Shared {
+    /// Loads the XDP program, which is attached later.
+    pub(crate) fn new(
+        settings: Settings,
+        plan: Plan,
+        ports: ListeningPorts,
+        network: &Network,
+        inherited_key: Option<[u8; 16]>,
+    ) -> io::Result<Self> {
+        let workers = plan.cpus.len();
+        let steering = Steering::load(LoadOptions {
+            multi_buffer: plan.frames.is_multi_buffer(),
+        })?;
+        steering.set_filter(&settings.defences.allow, &settings.defences.deny)?;
+        steer_addresses(&steering, network)?;
+        let inbox_frames = if workers > 1 { INBOX_FRAMES } else { 1 };
+        let mailbox = |_| Mailbox::new(Inbox::new(inbox_frames, plan.frames.frame_capacity()));
+        let directory_key = random_key()?;
+        Ok(Self {
+            keys: Keys::new(&settings, inherited_key)?,
+            origin: Instant::now(),
+            steering,
+            lifecycle: Lifecycle::default(),
+            mailboxes: (0..workers).map(mailbox).collect::<io::Result<_>>()?,
+            directory: (workers > 1)
+                .then(|| FlowDirectory::new(workers * settings.flows_per_worker(), directory_key)),
+            network: Published::new(network.clone()),
+            listeners: Published::default(),
+            listening_ports: Mutex::new(ports),
+            source_ports: Mutex::new(SourcePorts::new(
+                &settings.interface,
+                settings.source_ports.clone(),
+            )),
+            supervisor: Doorbell::new()?,
+            route_questions: ArrayQueue::new(QUEUED_QUESTIONS),
+            wanted_neighbours: ArrayQueue::new(QUEUED_QUESTIONS),
+            cookies_sent: CookiesSent::default(),
+            xdp_cookies_on: AtomicBool::new(false),
+            has_carrier: AtomicBool::new(false),
+            is_replacing: AtomicBool::new(false),
+            draining_processes: Mutex::default(),
+            modes: Mutex::default(),
+            zero_copy_fallbacks: AtomicU64::new(0),
+            zero_copy_recoveries: AtomicU64::new(0),
+            routes_asked: AtomicU64::new(0),
+            neighbours_refused: AtomicU64::new(0),
+            settings,
+            plan,
+        })
+    }
+
+    /// Passes the kernel's changes on to the workers and to the XDP program.
+    pub(crate) fn follow(&self, network: &Network, changes: Changes) -> io::Result<()> {
+        if changes == Changes::default() {
+            return Ok(());
+        }
+        self.network.publish(network.clone());
+        for mailbox in &self.mailboxes {
+            mailbox.doorbell.ring();
+        }
+        if changes.addresses {
+            tracing::info!(addresses = ?network.service_addresses, "the host's addresses changed");
+            steer_addresses(&self.steering, network)?;
+            lock(&self.listening_ports).follow_addresses(network, &self.steering)?;
+        }
+        Ok(())
+    }
+
+    pub fn worker_count(&self) -> usize {
+        self.mailboxes.len()
+    }
+
+    pub(crate) fn wake_all(&self) {
+        self.supervisor.ring();
+        for mailbox in &self.mailboxes {
+            mailbox.doorbell.ring();
+        }
+    }
+
+    pub fn drain(&self, grace: Duration) {
+        self.lifecycle.drain(grace);
+        self.wake_all();
+    }
+
+    pub fn fail(&self, error: &io::Error) {
+        self.lifecycle.fail(error);
+        self.wake_all();
+    }
+
+    pub fn worker_died(&self, worker: usize, panic: &str) {
+        self.fail(&io::Error::other(format!("worker {worker} died: {panic}")));
+    }
+}
+
+fn steer_addresses(steering: &Steering, network: &Network) -> Result<(), shunt_xdp::Error> {
+    let local = network.local.iter().copied();
+    steering.set_addresses(&Vec::from_iter(
+        local.clone().filter_map(Prefix::single_address),
+    ))?;
+    steering.set_local_prefixes(&Vec::from_iter(
+        local.filter(|prefix| prefix.single_address().is_none()),
+    ))
+}
+
+/// No update under these locks can be left half done, so a poisoned one is as good as any.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

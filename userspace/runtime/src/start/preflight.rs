@@ -1,0 +1,140 @@
+//! The steps of a start that leave the host as it is. `shunt doctor` takes the same ones.
+
+use std::io::{self, ErrorKind};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use shunt_host::{Facts, Finding, Level, ListeningPorts, Monitor, Network, Plan, RequestedOptions};
+
+use super::user::User;
+use crate::hot_restart::Offer;
+use crate::settings::Settings;
+use crate::{AttachMode, CopyMode, SynCookies};
+
+/// The program of a process that has just exited can take a moment to go.
+const BUSY_TIMEOUT: Duration = Duration::from_millis(300);
+const BUSY_PAUSE: Duration = Duration::from_millis(20);
+/// The checks whose warnings mean that a start gives less than was asked for. The rest are tuning.
+const WARNED_AT_START: [&str; 4] = ["cpus", "native-xdp", "mtu", "lro"];
+
+fn requested(settings: &Settings) -> RequestedOptions {
+    RequestedOptions {
+        cpus: settings.cpus.clone(),
+        attach_mode: settings.attach_mode.map(|mode| match mode {
+            AttachMode::Native => shunt_xdp::Mode::Native,
+            AttachMode::Generic => shunt_xdp::Mode::Generic,
+        }),
+        copy_mode: settings.copy_mode.map(|mode| match mode {
+            CopyMode::Copy => shunt_xsk::CopyMode::Copy,
+            CopyMode::ZeroCopy => shunt_xsk::CopyMode::ZeroCopy,
+        }),
+        frame_size: settings.frame_size,
+        receive_frames: settings.receive_frames,
+        huge_pages: settings.huge_pages,
+        busy_poll: settings.busy_poll,
+        always_xdp_cookies: settings.defences.xdp_cookies == SynCookies::Always,
+    }
+}
+
+/// Also puts the interface's own name in the place of an alternative one.
+fn observe(settings: &mut Settings) -> io::Result<Facts> {
+    let cpus = settings.cpus.as_deref().unwrap_or_default();
+    let facts = Facts::observe(&settings.interface, cpus)?;
+    settings.interface.clone_from(&facts.interface().name);
+    Ok(facts)
+}
+
+pub(super) fn find_user(settings: &Settings) -> io::Result<Option<User>> {
+    settings
+        .defences
+        .user
+        .as_deref()
+        .map(User::find)
+        .transpose()
+}
+
+pub(super) fn make_plan(
+    settings: &mut Settings,
+    offer: Option<&Offer>,
+) -> io::Result<(Facts, Plan)> {
+    let deadline = Instant::now() + BUSY_TIMEOUT;
+    loop {
+        let mut facts = observe(settings)?;
+        if offer.is_some() {
+            facts.assume_replacement();
+        }
+        match Plan::make(&facts, &requested(settings)) {
+            Err(failure)
+                if failure.level == Level::Fail(ErrorKind::ResourceBusy)
+                    && Instant::now() < deadline =>
+            {
+                thread::sleep(BUSY_PAUSE);
+            }
+            Err(failure) => return Err(failure.into()),
+            Ok((mut plan, warnings)) => {
+                offer.map_or(Ok(()), |offer| offer.conform(&mut plan))?;
+                for warning in warnings
+                    .iter()
+                    .filter(|one| WARNED_AT_START.contains(&one.check))
+                {
+                    tracing::warn!("{warning}");
+                }
+                return Ok((facts, plan));
+            }
+        }
+    }
+}
+
+/// Puts the ports that the kernel chose into the settings.
+pub(super) fn reserve_ports(
+    settings: &mut Settings,
+    network: &Network,
+    offer: Option<&mut Offer>,
+) -> io::Result<ListeningPorts> {
+    let interface = &settings.interface;
+    let is_ours = |ip: &&_| network.is_local(**ip) || network.own_addresses.contains(ip);
+    if let Some(ip) = settings.source_addresses.iter().find(|ip| !is_ours(ip)) {
+        return Err(io::Error::new(
+            ErrorKind::AddrNotAvailable,
+            format!(
+                "the source address {ip} is not on this host: run `ip address add {ip} dev {interface}`"
+            ),
+        ));
+    }
+    let mut ports = ListeningPorts::new(interface);
+    if let Some(offer) = offer {
+        ports.inherit(offer.doors()?);
+    }
+    for address in &mut settings.listen {
+        *address = ports.reserve(*address, network)?;
+    }
+    Ok(ports)
+}
+
+/// What each check of a start would find. The ports are held for a moment, and a server that is to
+/// be replaced is asked for its state.
+pub fn diagnose(mut settings: Settings) -> io::Result<(String, Vec<Finding>)> {
+    settings.validate()?;
+    let mut facts = observe(&mut settings)?;
+    let (mut findings, mut offer) = (Vec::new(), None);
+    if let Some(user) = find_user(&settings).transpose() {
+        findings.push(Finding::of_attempt("user", user.map(|_| "the user exists")));
+    }
+    if let Some(asked) = Offer::request(&mut settings).transpose() {
+        facts.assume_replacement();
+        let mut plan = Plan::examine(&facts, &requested(&settings)).0;
+        let outcome = asked.and_then(|(it, _)| offer.insert(it).conform(&mut plan));
+        let outcome = outcome.map(|()| "the running server can be replaced");
+        findings.push(Finding::of_attempt("replace", outcome));
+    }
+    findings.extend(Plan::examine(&facts, &requested(&settings)).1);
+    if !settings.listen.is_empty() {
+        let monitor = Monitor::open(facts.interface())?;
+        let ports = reserve_ports(&mut settings, monitor.network(), offer.as_mut());
+        findings.push(Finding::of_attempt(
+            "ports",
+            ports.map(|_| "each can be reserved"),
+        ));
+    }
+    Ok((settings.interface, findings))
+}

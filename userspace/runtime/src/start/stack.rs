@@ -1,0 +1,234 @@
+//! The handle to a running stack.
+
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use crate::shared::lifecycle::{Lifecycle, Phase};
+use crate::shared::{Shared, lock};
+use crate::worker::{Api, Datapath, WorkerHandle};
+use crate::{AttachMode, CopyMode, Direction, Metrics, Statistics, Tap};
+
+/// A worker that takes longer to answer is stuck in the application's code.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+const EXIT_CHECK_INTERVAL: Duration = Duration::from_millis(10);
+
+/// What `shunt::Stack` wraps, and documents. Dropping it stops the stack.
+pub struct Stack {
+    shared: Arc<Shared>,
+    workers: Arc<[WorkerHandle]>,
+    /// The application opens its listeners after the start.
+    pub(crate) listens_late: bool,
+    /// Only the owner's handle stops the stack when it is dropped.
+    is_owner: bool,
+    /// A thread that ends soon after the stack, once it has freed what the tools held.
+    tools: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Stack {
+    pub(crate) fn new(shared: Arc<Shared>, workers: Arc<[WorkerHandle]>) -> Self {
+        Self {
+            shared,
+            workers,
+            listens_late: false,
+            is_owner: true,
+            tools: Mutex::default(),
+        }
+    }
+
+    /// Another handle, for the tools' threads.
+    pub(crate) fn watcher(&self) -> Self {
+        Self {
+            shared: Arc::clone(&self.shared),
+            workers: Arc::clone(&self.workers),
+            is_owner: false,
+            tools: Mutex::default(),
+            ..*self
+        }
+    }
+
+    /// Has [`wait`](Self::wait) and dropping wait for `tools` too.
+    pub(crate) fn wait_also_for(&mut self, tools: JoinHandle<()>) {
+        self.tools = Mutex::new(Some(tools));
+    }
+
+    pub(crate) fn phase(&self) -> Phase {
+        self.shared.lifecycle.phase()
+    }
+
+    pub(crate) fn is_replacing(&self) -> bool {
+        self.shared.is_replacing.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn lifecycle(&self) -> &Lifecycle {
+        &self.shared.lifecycle
+    }
+
+    pub(crate) fn draining_processes(&self) -> Vec<u32> {
+        lock(&self.shared.draining_processes).clone()
+    }
+
+    pub(crate) fn has_carrier(&self) -> bool {
+        self.shared.has_carrier.load(Ordering::Relaxed)
+    }
+
+    /// Whether the application listens, or has opened an outgoing connection.
+    pub(crate) fn has_opened_a_port(&self) -> bool {
+        !self.shared.listeners.snapshot().is_empty()
+            || lock(&self.shared.source_ports).all().next().is_some()
+    }
+
+    pub fn interface(&self) -> &str {
+        &self.shared.settings.interface
+    }
+
+    pub fn cpus(&self) -> &[usize] {
+        &self.shared.plan.cpus
+    }
+
+    pub fn attach_mode(&self) -> AttachMode {
+        match lock(&self.shared.modes).is_native {
+            true => AttachMode::Native,
+            false => AttachMode::Generic,
+        }
+    }
+
+    pub fn copy_mode(&self) -> CopyMode {
+        match lock(&self.shared.modes).is_zero_copy {
+            true => CopyMode::ZeroCopy,
+            false => CopyMode::Copy,
+        }
+    }
+
+    pub fn local_addrs(&self) -> Vec<SocketAddr> {
+        let network = self.shared.network.snapshot();
+        let mut addresses = Vec::new();
+        for (listener, _) in self.shared.listeners.snapshot().iter() {
+            let own = Some(listener.ip()).filter(|ip| network.is_local(*ip));
+            let covered = (network.service_addresses.iter().chain(&own))
+                .filter(|ip| listener.covers(**ip, listener.port()));
+            addresses.extend(covered.map(|ip| SocketAddr::new(*ip, listener.port())));
+        }
+        addresses.sort_unstable();
+        addresses.dedup();
+        addresses
+    }
+
+    pub fn statistics(&self) -> io::Result<Statistics> {
+        let answers: Vec<_> = (0..self.workers.len())
+            .map(|worker| {
+                self.ask(worker, |datapath, application| {
+                    datapath.metrics(application)
+                })
+            })
+            .collect();
+        let workers = answers.iter().enumerate().map(|(worker, answer)| {
+            let last = &self.shared.mailboxes[worker].last_metrics;
+            self.answer(worker, answer)
+                .or_else(|error| last.get().cloned().ok_or(error))
+        });
+        let workers = workers.collect::<io::Result<_>>()?;
+
+        let mut shared = Metrics::default();
+        for (name, value) in self.shared.steering.counters()?.iter() {
+            shared.counter("xdp", name, value);
+        }
+        let cookies_on = self.shared.xdp_cookies_on.load(Ordering::Relaxed);
+        shared.gauge("xdp", "cookies_on", cookies_on.into());
+        let source_ports = lock(&self.shared.source_ports).all().len();
+        shared.gauge("kernel", "source_ports", source_ports as u64);
+        let neighbours = self.shared.network.snapshot().neighbours.len();
+        shared.gauge("kernel", "neighbours", neighbours as u64);
+        let refused = self.shared.neighbours_refused.load(Ordering::Relaxed);
+        shared.counter("kernel", "neighbours_refused", refused);
+        let asked = self.shared.routes_asked.load(Ordering::Relaxed);
+        shared.counter("kernel", "routes_asked", asked);
+        let draining = self.draining_processes().len();
+        shared.gauge("kernel", "draining_processes", draining as u64);
+        let fallbacks = self.shared.zero_copy_fallbacks.load(Ordering::Relaxed);
+        shared.counter("ring", "zero_copy_fallbacks", fallbacks);
+        let recoveries = self.shared.zero_copy_recoveries.load(Ordering::Relaxed);
+        shared.counter("ring", "zero_copy_recoveries", recoveries);
+        Ok(Statistics { shared, workers })
+    }
+
+    /// Runs `request` on a worker, between two of its turns, and waits for the result.
+    pub fn run_on<R: Send + 'static>(
+        &self,
+        worker: usize,
+        request: impl FnOnce(&mut Datapath, &mut dyn Api) -> R + Send + 'static,
+    ) -> io::Result<R> {
+        if worker >= self.workers.len() {
+            let message = format!("there is no worker {worker}");
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        }
+        self.answer(worker, &self.ask(worker, request))
+    }
+
+    pub fn tap(&self, observer: impl Fn(Direction, &[u8]) + Send + Sync + 'static) -> Tap {
+        Tap::new(Arc::clone(&self.workers), Arc::new(observer))
+    }
+
+    pub fn shutdown(&self, grace: Duration) {
+        self.shared.drain(grace);
+    }
+
+    pub fn wait(&self) -> io::Result<()> {
+        let outcome = self.shared.lifecycle.wait();
+        // The lock keeps a second caller waiting too.
+        let mut tools = lock(&self.tools);
+        drop(tools.take().map(JoinHandle::join));
+        outcome
+    }
+
+    fn ask<R: Send + 'static>(
+        &self,
+        worker: usize,
+        request: impl FnOnce(&mut Datapath, &mut dyn Api) -> R + Send + 'static,
+    ) -> Receiver<R> {
+        match self.shared.lifecycle.phase() {
+            Phase::Ended => mpsc::channel().1,
+            _ => self.workers[worker].ask(request),
+        }
+    }
+
+    fn answer<R>(&self, worker: usize, answer: &Receiver<R>) -> io::Result<R> {
+        let deadline = Instant::now() + ANSWER_TIMEOUT;
+        loop {
+            let ended = self.shared.lifecycle.phase() == Phase::Ended;
+            let (kind, problem) = match answer.recv_timeout(EXIT_CHECK_INTERVAL) {
+                Ok(result) => return Ok(result),
+                Err(RecvTimeoutError::Timeout) if !ended && Instant::now() < deadline => continue,
+                Err(RecvTimeoutError::Timeout) if !ended => {
+                    (io::ErrorKind::TimedOut, "does not answer")
+                }
+                Err(_) => (io::ErrorKind::NotConnected, "has stopped"),
+            };
+            return Err(io::Error::new(kind, format!("worker {worker} {problem}")));
+        }
+    }
+}
+
+impl Drop for Stack {
+    fn drop(&mut self) {
+        if self.is_owner {
+            self.shutdown(Duration::ZERO);
+            // Whoever wants the outcome calls `wait`.
+            let _ = self.wait();
+        }
+    }
+}
+
+impl fmt::Debug for Stack {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Stack")
+            .field("interface", &self.shared.settings.interface)
+            .field("cpus", &self.shared.plan.cpus)
+            .finish_non_exhaustive()
+    }
+}

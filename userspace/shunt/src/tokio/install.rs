@@ -1,0 +1,142 @@
+//! `install`: workers that run only TCP, beside the application's own runtime.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use shunt_runtime::worker::Datapath;
+
+use super::drain::FINAL_GRACE;
+use super::local_client::LocalClients;
+use super::worker_ref::Local;
+use super::worker_set::{SocketWorkers, WorkerSet};
+use crate::affinity::Affinity;
+
+use crate::{Builder, Stack};
+
+/// About what the kernel adds to a sleep, with its default timer slack.
+const SLEEP_SLOP: Duration = Duration::from_micros(80);
+
+/// The stack behind this process's [`shunt::tokio`](super) sockets. Keep it until the program ends.
+///
+/// Dropping it does what the end of a process does to kernel sockets: every connection is closed,
+/// and what was written is still delivered. The drop waits up to ten seconds for that.
+#[must_use = "dropping the stack stops it: keep it, as in `let _stack = ...`"]
+pub struct Installed {
+    stack: Stack,
+    worker_set: Arc<WorkerSet>,
+}
+
+impl Builder {
+    /// Starts the stack, and puts it behind the [`shunt::tokio`](super) sockets that any thread
+    /// makes from now on. The application keeps its own runtime, and none of its code runs on the
+    /// workers.
+    ///
+    /// Addresses given to [`listen`](Self::listen) are only reserved, as a port below 1024 must be
+    /// if there is a [`user`](Self::user). [`TcpListener::bind`](super::TcpListener::bind) opens them.
+    ///
+    /// Workers whose CPUs the application also uses leave them to it: they do not spin, unless
+    /// [`spin`](Self::spin) is set, and do not interrupt a running thread.
+    ///
+    /// # Errors
+    /// Those of [`start`](Self::start). `AlreadyExists`: a stack is already behind these sockets.
+    pub fn install(mut self) -> io::Result<Installed> {
+        if let Ok(Some(_)) = SocketWorkers::find() {
+            let message = "a stack already serves this process's sockets: start only one";
+            return Err(io::Error::new(io::ErrorKind::AlreadyExists, message));
+        }
+        let (ours, settings) = (Affinity::current(), &mut self.settings);
+        let shares_cpus =
+            (settings.cpus.as_ref()).is_none_or(|cpus| cpus.iter().any(|cpu| ours.contains(*cpu)));
+        if shares_cpus {
+            settings.spin.get_or_insert(Duration::ZERO);
+        }
+        self.tools.listens_late = true;
+        WorkerSet::register(|worker_set| {
+            let for_workers = Arc::clone(worker_set);
+            let stack = self.launch(move |datapath: Datapath, ready: &dyn Fn()| {
+                if shares_cpus {
+                    use_batch_scheduling();
+                }
+                run(for_workers.join(datapath, true), ready)
+            })?;
+            let worker_set = Arc::clone(worker_set);
+            Ok(Installed { stack, worker_set })
+        })
+    }
+}
+
+/// Keeps this thread's wake-ups from interrupting another. The application then writes a batch of
+/// replies before the worker sends them, where the two would otherwise change places for each.
+fn use_batch_scheduling() {
+    let priority = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the kernel only reads `priority`. A real-time policy is the operator's, and stays.
+    unsafe {
+        if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
+            libc::sched_setscheduler(0, libc::SCHED_BATCH, &priority);
+        }
+    }
+}
+
+fn run(mut local: Local, ready: &dyn Fn()) -> io::Result<()> {
+    let (datapath, events) = (&mut local.datapath, &mut local.events);
+    ready();
+    loop {
+        datapath.clock.read();
+        if datapath.poll_control(events).is_break() {
+            return datapath.finish(events);
+        }
+        datapath.receive(events);
+        events.do_deferred_work(datapath);
+        datapath.transmit(events)?;
+        events.do_deferred_work(datapath);
+        events.wake();
+        if let Some(time) = datapath.time_to_sleep(events.next_check, SLEEP_SLOP)
+            && datapath.fall_asleep()
+        {
+            datapath.sleep(time);
+        }
+    }
+}
+
+impl Installed {
+    /// As [`Stack::wait`]. A shutdown no longer waits for the program to drop this.
+    pub fn wait(&self) -> io::Result<()> {
+        for worker in self.worker_set.all() {
+            worker.send(|datapath, events| events.drain.give_up_on_main(datapath));
+        }
+        self.stack.wait()
+    }
+}
+
+impl Deref for Installed {
+    type Target = Stack;
+
+    fn deref(&self) -> &Stack {
+        &self.stack
+    }
+}
+
+impl Drop for Installed {
+    fn drop(&mut self) {
+        self.stack.shutdown(FINAL_GRACE);
+        for worker in self.worker_set.all() {
+            worker.send(|datapath, events| {
+                events.drain.is_exiting = true;
+                // The kernel sees to its own sockets.
+                events.drain.local_clients = LocalClients::default();
+                events.close_streams(datapath, |_| true);
+                events.drain.main_is_done(datapath);
+            });
+        }
+        // Whoever wants the outcome calls `wait`.
+        let _ = self.wait();
+    }
+}
+
+impl fmt::Debug for Installed {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.stack.fmt(formatter)
+    }
+}
