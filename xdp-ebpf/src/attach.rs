@@ -1,81 +1,78 @@
-//! Attaches the program through a BPF link, which ends with the process however that ends.
+//! Attaches the program, alone or through a dispatcher. Either way it stops steering when the
+//! process ends, however that ends.
 //!
-//! aya's own `attach` falls back to netlink when a driver says EINVAL. A netlink attachment would
-//! outlive a killed process and go on taking its ports' traffic, so the link is made here.
+//! Alone, it is attached through a BPF link. aya's own `attach` falls back to netlink when a driver
+//! says EINVAL. A netlink attachment would outlive a killed process and go on taking its ports'
+//! traffic, so the link is made here.
 
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::FileTypeExt;
 use std::time::{Duration, Instant};
-use std::{fmt, io, thread};
+use std::{io, thread};
 
-use crate::Error;
-
-const BPF_LINK_CREATE: libc::c_int = 28;
-const BPF_LINK_UPDATE: libc::c_int = 29;
-const BPF_LINK_DETACH: libc::c_int = 34;
-const BPF_XDP: u32 = 37;
-const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
-const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
+use crate::dispatcher::{self, Member, Registration};
+use crate::{Error, Mode, ModeRequest, sys};
 
 /// The link of a process that has just exited can take a moment to go.
 const BUSY_TIMEOUT: Duration = Duration::from_millis(300);
 const BUSY_PAUSE: Duration = Duration::from_millis(10);
 
-/// Where the program should run.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum ModeRequest {
-    /// Native if the driver accepts it, else generic.
-    #[default]
-    Auto,
-    Native,
-    Generic,
-}
-
-/// Where the program runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    /// In the driver.
-    Native,
-    /// In the kernel's receive path, after a socket buffer has been built. Slower.
-    Generic,
-}
-
-impl fmt::Display for Mode {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Native => "native",
-            Self::Generic => "generic",
-        })
-    }
+/// The loaded program, in the form in which it is attached.
+#[derive(Clone, Copy)]
+pub(crate) enum Attachable<'a> {
+    Alone(BorrowedFd<'a>),
+    InDispatcher(&'a Member),
 }
 
 /// Keeps the program on its interface until dropped.
 #[derive(Debug)]
 #[must_use = "dropping the attachment detaches the program"]
 pub struct Attachment {
-    link: OwnedFd,
+    handle: Handle,
     mode: Mode,
     native_refusal: Option<io::Error>,
-    /// Another process needs the link too, so dropping this leaves it attached.
+    /// Another process needs the attachment too, so dropping this leaves it attached.
     pub is_shared: bool,
+}
+
+#[derive(Debug)]
+enum Handle {
+    Link(OwnedFd),
+    Dispatcher(Registration),
 }
 
 impl Attachment {
     pub(crate) fn new(
-        program: BorrowedFd<'_>,
+        program: Attachable<'_>,
         ifindex: u32,
-        request: ModeRequest,
+        mut request: ModeRequest,
     ) -> Result<Self, Error> {
+        // If that fails, the attempt to attach says what is in the way.
+        let _ = dispatcher::remove_stale(ifindex);
+        if let Attachable::InDispatcher(_) = program {
+            request = dispatcher::narrow(request, ifindex)?;
+        }
+        // The inner error is the device's refusal.
         let attach = |mode, native_refusal| {
-            link_when_free(program, ifindex, mode).map(|link| Self {
-                link,
+            let handle = match program {
+                Attachable::Alone(program) => {
+                    link_when_free(program, ifindex, mode).map(Handle::Link)
+                }
+                Attachable::InDispatcher(member) => {
+                    member.join(ifindex, mode, None)?.map(Handle::Dispatcher)
+                }
+            };
+            Ok::<_, Error>(handle.map(|handle| Self {
+                handle,
                 mode,
                 native_refusal,
                 is_shared: false,
-            })
+            }))
         };
         let mut native_refusal = None;
         if request != ModeRequest::Generic {
-            let error = match attach(Mode::Native, None) {
+            let error = match attach(Mode::Native, None)? {
                 Ok(attachment) => return Ok(attachment),
                 Err(error) => error,
             };
@@ -87,25 +84,51 @@ impl Attachment {
             }
             native_refusal = Some(error);
         }
-        attach(Mode::Generic, native_refusal).map_err(|error| {
-            refusal_of_any_mode(&error, ifindex)
-                .unwrap_or_else(|| Error::while_trying_to("attach the XDP program")(error))
-        })
+        attach(Mode::Generic, native_refusal)?.map_err(|error| explain(error, ifindex))
     }
 
-    /// Takes a copy of another process's link.
-    pub fn adopt(link: OwnedFd, mode: Mode) -> Self {
-        Self {
-            link,
+    /// `descriptor` is a copy of that of another process's attachment.
+    pub(crate) fn adopt(
+        program: Attachable<'_>,
+        ifindex: u32,
+        descriptor: OwnedFd,
+        mode: Mode,
+    ) -> Result<Self, Error> {
+        let file = File::from(descriptor);
+        let is_socket = (file.metadata()).is_ok_and(|it| it.file_type().is_socket());
+        let handle = match (program, is_socket) {
+            (Attachable::Alone(_), false) => Handle::Link(file.into()),
+            (Attachable::InDispatcher(member), true) => {
+                let joined = member.join(ifindex, mode, Some(file.into()))?;
+                Handle::Dispatcher(joined.map_err(|error| explain(error, ifindex))?)
+            }
+            _ => return Err(Error::SharingChanged),
+        };
+        Ok(Self {
+            handle,
             mode,
             native_refusal: None,
             is_shared: true,
+        })
+    }
+
+    pub(crate) fn set_program(&self, program: Attachable<'_>) -> Result<(), Error> {
+        match (&self.handle, program) {
+            (Handle::Link(link), Attachable::Alone(program)) => sys::update_link(link, program)
+                .map_err(Error::while_trying_to("swap the XDP program")),
+            (Handle::Dispatcher(registration), Attachable::InDispatcher(member)) => {
+                member.enable(registration)
+            }
+            _ => Err(Error::SharingChanged),
         }
     }
 
-    pub(crate) fn set_program(&self, program: BorrowedFd<'_>) -> io::Result<()> {
-        let attributes = [self.link.as_raw_fd() as u32, program.as_raw_fd() as u32];
-        bpf(BPF_LINK_UPDATE, &attributes).map(drop)
+    /// Fails if another tool has taken the program out of its dispatcher.
+    pub fn verify(&mut self) -> Result<(), Error> {
+        match &mut self.handle {
+            Handle::Link(_) => Ok(()),
+            Handle::Dispatcher(registration) => registration.verify(),
+        }
     }
 
     pub fn mode(&self) -> Mode {
@@ -118,29 +141,30 @@ impl Attachment {
     }
 }
 
+/// The program steers for as long as any process has this descriptor.
 impl AsFd for Attachment {
     fn as_fd(&self) -> BorrowedFd<'_> {
-        self.link.as_fd()
+        match &self.handle {
+            Handle::Link(link) => link.as_fd(),
+            Handle::Dispatcher(registration) => registration.as_fd(),
+        }
     }
 }
 
 /// Closing the descriptor is not enough while a forked child still has a copy of it.
 impl Drop for Attachment {
     fn drop(&mut self) {
-        if !self.is_shared {
-            let _ = bpf(BPF_LINK_DETACH, &[self.link.as_raw_fd() as u32]);
+        match &self.handle {
+            _ if self.is_shared => {}
+            Handle::Link(link) => drop(sys::detach_link(link)),
+            Handle::Dispatcher(registration) => drop(registration.leave()),
         }
     }
 }
 
-/// `attributes` are the start of `bpf_attr`, and hold no pointer. The kernel takes the rest as zero.
-fn bpf(command: libc::c_int, attributes: &[u32]) -> io::Result<RawFd> {
-    let (start, len) = (attributes.as_ptr(), size_of_val(attributes));
-    // SAFETY: for the commands of this file the kernel only reads `attributes`, for the length given.
-    match unsafe { libc::syscall(libc::SYS_bpf, command, start, len) } {
-        ..0 => Err(io::Error::last_os_error()),
-        result => Ok(result as RawFd),
-    }
+fn explain(error: io::Error, ifindex: u32) -> Error {
+    refusal_of_any_mode(&error, ifindex)
+        .unwrap_or_else(|| Error::while_trying_to("attach the XDP program")(error))
 }
 
 fn refusal_of_any_mode(error: &io::Error, ifindex: u32) -> Option<Error> {
@@ -162,7 +186,7 @@ fn interface_exists(ifindex: u32) -> bool {
 fn link_when_free(program: BorrowedFd<'_>, ifindex: u32, mode: Mode) -> io::Result<OwnedFd> {
     let deadline = Instant::now() + BUSY_TIMEOUT;
     loop {
-        match link(program, ifindex, mode) {
+        match sys::create_link(program, ifindex, mode) {
             Err(error)
                 if error.raw_os_error() == Some(libc::EBUSY) && Instant::now() < deadline =>
             {
@@ -171,15 +195,4 @@ fn link_when_free(program: BorrowedFd<'_>, ifindex: u32, mode: Mode) -> io::Resu
             result => return result,
         }
     }
-}
-
-fn link(program: BorrowedFd<'_>, ifindex: u32, mode: Mode) -> io::Result<OwnedFd> {
-    let flags = match mode {
-        Mode::Native => XDP_FLAGS_DRV_MODE,
-        Mode::Generic => XDP_FLAGS_SKB_MODE,
-    };
-    let attributes = [program.as_raw_fd() as u32, ifindex, BPF_XDP, flags];
-    let fd = bpf(BPF_LINK_CREATE, &attributes)?;
-    // SAFETY: the call returned a new descriptor that nothing else owns.
-    Ok(unsafe { OwnedFd::from_raw_fd(fd) })
 }

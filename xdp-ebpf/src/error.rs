@@ -17,6 +17,21 @@ pub enum Error {
          as another Shunt server, or if none does, remove it with `ip link set dev IFACE xdp off`"
     )]
     AlreadyAttached,
+    #[error(
+        "sharing the XDP hook needs CAP_SYS_ADMIN and write access to the BPF file system: run as \
+         root (sudo), or grant both"
+    )]
+    SharingPrivilege,
+    /// With the cause and the remedy.
+    #[error("cannot share the XDP hook: {0}")]
+    Sharing(String),
+    #[error(
+        "a replacement must share the XDP hook if the running server does, and only then: start it \
+         with that server's privileges and `share-xdp`, or restart the server"
+    )]
+    SharingChanged,
+    #[error("another tool has detached the XDP program: start the server again")]
+    Detached,
     #[error("the interface does not exist: `ip link` lists those that do")]
     NoInterface,
     #[error(
@@ -62,6 +77,18 @@ impl Error {
         }
     }
 
+    /// The same for a step that only a dispatcher needs.
+    pub(crate) fn while_sharing<E: StdError + 'static>(action: &'static str) -> impl Fn(E) -> Self {
+        move |error| match errno(&error) {
+            Some(libc::ENOMEM) => Self::Memlock,
+            _ => Self::Sharing(format!(
+                "failed to {action} ({}): `xdp-loader status` lists the programs; without them and \
+                 without `share-xdp`, Shunt attaches alone",
+                one_line(&error)
+            )),
+        }
+    }
+
     pub(crate) fn while_updating(error: impl StdError + 'static) -> Self {
         Self::while_trying_to("update a map of the XDP program")(error)
     }
@@ -71,11 +98,13 @@ impl Error {
 impl From<Error> for io::Error {
     fn from(error: Error) -> Self {
         let kind = match error {
-            Error::Privilege => io::ErrorKind::PermissionDenied,
+            Error::Privilege | Error::SharingPrivilege => io::ErrorKind::PermissionDenied,
             Error::AlreadyAttached => io::ErrorKind::ResourceBusy,
             Error::NoInterface => io::ErrorKind::NotFound,
             Error::Memlock => io::ErrorKind::OutOfMemory,
-            Error::NativeRefused(_) => io::ErrorKind::Unsupported,
+            Error::NativeRefused(_) | Error::Sharing(_) | Error::SharingChanged => {
+                io::ErrorKind::Unsupported
+            }
             _ => io::ErrorKind::Other,
         };
         Self::new(kind, error.to_string())

@@ -29,6 +29,9 @@ pub(crate) const PORT_IPV4_LISTENER: u8 = 8;
 pub(crate) const PORTS_PER_BLOCK: usize = 64;
 pub(crate) type PortBlock = [u8; PORTS_PER_BLOCK];
 
+pub(crate) const OWNER_ALIVE: u32 = 0;
+pub(crate) const OWNER_ENABLED: u32 = 1;
+
 pub(crate) const VERDICT_NONE: u8 = 0;
 pub(crate) const VERDICT_ALLOW: u8 = 1;
 pub(crate) const VERDICT_DENY: u8 = 2;

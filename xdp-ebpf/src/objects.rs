@@ -1,5 +1,8 @@
 //! The compiled programs, which `build.rs` makes.
 
+use aya::Ebpf;
+use aya::programs::{Program, ProgramError};
+
 /// The entry point of the steering program.
 pub(crate) const PROGRAM_NAME: &str = "shunt";
 
@@ -22,3 +25,13 @@ macro_rules! object {
 }
 
 pub(crate) static STEER: Object = object!("steer");
+pub(crate) static EXTENSION: Object = object!("extension");
+pub(crate) static DISPATCHER_2: Object = object!("dispatcher-2");
+pub(crate) static DISPATCHER_3: Object = object!("dispatcher-3");
+
+pub(crate) fn program<'a, T>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut T, ProgramError>
+where
+    &'a mut T: TryFrom<&'a mut Program, Error = ProgramError>,
+{
+    (object.program_mut(name).ok_or(ProgramError::NotLoaded)?).try_into()
+}

@@ -1,25 +1,26 @@
 //! The loaded program and its controls.
 
+mod program;
+
 use std::net::IpAddr;
-use std::os::fd::{AsFd, RawFd};
+use std::os::fd::RawFd;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
 
+use aya::Ebpf;
 use aya::maps::{Array, MapData, PerCpuArray, XskMap};
-use aya::programs::{ProgramError, TestRun, TestRunOptions, Xdp};
-use aya::{Ebpf, EbpfLoader};
 
+pub use self::program::{Action, TestOutcome};
 use crate::address_map::AddressMap;
 use crate::admission::SynAdmission;
+use crate::dispatcher::Member;
 use crate::layout::{
     CookieEpoch, DeviceSlot, FirstAddresses, MAX_DEVICES, MAX_QUEUES, Settings, take_map,
 };
 use crate::layout::{VERDICT_ALLOW, VERDICT_DENY, VERDICT_NONE};
-use crate::objects::{self, PROGRAM_NAME};
 use crate::prefix::PrefixMap;
 use crate::replies::{Replies, ReplyRoute};
 use crate::targets::{Holder, Target, Targets};
-use crate::{Attachment, Counters, Error, ModeRequest, Prefix, Role};
+use crate::{Counters, Error, Prefix, Role};
 
 /// A device that the program runs on, and the frames on it that may be ours.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +37,8 @@ pub struct Device {
 pub struct LoadOptions {
     /// Accept frames that span several buffers (`xdp.frags`, Linux 5.18), as jumbo frames do.
     pub multi_buffer: bool,
+    /// Attach through a dispatcher of libxdp's, beside other programs.
+    pub shares_hook: bool,
 }
 
 /// What the program needs to make the same SYN cookies as the workers.
@@ -54,41 +57,11 @@ pub struct CookieSettings {
     pub only_in_bursts: bool,
 }
 
-/// The program's verdict on a frame.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Action {
-    Aborted,
-    Drop,
-    Pass,
-    Transmit,
-    Redirect,
-}
-
-impl From<u32> for Action {
-    fn from(code: u32) -> Self {
-        match code {
-            1 => Self::Drop,
-            2 => Self::Pass,
-            3 => Self::Transmit,
-            4 => Self::Redirect,
-            _ => Self::Aborted,
-        }
-    }
-}
-
-/// The result of [`Steering::test_run`].
-#[derive(Debug)]
-pub struct TestOutcome {
-    pub action: Action,
-    /// The frame as the program left it.
-    pub frame: Vec<u8>,
-    /// The mean time of one run.
-    pub duration: Duration,
-}
-
 /// The program, loaded into the kernel. It steers nothing until told to.
 pub struct Steering {
     object: Ebpf,
+    /// If it was loaded for a dispatcher.
+    member: Option<Member>,
     counters: PerCpuArray<MapData, u64>,
     not_redirected: Array<MapData, [u64; 8]>,
     admission: SynAdmission,
@@ -117,18 +90,7 @@ impl Tables {
 
 impl Steering {
     pub fn load(options: LoadOptions) -> Result<Self, Error> {
-        const LOAD: &str = "load the XDP program";
-        let mut object = EbpfLoader::new()
-            // The program reads no kernel structure, so it needs no relocation.
-            .btf(None)
-            .load(objects::STEER.choose(options.multi_buffer))
-            .map_err(Error::while_trying_to(LOAD))?;
-        object
-            .program_mut(PROGRAM_NAME)
-            .ok_or(ProgramError::NotLoaded)
-            .and_then(<&mut Xdp>::try_from)
-            .and_then(Xdp::load)
-            .map_err(Error::while_trying_to(LOAD))?;
+        let (mut object, member) = program::load(options)?;
         let tables = Tables {
             sockets: take_map(&mut object, "sockets")?,
             targets: Targets::new(&mut object)?,
@@ -146,24 +108,8 @@ impl Steering {
             admission: SynAdmission::new(&mut object)?,
             tables: Mutex::new(tables),
             object,
+            member,
         })
-    }
-
-    /// Attaches to an interface of the calling thread's network namespace.
-    pub fn attach(&self, ifindex: u32, mode: ModeRequest) -> Result<Attachment, Error> {
-        let program = self
-            .program()
-            .and_then(Xdp::fd)
-            .map_err(Error::while_trying_to("attach the XDP program"))?;
-        Attachment::new(program.as_fd(), ifindex, mode)
-    }
-
-    /// Puts this program in the place of the one on a link, with no frame between them.
-    pub fn swap_in(&self, attachment: &Attachment) -> Result<(), Error> {
-        const SWAP: &str = "swap the XDP program";
-        let program = self.program().and_then(Xdp::fd);
-        let program = program.map_err(Error::while_trying_to(SWAP))?;
-        (attachment.set_program(program.as_fd())).map_err(Error::while_trying_to(SWAP))
     }
 
     /// Gives a device one of [`MAX_DEVICES`] slots, or frees the slot. While no slot is taken, the
@@ -327,42 +273,6 @@ impl Steering {
 
     pub fn counters(&self) -> Result<Counters, Error> {
         Counters::read(&self.counters)
-    }
-
-    /// Runs the program `repeat` times on `frame`, as if on queue 0, with `BPF_PROG_TEST_RUN`.
-    /// Nothing is sent or delivered. Each run sees the frame as the run before left it.
-    pub fn test_run(&self, frame: &[u8], repeat: u32) -> Result<TestOutcome, Error> {
-        // A SYN-ACK can be longer than its SYN, by at most the room for options.
-        let mut output = vec![0; frame.len() + 40];
-        let options = TestRunOptions {
-            data_in: Some(frame),
-            data_out: Some(&mut output),
-            repeat,
-            ..TestRunOptions::new()
-        };
-        let result = self
-            .program()
-            .and_then(|program| program.test_run(options))
-            .map_err(Error::while_trying_to("test the XDP program"))?;
-        output.truncate(result.data_size_out as usize);
-        Ok(TestOutcome {
-            action: result.return_value.into(),
-            frame: output,
-            duration: result.duration,
-        })
-    }
-
-    /// The IDs by which other loaders can open the program's maps.
-    pub fn map_ids(&self) -> Result<Vec<u32>, Error> {
-        let info = self.program().and_then(Xdp::info);
-        let ids = info.and_then(|info| info.map_ids());
-        let ids = ids.map_err(Error::while_trying_to("list the XDP program's maps"))?;
-        Ok(ids.unwrap_or_default())
-    }
-
-    fn program(&self) -> Result<&Xdp, ProgramError> {
-        let program = self.object.program(PROGRAM_NAME);
-        program.ok_or(ProgramError::NotLoaded)?.try_into()
     }
 
     fn tables(&self) -> MutexGuard<'_, Tables> {

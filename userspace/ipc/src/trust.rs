@@ -33,7 +33,7 @@ impl Peer {
         if self.is_root_or(us) {
             return Ok(());
         }
-        let problem = match us.is_root().then(|| self.holds_an_xdp_link()) {
+        let problem = match us.is_root().then(|| self.holds_an_xdp_program()) {
             None => format!("the server on {interface} belongs to user {user}: run this with sudo"),
             Some(Ok(true)) => return Ok(()),
             Some(Ok(false)) => format!(
@@ -49,7 +49,7 @@ impl Peer {
     }
 
     /// Only a process that was trusted with the host's network can have attached a program.
-    fn holds_an_xdp_link(&self) -> io::Result<bool> {
+    fn holds_an_xdp_program(&self) -> io::Result<bool> {
         let hidden = || io::Error::other("it is in another PID namespace");
         let process = format!("/proc/{}", self.process.ok_or_else(hidden)?);
         // The listener may have outlived its process, whose number another user's now has.
@@ -61,13 +61,18 @@ impl Peer {
         for descriptor in fs::read_dir(format!("{process}/fd"))? {
             let descriptor = descriptor?;
             // Other kinds of descriptor can show text of their owner's choice in `fdinfo`.
-            let is_link = match fs::read_link(descriptor.path()) {
+            let target = match fs::read_link(descriptor.path()) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
-                target => ["anon_inode:bpf_link", "anon_inode:bpf-link"]
-                    .contains(&&*target?.to_string_lossy()),
+                target => target?,
+            };
+            let proof = match target.to_str() {
+                Some("anon_inode:bpf_link" | "anon_inode:bpf-link") => "link_type:\txdp\n",
+                // An extension, as runs in a dispatcher.
+                Some("anon_inode:bpf-prog") => "prog_type:\t28\n",
+                _ => continue,
             };
             let details = format!("{process}/fdinfo/{}", descriptor.file_name().display());
-            if is_link && fs::read_to_string(details)?.contains("link_type:\txdp\n") {
+            if fs::read_to_string(details)?.contains(proof) {
                 return Ok(true);
             }
         }

@@ -85,7 +85,7 @@ fn jumbo_frames_need_the_multi_buffer_program_to_run_natively() {
         matches!(refused, Err(Error::NativeRefused(_))),
         "{refused:?}"
     );
-    let program = Program::with(LoadOptions { multi_buffer: true });
+    let program = Program::with(true);
     assert_eq!(
         attach(&program, &bed.server, ModeRequest::Auto)
             .unwrap()

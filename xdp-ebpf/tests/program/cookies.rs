@@ -9,7 +9,7 @@ use shunt_wire::{
     checksum, parse, write_segment,
 };
 use shunt_xdp::Counter::{CookiesSent, DroppedBadSyn, DroppedOverload, Passed, Redirected, Syns};
-use shunt_xdp::{CookieSettings, LoadOptions, Role};
+use shunt_xdp::{CookieSettings, Role};
 
 use crate::frames::*;
 use crate::{Program, Variant};
@@ -141,7 +141,7 @@ fn any_syn() -> impl Strategy<Value = Vec<u8>> {
 
 #[test]
 fn the_answer_to_any_syn_is_the_workers_answer() {
-    let programs = [false, true].map(|multi_buffer| Program::with(LoadOptions { multi_buffer }));
+    let programs = [false, true].map(Program::with);
     let cases = (any_syn(), any::<u32>(), any::<[u64; 2]>(), 1280..=9001_u16);
     let check = |(syn, epoch, key, mtu): (Vec<u8>, u32, _, _)| {
         let settings = CookieSettings {

@@ -32,10 +32,14 @@ struct Program {
 
 impl Program {
     fn new() -> Self {
-        Self::with(LoadOptions::default())
+        Self::with(false)
     }
 
-    fn with(options: LoadOptions) -> Self {
+    fn with(multi_buffer: bool) -> Self {
+        let options = LoadOptions {
+            multi_buffer,
+            shares_hook: false,
+        };
         let steering = Steering::load(options).unwrap_or_else(|error| panic!("{error}"));
         let socket = xdp_socket();
         steering.set_socket(0, socket.as_raw_fd()).unwrap();

@@ -7,7 +7,7 @@ use shunt_wire::{
     Envelope, Flags, FlowKey, Header, Hop, IcmpError, IcmpKind, Seq, write_icmp_error,
 };
 use shunt_xdp::Counter::{DroppedFragment, DroppedNoSocket, IcmpRedirected, Passed, Redirected};
-use shunt_xdp::{Action, Error, LoadOptions, Role};
+use shunt_xdp::{Action, Error, Role};
 
 use crate::Program;
 use crate::frames::*;
@@ -56,7 +56,7 @@ pub fn only_the_steered_address_and_port_is_redirected(program: Program) {
 
 #[test]
 fn a_frame_of_several_buffers_is_redirected() {
-    let program = Program::with(LoadOptions { multi_buffer: true });
+    let program = Program::with(true);
     let header = Header {
         flags: Flags::ACK,
         ..Header::default()

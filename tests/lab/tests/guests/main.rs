@@ -5,5 +5,6 @@ mod https;
 mod machines;
 mod matrix;
 mod modes;
+mod sharing;
 mod wirings;
 mod zero_copy;

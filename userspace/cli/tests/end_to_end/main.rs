@@ -15,6 +15,7 @@ mod own_host;
 mod privilege;
 mod queues;
 mod rings;
+mod sharing;
 mod start_errors;
 mod transfers;
 

@@ -21,6 +21,8 @@ pub(crate) struct Device {
     pub(crate) interrupts: Vec<(u32, Vec<usize>)>,
     /// It answers ARP for every address of the host, as it does by default.
     pub(crate) answers_any_arp: bool,
+    /// What was on its XDP hook when it was first seen.
+    pub(crate) hook: shunt_xdp::Hook,
     pub(crate) queues: Queues,
     pub(crate) receive_ring: u32,
     pub(crate) offloads: Offloads,
@@ -53,6 +55,7 @@ impl Device {
                 .collect(),
             interrupts: pci.as_deref().map(interrupts).unwrap_or_default(),
             driver,
+            hook: shunt_xdp::Hook::of(nic.0.index),
             queues: Queues {
                 receive: 1,
                 transmit: 1,

@@ -107,8 +107,8 @@ fn server_on(interface: &Link) -> Option<i32> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None).ok()?;
     socket.connect(&address).ok()?;
     let peer = getsockopt(&socket, PeerCredentials).ok()?;
-    // A process in another PID namespace has no number here.
-    Some(peer.pid()).filter(|pid| *pid != 0)
+    // A process in another PID namespace has no number here. Our own socket opens before the plan.
+    Some(peer.pid()).filter(|pid| ![0, std::process::id().cast_signed()].contains(pid))
 }
 
 fn read(path: impl AsRef<std::path::Path>) -> String {

@@ -35,6 +35,8 @@ pub struct RequestedOptions {
     pub busy_poll: bool,
     /// The XDP program is to answer every SYN.
     pub always_xdp_cookies: bool,
+    /// Attach through a dispatcher even where there is none yet.
+    pub share_xdp: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -42,6 +44,8 @@ pub struct Plan {
     pub requested: RequestedOptions,
     /// The tag that the interface's frames have on the devices.
     pub vlan: Option<u16>,
+    /// A device already has a dispatcher of libxdp's on its XDP hook.
+    pub finds_dispatcher: bool,
     /// The CPU of each worker. Queue `q` of each device is worker `q % cpus.len()`'s.
     pub cpus: Vec<usize>,
     /// What all queues have in common.
@@ -78,6 +82,7 @@ impl Plan {
         let mut plan = Self {
             requested: requested.clone(),
             vlan: topology.vlan,
+            finds_dispatcher: (topology.members.iter()).any(|it| it.device.hook.mode().is_some()),
             cpus: choose_cpus(facts, requested, &topology),
             frames: choose_frames(facts, requested, &topology),
             checksums: choose_checksums(facts, requested, &topology),
@@ -116,6 +121,11 @@ impl Plan {
             .iter()
             .find(|member| member.link.index == device)?;
         modes::zero_copy_obstacle(facts, &self.requested, member, self.frames.frame_size)
+    }
+
+    /// Whether the program is attached through a dispatcher, on every device.
+    pub fn shares_hook(&self) -> bool {
+        self.finds_dispatcher || self.requested.share_xdp
     }
 
     /// Our MSS follows from this, so peers send nothing that a frame cannot hold.

@@ -43,6 +43,9 @@ pub(super) fn program(facts: &Facts, requested: &RequestedOptions, member: &Memb
     match requested.attach_mode {
         _ if member.is_vf => Program::Inherited,
         Some(Mode::Native) => Program::Attach(ModeRequest::Native),
+        None if member.device.hook.mode() == Some(Mode::Generic) => {
+            Program::Attach(ModeRequest::Generic)
+        }
         None if may_be_native(facts, member) => Program::Attach(ModeRequest::Auto),
         _ => Program::Attach(ModeRequest::Generic),
     }

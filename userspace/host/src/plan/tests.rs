@@ -143,5 +143,6 @@ fn problems(driver: &str, change: impl FnOnce(&mut Case)) -> String {
 }
 
 mod drivers;
+mod hooks;
 mod machines;
 mod topologies;

@@ -81,6 +81,7 @@ impl Devices {
         }
         self.follow(monitor.links())?;
         for device in &mut self.open {
+            (device.attachment.iter_mut()).try_for_each(|it| it.verify())?;
             let lost = losses
                 .iter()
                 .find(|(index, _)| *index == device.plan.link.index);

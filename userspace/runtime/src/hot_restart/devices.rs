@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use shunt_host::DevicePlan;
-use shunt_xdp::{Attachment, Mode};
+use shunt_xdp::Mode;
 use shunt_xsk::Socket;
 
 use super::protocol::{Descriptors, DeviceState};
@@ -96,7 +96,8 @@ impl Device {
             Mode::Generic
         };
         let link = state.link.map(|link| descriptors.take(link)).transpose()?;
-        device.attachment = link.map(|link| Attachment::adopt(link, mode));
+        let adopt = |link| (assignment.shared.steering).adopt(device.plan.link.index, link, mode);
+        device.attachment = link.map(adopt).transpose()?;
         device.tags_kept = state.keeps_tags.then(|| TagsKept {
             link: device.plan.link.clone(),
             is_shared: true,

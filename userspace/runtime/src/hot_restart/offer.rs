@@ -112,6 +112,7 @@ impl Offer {
                     .receive_frames
                     .is_some_and(|count| count != frames.receive_frames),
             ),
+            ("share-xdp", requested.share_xdp && !plan.finds_dispatcher),
             ("huge-pages", requested.huge_pages != frames.huge_pages),
             ("busy-poll", requested.busy_poll != frames.busy_poll),
         ];

@@ -30,6 +30,7 @@ pub struct Settings {
     pub receive_frames: Option<u32>,
     pub huge_pages: bool,
     pub busy_poll: bool,
+    pub share_xdp: bool,
     pub segmentation_offload: Option<bool>,
     /// `None` leaves it to the API.
     pub spin: Option<Duration>,
@@ -59,6 +60,7 @@ impl Settings {
             receive_frames: None,
             huge_pages: false,
             busy_poll: false,
+            share_xdp: false,
             segmentation_offload: None,
             spin: None,
             source_addresses: Vec::new(),

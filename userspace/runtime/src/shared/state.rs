@@ -112,6 +112,7 @@ impl Shared {
         let workers = plan.cpus.len();
         let steering = Steering::load(LoadOptions {
             multi_buffer: plan.frames.is_multi_buffer(),
+            shares_hook: plan.shares_hook(),
         })?;
         steering.set_filter(&settings.defences.allow, &settings.defences.deny)?;
         steer_addresses(&steering, network)?;

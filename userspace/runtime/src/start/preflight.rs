@@ -32,6 +32,7 @@ fn requested(settings: &Settings) -> RequestedOptions {
         receive_frames: settings.receive_frames,
         huge_pages: settings.huge_pages,
         busy_poll: settings.busy_poll,
+        share_xdp: settings.share_xdp,
         always_xdp_cookies: settings.defences.xdp_cookies == SynCookies::Always,
     }
 }
@@ -127,7 +128,15 @@ pub fn diagnose(mut settings: Settings) -> io::Result<(String, Vec<Finding>)> {
         let outcome = outcome.map(|()| "the running server can be replaced");
         findings.push(Finding::of_attempt("replace", outcome));
     }
-    findings.extend(Plan::examine(&facts, &requested(&settings)).1);
+    let (plan, checks) = Plan::examine(&facts, &requested(&settings));
+    findings.extend(checks);
+    if plan.shares_hook() {
+        let outcome = shunt_xdp::check_sharing().map(|()| "a dispatcher can be loaded");
+        findings.push(Finding::of_attempt(
+            "share-xdp",
+            outcome.map_err(Into::into),
+        ));
+    }
     if !settings.listen.is_empty() {
         let monitor = Monitor::open(facts.interface())?;
         let ports = reserve_ports(&mut settings, monitor.network(), offer.as_mut());

@@ -125,6 +125,14 @@ impl Builder {
         self
     }
 
+    /// Attaches through libxdp's dispatcher even if the interface has no XDP program yet, so that
+    /// others can be added later. This needs `CAP_SYS_ADMIN`, and is off by default. A dispatcher
+    /// that is already there is joined either way.
+    pub fn share_xdp(mut self, on: bool) -> Self {
+        self.settings.share_xdp = on;
+        self
+    }
+
     /// Keeps frames in huge pages, which `vm.nr_hugepages` must provide. This is off by default.
     pub fn huge_pages(mut self, on: bool) -> Self {
         self.settings.huge_pages = on;

@@ -155,6 +155,11 @@ const INTERFACE: &[Setting] = &[
             Ok(with(builder, |it| it.settings.attach_mode = mode))
         },
     ),
+    on_off(
+        "share-xdp",
+        "Attach through libxdp's dispatcher, so that other programs can be added [default: false]",
+        |builder, text| Ok(builder.share_xdp(switch(text)?)),
+    ),
     one(
         "copy-mode",
         "MODE",

@@ -1,6 +1,6 @@
 //! The checks of the interface, its devices and their drivers.
 
-use std::io::ErrorKind::{InvalidInput, NetworkDown, ResourceBusy, Unsupported};
+use std::io::ErrorKind::{InvalidInput, NetworkDown, Unsupported};
 
 use shunt_xdp::{MAX_DEVICES, MAX_QUEUES, Mode};
 use shunt_xsk::{CopyMode, LARGEST_SINGLE_BUFFER_MTU};
@@ -294,31 +294,4 @@ pub(super) fn vlan_offload(context: &Context<'_>, member: &Member<'_>) -> Findin
             (false, true) => format!("on, and Shunt needs no tag from {name}"),
         },
     )
-}
-
-pub(super) fn xdp_program(context: &Context<'_>, member: &Member<'_>) -> Finding {
-    let (xdp, name) = (member.device.xdp, member.link.quoted());
-    let mode = if xdp.program_is_generic {
-        "xdpgeneric"
-    } else {
-        "xdp"
-    };
-    let remove = format!("sudo ip link set dev {name} {mode} off");
-    match (xdp.program, context.facts.server) {
-        (None, _) => ok("none is attached"),
-        (Some(_), Some(process)) => fail(
-            ResourceBusy,
-            format!(
-                "another XDP program is attached to {name}: Shunt already serves here, as process {process}; a server can take over with --replace; or stop it"
-            ),
-            format!("sudo kill {process}"),
-        ),
-        (Some(id), None) => fail(
-            ResourceBusy,
-            format!(
-                "another XDP program ({id}) is attached to {name}; stop the process that holds it, or if none does"
-            ),
-            remove,
-        ),
-    }
 }

@@ -1,6 +1,7 @@
 //! What is in the way of a plan, or could be better.
 
 mod devices;
+mod hook;
 mod machine;
 
 use super::Plan;
@@ -36,7 +37,7 @@ const CHECKS: [(&str, Check); 15] = [
     ("mtu", Check::Device(devices::mtu)),
     ("lro", Check::Device(devices::merging)),
     ("vlan-offload", Check::Device(devices::vlan_offload)),
-    ("xdp-program", Check::Device(devices::xdp_program)),
+    ("xdp-program", Check::Device(hook::xdp_program)),
 ];
 
 pub(super) fn all(facts: &Facts, topology: &Topology<'_>, plan: &Plan) -> Vec<Finding> {
