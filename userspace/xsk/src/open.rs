@@ -81,7 +81,7 @@ pub fn bind(interface: u32, queue: u32, options: &Options) -> Result<Arc<Socket>
     let chains = libc::XDP_USE_SG * u16::from(options.is_multi_buffer());
     let flags = mode | chains | libc::XDP_USE_NEED_WAKEUP;
     let classify = |error| OpenError::classify(error, options);
-    let socket = until_released(|| Socket::unbound(options).map_err(classify))?;
+    let socket = until_released(|| Socket::unbound(queue, options).map_err(classify))?;
     let fd = socket.as_fd().as_raw_fd();
     until_released(|| sys::bind(fd, interface, queue, flags).map_err(classify))?;
     tune(fd, options)?;

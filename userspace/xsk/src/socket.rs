@@ -23,9 +23,9 @@ pub struct Socket {
 
 impl Socket {
     /// Makes the frames and the rings, and gives the kernel all receive frames.
-    pub(crate) fn unbound(options: &Options) -> io::Result<Self> {
+    pub(crate) fn unbound(queue: u32, options: &Options) -> io::Result<Self> {
         let socket = sys::new_socket()?;
-        let memory = sys::new_memory(options.mapped_bytes(), options.huge_pages)?;
+        let memory = sys::new_memory(queue, options.mapped_bytes(), options.huge_pages)?;
         let frames = Mapping::new(memory.as_fd(), 0, options.mapped_bytes())?;
         let fd = socket.as_raw_fd();
         sys::register_frames(fd, &frames, options)?;

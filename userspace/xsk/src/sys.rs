@@ -87,12 +87,12 @@ pub(crate) fn new_socket() -> io::Result<OwnedFd> {
     owned(unsafe { libc::socket(libc::AF_XDP, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) })
 }
 
-pub(crate) fn new_memory(len: usize, huge_pages: bool) -> io::Result<File> {
+/// The name shows in /proc/PID/numa_maps.
+pub(crate) fn new_memory(queue: u32, len: usize, huge_pages: bool) -> io::Result<File> {
+    let name = std::ffi::CString::new(format!("shunt-frames-q{queue}"))?;
     let flags = libc::MFD_CLOEXEC | (libc::MFD_HUGETLB * u32::from(huge_pages));
     // SAFETY: the name ends with a zero byte.
-    let memory = File::from(owned(unsafe {
-        libc::memfd_create(c"shunt-frames".as_ptr(), flags)
-    })?);
+    let memory = File::from(owned(unsafe { libc::memfd_create(name.as_ptr(), flags) })?);
     memory.set_len(len as u64)?;
     Ok(memory)
 }

@@ -3,11 +3,8 @@
 use shunt_lab::{Outcome, PATIENCE, Server, refusal, serves, targets, with_shunt, wrk};
 use shunt_testbed::{Driver, Kernel, Nic};
 
-/// The lines of `numa_maps` about frames.
-fn frame_mappings(maps: &str) -> Vec<&str> {
-    let is_frames = |line: &&str| line.contains("shunt-frames");
-    maps.lines().filter(is_frames).collect()
-}
+/// Each CPU is a node. The first worker is on the second CPU, so that no default gives this order.
+const CPUS: [u32; 2] = [1, 0];
 
 fn frames_are_on_their_workers_nodes(kernel: Kernel, mtu: u16, flags: &str) -> Outcome {
     let nic = Nic::new(Driver::VirtioNet).queues(2).mtu(mtu);
@@ -15,7 +12,7 @@ fn frames_are_on_their_workers_nodes(kernel: Kernel, mtu: u16, flags: &str) -> O
         .numa()
         .boot()?;
     lab.server.write_file("/proc/sys/vm/nr_hugepages", "64")?;
-    let server = Server::start(&lab, &format!("--attach-mode native {flags}"))?;
+    let server = Server::start(&lab, &format!("--attach-mode native --cpus 1,0 {flags}"))?;
     assert!(
         server
             .ready_line
@@ -28,12 +25,12 @@ fn frames_are_on_their_workers_nodes(kernel: Kernel, mtu: u16, flags: &str) -> O
     let maps = lab
         .server
         .run(&format!("cat /proc/{}/numa_maps", server.process.id()))?;
-    let frames = frame_mappings(&maps);
-    for node in [" N0=", " N1="] {
-        assert!(frames.iter().any(|line| line.contains(node)), "{frames:#?}");
-    }
-    for line in frames {
-        assert!(!(line.contains(" N0=") && line.contains(" N1=")), "{line}");
+    for (queue, node) in CPUS.into_iter().enumerate() {
+        let name = format!("shunt-frames-q{queue}");
+        let line = maps.lines().find(|line| line.contains(&name));
+        let line = line.ok_or_else(|| format!("no {name} in {maps}"))?;
+        let is_on = |node| line.contains(&format!(" N{node}="));
+        assert!(is_on(node) && !is_on(1 - node), "queue {queue}: {line}");
         let is_huge = line.contains("kernelpagesize_kB=2048");
         assert_eq!(is_huge, flags.contains("--huge-pages"), "{line}");
     }

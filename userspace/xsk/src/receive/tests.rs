@@ -11,7 +11,7 @@ fn a_frame_that_is_split_anywhere_arrives_whole() {
         transmit_frames: 8,
         ..Options::for_mtu(9000, None)
     };
-    let unbound = || Socket::unbound(&options).unwrap();
+    let unbound = || Socket::unbound(0, &options).unwrap();
     let socket = Arc::new(shunt_testbed::Namespace::new().unwrap().enter(unbound));
     let mut receiver = Receiver::new(Arc::clone(&socket));
     let deliver = |piece: &[u8], is_continued: bool| {
