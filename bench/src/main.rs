@@ -1,5 +1,9 @@
 //! The `shunt-bench` command.
 
+// These macros panic once the reader of a pipe has gone.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -58,7 +62,7 @@ fn main() -> ExitCode {
         Command::Manual(args) => shunt_manual::run(&args, Cli::command()).map(succeeded),
     };
     outcome.unwrap_or_else(|error| {
-        eprintln!("error: {error}");
+        let _ = writeln!(io::stderr(), "error: {error}");
         ExitCode::FAILURE
     })
 }

@@ -35,4 +35,14 @@ fn a_scenario_that_fails_leaves_the_others_results() {
             "{log}"
         );
     }
+
+    // Its progress, its table and its error go to a pipe whose reader has gone.
+    let (_, pipe) = std::io::pipe().unwrap();
+    let mut command = Command::new(in_directory("shunt-bench"));
+    command.args(["compare", "--quick", "--only", "engine", "--out"]);
+    command
+        .arg(directory.path())
+        .stdout(pipe.try_clone().unwrap())
+        .stderr(pipe);
+    assert_eq!(command.status().unwrap().code(), Some(1));
 }

@@ -1,5 +1,15 @@
 //! Internal to Shunt: `shunt-bench compare`, which runs every benchmark that has a target, unattended.
 
+// These macros panic once the reader of a pipe has gone.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
+/// A line on standard error, if anyone still reads it.
+macro_rules! progress {
+    ($($words:tt)*) => {
+        drop(std::io::Write::write_fmt(&mut std::io::stderr(), format_args!("{}\n", format_args!($($words)*))))
+    };
+}
+
 mod budget;
 mod charts;
 mod harness;
@@ -12,6 +22,7 @@ mod svg;
 mod table;
 mod xsk;
 
+use std::io::Write;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -74,8 +85,9 @@ pub fn run(args: &Args) -> io::Result<()> {
         // After each one, so that an interrupted run keeps what it has.
         write_files(&results, &args.out).map_err(in_directory)?;
     }
-    println!("{}", table::markdown(&results));
-    eprintln!("The table, JSON and charts are in {}", args.out.display());
+    // The files have the results too, so a reader that has gone is no failure.
+    let _ = writeln!(std::io::stdout(), "{}", table::markdown(&results));
+    progress!("The table, JSON and charts are in {}", args.out.display());
     if failed.is_empty() {
         return Ok(());
     }
@@ -86,16 +98,16 @@ pub fn run(args: &Args) -> io::Result<()> {
 }
 
 fn run_scenario(scenario: &Scenario, harness: &Harness) -> Findings {
-    eprintln!("{}: {}", scenario.name, scenario.title);
+    progress!("{}: {}", scenario.name, scenario.title);
     let start = Instant::now();
     let mut findings = Findings::new(scenario.name, scenario.title, harness.quick);
     let outcome = catch_unwind(AssertUnwindSafe(|| (scenario.run)(harness, &mut findings)));
     if let Err(error) = outcome.unwrap_or_else(|_| Err(io::Error::other("it panicked"))) {
-        eprintln!("  failed: {error}");
+        progress!("  failed: {error}");
         findings.error = Some(error.to_string());
     }
     findings.seconds = start.elapsed().as_secs_f64();
-    eprintln!("  took {:.0} s", findings.seconds);
+    progress!("  took {:.0} s", findings.seconds);
     findings
 }
 

@@ -10,6 +10,7 @@ mod reflector;
 mod uring;
 
 use std::io;
+use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::sync::LazyLock;
@@ -73,7 +74,7 @@ pub fn run(args: &Args) -> io::Result<()> {
 }
 
 fn announce_ready() {
-    println!("ready: serving");
+    let _ = writeln!(std::io::stdout(), "ready: serving");
 }
 
 fn listener(interface: &str, port: u16) -> io::Result<Socket> {

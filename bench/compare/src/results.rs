@@ -133,7 +133,7 @@ impl Findings {
 
     /// Adds one round's figure.
     pub fn sample(&mut self, subject: &str, quantity: &str, value: f64) {
-        eprintln!("  {subject}: {} {quantity}", short(value));
+        progress!("  {subject}: {} {quantity}", short(value));
         let is_it = |series: &Series| series.subject == subject && series.quantity == quantity;
         let index = self.series.iter().position(is_it).unwrap_or_else(|| {
             self.series.push(Series {
@@ -175,7 +175,7 @@ impl Findings {
 
     pub fn target(&mut self, measure: &str, value: f64, unit: &str, goal: Goal) {
         let met = goal.is_met_by(value);
-        eprintln!("  => {measure}: {}{unit}", digits(value));
+        progress!("  => {measure}: {}{unit}", digits(value));
         self.targets.push(Target {
             measure: measure.into(),
             value,

@@ -1,5 +1,8 @@
 //! Internal to Shunt: `shunt-bench load`, an HTTP load generator on the public API of `shunt`.
 
+// These macros panic once the reader of a pipe has gone.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod address;
 mod args;
 mod client;

@@ -32,7 +32,7 @@ pub fn run(args: &Args) -> io::Result<ExitCode> {
     let rates = match args.rates() {
         Ok(rates) => rates,
         Err(problem) => {
-            eprintln!("error: {problem}");
+            let _ = writeln!(io::stderr(), "error: {problem}");
             return Ok(WRONG_FLAGS.into());
         }
     };
@@ -79,7 +79,8 @@ pub fn run(args: &Args) -> io::Result<ExitCode> {
     }
     match single.filter(|report| report.met_its_goal() == Some(false)) {
         Some(report) => {
-            eprintln!(
+            let _ = writeln!(
+                io::stderr(),
                 "too slow: {}",
                 report.describe_verdict().unwrap_or_default()
             );

@@ -87,7 +87,7 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     });
 
     let mut out = pcapng::Writer::new(out, &args.target.iface)?;
-    eprintln!("capturing on {}", args.target.iface);
+    let _ = writeln!(io::stderr(), "capturing on {}", args.target.iface);
     let (mut written, mut missed) = (0, 0);
     while Some(written) != args.count {
         if input.buffer().is_empty() {
@@ -104,6 +104,6 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
         }
     }
     out.finish(missed)?;
-    eprintln!("{written} frames captured, {missed} missed");
+    let _ = writeln!(io::stderr(), "{written} frames captured, {missed} missed");
     Ok(())
 }

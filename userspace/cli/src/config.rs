@@ -19,14 +19,17 @@ const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Settings {
     pub given: shunt::Config,
     pub http: Limits,
-    pub log_format: LogFormat,
     pub log_level: LevelFilter,
 }
 
 impl Settings {
     /// Checks the command's own settings. [`builder`](Self::builder) checks the library's.
     pub fn load(flags: &Flags) -> io::Result<Self> {
-        let (mut given, mut http) = (flags.config()?, Limits::default());
+        Self::new(flags.config()?)
+    }
+
+    pub fn new(mut given: shunt::Config) -> io::Result<Self> {
+        let mut http = Limits::default();
         for (key, limit) in [
             ("header-timeout", &mut http.head),
             ("idle-timeout", &mut http.idle),
@@ -35,8 +38,7 @@ impl Settings {
         ] {
             *limit = given.get(key, timeout)?.unwrap_or(*limit);
         }
-        let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
-        let log_format = given.get("log-format", |text| choice(text, &formats))?;
+        log_format(&mut given)?;
         let levels = [
             ("error", LevelFilter::ERROR),
             ("warn", LevelFilter::WARN),
@@ -47,7 +49,6 @@ impl Settings {
         Ok(Self {
             given,
             http,
-            log_format: log_format.unwrap_or(LogFormat::Text),
             log_level: log_level.unwrap_or(LevelFilter::INFO),
         })
     }
@@ -72,6 +73,13 @@ impl Settings {
             false => Ok(builder),
         }
     }
+}
+
+/// It is read before the other settings, since it is the format of their errors.
+pub fn log_format(given: &mut shunt::Config) -> io::Result<LogFormat> {
+    let formats = [("text", LogFormat::Text), ("json", LogFormat::Json)];
+    let format = given.get("log-format", |text| choice(text, &formats))?;
+    Ok(format.unwrap_or(LogFormat::Text))
 }
 
 fn not_set(name: &str, example: &str) -> io::Error {

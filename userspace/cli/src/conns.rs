@@ -55,7 +55,7 @@ fn prefix(text: &str) -> Result<IpNet, &'static str> {
 
 pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
     if let Some(note) = args.target.snapshot()?.draining() {
-        eprintln!("{note}, with connections that are not listed");
+        let _ = writeln!(io::stderr(), "{note}, with connections that are not listed");
     }
     let mut client = args.target.request(&Request::Connections(Filter {
         state: args.state,

@@ -1,5 +1,8 @@
 //! The `shunt` command.
 
+// These macros panic once the reader of a pipe has gone.
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod capture;
 mod config;
 mod conns;
@@ -55,7 +58,8 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let cli = Cli::parse();
+    logging::guess_format();
+    let cli = Cli::try_parse().unwrap_or_else(|error| logging::exit_with_usage(&error));
     let outcome: Result<(), Box<dyn Error>> = match cli.command {
         Command::Serve(args) => serve::run(&args),
         Command::Doctor(args) => doctor::run(&args),

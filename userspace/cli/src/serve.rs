@@ -5,13 +5,14 @@ mod service;
 
 use std::error::Error;
 use std::io::{self, Write};
+use std::net::SocketAddr;
 
 use shunt::Stack;
 use shunt::internal::lines_in_force;
 
 use self::service::HttpService;
-use crate::config::{Flags, Settings};
-use crate::logging::{self, LogFormat};
+use crate::config::{Flags, Settings, log_format};
+use crate::logging;
 
 /// The line that says we are ready names no more addresses than this.
 const ADDRESSES_SHOWN: usize = 8;
@@ -31,14 +32,13 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
-    let settings = Settings::load(&args.flags)?;
+    let mut given = args.flags.config()?;
     // A check is read by a person, whatever format the server's logs are to have.
-    let log_format = if args.check {
-        LogFormat::Text
-    } else {
-        settings.log_format
-    };
-    logging::start(log_format, settings.log_level);
+    if !args.check {
+        logging::set_format(log_format(&mut given)?);
+    }
+    let settings = Settings::new(given)?;
+    logging::start(settings.log_level);
     let builder = settings.listening_builder()?;
     if args.check {
         let lines = lines_in_force(&settings.given)?.join("\n");
@@ -61,12 +61,22 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
+/// In a URL, the `%` before a zone is itself escaped (RFC 6874 §2).
+fn url(address: SocketAddr, interface: &str) -> String {
+    match address {
+        SocketAddr::V6(v6) if v6.scope_id() != 0 => {
+            format!("http://[{}%25{interface}]:{}", v6.ip(), v6.port())
+        }
+        _ => format!("http://{address}"),
+    }
+}
+
 fn ready_line(stack: &Stack) -> String {
     let addresses = stack.local_addrs();
     let mut urls: Vec<_> = addresses
         .iter()
         .take(ADDRESSES_SHOWN)
-        .map(|address| format!("http://{address}"))
+        .map(|address| url(*address, stack.interface()))
         .collect();
     match addresses.len() - urls.len() {
         0 if urls.is_empty() => urls.push("no address yet".to_owned()),

@@ -72,7 +72,7 @@ fn churn(bed: &Testbed, client: u64, end: Instant, totals: &Totals) {
     while Instant::now() < end {
         totals.connections.fetch_add(1, Ordering::Relaxed);
         let outcome = request_once(server, &mut random);
-        let (total, amount) = match outcome.inspect_err(|error| eprintln!("  {server}: {error}")) {
+        let (total, amount) = match outcome.inspect_err(|error| progress!("  {server}: {error}")) {
             Ok(bytes) => (&totals.bytes, bytes as u64),
             Err(error) if error.kind() == ErrorKind::InvalidData => (&totals.wrong, 1),
             Err(_) => (&totals.failed, 1),
@@ -113,7 +113,7 @@ fn watch_memory(server: &Running, time: Duration) -> io::Result<Vec<f64>> {
     let read = |_| {
         thread::sleep(time / READINGS);
         let resident = server.resident_bytes()? / MIB;
-        eprintln!("  {resident:.2} MiB resident");
+        progress!("  {resident:.2} MiB resident");
         Ok(resident)
     };
     (0..READINGS).map(read).collect()

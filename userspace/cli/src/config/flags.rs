@@ -55,7 +55,7 @@ pub struct Flags {
 
 impl Flags {
     /// The file, if one is named, under the environment, under the flags.
-    pub(super) fn config(&self) -> io::Result<Config> {
+    pub fn config(&self) -> io::Result<Config> {
         let mut config =
             (self.file.as_ref()).map_or_else(|| Ok(Config::from_env()), Config::load)?;
         for (name, values) in &self.given {

@@ -10,6 +10,7 @@ mod floods;
 mod hosts;
 mod lifecycle;
 mod operations;
+mod output;
 mod overload;
 mod own_host;
 mod privilege;
