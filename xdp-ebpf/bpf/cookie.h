@@ -15,7 +15,6 @@
 #define COOKIE_SPREAD 0x9e3779b1u
 #define OUR_WINDOW 65535
 #define OUR_WINDOW_SCALE 7
-#define HOP_LIMIT 64
 #define MAX_REPLY_OPTION_WORDS 5
 
 // A TCP header with the flags as one byte.
@@ -113,7 +112,7 @@ static __always_inline __u32 write_options(struct reply *reply, const struct syn
 }
 
 static __always_inline bool write_ip_header(struct xdp_md *ctx, const struct packet *syn,
-					    __u16 segment_length)
+					    __u16 segment_length, __u8 hop_limit)
 {
 	if (syn->is_ipv6) {
 		struct ipv6hdr *ip = bytes_at(ctx, syn->network, sizeof(*ip));
@@ -123,7 +122,7 @@ static __always_inline bool write_ip_header(struct xdp_md *ctx, const struct pac
 		*(__be32 *)ip = bpf_htonl(6 << 28);
 		ip->payload_len = bpf_htons(segment_length);
 		ip->nexthdr = IPPROTO_TCP;
-		ip->hop_limit = HOP_LIMIT;
+		ip->hop_limit = hop_limit;
 		*(struct address *)&ip->saddr = syn->datagram.destination;
 		*(struct address *)&ip->daddr = syn->datagram.source;
 		return write_back(ctx, syn->network, sizeof(*ip));
@@ -137,7 +136,7 @@ static __always_inline bool write_ip_header(struct xdp_md *ctx, const struct pac
 		.ihl = sizeof(*ip) / 4,
 		.tot_len = bpf_htons(sizeof(*ip) + segment_length),
 		.frag_off = bpf_htons(IPV4_DONT_FRAGMENT),
-		.ttl = HOP_LIMIT,
+		.ttl = hop_limit,
 		.protocol = IPPROTO_TCP,
 		.saddr = syn->datagram.destination.word[3],
 		.daddr = syn->datagram.source.word[3],
@@ -193,7 +192,7 @@ __noinline int write_reply(struct xdp_md *ctx, const struct packet *syn, const s
 
 	if (!fit_frame(ctx, offset + length))
 		return XDP_REDIRECT;
-	if (!write_macs(ctx, next_hop) || !write_ip_header(ctx, syn, length) ||
+	if (!write_macs(ctx, next_hop) || !write_ip_header(ctx, syn, length, next_hop->hop_limit) ||
 	    !write_segment(ctx, offset, reply, length))
 		return counted(COUNT_DROPPED_BAD_SYN, XDP_DROP);
 	return counted(COUNT_COOKIES_SENT, XDP_TX);
@@ -259,6 +258,7 @@ __noinline int answer_syn(struct xdp_md *ctx, const struct packet *packet, __u32
 
 	if (!find_next_hop(packet, first_route, routes, &next_hop))
 		return XDP_REDIRECT;
+	next_hop.hop_limit = epoch->hop_limits[packet->is_ipv6 & 1];
 	read_syn_options(ctx, packet, (syn->data_offset >> 4) * 4, &offered);
 	__u32 cookie = make_cookie(packet, syn, encode_syn_options(&offered), epoch->key, slot);
 	struct reply reply = {

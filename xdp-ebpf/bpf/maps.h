@@ -103,7 +103,8 @@ struct cookie_epoch {
 	__u64 timestamp_key[2];
 	__u64 unix_time_at_boot; // nanoseconds, to be added to the monotonic clock
 	__u32 mtu;
-	__u32 accept_unfinished_checksums;
+	__u16 accept_unfinished_checksums;
+	__u8 hop_limits[2]; // IPv4, then IPv6
 };
 
 #define MAX_ROUTES 512
@@ -169,6 +170,8 @@ MAP(settings, ARRAY, __u32, struct settings, 1, 0);
 // Consulted first, so that the kernel's traffic costs one array read and no hashing.
 MAP(ports, ARRAY, __u32, struct port_block, 65536 / PORTS_PER_BLOCK, 0);
 MAP(addresses, HASH, struct address, __u8, 65536, BPF_F_NO_PREALLOC);
+// The addresses of the macvlans on the interface, such as VRRP's virtual routers.
+MAP(virtual_macs, HASH, __u64, __u8, 4096, BPF_F_NO_PREALLOC);
 MAP(local_prefixes, LPM_TRIE, struct prefix, __u8, 65536, BPF_F_NO_PREALLOC);
 MAP(endpoints, HASH, struct endpoint, __u8, 65536, BPF_F_NO_PREALLOC);
 MAP(prefixes, LPM_TRIE, struct prefix, __u8, 1 << 20, BPF_F_NO_PREALLOC);

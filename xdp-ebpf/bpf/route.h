@@ -9,6 +9,7 @@ struct next_hop {
 	__u16 mac[3];
 	__u16 has_mac;
 	__u16 mss;
+	__u16 hop_limit;
 };
 
 static __always_inline struct number number_of(const struct address *address)

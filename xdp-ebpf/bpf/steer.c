@@ -212,10 +212,16 @@ __noinline int steer_icmp(struct xdp_md *ctx, const struct packet *packet, __u32
 	return redirect(socket, COUNT_ICMP_REDIRECTED);
 }
 
+__noinline int is_virtual_mac(__u64 mac_vlan)
+{
+	return bpf_map_lookup_elem(&virtual_macs, &mac_vlan) != NULL;
+}
+
 // Until the loader names a device, every frame is for the first slot.
 static __always_inline bool is_addressed_to(const struct device *device, __u64 mac_vlan)
 {
-	return mac_vlan == device->mac_vlan || mac_vlan == device->own_mac_vlan || !device->ifindex;
+	return mac_vlan == device->mac_vlan || mac_vlan == device->own_mac_vlan || !device->ifindex ||
+	       is_virtual_mac(mac_vlan);
 }
 
 static __always_inline int steer_on(struct xdp_md *ctx, const struct settings *current,

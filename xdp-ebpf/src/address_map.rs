@@ -1,6 +1,7 @@
 //! A map of the program's that is keyed by address, and replaced as a whole.
 
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::net::IpAddr;
 
 use aya::maps::MapData;
@@ -9,14 +10,20 @@ use aya::{Ebpf, Pod};
 use crate::Error;
 use crate::layout::{self, Address, take_map};
 
-pub(crate) struct AddressMap<V> {
+pub(crate) struct AddressMap<V, K = Address> {
     name: &'static str,
-    map: aya::maps::HashMap<MapData, Address, V>,
+    map: aya::maps::HashMap<MapData, K, V>,
     /// A copy, so that a change needs no reading back.
-    contents: HashMap<Address, V>,
+    contents: HashMap<K, V>,
 }
 
 impl<V: Pod + PartialEq> AddressMap<V> {
+    pub fn replace(&mut self, entries: impl Iterator<Item = (IpAddr, V)>) -> Result<(), Error> {
+        self.replace_keys(entries.map(|(ip, value)| (layout::address(ip), value)))
+    }
+}
+
+impl<V: Pod + PartialEq, K: Pod + Eq + Hash> AddressMap<V, K> {
     pub fn new(object: &mut Ebpf, name: &'static str) -> Result<Self, Error> {
         Ok(Self {
             name,
@@ -26,8 +33,7 @@ impl<V: Pod + PartialEq> AddressMap<V> {
     }
 
     /// An address that is in both the old contents and the new is there throughout.
-    pub fn replace(&mut self, entries: impl Iterator<Item = (IpAddr, V)>) -> Result<(), Error> {
-        let entries = entries.map(|(ip, value)| (layout::address(ip), value));
+    pub fn replace_keys(&mut self, entries: impl Iterator<Item = (K, V)>) -> Result<(), Error> {
         let wanted: HashMap<_, _> = entries.collect();
         for (address, _) in self.contents.extract_if(|old, _| !wanted.contains_key(old)) {
             self.map.remove(&address).map_err(Error::while_updating)?;

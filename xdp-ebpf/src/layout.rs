@@ -16,6 +16,12 @@ pub(crate) fn address(ip: IpAddr) -> Address {
     }
 }
 
+/// What a frame is addressed to: a MAC address and then a VLAN ID, as on the wire.
+pub(crate) fn mac_vlan([a, b, c, d, e, f]: [u8; 6], vlan: Option<u16>) -> [u8; 8] {
+    let [high, low] = vlan.unwrap_or(0).to_be_bytes();
+    [a, b, c, d, e, f, high, low]
+}
+
 /// The most devices under one interface.
 pub const MAX_DEVICES: usize = 16;
 /// Queue numbers must be below this.
@@ -111,7 +117,8 @@ pub(crate) struct CookieEpoch {
     pub timestamp_key: [u64; 2],
     pub unix_time_at_boot: u64,
     pub mtu: u32,
-    pub accept_unfinished_checksums: u32,
+    pub accept_unfinished_checksums: u16,
+    pub hop_limits: [u8; 2],
 }
 
 // SAFETY: `repr(C)`, integers only, no padding.

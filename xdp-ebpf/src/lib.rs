@@ -7,6 +7,7 @@
 mod address_map;
 mod admission;
 mod attach;
+mod clock;
 mod counters;
 mod dispatcher;
 mod error;

@@ -12,9 +12,10 @@ use aya::maps::{Array, MapData, PerCpuArray, XskMap};
 pub use self::program::{Action, TestOutcome};
 use crate::address_map::AddressMap;
 use crate::admission::SynAdmission;
+use crate::clock::KernelClock;
 use crate::dispatcher::Member;
 use crate::layout::{
-    CookieEpoch, DeviceSlot, FirstAddresses, MAX_DEVICES, MAX_QUEUES, Settings, take_map,
+    CookieEpoch, DeviceSlot, FirstAddresses, MAX_DEVICES, MAX_QUEUES, Settings, mac_vlan, take_map,
 };
 use crate::layout::{VERDICT_ALLOW, VERDICT_DENY, VERDICT_NONE};
 use crate::prefix::PrefixMap;
@@ -51,6 +52,8 @@ pub struct CookieSettings {
     pub timestamp_key: [u64; 2],
     /// The link's MTU, from which the announced MSS follows.
     pub mtu: u16,
+    /// The TTL for IPv4, and the hop limit for IPv6.
+    pub hop_limits: [u8; 2],
     /// Accept a checksum field that holds only the pseudo-header's sum, as a veth peer sends.
     pub accept_unfinished_checksums: bool,
     /// Answer only the excess of a run of SYNs that no other segments follow.
@@ -72,6 +75,8 @@ struct Tables {
     sockets: XskMap<MapData>,
     targets: Targets,
     addresses: AddressMap<u8>,
+    virtual_macs: AddressMap<u8, [u8; 8]>,
+    clock: KernelClock,
     local_prefixes: PrefixMap,
     filter: PrefixMap,
     replies: Replies,
@@ -95,6 +100,8 @@ impl Steering {
             sockets: take_map(&mut object, "sockets")?,
             targets: Targets::new(&mut object)?,
             addresses: AddressMap::new(&mut object, "addresses")?,
+            virtual_macs: AddressMap::new(&mut object, "virtual_macs")?,
+            clock: KernelClock::new(),
             local_prefixes: PrefixMap::new(&mut object, "local_prefixes")?,
             filter: PrefixMap::new(&mut object, "prefixes")?,
             replies: Replies::new(&mut object)?,
@@ -118,10 +125,7 @@ impl Steering {
         let mut tables = self.tables();
         let entry = tables.settings.devices.get_mut(slot);
         *entry.ok_or(Error::Full("devices"))? = device.map_or_else(DeviceSlot::default, |device| {
-            let [high, low] = device.vlan.unwrap_or(0).to_be_bytes();
-            let [mac_vlan, own_mac_vlan] = device
-                .macs
-                .map(|[a, b, c, d, e, f]| [a, b, c, d, e, f, high, low]);
+            let [mac_vlan, own_mac_vlan] = device.macs.map(|mac| mac_vlan(mac, device.vlan));
             DeviceSlot {
                 mac_vlan,
                 own_mac_vlan,
@@ -202,6 +206,12 @@ impl Steering {
         tables.publish_settings()
     }
 
+    /// Replaces the further MAC addresses at which the interface receives, on any of its devices.
+    pub fn set_virtual_macs(&self, macs: &[[u8; 6]], vlan: Option<u16>) -> Result<(), Error> {
+        let entries = macs.iter().map(|mac| (mac_vlan(*mac, vlan), 1));
+        self.tables().virtual_macs.replace_keys(entries)
+    }
+
     /// Replaces the networks whose every address is local too.
     pub fn set_local_prefixes(&self, prefixes: &[Prefix]) -> Result<(), Error> {
         let entries = prefixes.iter().map(|prefix| (*prefix, 1));
@@ -257,7 +267,8 @@ impl Steering {
             let epoch = CookieEpoch {
                 key: cookies.key,
                 timestamp_key: cookies.timestamp_key,
-                unix_time_at_boot: unix_time_at_boot(),
+                unix_time_at_boot: tables.clock.unix_time_at_boot(),
+                hop_limits: cookies.hop_limits,
                 mtu: cookies.mtu.into(),
                 accept_unfinished_checksums: cookies.accept_unfinished_checksums.into(),
             };
@@ -286,18 +297,4 @@ fn queue_key(slot: usize, queue: u32) -> Result<u32, Error> {
         return Err(Error::Full("queues"));
     }
     Ok(slot as u32 * MAX_QUEUES + queue)
-}
-
-/// The program can read only the monotonic clock. In wrapping nanoseconds.
-fn unix_time_at_boot() -> u64 {
-    let [unix, monotonic] = [libc::CLOCK_REALTIME, libc::CLOCK_MONOTONIC].map(|clock| {
-        let mut time = libc::timespec {
-            tv_sec: 0,
-            tv_nsec: 0,
-        };
-        // SAFETY: `time` is valid for writing, and both clocks always exist.
-        unsafe { libc::clock_gettime(clock, &raw mut time) };
-        time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
-    });
-    unix.wrapping_sub(monotonic)
 }

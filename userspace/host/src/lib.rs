@@ -22,6 +22,7 @@ mod resolver;
 mod router;
 mod routes;
 mod xdp_tx;
+pub mod zone;
 
 pub use cpus::{CpuList, pin_to};
 pub use drivers::Order;

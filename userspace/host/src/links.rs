@@ -18,6 +18,7 @@ const IFLA_INET6_CONF: u16 = 2;
 const IFLA_XDP_DRV_PROG_ID: u16 = 5;
 const IFLA_XDP_SKB_PROG_ID: u16 = 6;
 const IFLA_XDP_HW_PROG_ID: u16 = 7;
+const DEVCONF_HOPLIMIT: usize = 1;
 const DEVCONF_MTU6: usize = 2;
 /// Of the fields of `struct rtnl_link_stats64`.
 const RX_DROPPED: usize = 6;
@@ -56,6 +57,8 @@ pub struct Link {
     pub mtu: u32,
     /// A sysctl or a router can give IPv6 a lower one.
     pub ipv6_mtu: Option<u32>,
+    /// From a sysctl or a router, too.
+    pub ipv6_hop_limit: Option<u8>,
     pub up: bool,
     pub carrier: bool,
     pub is_loopback: bool,
@@ -104,6 +107,8 @@ impl Link {
                 .and_then(|mac| mac.try_into().ok()),
             mtu: number(libc::IFLA_MTU)?,
             ipv6_mtu: ipv6.and_then(|settings| u32_at(settings, 4 * DEVCONF_MTU6)),
+            ipv6_hop_limit: ipv6
+                .and_then(|settings| u32_at(settings, 4 * DEVCONF_HOPLIMIT)?.try_into().ok()),
             up: has(libc::IFF_UP),
             carrier: has(libc::IFF_RUNNING) && has(libc::IFF_LOWER_UP),
             is_loopback: has(libc::IFF_LOOPBACK),
@@ -151,6 +156,13 @@ impl Link {
             };
             kinds.into_iter().find_map(id)
         })
+    }
+
+    /// Whether it is a macvlan or an ipvlan on `lower`, and so gets its frames by way of `lower`.
+    pub(crate) fn is_virtual_on(&self, lower: &Self) -> bool {
+        matches!(&self.kind, Kind::Other(kind) if kind == "macvlan" || kind == "ipvlan")
+            && self.lower == Some(lower.index)
+            && self.master == lower.master
     }
 
     /// Its name, quoted for a shell if it must be.

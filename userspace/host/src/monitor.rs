@@ -5,9 +5,9 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use shunt_xdp::Prefix;
+use socket2::{Domain, Socket, Type};
 
-use crate::addresses::{Address, is_link_local};
+use crate::addresses;
 use crate::links::{Kind, Link, RxDrops};
 use crate::neighbours::{self, Neighbour};
 use crate::netlink::{Netlink, Notifications};
@@ -37,6 +37,7 @@ pub struct Changes {
     pub addresses: bool,
     pub routes: bool,
     pub neighbours: bool,
+    pub sysctls: bool,
 }
 
 /// What must be read again.
@@ -52,6 +53,8 @@ struct Outdated {
 pub struct Monitor {
     requests: Netlink,
     notifications: Netlink,
+    /// Never bound or used. Its TTL is the namespace's default, even where /proc/sys is hidden.
+    ttl_source: Socket,
     network: Network,
     links: Vec<Link>,
     neighbours: BTreeMap<IpAddr, Neighbour>,
@@ -72,6 +75,7 @@ impl Monitor {
         let mut monitor = Self {
             notifications: Netlink::open(groups)?,
             requests: Netlink::open(0)?,
+            ttl_source: Socket::new(Domain::IPV4, Type::DGRAM, None)?,
             network: Network {
                 link: interface.clone(),
                 ..Network::default()
@@ -84,6 +88,7 @@ impl Monitor {
             routes_deleted: 0,
         };
         monitor.read(Outdated::everything(), &mut Changes::default())?;
+        monitor.poll_sysctls(&mut Changes::default())?;
         Ok(monitor)
     }
 
@@ -178,6 +183,13 @@ impl Monitor {
         Ok(found.map(|(_, rx_drops)| rx_drops))
     }
 
+    /// Reads the settings whose changes the kernel never announces.
+    pub fn poll_sysctls(&mut self, changes: &mut Changes) -> io::Result<()> {
+        let ttl = self.ttl_source.ttl_v4()?.try_into().unwrap_or(u8::MAX);
+        changes.sysctls |= std::mem::replace(&mut self.network.default_ttl, ttl) != ttl;
+        Ok(())
+    }
+
     /// From now on, the failure or return of a gateway of this path is a change of routes.
     pub fn watch(&mut self, path: &Path) {
         if let Path::Through { gateways, .. } = path {
@@ -225,7 +237,9 @@ impl Monitor {
             outdated.tables |= vrf_table != self.network.vrf_table;
         }
         if outdated.links || outdated.addresses {
-            changes.addresses |= self.read_addresses()?;
+            let table = self.local_table();
+            changes.addresses |=
+                addresses::read(&mut self.requests, &self.links, table, &mut self.network)?;
         }
         if outdated.tables {
             self.read_tables()?;
@@ -268,45 +282,6 @@ impl Monitor {
             _ => None,
         };
         Ok(std::mem::replace(&mut self.links, links) != self.links)
-    }
-
-    /// Says whether any is different.
-    fn read_addresses(&mut self) -> io::Result<bool> {
-        let (index, table) = (self.network.link.index, self.local_table());
-        let is_reachable =
-            |ip: IpAddr, link: u32| !ip.is_loopback() && (link == index || !is_link_local(ip));
-        let mut local: Vec<Prefix> = Route::of_table(&mut self.requests, table, |route| {
-            let (prefix, link) = (route.selector.destination, route.paths.first()?.0);
-            (route.kind == libc::RTN_LOCAL && is_reachable(prefix.first_address(), link))
-                .then_some(prefix)
-        })?;
-        local.sort_unstable();
-        local.dedup();
-
-        let holds_services =
-            |link: &&Link| link.is_loopback || link.kind == Kind::Other("dummy".to_owned());
-        let holders: Vec<_> = self
-            .links
-            .iter()
-            .filter(holds_services)
-            .map(|link| link.index)
-            .collect();
-        let all = Address::all(&mut self.requests)?;
-        let own = all.iter().filter(|address| address.link == index);
-        let elsewhere = all.iter().filter(|address| {
-            holders.contains(&address.link) && is_reachable(address.ip, address.link)
-        });
-        let services: Vec<_> = own
-            .clone()
-            .chain(elsewhere)
-            .map(|address| address.ip)
-            .collect();
-
-        let network = &mut self.network;
-        let changed = *network.local != local || *network.service_addresses != services;
-        network.own_addresses = own.map(|address| address.ip).collect();
-        (network.local, network.service_addresses) = (local.into(), services.into());
-        Ok(changed)
     }
 
     fn read_tables(&mut self) -> io::Result<()> {

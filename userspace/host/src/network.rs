@@ -15,8 +15,15 @@ pub struct Network {
     pub vrf_table: Option<u32>,
     /// The interface's own addresses, even while they are tentative.
     pub own_addresses: Arc<[IpAddr]>,
-    /// Those that are meant for its clients: its own, and those on `lo` and on dummy devices.
+    /// Those that are meant for its clients: its own, and those on `lo`, on dummy devices and on
+    /// its macvlans.
     pub service_addresses: Arc<[IpAddr]>,
+    /// The other addresses of the host, each with the name of its interface.
+    pub other_addresses: Arc<[(IpAddr, String)]>,
+    /// Those of the macvlans on the interface, as VRRP uses them.
+    pub virtual_macs: Arc<[Mac]>,
+    /// `net.ipv4.ip_default_ttl`.
+    pub default_ttl: u8,
     /// All that the kernel would accept a connection to from this interface, wherever they sit.
     pub local: Arc<[Prefix]>,
     pub classes: Classes,
@@ -32,6 +39,12 @@ impl Network {
             .neighbours
             .binary_search_by_key(&neighbour, |(address, _)| *address);
         found.ok().map(|index| self.neighbours[index].1)
+    }
+
+    /// The default TTL for IPv4, and the default hop limit for IPv6.
+    pub fn hop_limits(&self) -> [u8; 2] {
+        let ipv6 = self.link.ipv6_hop_limit;
+        [self.default_ttl, ipv6.unwrap_or(self.default_ttl)]
     }
 
     pub fn is_local(&self, ip: IpAddr) -> bool {

@@ -4,10 +4,10 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::{fs, io};
 
-use crate::addresses::is_link_local;
 use crate::netlink::{Netlink, family_and_octets, push_attribute};
 use crate::network::Network;
 use crate::routes::messages::{HEADER_LEN, Route};
+use crate::zone::is_link_local;
 
 const RTA_IP_PROTO: u16 = 27;
 const RTA_SPORT: u16 = 28;

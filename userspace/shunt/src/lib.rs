@@ -77,6 +77,20 @@ pub mod internal {
     pub use crate::config::set_flag;
     pub use crate::config::values::{Problem, choice, duration};
 
+    /// Waits until `stack` has applied every change that the kernel has announced.
+    pub fn sync(stack: &crate::Stack, timeout: std::time::Duration) -> std::io::Result<()> {
+        stack.0.sync(timeout)
+    }
+
+    /// Sets how long a SYN-ACK waits for its route, so that a test does not depend on scheduling.
+    pub fn set_route_timeout(
+        mut builder: crate::Builder,
+        timeout: std::time::Duration,
+    ) -> crate::Builder {
+        builder.settings.engine.route_timeout = timeout;
+        builder
+    }
+
     /// What `builder` has been told.
     pub fn settings_of(builder: &crate::Builder) -> &shunt_runtime::settings::Settings {
         &builder.settings

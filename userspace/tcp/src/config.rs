@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use shunt_wire::{Checksums, Envelope};
+use shunt_wire::{Checksums, Envelope, FlowKey};
 
 #[derive(Clone, Copy, PartialEq, Eq, Default, Debug)]
 pub enum SynCookies {
@@ -63,6 +63,8 @@ pub struct Config {
     pub time_wait: Duration,
     /// Silence after start (RFC 9293 §3.4.2).
     pub quiet_time: Duration,
+    /// How long a first segment waits for its route, before it goes to the source of the peer's frame.
+    pub route_timeout: Duration,
 
     pub window_scaling: bool,
     pub timestamps: bool,
@@ -95,6 +97,7 @@ impl Default for Config {
             fin_wait_2_timeout: Duration::from_secs(60),
             time_wait: Duration::from_secs(60),
             quiet_time: Duration::ZERO,
+            route_timeout: Duration::from_millis(200),
             window_scaling: true,
             timestamps: true,
             sack: true,
@@ -136,7 +139,8 @@ pub struct SocketOptions {
     pub max_segment: Option<u16>,
     pub congestion: Congestion,
     pub dscp: u8,
-    pub hop_limit: u8,
+    /// `None` for the link's.
+    pub hop_limit: Option<u8>,
     /// RFC 7413, for a listener or an active open.
     pub fast_open: bool,
     /// A listener's Fast Opens that have not finished their handshake (RFC 7413 §5.1).
@@ -154,7 +158,7 @@ impl Default for SocketOptions {
             max_segment: None,
             congestion: Congestion::Cubic,
             dscp: 0,
-            hop_limit: Envelope::DEFAULT_HOP_LIMIT,
+            hop_limit: None,
             fast_open: false,
             max_pending_fast_opens: 256,
         }
@@ -182,6 +186,15 @@ pub struct LinkProperties {
     pub mac: [u8; 6],
     pub mtu: u16,
     pub checksums: Checksums,
+    /// The default TTL for IPv4, and the default hop limit for IPv6.
+    pub hop_limits: [u8; 2],
+}
+
+impl LinkProperties {
+    #[inline(always)]
+    pub(crate) fn hop_limit(&self, chosen: Option<u8>, flow: &FlowKey) -> u8 {
+        chosen.unwrap_or(self.hop_limits[usize::from(!flow.is_v4())])
+    }
 }
 
 impl Default for LinkProperties {
@@ -190,6 +203,7 @@ impl Default for LinkProperties {
             mac: [0; 6],
             mtu: 1500,
             checksums: Checksums::Verify,
+            hop_limits: [Envelope::DEFAULT_HOP_LIMIT; 2],
         }
     }
 }

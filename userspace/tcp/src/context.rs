@@ -63,8 +63,13 @@ impl Context {
     }
 
     pub fn flush_replies(&mut self, egress: &mut impl Egress) {
-        self.replies
-            .flush(self.link.mac, self.now, egress, &mut self.counters);
+        self.replies.flush(
+            &self.link,
+            &self.config,
+            self.now,
+            egress,
+            &mut self.counters,
+        );
     }
 
     /// Whether a flow may send a challenge ACK now (RFC 5961 §7), in which case `next` moves on by

@@ -3,7 +3,6 @@
 use shunt_wire::{FlowKey, LargeSegment, SynOptions};
 
 use crate::negotiation::MIN_MSS;
-use crate::time::{MILLISECOND, Micros};
 
 /// The way to a peer.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -22,9 +21,6 @@ pub enum Route {
 }
 
 impl Route {
-    /// How long a first segment waits for an answer, before it goes to the peer's frame's source.
-    pub(crate) const LOOKUP_TIMEOUT: Micros = 200 * MILLISECOND;
-
     /// By way of `next_hop`, at the link's MTU.
     pub const fn via(next_hop: [u8; 6]) -> Self {
         Self::Known {

@@ -7,7 +7,7 @@ use shunt_wire::{
 };
 
 use crate::time::SECOND;
-use crate::{Counter, Counters, Egress, Instant, Route, SocketOptions};
+use crate::{Config, Counter, Counters, Egress, Instant, LinkProperties, Route, SocketOptions};
 
 /// Beyond this, replies are lost as they could be on the wire.
 const CAPACITY: usize = 1 << 16;
@@ -23,7 +23,7 @@ pub(crate) struct Reply {
     /// When it stops waiting for a route, once it has begun to.
     held_until: Instant,
     dscp: u8,
-    hop_limit: u8,
+    hop_limit: Option<u8>,
 }
 
 impl Reply {
@@ -36,7 +36,7 @@ impl Reply {
             offer: None,
             held_until: Instant::NEVER,
             dscp: 0,
-            hop_limit: Envelope::DEFAULT_HOP_LIMIT,
+            hop_limit: None,
         }
     }
 
@@ -68,7 +68,7 @@ impl Reply {
     }
 
     #[inline]
-    fn write(&mut self, route: Route, source_mac: [u8; 6], frame: &mut [u8]) -> usize {
+    fn write(&mut self, route: Route, link: &LinkProperties, frame: &mut [u8]) -> usize {
         if let Route::Known {
             next_hop: Some(mac),
             ..
@@ -85,8 +85,8 @@ impl Reply {
             });
         let envelope = Envelope {
             traffic_class: self.dscp << 2,
-            hop_limit: self.hop_limit,
-            ..Envelope::new(source_mac, self.hop, &self.flow)
+            hop_limit: link.hop_limit(self.hop_limit, &self.flow),
+            ..Envelope::new(link.mac, self.hop, &self.flow)
         };
         write_segment_with(frame, &envelope, &self.header, options.as_bytes(), 0, |_| 0)
     }
@@ -159,7 +159,8 @@ impl Replies {
     /// Sends replies until the TX ring is full, or only those that wait for a route are left.
     pub fn flush(
         &mut self,
-        source_mac: [u8; 6],
+        link: &LinkProperties,
+        config: &Config,
         now: Instant,
         egress: &mut impl Egress,
         counters: &mut Counters,
@@ -171,7 +172,7 @@ impl Replies {
         while let Some(reply) = self.queue.get_mut(self.held) {
             match egress.route(&reply.flow) {
                 Route::Pending if self.held < MAX_HELD && now < reply.held_until => {
-                    reply.held_until = reply.held_until.min(now.after(Route::LOOKUP_TIMEOUT));
+                    reply.held_until = reply.held_until.min(now + config.route_timeout);
                     self.held_until = self.held_until.min(reply.held_until);
                     self.held += 1;
                     continue;
@@ -181,7 +182,7 @@ impl Replies {
                     let Some(frame) = egress.frame() else {
                         return;
                     };
-                    let len = reply.write(route, source_mac, frame);
+                    let len = reply.write(route, link, frame);
                     egress.commit(len);
                     counters.count(Counter::SegmentsOut);
                     counters.add(

@@ -15,6 +15,7 @@ use crate::frames::*;
 use crate::{Program, Variant};
 
 pub const SETTINGS: CookieSettings = CookieSettings {
+    hop_limits: [64; 2],
     epoch: 7,
     key: [1, 2],
     timestamp_key: [3, 4],

@@ -33,6 +33,19 @@ pub fn only_frames_for_the_interface_or_the_device_are_taken(program: Program) {
     }
 }
 
+pub fn frames_for_a_virtual_mac_are_taken_while_it_is_listed(program: Program) {
+    const VRRP: [u8; 6] = [0, 0, 0x5e, 0, 1, 51];
+    program.set_device(0, Some(ARRIVAL)).unwrap();
+    for frame in FAMILIES.map(|flow| patched(&ack(&flow()), 0, &VRRP)) {
+        program.set_virtual_macs(&[VRRP], None).unwrap();
+        program.expect(&frame, Redirected);
+        program.expect(&tagged(&frame, 100), Passed);
+        program.set_virtual_macs(&[VRRP], Some(100)).unwrap();
+        program.expect(&frame, Passed);
+        program.expect(&tagged(&frame, 100), Redirected);
+    }
+}
+
 pub fn only_frames_of_the_interfaces_vlan_are_taken(program: Program) {
     const PRIORITY: u16 = 0xa000;
     for vlan in [None, Some(100), Some(0x164)] {

@@ -28,6 +28,7 @@ cases! {
     filter::the_longest_prefix_decides_and_each_call_replaces_the_lists,
     filter::the_lists_guard_listeners_only_and_come_before_cookies,
     devices::only_frames_for_the_interface_or_the_device_are_taken,
+    devices::frames_for_a_virtual_mac_are_taken_while_it_is_listed,
     devices::only_frames_of_the_interfaces_vlan_are_taken,
     devices::every_address_of_a_local_prefix_is_served,
     cookies::damaged_syns_and_those_from_no_single_host_get_no_answer,

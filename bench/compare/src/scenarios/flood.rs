@@ -295,6 +295,7 @@ fn program_alone(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
         steering.set_addresses(&[server.ip()])?;
         steering.steer(None, server.port(), Role::Listener)?;
         steering.set_cookies(Some(CookieSettings {
+            hop_limits: [64; 2],
             epoch: 0,
             key: [1, 2],
             timestamp_key: [3, 4],

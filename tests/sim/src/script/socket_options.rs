@@ -107,7 +107,7 @@ fn set_number(socket: &mut Socket, name: &str, number: u32) -> Option<()> {
         }
         "TCP_FASTOPEN_CONNECT" => options.fast_open = on,
         "IP_TOS" | "IPV6_TCLASS" => options.dscp = u8::try_from(number).ok()? >> 2,
-        "IP_TTL" | "IPV6_UNICAST_HOPS" => options.hop_limit = number.try_into().ok()?,
+        "IP_TTL" | "IPV6_UNICAST_HOPS" => options.hop_limit = Some(number.try_into().ok()?),
         _ => return None,
     }
     Some(())

@@ -134,6 +134,7 @@ impl<'a> Host<'a> {
             mac: MACS[self.side],
             mtu,
             checksums: Checksums::Verify,
+            ..LinkProperties::default()
         });
     }
 

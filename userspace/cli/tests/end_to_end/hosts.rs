@@ -7,5 +7,8 @@ mod generated;
 mod probe;
 mod route_queries;
 mod routes;
+mod sandboxes;
 mod scenario;
 mod site;
+mod sysctls;
+mod zones;

@@ -1,12 +1,12 @@
 //! Health checks and sidecars, which run on the server's own host.
 
 use std::net::TcpStream;
-use std::time::Duration;
-use std::{fs, io, thread};
+use std::{fs, io};
 
 use shunt_testbed::{Process, Testbed};
 
 use crate::support::http::greet;
+use crate::support::peer::{Peer, flow_to};
 use crate::support::server::*;
 
 #[test]
@@ -55,7 +55,16 @@ fn a_server_with_no_descriptor_left_serves_on() -> Outcome {
         server.process.id()
     ))?;
     bed.server.run("ip route add 10.0.0.0/8 via 198.18.0.2")?;
-    // It looks at its devices once a second.
-    thread::sleep(Duration::from_millis(2500));
+    // Its periodic check reads the devices and then the TTL. The second change is seen by a check
+    // that began after the first was.
+    let (peer, mut flows) = (Peer::new(&bed)?, 0..);
+    for ttl in [100, 101] {
+        bed.server
+            .set_sysctl("ipv4/ip_default_ttl", &ttl.to_string())?;
+        eventually("the check has run", || {
+            let flow = flow_to(targets(&bed)[0], flows.next().unwrap());
+            Ok(peer.open(&flow)?.hop_limit == ttl)
+        })?;
+    }
     greet(&bed.client, targets(&bed)[0])
 }

@@ -15,6 +15,8 @@ pub(crate) struct Machine {
     pub(crate) kernel: Version,
     pub(crate) has_af_xdp: bool,
     pub(crate) has_multi_buffer: bool,
+    /// Only sysfs says how many values a per-CPU map has, so without it no counter can be read.
+    pub(crate) has_sysfs: bool,
     pub(crate) capabilities: u64,
     pub(crate) memlock: u64,
     /// Those that this thread may run on.
@@ -29,7 +31,7 @@ pub(crate) struct Machine {
 impl Machine {
     pub(super) fn observe(wanted_cpus: &[usize]) -> io::Result<Self> {
         let (kernel, multi_buffer) = (kernel_version()?, shunt_xsk::kernel_has_multi_buffer());
-        let status = fs::read_to_string("/proc/thread-self/status")?;
+        let status = read_proc("/proc/thread-self/status")?;
         let field = |name| {
             status
                 .lines()
@@ -54,6 +56,7 @@ impl Machine {
                 .and_then(io::Error::raw_os_error)
                 != Some(libc::EAFNOSUPPORT),
             has_multi_buffer: multi_buffer.unwrap_or(kernel >= MULTI_BUFFER_ADDED),
+            has_sysfs: !read("/sys/devices/system/cpu/possible").is_empty(),
             capabilities: u64::from_str_radix(field("CapEff:"), 16).unwrap_or(0),
             memlock: getrlimit(Resource::RLIMIT_MEMLOCK)?.0,
             cpus: allowed.iter().map(|cpu| cpu.id).collect(),
@@ -65,8 +68,18 @@ impl Machine {
     }
 }
 
+fn read_proc(path: &str) -> io::Result<String> {
+    fs::read_to_string(path).map_err(|error| {
+        let remedy = "mount all of /proc, as with `sudo mount -t proc proc /proc`";
+        io::Error::new(
+            error.kind(),
+            format!("cannot read {path} ({error}): {remedy}"),
+        )
+    })
+}
+
 fn kernel_version() -> io::Result<Version> {
-    let release = fs::read_to_string("/proc/sys/kernel/osrelease")?;
+    let release = read_proc("/proc/sys/kernel/osrelease")?;
     let mut numbers = release.split(|c: char| !c.is_ascii_digit()).map(str::parse);
     match (numbers.next(), numbers.next()) {
         (Some(Ok(major)), Some(Ok(minor))) => Ok((major, minor)),

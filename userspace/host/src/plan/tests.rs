@@ -22,6 +22,7 @@ impl Case {
             kernel: (6, 18),
             has_af_xdp: true,
             has_multi_buffer: true,
+            has_sysfs: true,
             capabilities: !0,
             memlock: 8 << 20,
             cpus: vec![0, 1, 2, 3],

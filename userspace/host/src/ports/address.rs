@@ -1,13 +1,19 @@
 //! Where a listener listens.
 
+use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 use std::{fmt, io};
+
+use crate::zone;
 
 /// A port, on one of the host's addresses or on all of them.
 ///
 /// As with a kernel socket, `[::]` stands for every address and `0.0.0.0` for every IPv4 address.
 /// A bare port is the same as `[::]`.
+///
+/// A link-local address may have a zone, as in `[fe80::1%eth0]:80`, which must be the stack's
+/// interface. For that reason, comparisons leave the zone out.
 ///
 /// ```
 /// use shunt::ListenAddr;
@@ -17,10 +23,23 @@ use std::{fmt, io};
 /// assert_eq!(one.port(), 443);
 /// # Ok::<(), std::io::Error>(())
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Eq)]
 pub struct ListenAddr {
     ip: IpAddr,
     port: u16,
+    zone: u32,
+}
+
+impl PartialEq for ListenAddr {
+    fn eq(&self, other: &Self) -> bool {
+        (self.ip, self.port) == (other.ip, other.port)
+    }
+}
+
+impl Hash for ListenAddr {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.ip, self.port).hash(state);
+    }
 }
 
 impl ListenAddr {
@@ -48,7 +67,7 @@ impl ListenAddr {
 impl From<u16> for ListenAddr {
     fn from(port: u16) -> Self {
         let ip = Ipv6Addr::UNSPECIFIED.into();
-        Self { ip, port }
+        Self { ip, port, zone: 0 }
     }
 }
 
@@ -57,13 +76,14 @@ impl From<SocketAddr> for ListenAddr {
         Self {
             ip: address.ip().to_canonical(),
             port: address.port(),
+            zone: zone::of(address),
         }
     }
 }
 
 impl From<ListenAddr> for SocketAddr {
     fn from(address: ListenAddr) -> Self {
-        Self::new(address.ip, address.port)
+        zone::on_link(Self::new(address.ip, address.port), address.zone)
     }
 }
 
@@ -71,16 +91,17 @@ impl FromStr for ListenAddr {
     type Err = io::Error;
 
     fn from_str(text: &str) -> io::Result<Self> {
-        text.parse::<u16>()
-            .map(Self::from)
-            .or_else(|_| text.parse::<SocketAddr>().map(Self::from))
-            .map_err(|_| {
-                io::Error::new(
-                    io::ErrorKind::InvalidInput,
-                    "expected a port, or an address and a port, as in 80, 192.0.2.1:80 or \
-                     [2001:db8::1]:80",
-                )
-            })
+        if let Ok(port) = text.parse::<u16>() {
+            return Ok(port.into());
+        }
+        let address = zone::parse(text).ok_or_else(|| {
+            io::Error::new(
+                io::ErrorKind::InvalidInput,
+                "expected a port, or an address and a port, as in 80, 192.0.2.1:80 or \
+                 [2001:db8::1]:80",
+            )
+        });
+        address?.map(Self::from)
     }
 }
 

@@ -11,8 +11,8 @@ use shunt_xdp::{Role, Steering};
 use socket2::Socket;
 
 use super::local_listener::{ExportedListener, LocalListener};
-use crate::ListenAddr;
 use crate::network::Network;
+use crate::{ListenAddr, zone};
 
 /// An address, and a worker that listens on it.
 pub type Listener = (ListenAddr, u8);
@@ -52,6 +52,27 @@ impl ListeningPorts {
                     "no client of {interface} can reach {ip}: choose another address, or give only the port"
                 ),
             ));
+        }
+        if zone::is_foreign(address.into(), network.link.index) {
+            return Err(io::Error::new(
+                io::ErrorKind::AddrNotAvailable,
+                format!(
+                    "the zone of {address} is not {interface}: write [{ip}%{interface}]:{port}, or serve the other interface"
+                ),
+            ));
+        }
+        let address = ListenAddr::from(zone::on_link(address.into(), network.link.index));
+        if let Some((_, holder)) = network
+            .other_addresses
+            .iter()
+            .find(|(other, _)| *other == ip)
+            && !network.service_addresses.contains(&ip)
+            && !self.users.contains(&address)
+        {
+            tracing::warn!(
+                "{ip} is an address of {holder}, but only clients whose frames arrive on {interface} \
+                 are served: for the others, serve {holder}"
+            );
         }
         let mut held = self.reservations.iter().map(|sockets| sockets[0].address());
         let address = match held.any(|held| held.covers(ip, port)) {

@@ -58,6 +58,11 @@ pub struct Shared {
     pub(crate) zero_copy_recoveries: AtomicU64,
     pub(crate) routes_asked: AtomicU64,
     pub(crate) neighbours_refused: AtomicU64,
+    /// How often [`Stack::sync`](crate::Stack::sync) was called, and up to which call it is done.
+    pub(crate) syncs_requested: AtomicU64,
+    pub(crate) syncs_done: AtomicU64,
+    /// The index of the interface, which is the zone of every link-local address.
+    pub zone: u32,
 }
 
 /// What holds for every device.
@@ -115,7 +120,7 @@ impl Shared {
             shares_hook: plan.shares_hook(),
         })?;
         steering.set_filter(&settings.defences.allow, &settings.defences.deny)?;
-        steer_addresses(&steering, network)?;
+        steer_addresses(&steering, network, plan.vlan)?;
         let inbox_frames = if workers > 1 { INBOX_FRAMES } else { 1 };
         let mailbox = |_| Mailbox::new(Inbox::new(inbox_frames, plan.frames.frame_capacity()));
         let directory_key = random_key()?;
@@ -147,9 +152,17 @@ impl Shared {
             zero_copy_recoveries: AtomicU64::new(0),
             routes_asked: AtomicU64::new(0),
             neighbours_refused: AtomicU64::new(0),
+            syncs_requested: AtomicU64::new(0),
+            syncs_done: AtomicU64::new(0),
+            zone: network.link.index,
             settings,
             plan,
         })
+    }
+
+    /// The host's default TTL, or its default hop limit for IPv6.
+    pub fn hop_limit(&self, is_ipv6: bool) -> u8 {
+        self.network.snapshot().hop_limits()[usize::from(is_ipv6)]
     }
 
     /// Passes the kernel's changes on to the workers and to the XDP program.
@@ -163,7 +176,7 @@ impl Shared {
         }
         if changes.addresses {
             tracing::info!(addresses = ?network.service_addresses, "the host's addresses changed");
-            steer_addresses(&self.steering, network)?;
+            steer_addresses(&self.steering, network, self.plan.vlan)?;
             lock(&self.listening_ports).follow_addresses(network, &self.steering)?;
         }
         Ok(())
@@ -195,7 +208,12 @@ impl Shared {
     }
 }
 
-fn steer_addresses(steering: &Steering, network: &Network) -> Result<(), shunt_xdp::Error> {
+fn steer_addresses(
+    steering: &Steering,
+    network: &Network,
+    vlan: Option<u16>,
+) -> Result<(), shunt_xdp::Error> {
+    steering.set_virtual_macs(&network.virtual_macs, vlan)?;
     let local = network.local.iter().copied();
     steering.set_addresses(&Vec::from_iter(
         local.clone().filter_map(Prefix::single_address),

@@ -7,6 +7,7 @@ use std::io;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use shunt_host::Network;
 use shunt_tcp::cookie::{EPOCH_SECONDS, epoch_key, timestamp_key};
 use shunt_wire::Checksums;
 use shunt_xdp::{CookieSettings, Counter, Steering};
@@ -24,6 +25,8 @@ const SAMPLE_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct CookieSwitch {
     routes: ReplyRoutes,
+    /// The program may have to answer, so its routes are kept current.
+    needs_routes: bool,
     detector: FloodDetector,
     /// Read when the workers were last asked, so that it matches their answers.
     last_reading: (Instant, u64),
@@ -36,6 +39,7 @@ impl CookieSwitch {
     pub(super) fn new(shared: &Shared) -> Self {
         Self {
             routes: ReplyRoutes::default(),
+            needs_routes: false,
             detector: FloodDetector::new(shared.origin),
             last_reading: (Instant::now(), 0),
             program: Program {
@@ -98,14 +102,21 @@ impl CookieSwitch {
             };
         let standing_by = accepting && shared.settings.defences.xdp_cookies == SynCookies::Auto;
         let xdp_tx_works = (wanted || standing_by) && devices.xdp_tx_works();
+        self.needs_routes = xdp_tx_works;
         let armed = xdp_tx_works && self.routes.update(shared)?;
         let on = wanted && armed;
-        let mtu = shared.plan.mtu(&shared.network.snapshot().link);
+        let network = shared.network.snapshot();
+        let link = (shared.plan.mtu(&network.link), network.hop_limits());
         self.program
-            .set(&shared.steering, armed.then(|| (unix_time(), mtu, !on)))?;
+            .set(&shared.steering, armed.then(|| (unix_time(), link, !on)))?;
         shared.xdp_cookies_on.store(on, Ordering::Relaxed);
         self.announce(&shared.settings.interface, wanted, on, xdp_tx_works);
         Ok(())
+    }
+
+    /// Whether the program has been told all that it needs of `network`.
+    pub(super) fn is_current(&self, network: &Network) -> bool {
+        !self.needs_routes || self.routes.is_current(network)
     }
 
     fn announce(&mut self, interface: &str, wanted: bool, on: bool, xdp_tx_works: bool) {
@@ -129,30 +140,40 @@ impl CookieSwitch {
     }
 }
 
+/// The MTU, and the hop limits of both families.
+type LinkLimits = (u16, [u8; 2]);
+
 /// What the program has been told.
 struct Program {
     master_key: [u8; 16],
     checksums: Checksums,
-    /// The epoch, the MTU, and whether it answers only in bursts.
-    answering: Option<(u64, u16, bool)>,
+    /// The epoch, the limits, and whether it answers only in bursts.
+    answering: Option<(u64, LinkLimits, bool)>,
 }
 
 impl Program {
     /// Takes the time since 1970 in place of the epoch, or `None` for off.
-    fn set(&mut self, steering: &Steering, state: Option<(Duration, u16, bool)>) -> io::Result<()> {
+    fn set(
+        &mut self,
+        steering: &Steering,
+        state: Option<(Duration, LinkLimits, bool)>,
+    ) -> io::Result<()> {
         let answering =
-            state.map(|(time, mtu, in_bursts)| (time.as_secs() / EPOCH_SECONDS, mtu, in_bursts));
+            state.map(|(time, link, in_bursts)| (time.as_secs() / EPOCH_SECONDS, link, in_bursts));
         if std::mem::replace(&mut self.answering, answering) == answering {
             return Ok(());
         }
-        let settings = answering.map(|(epoch, mtu, only_in_bursts)| CookieSettings {
-            only_in_bursts,
-            epoch,
-            key: epoch_key(&self.master_key, epoch),
-            timestamp_key: timestamp_key(&self.master_key),
-            mtu,
-            accept_unfinished_checksums: self.checksums == Checksums::AcceptUnfinished,
-        });
+        let settings = answering.map(
+            |(epoch, (mtu, hop_limits), only_in_bursts)| CookieSettings {
+                only_in_bursts,
+                epoch,
+                key: epoch_key(&self.master_key, epoch),
+                timestamp_key: timestamp_key(&self.master_key),
+                mtu,
+                hop_limits,
+                accept_unfinished_checksums: self.checksums == Checksums::AcceptUnfinished,
+            },
+        );
         Ok(steering.set_cookies(settings)?)
     }
 }

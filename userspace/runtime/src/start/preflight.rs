@@ -1,6 +1,8 @@
 //! The steps of a start that leave the host as it is. `shunt doctor` takes the same ones.
 
+use std::collections::HashSet;
 use std::io::{self, ErrorKind};
+use std::net::Ipv4Addr;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -106,6 +108,12 @@ pub(super) fn reserve_ports(
     if let Some(offer) = offer {
         ports.inherit(offer.doors()?);
     }
+    // `[::]` includes IPv4, so `0.0.0.0` beside it, as nginx needs it, adds nothing.
+    let listed: HashSet<_> = settings.listen.iter().copied().collect();
+    settings.listen.retain(|address| {
+        let port = address.port();
+        address.ip() != Ipv4Addr::UNSPECIFIED || port == 0 || !listed.contains(&port.into())
+    });
     for address in &mut settings.listen {
         *address = ports.reserve(*address, network)?;
     }

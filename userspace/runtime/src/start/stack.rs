@@ -8,6 +8,8 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use shunt_host::zone;
+
 use crate::shared::lifecycle::{Lifecycle, Phase};
 use crate::shared::{Shared, lock};
 use crate::worker::{Api, Datapath, WorkerHandle};
@@ -111,7 +113,8 @@ impl Stack {
             let own = Some(listener.ip()).filter(|ip| network.is_local(*ip));
             let covered = (network.service_addresses.iter().chain(&own))
                 .filter(|ip| listener.covers(**ip, listener.port()));
-            addresses.extend(covered.map(|ip| SocketAddr::new(*ip, listener.port())));
+            let covered = covered.map(|ip| SocketAddr::new(*ip, listener.port()));
+            addresses.extend(covered.map(|address| zone::on_link(address, self.shared.zone)));
         }
         addresses.sort_unstable();
         addresses.dedup();
@@ -154,6 +157,27 @@ impl Stack {
         let recoveries = self.shared.zero_copy_recoveries.load(Ordering::Relaxed);
         shared.counter("ring", "zero_copy_recoveries", recoveries);
         Ok(Statistics { shared, workers })
+    }
+
+    /// Waits until the workers and the XDP program have applied every change that the kernel has
+    /// announced, and the workers' lookups so far are answered. Tests use it in place of a pause.
+    pub fn sync(&self, timeout: Duration) -> io::Result<()> {
+        let deadline = Instant::now() + timeout;
+        // A worker takes one request in a turn, so a whole turn lies between two.
+        let whole_turn = || {
+            let mut twice = (0..self.workers.len()).flat_map(|worker| [worker; 2]);
+            twice.try_for_each(|worker| self.run_on(worker, |_, _| ()))
+        };
+        whole_turn()?;
+        let ticket = self.shared.syncs_requested.fetch_add(1, Ordering::SeqCst);
+        self.shared.supervisor.ring();
+        while self.shared.syncs_done.load(Ordering::SeqCst) <= ticket {
+            if Instant::now() > deadline || self.phase() == Phase::Ended {
+                return Err(io::Error::other("the control thread does not answer"));
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        whole_turn()
     }
 
     /// Runs `request` on a worker, between two of its turns, and waits for the result.

@@ -104,6 +104,7 @@ impl Supervisor {
         let mut next_check = Instant::now() + CHECK_INTERVAL;
         loop {
             shared.supervisor.arm();
+            let syncs = shared.syncs_requested.load(Ordering::SeqCst);
             let next_step = self.hot_restart.poll(&mut self.devices)?;
             let has_devices = !self.hot_restart.has_lent_devices();
             let mut changes = self.monitor.update()?;
@@ -116,6 +117,7 @@ impl Supervisor {
                 if has_devices {
                     self.devices.check(&mut self.monitor, &mut changes)?;
                 }
+                self.monitor.poll_sysctls(&mut changes)?;
             } else if changes.links && has_devices {
                 self.devices.follow(self.monitor.links())?;
             }
@@ -139,6 +141,9 @@ impl Supervisor {
             if deadline.is_some_and(|deadline| now >= deadline) {
                 self.hot_restart.terminate_old_processes();
                 return Ok(());
+            }
+            if self.cookies.is_current(self.monitor.network()) {
+                shared.syncs_done.store(syncs, Ordering::SeqCst);
             }
             let wake_at = [deadline, next_accept, next_step].into_iter().flatten();
             let wake_at = wake_at.fold(next_check.min(next_sample), Instant::min);

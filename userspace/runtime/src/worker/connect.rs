@@ -5,7 +5,7 @@ use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use shunt_host::{NeighbourRequest, Router, Source};
+use shunt_host::{NeighbourRequest, Router, Source, zone};
 use shunt_tcp::{ConnId, OpenError, SocketOptions};
 use shunt_wire::FlowKey;
 
@@ -55,7 +55,12 @@ impl PortSupply for &Shared {
 
 impl Datapath {
     pub fn connect(&mut self, remote: SocketAddr, options: &SocketOptions) -> io::Result<ConnId> {
-        let remote = SocketAddr::new(remote.ip().to_canonical(), remote.port());
+        let remote = zone::canonical(remote);
+        if zone::is_foreign(remote, self.shared.zone) {
+            let interface = &self.shared.settings.interface;
+            let message = format!("the zone of {remote} is not {interface}: use a kernel socket");
+            return Err(io::Error::new(ErrorKind::NetworkUnreachable, message));
+        }
         self.route(remote)?;
         self.undrained.get_or_insert(0);
         let (connector, clock) = (&mut self.connector, &self.clock);

@@ -260,6 +260,7 @@ impl Datapath {
             mac: link.mac.unwrap_or_default(),
             mtu: self.shared.plan.mtu(link),
             checksums: self.shared.plan.checksums,
+            hop_limits: self.io.routes.network.hop_limits(),
         });
         self.io.routes.new_epoch(self.clock.now);
     }

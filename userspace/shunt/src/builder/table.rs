@@ -6,7 +6,7 @@
 // What is `pub` here is for the `shunt` command alone.
 #![allow(missing_docs)]
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Builder;
@@ -354,12 +354,10 @@ const OBSERVING: &[Setting] = &[
         "metrics",
         "ADDR:PORT",
         "Serve /metrics, /healthz and /readyz here, on the kernel's stack [default: off]",
-        |builder, text| match text.parse::<SocketAddr>() {
-            Ok(address) => Ok(builder.metrics(address)),
-            Err(_) if text == "off" => Ok(with(builder, |it| it.tools.metrics = None)),
-            Err(_) => {
-                Err("expected an address and a port, as in 127.0.0.1:9464 or [::]:9464".into())
-            }
+        |builder, text| match shunt_host::zone::parse(text) {
+            Some(address) => Ok(builder.metrics(address?)),
+            None if text == "off" => Ok(with(builder, |it| it.tools.metrics = None)),
+            None => Err("expected an address and a port, as in 127.0.0.1:9464 or [::]:9464".into()),
         },
     ),
     on_off(

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use shunt_host::zone;
 use shunt_tcp::{Conn, ConnId, SocketOptions};
 
 use crate::Status;
@@ -47,6 +48,8 @@ pub struct Connection<'a> {
 /// What the connections of one engine have in common.
 pub(super) struct Turn {
     pub(super) now: Instant,
+    /// Of link-local addresses.
+    pub(super) zone: u32,
     /// For the relay's engine, whose own are made up: our address and the peer's, by index.
     pub(super) addresses: Option<Vec<[SocketAddr; 2]>>,
 }
@@ -81,10 +84,9 @@ impl<'a> Connection<'a> {
         let flow = self.conn.flow();
         match &self.turn.addresses {
             Some(addresses) => addresses[self.conn.id().index()],
-            None => [
-                SocketAddr::new(flow.local.to_ip(), flow.local_port),
-                SocketAddr::new(flow.remote.to_ip(), flow.remote_port),
-            ],
+            None => {
+                [flow.local_addr(), flow.remote_addr()].map(|at| zone::on_link(at, self.turn.zone))
+            }
         }
     }
 

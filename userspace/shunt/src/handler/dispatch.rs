@@ -35,7 +35,8 @@ pub(crate) fn run<H: Handler>(
     for address in datapath.shared.settings.listen.clone() {
         datapath.listen(address, datapath.listen_options())?;
     }
-    let sides = Sides::new(datapath.clock.now);
+    let mut sides = Sides::new(datapath.clock.now);
+    sides.active.turn.zone = datapath.shared.zone;
     let mut dispatcher = Dispatcher::new(Some(&mut datapath), sides, make_handler);
     ready();
 

@@ -5,6 +5,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
+use shunt_host::zone;
 use shunt_tcp::{Conn, ConnId};
 
 use super::connection::{ConnectionId, Turn};
@@ -35,7 +36,11 @@ impl<S: Default> Sides<S> {
     pub(super) fn new(now: Instant) -> Self {
         let side = |addresses| Side {
             states: States::default(),
-            turn: Turn { now, addresses },
+            turn: Turn {
+                now,
+                zone: 0,
+                addresses,
+            },
         };
         Self {
             active: side(None),
@@ -74,7 +79,7 @@ impl<S: Default> Sides<S> {
     ) -> io::Result<ConnectionId> {
         let relay = self.relay.as_mut().ok_or(io::ErrorKind::NotConnected)?;
         let id = relay.open(socket, self.active.turn.now)?;
-        let addresses = addresses.map(|at| SocketAddr::new(at.ip().to_canonical(), at.port()));
+        let addresses = addresses.map(zone::canonical);
         let known = self.other.turn.addresses.get_or_insert_default();
         known.resize(known.len().max(id.index() + 1), addresses);
         known[id.index()] = addresses;

@@ -9,7 +9,7 @@ use std::{fmt, io};
 
 use tokio::net::ToSocketAddrs;
 
-use super::names::{first_that_works, is_for_kernel};
+use super::names::first_that_works;
 use super::options::hop_limit;
 use super::stack_listener::StackListener;
 use super::stream::{TcpStream, budgeted, no_kernel_socket};
@@ -29,7 +29,7 @@ pub struct TcpListener(Backend);
 enum Backend {
     Stack {
         listener: Arc<StackListener>,
-        /// What accepted streams start with.
+        /// What accepted streams start with, or zero for the host's default.
         ttl: AtomicU8,
         zero_linger: bool,
     },
@@ -39,7 +39,7 @@ enum Backend {
 impl TcpListener {
     /// Listens on the first of the addresses that works. Port 0 picks a free port.
     ///
-    /// A loopback address is always the kernel's.
+    /// A loopback address is always the kernel's, and so is one with the zone of another interface.
     ///
     /// # Errors
     /// - `AddrInUse`: this program or another already has the port.
@@ -50,9 +50,7 @@ impl TcpListener {
     }
 
     async fn bind_one(address: SocketAddr) -> io::Result<Self> {
-        if !is_for_kernel(address)
-            && let Some(workers) = SocketWorkers::find()?
-        {
+        if let Some(workers) = SocketWorkers::for_address(address)? {
             let workers = workers.all();
             let listener = StackListener::open(workers, address.into(), workers[0].defaults())?;
             return Ok(Self::on_stack(listener, false));
@@ -62,7 +60,7 @@ impl TcpListener {
 
     pub(super) fn on_stack(listener: Arc<StackListener>, zero_linger: bool) -> Self {
         Self(Backend::Stack {
-            ttl: listener.options.socket.hop_limit.into(),
+            ttl: AtomicU8::new(0),
             listener,
             zero_linger,
         })
@@ -113,7 +111,7 @@ impl TcpListener {
                 let accepted = budgeted(context, |waker| listener.poll_accept(waker));
                 if let Poll::Ready(Ok((stream, _))) = &accepted {
                     let ttl = ttl.load(Relaxed);
-                    if ttl != listener.options.socket.hop_limit {
+                    if ttl != 0 {
                         stream.set_ttl(ttl.into())?;
                     }
                     if *zero_linger {
@@ -139,7 +137,7 @@ impl TcpListener {
     /// The time to live that accepted streams start with.
     pub fn ttl(&self) -> io::Result<u32> {
         match &self.0 {
-            Backend::Stack { ttl, .. } => Ok(ttl.load(Relaxed).into()),
+            Backend::Stack { listener, ttl, .. } => Ok(listener.ttl(ttl.load(Relaxed))),
             Backend::Kernel(listener) => listener.ttl(),
         }
     }

@@ -20,8 +20,3 @@ pub(super) async fn first_that_works<T, F: Future<Output = io::Result<T>>>(
     let no_address = || io::Error::new(io::ErrorKind::InvalidInput, "the name has no address");
     Err(failure.unwrap_or_else(no_address))
 }
-
-/// Loopback traffic never crosses an interface, so it needs no word with the stack.
-pub(super) fn is_for_kernel(address: SocketAddr) -> bool {
-    address.ip().to_canonical().is_loopback()
-}

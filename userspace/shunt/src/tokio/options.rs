@@ -70,7 +70,7 @@ impl TcpStream {
     /// The time to live of the packets that we send.
     pub fn ttl(&self) -> io::Result<u32> {
         match &self.0 {
-            Stack(stream) => Ok(stream.ttl.load(Relaxed).into()),
+            Stack(stream) => Ok(stream.ttl_in_force()),
             Kernel(stream, _) => stream.ttl(),
         }
     }
@@ -81,7 +81,7 @@ impl TcpStream {
             Stack(stream) => {
                 let ttl = hop_limit(ttl)?;
                 stream.ttl.store(ttl, Relaxed);
-                stream.change_options(move |options| options.hop_limit = ttl);
+                stream.change_options(move |options| options.hop_limit = Some(ttl));
                 Ok(())
             }
             Kernel(stream, _) => stream.set_ttl(ttl),
@@ -147,7 +147,7 @@ pub(super) fn hop_limit(ttl: u32) -> io::Result<u8> {
 /// All clients of one of the stack's listeners look alike, and the stack never maps IPv4 into IPv6.
 fn as_stack(address: SocketAddr, from_stacks_listener: bool) -> SocketAddr {
     match from_stacks_listener {
-        true => SocketAddr::new(address.ip().to_canonical(), address.port()),
+        true => shunt_host::zone::canonical(address),
         false => address,
     }
 }

@@ -10,7 +10,6 @@ use shunt_tcp::{ListenOptions, SocketOptions};
 use socket2::SockRef;
 
 use super::listener::TcpListener;
-use super::names::is_for_kernel;
 use super::stack_listener::StackListener;
 use super::stack_stream::StackStream;
 use super::stream::TcpStream;
@@ -169,10 +168,10 @@ impl TcpSocket {
     }
 
     fn workers_for(&self, address: SocketAddr) -> io::Result<Option<SocketWorkers>> {
-        if is_for_kernel(address) || self.device()?.is_some() {
+        if self.device()?.is_some() {
             return Ok(None);
         }
-        SocketWorkers::find()
+        SocketWorkers::for_address(address)
     }
 
     fn options(&self, defaults: SocketOptions) -> io::Result<SocketOptions> {

@@ -67,6 +67,10 @@ impl StackListener {
         }
     }
 
+    pub(super) fn ttl(&self, chosen: u8) -> u32 {
+        self.workers[0].ttl(chosen, false)
+    }
+
     pub(super) fn poll_accept(&self, waker: &Waker) -> Poll<io::Result<(TcpStream, SocketAddr)>> {
         loop {
             return Poll::Ready(Ok(match ready!(self.backlog.poll_pop(waker))? {
@@ -89,7 +93,7 @@ impl StackListener {
                     };
                     SockRef::from(&stream).set_linger(None)?;
                     stream.set_nodelay(self.options.socket.nodelay)?;
-                    let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+                    let peer = shunt_host::zone::canonical(peer);
                     (TcpStream::from_local_client(stream, client)?, peer)
                 }
             }));

@@ -11,6 +11,7 @@ use std::sync::{Arc, OnceLock};
 use std::task::{Poll, Waker};
 use std::thread;
 
+use shunt_host::zone;
 use shunt_tcp::{CloseReason, Conn, ConnId, SocketOptions};
 use shunt_wire::FlowKey;
 use tokio::io::{Interest, ReadBuf, Ready};
@@ -58,7 +59,7 @@ impl StackStream {
             pipe: pipe.map_or_else(OnceLock::new, OnceLock::from),
             flow,
             nodelay: options.nodelay.into(),
-            ttl: options.hop_limit.into(),
+            ttl: options.hop_limit.unwrap_or(0).into(),
             zero_linger: false.into(),
         }
     }
@@ -170,11 +171,15 @@ impl StackStream {
     }
 
     pub(super) fn local_addr(&self) -> SocketAddr {
-        SocketAddr::new(self.flow.local.to_ip(), self.flow.local_port)
+        zone::on_link(self.flow.local_addr(), self.worker.zone())
     }
 
     pub(super) fn peer_addr(&self) -> SocketAddr {
-        SocketAddr::new(self.flow.remote.to_ip(), self.flow.remote_port)
+        zone::on_link(self.flow.remote_addr(), self.worker.zone())
+    }
+
+    pub(super) fn ttl_in_force(&self) -> u32 {
+        self.worker.ttl(self.ttl.load(Relaxed), !self.flow.is_v4())
     }
 
     pub(super) fn status(&self) -> io::Result<Status> {

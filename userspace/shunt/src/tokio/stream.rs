@@ -12,7 +12,7 @@ use tokio::net::ToSocketAddrs;
 use tokio::task::coop;
 
 use super::local_client::LocalClient;
-use super::names::{first_that_works, is_for_kernel};
+use super::names::first_that_works;
 use super::stack_stream::StackStream;
 use super::worker_set::SocketWorkers;
 
@@ -58,8 +58,7 @@ impl TcpStream {
     }
 
     async fn connect_one(address: SocketAddr) -> io::Result<Self> {
-        if !is_for_kernel(address)
-            && let Some(worker) = SocketWorkers::find()?.map(SocketWorkers::into_one)
+        if let Some(worker) = SocketWorkers::for_address(address)?.map(SocketWorkers::into_one)
             && let options = worker.defaults().socket
             && let Some(stream) = StackStream::connect(worker, address, options).await?
         {

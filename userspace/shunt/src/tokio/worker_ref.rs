@@ -11,6 +11,7 @@ use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
+use shunt_runtime::shared::Shared;
 use shunt_runtime::worker::{Datapath, WorkerHandle};
 use shunt_tcp::{ConnId, ListenOptions};
 use tokio::sync::watch;
@@ -48,6 +49,8 @@ impl Local {
             handle: datapath.handle.clone(),
             stopping: events.stopping.subscribe(),
             defaults,
+            zone: datapath.shared.zone,
+            shared: Arc::downgrade(&datapath.shared),
             messages: SegQueue::new(),
             called: AtomicBool::new(false),
             gone: AtomicBool::new(false),
@@ -108,6 +111,8 @@ struct Address {
     handle: WorkerHandle,
     stopping: watch::Receiver<bool>,
     defaults: ListenOptions,
+    zone: u32,
+    shared: Weak<Shared>,
     messages: SegQueue<Message>,
     /// The worker has been asked to read its messages, and has not yet begun.
     called: AtomicBool,
@@ -129,6 +134,20 @@ impl WorkerRef {
 
     pub(super) fn defaults(&self) -> ListenOptions {
         self.0.defaults
+    }
+
+    /// Of the link-local addresses on the stack's interface.
+    pub(super) fn zone(&self) -> u32 {
+        self.0.zone
+    }
+
+    /// The TTL in force for a socket that has set `chosen`, where zero stands for none.
+    pub(super) fn ttl(&self, chosen: u8, is_ipv6: bool) -> u32 {
+        match (chosen, self.0.shared.upgrade()) {
+            (0, Some(shared)) => shared.hop_limit(is_ipv6).into(),
+            (0, None) => shunt_wire::Envelope::DEFAULT_HOP_LIMIT.into(),
+            _ => chosen.into(),
+        }
     }
 
     pub(super) fn stopping(&self) -> watch::Receiver<bool> {

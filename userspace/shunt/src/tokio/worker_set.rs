@@ -1,11 +1,13 @@
 //! The workers of one stack, and how a thread that is none of them finds that stack.
 
+use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::{io, slice};
 
+use shunt_host::zone;
 use shunt_runtime::shared::lock;
 use shunt_runtime::worker::Datapath;
 
@@ -71,6 +73,15 @@ pub(super) enum SocketWorkers {
 }
 
 impl SocketWorkers {
+    /// `None` if `address` is left to the kernel: on loopback, or in the zone of another interface.
+    pub(super) fn for_address(address: SocketAddr) -> io::Result<Option<Self>> {
+        if address.ip().to_canonical().is_loopback() {
+            return Ok(None);
+        }
+        let is_ours = |found: &Self| !zone::is_foreign(address, found.all()[0].zone());
+        Ok(Self::find()?.filter(is_ours))
+    }
+
     /// `None` if no stack has been started.
     pub(super) fn find() -> io::Result<Option<Self>> {
         if let Some(worker) = WorkerRef::current() {

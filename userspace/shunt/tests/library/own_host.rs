@@ -158,7 +158,8 @@ fn a_shutdown_waits_for_a_client_on_the_host_and_refuses_new_ones() {
         eventually("clients were refused", || {
             connect_local(&bed.server, V4).is_err()
         });
-        std::thread::sleep(Duration::from_millis(200));
+        // By now the control thread has seen what each worker says of its drain.
+        shunt::internal::sync(stack, PATIENCE).unwrap();
         assert_eq!(exchange(&client, b"last"), b"last");
         assert_detaches(bed);
     });

@@ -114,7 +114,7 @@ impl Tcb {
             hop: self.hop,
             flow: &self.flow,
             traffic_class: self.options.dscp << 2 | ecn as u8,
-            hop_limit: self.options.hop_limit,
+            hop_limit: cx.link.hop_limit(self.options.hop_limit, &self.flow),
         }
     }
 

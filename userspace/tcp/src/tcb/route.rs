@@ -29,7 +29,7 @@ impl Tcb {
             if self.sender.flight.is_none() {
                 return true;
             }
-            if self.wait_for_route(Route::LOOKUP_TIMEOUT, cx) {
+            if self.wait_for_route(cx.config.route_timeout.as_micros() as Micros, cx) {
                 return false;
             }
         }

@@ -168,7 +168,7 @@ fn the_urgent_pointer_names_the_byte_after_any_amount_of_urgent_data() {
 #[test]
 fn dscp_and_ttl_are_the_application_s_choice() {
     let mut t = Test::new();
-    (t.options.dscp, t.options.hop_limit) = (46, 9);
+    (t.options.dscp, t.options.hop_limit) = (46, Some(9));
     t.listen();
     t.exchange("S 0", &["S. 0 tos=184 ttl=9"]);
     t.exchange(". 1 ack=1 len=1", &[". 1 tos=184 ttl=9"]);

@@ -2,10 +2,11 @@
 
 use std::net::SocketAddr;
 
-use shunt_testbed::Process;
+use shunt::AttachMode;
+use shunt_testbed::{Process, Testbed};
 
 use super::scenario::check;
-use super::site::{Topology, address, configure};
+use super::site::{Stacking, Topology, address, configure};
 use crate::support::http::{connect, greet};
 use crate::support::server::*;
 
@@ -83,6 +84,87 @@ fn a_standby_serves_once_its_address_arrives() -> Outcome {
             })?;
         }
         configure(&bed.server, &["address del SECOND/LINK dev server0"])?;
+    }
+    Ok(())
+}
+
+/// As keepalived's `use_vmac` makes it. Only the macvlan answers ARP for its addresses.
+#[test]
+fn a_vrrp_address_on_a_macvlan_is_served() -> Outcome {
+    let vrrp = [
+        "ip link add vrrp0 link server0 address 0:0:5e:0:1:33 up type macvlan mode bridge",
+        "ip link show vrrp0",
+        "address add SECOND dev vrrp0",
+    ];
+    let targets = [false, true].map(|is_ipv6| SocketAddr::new(address("SECOND", is_ipv6), PORT));
+    for (stacking, flags, is_late) in [
+        (
+            Stacking::Veth(AttachMode::Native),
+            "--xdp-cookies always",
+            false,
+        ),
+        (
+            Stacking::Veth(AttachMode::Generic),
+            "--attach-mode generic",
+            true,
+        ),
+        (Stacking::Bridge, "", false),
+    ] {
+        let bed = Topology::of(stacking).build()?;
+        configure(&bed.server, if is_late { &[] } else { &vrrp })?;
+        let server = Server::start(&bed, flags)?;
+        if is_late {
+            configure(&bed.server, &vrrp)?;
+            for target in targets {
+                eventually("the address is served", || {
+                    Ok(greet(&bed.client, target).is_ok())
+                })?;
+            }
+        } else {
+            for target in targets {
+                let line = &server.ready_line;
+                assert!(line.contains(&target.to_string()), "{line}");
+                greet(&bed.client, target)?;
+            }
+            assert_kernel_carried_no_tcp(&bed);
+        }
+        let entry = bed
+            .client
+            .run(&format!("ip neighbour show {}", targets[0].ip()))?;
+        assert!(entry.contains("00:00:5e:00:01:33"), "{entry}");
+    }
+    Ok(())
+}
+
+#[test]
+fn an_address_of_another_interface_draws_a_warning() -> Outcome {
+    let bed = Testbed::new()?;
+    let other = [
+        "ip link add other0 up type veth peer other1",
+        "ip address add 198.19.0.1/24 dev other0",
+    ];
+    configure(&bed.server, &other)?;
+    let server = Server::listening(&bed, &format!("--listen 198.19.0.1:{PORT}"))?;
+    server
+        .process
+        .wait_for_line("198.19.0.1 is an address of other0", PATIENCE)?;
+    Ok(())
+}
+
+#[test]
+fn addresses_that_overlap_may_be_listed_together() -> Outcome {
+    for list in [
+        "0.0.0.0:8080,[::]:8080",
+        "[::]:8080,0.0.0.0:8080",
+        "198.18.0.1:8080,0.0.0.0:8080,8080",
+        "0.0.0.0:8080,[2001:db8::1]:8080",
+    ] {
+        let bed = Testbed::new()?;
+        let _server = Server::listening(&bed, &format!("--listen {list}"))?;
+        for target in targets(&bed) {
+            greet(&bed.client, target)?;
+            greet(&bed.server, target)?;
+        }
     }
     Ok(())
 }

@@ -1,7 +1,6 @@
 //! Bridges and macvlan, and the names of interfaces.
 
 use std::net::TcpStream;
-use std::time::Duration;
 
 use serde_json::Value;
 use shunt::Stack;
@@ -15,7 +14,7 @@ use crate::support::server::*;
 fn assert_uploads_are_whole(bed: &Testbed, stack: &Stack, client: &Namespace) -> Outcome {
     for target in targets(bed) {
         let stream = client.enter(|| TcpStream::connect_timeout(&target, PATIENCE))?;
-        exchange(&stream, 300_000, Duration::ZERO, PATIENCE)?;
+        exchange(&stream, 0, 300_000)?;
     }
     assert_eq!(metric(stack, "ring", "rx_dropped")?, 0);
     assert_eq!(metric(stack, "tcp", "drop_checksum")?, 0);

@@ -236,10 +236,8 @@ fn shunt_does_as_linux_does() -> Outcome {
     let work = || {
         while let Some(seed) = next_seed() {
             let outcome = scenario(seed).compare();
-            match &outcome {
-                Ok(agreement) => (agreement.passing_differences.iter())
-                    .for_each(|difference| eprintln!("seed {seed} was tried again: {difference}")),
-                Err(difference) => eprintln!("seed {seed} differs: {difference}"),
+            if let Err(difference) = &outcome {
+                eprintln!("seed {seed} differs: {difference}");
             }
             outcomes.lock().unwrap().push(outcome.map_err(|_| seed));
         }
@@ -251,14 +249,10 @@ fn shunt_does_as_linux_does() -> Outcome {
     let agreed = Vec::from_iter(outcomes.iter().flatten());
     let connected: usize = agreed.iter().map(|one| one.connected).sum();
     eprintln!(
-        "{} of {} hosts agree, {} of them only when tried again: {connected} connections, {} held \
-         through changes, and {} that neither server took",
+        "{} of {} hosts agree: {connected} connections, {} held through changes, and {} that \
+         neither server took",
         agreed.len(),
         outcomes.len(),
-        agreed
-            .iter()
-            .filter(|one| !one.passing_differences.is_empty())
-            .count(),
         agreed.iter().map(|one| one.held).sum::<usize>(),
         agreed.iter().map(|one| one.not_connected).sum::<usize>(),
     );

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
 use std::net::{Ipv6Addr, Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
+use std::process::Command;
 use std::thread;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use shunt_testbed::{Listener, PacketSocket, Testbed, wait_until};
 use shunt_wire::{Checksums, Flags, FlowKey, Packet, parse};
 
 use super::site::{address, name_of_address, name_of_mac};
-use crate::support::server::{Outcome, PORT};
+use crate::support::server::{Outcome, PATIENCE, PORT, eventually};
 
 pub const OUTGOING_PORT: u16 = 9000;
 /// More than GRO or TSO puts in one frame.
@@ -59,27 +60,19 @@ pub fn metric(stack: &Stack, group: &str, name: &str) -> Outcome<u64> {
     Ok(value.ok_or(format!("there is no metric {group}.{name}"))?)
 }
 
-/// Sends bytes that never repeat to an echo server, with three pauses, and checks what comes back.
-pub fn exchange(
-    mut stream: &TcpStream,
-    length: usize,
-    pause: Duration,
-    timeout: Duration,
-) -> Outcome {
+/// Sends bytes that never repeat to an echo server, and checks what comes back after the echo of
+/// `earlier` zero bytes.
+pub fn exchange(mut stream: &TcpStream, earlier: usize, length: usize) -> Outcome {
     let words =
         (1..=length as u64 / 8).map(|i| i.wrapping_mul(0x9e37_79b9_7f4a_7c15).to_le_bytes());
     let (sent, mut received) = (Vec::from_iter(words).into_flattened(), Vec::new());
-    stream.set_write_timeout(Some(timeout))?;
-    stream.set_read_timeout(Some(timeout))?;
-    for part in sent.chunks(length / 3 + 1) {
-        stream.write_all(part)?;
-        thread::sleep(pause);
-    }
+    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(&sent)?;
     stream.shutdown(Shutdown::Write)?;
     stream.read_to_end(&mut received)?;
-    // Unlike a difference in timing, this is not to be tried again.
     assert!(
-        received == sent,
+        received == [vec![0; earlier], sent].concat(),
         "the echo differs: {} bytes of {length}",
         received.len()
     );
@@ -106,13 +99,6 @@ pub struct Observed {
     pub largest_packet: usize,
 }
 
-impl Observed {
-    /// Only routes with several paths use these two.
-    pub fn is_multipath(&self) -> bool {
-        self.next_hops.contains("GW3") || self.next_hops.contains("GW4")
-    }
-}
-
 pub enum EchoServer {
     Linux(Listener),
     Shunt(Stack),
@@ -122,6 +108,8 @@ pub struct Open {
     client: TcpStream,
     /// The server's end, if that is Linux's.
     kernel: Option<TcpStream>,
+    /// Zero bytes that the client has sent to draw ACKs.
+    sent: usize,
 }
 
 pub struct Prober<'a> {
@@ -134,6 +122,73 @@ impl<'a> Prober<'a> {
     pub fn new(bed: &'a Testbed, server: EchoServer) -> Outcome<Self> {
         let wire = bed.client.packet_socket()?;
         Ok(Self { bed, server, wire })
+    }
+
+    /// Waits until Shunt has applied all that the kernel has announced, and answered its workers.
+    pub fn sync(&self) -> Outcome {
+        match &self.server {
+            EchoServer::Shunt(stack) => Ok(shunt::internal::sync(stack, PATIENCE)?),
+            EchoServer::Linux(_) => Ok(()),
+        }
+    }
+
+    pub fn xdp_cookies_sent(&self) -> Outcome<u64> {
+        match &self.server {
+            EchoServer::Shunt(stack) => metric(stack, "xdp", "cookies_sent"),
+            EchoServer::Linux(_) => Ok(0),
+        }
+    }
+
+    /// Whether `ip route get` says that the server's kernel can answer. An outgoing connection with
+    /// no route fails at once, so it is always worth waiting for.
+    pub fn has_route(&self, probe: Probe, client_port: u16) -> Outcome<bool> {
+        let Some(server) = probe.server else {
+            return Ok(true);
+        };
+        let [client, server] = [probe.client, server].map(|name| address(name, probe.is_ipv6));
+        let route = |query: String| {
+            let mut ip = Command::new("ip");
+            ip.args(["route", "get"]).args(query.split(' '));
+            self.bed.server.enter(|| ip.output())
+        };
+        let reply = format!("{client} from {server} ipproto tcp sport {PORT} dport {client_port}");
+        Ok(route(server.to_string())?.stdout.starts_with(b"local ")
+            && route(reply)?.status.success())
+    }
+
+    /// Makes a connection and has data echoed. `None` if there is no connection after `wait`.
+    pub fn probe(
+        &self,
+        probe: Probe,
+        client_port: u16,
+        wait: Duration,
+    ) -> Outcome<Option<Observed>> {
+        let open = self.open(probe, client_port, wait)?;
+        open.map(|open| self.finish(open)).transpose()
+    }
+
+    /// An open connection looks its route up when it next sends, and keeps to its old path until
+    /// the new next hop is resolved. This draws ACKs until one shows that both have happened.
+    pub fn wait_for_reroute(&self, open: &mut Open, is_right: impl Fn(&str) -> bool) -> Outcome {
+        let flow = FlowKey::new(open.client.local_addr()?, open.client.peer_addr()?);
+        let mut next_ack = || -> Outcome<String> {
+            self.wire.find(Duration::ZERO, |_| None::<()>);
+            open.client.write_all(&[0])?;
+            open.sent += 1;
+            let hop = self.wire.find(PATIENCE, |frame| {
+                match parse(frame, Checksums::AcceptUnfinished) {
+                    Ok(Packet::Tcp(segment)) if segment.flow == flow => {
+                        frame.first_chunk().copied()
+                    }
+                    _ => None,
+                }
+            });
+            self.sync()?;
+            Ok(name_of_mac(hop.ok_or("no ACK")?))
+        };
+        // The first lookup may only show that the flow has a path of its own, which takes another.
+        next_ack().and_then(|_| next_ack())?;
+        eventually("an ACK takes the new path", || Ok(is_right(&next_ack()?)))
     }
 
     /// `None` if there is no connection after `wait`.
@@ -152,11 +207,15 @@ impl<'a> Prober<'a> {
         };
         let kernel = match &self.server {
             EchoServer::Linux(listener) => {
-                Some(accept(listener, wait)?.ok_or("nothing to accept")?)
+                Some(accept(listener, PATIENCE)?.ok_or("nothing to accept")?)
             }
             EchoServer::Shunt(_) => None,
         };
-        Ok(Some(Open { client, kernel }))
+        Ok(Some(Open {
+            client,
+            kernel,
+            sent: 0,
+        }))
     }
 
     fn connect_out(&self, to: SocketAddr, wait: Duration) -> Outcome<Option<Open>> {
@@ -174,20 +233,26 @@ impl<'a> Prober<'a> {
         let Ok(kernel) = connected else {
             return Ok(None);
         };
-        Ok(accept(&listener, wait)?.map(|client| Open { client, kernel }))
+        Ok(accept(&listener, wait)?.map(|client| Open {
+            client,
+            kernel,
+            sent: 0,
+        }))
     }
 
     /// Has data echoed. The handshake is seen only if no other connection was opened meanwhile.
     pub fn finish(
         &self,
-        Open { client, kernel }: Open,
-        pause: Duration,
-        timeout: Duration,
+        Open {
+            client,
+            kernel,
+            sent,
+        }: Open,
     ) -> Outcome<Observed> {
         let flow = FlowKey::new(client.local_addr()?, client.peer_addr()?);
         thread::scope(|scope| {
-            scope.spawn(|| kernel.map(|stream| echo(stream, timeout)));
-            exchange(&client, LENGTH, pause, timeout)
+            scope.spawn(|| kernel.map(echo));
+            exchange(&client, sent, LENGTH)
         })?;
         let mut seen = Observed {
             source: name_of_address(flow.remote.to_ip()),
@@ -229,10 +294,10 @@ fn connect_on_linux(to: SocketAddr, wait: Duration) -> io::Result<TcpStream> {
     connect_from(from, to, wait)?.ok_or(io::ErrorKind::NotConnected.into())
 }
 
-fn echo(mut stream: TcpStream, timeout: Duration) -> io::Result<()> {
+fn echo(mut stream: TcpStream) -> io::Result<()> {
     let mut held = Vec::new();
-    stream.set_read_timeout(Some(timeout))?;
-    stream.set_write_timeout(Some(timeout))?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(PATIENCE))?;
     stream.read_to_end(&mut held)?;
     stream.write_all(&held)
 }

@@ -1,7 +1,5 @@
 //! The next hop, the MTU and the source address are the kernel's choice.
 
-use std::time::Duration;
-
 use shunt::SynCookies;
 
 use super::probe::{EchoServer, Observed, Probe, Prober, start_echo};
@@ -119,7 +117,7 @@ fn ipv6_connects_where_only_its_source_has_a_route() -> Outcome {
         EchoServer::Shunt(start_echo(&bed, |builder| builder)?),
     )?;
     let open = prober.open(probe, 0, PATIENCE)?.ok_or("no connection")?;
-    let seen = prober.finish(open, Duration::ZERO, PATIENCE)?;
+    let seen = prober.finish(open)?;
     assert_eq!(
         (&*seen.source, seen.next_hops),
         ("OWN", ["GW2".to_owned()].into())
@@ -210,8 +208,8 @@ fn expect_next_hop(
                 handshake,
                 next_hops,
                 ..
-            } = prober.finish(open, Duration::ZERO, PATIENCE)?;
-            std::thread::sleep(Duration::from_millis(20));
+            } = prober.finish(open)?;
+            prober.sync()?;
             Ok(
                 handshake.is_some_and(|(hop, _)| hop == next_hop)
                     && next_hops.iter().eq([next_hop]),

@@ -1,29 +1,21 @@
 //! A host, changes to it, and connections after each change. The scenario is played twice, on a site
 //! each: with a kernel server and with Shunt. What the clients see must be the same.
+//!
+//! Nothing is tried twice. Shunt is probed only once it has applied each change, and every
+//! connection that is made must be right.
 
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use shunt::SynCookies::{Always, Never};
+use shunt::internal::set_route_timeout;
 use shunt_testbed::Testbed;
 
-use super::probe::{
-    EchoServer, Observed, Open, Probe, Prober, listen_on_linux, metric, start_echo,
-};
+use super::probe::{EchoServer, Observed, Open, Probe, Prober, listen_on_linux, start_echo};
 use super::site::{Stacking, Topology, commands, run, script};
-use crate::support::server::Outcome;
+use crate::support::server::{Outcome, PATIENCE};
 
-/// How long to wait for a connection that is not expected, in each attempt. A machine that stalls
-/// can make a difference of its own, as when a SYN-ACK gives up waiting for its route. So only one
-/// that shows in every attempt is a fault.
-const WAITS: [Duration; 3] = [
-    Duration::from_millis(60),
-    Duration::from_millis(400),
-    Duration::from_secs(2),
-];
-/// What is expected gets this many times as long.
-const PATIENCE_FACTOR: u32 = 15;
-const LEAST_PATIENCE: Duration = Duration::from_secs(4);
+/// How long to wait for a connection that is not expected. A slow machine cannot make this fail.
+const SILENCE: Duration = Duration::from_millis(60);
 const NOTHING: &str = "nothing";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,33 +55,22 @@ pub struct Agreement {
     pub connected: usize,
     pub not_connected: usize,
     pub held: usize,
-    /// The differences that went away in a later attempt.
-    pub passing_differences: Vec<String>,
 }
 
 impl Scenario {
     pub fn compare(&self) -> Outcome<Agreement> {
-        let mut differences = Vec::new();
-        for wait in WAITS {
-            let attempt = self
-                .on_linux(wait)
-                .map_err(|error| format!("Linux: {error}").into());
-            match attempt.and_then(|linux| self.on_shunt(&linux, wait).map(|()| linux)) {
-                Ok(linux) => {
-                    let count =
-                        |is: fn(&&ProbeResult) -> bool| linux.iter().flatten().filter(is).count();
-                    return Ok(Agreement {
-                        connected: count(|one| one.fresh.is_some()),
-                        not_connected: count(|one| one.fresh.is_none()),
-                        held: count(|one| one.held.is_some()),
-                        passing_differences: differences,
-                    });
-                }
-                Err(difference) => differences.push(difference.to_string()),
-            }
-        }
-        eprintln!("{}\n{}", differences.join("\n"), self.script());
-        Err(differences.pop().unwrap_or_default().into())
+        let linux = self
+            .on_linux()
+            .map_err(|error| format!("Linux: {error}").into());
+        let linux = linux
+            .and_then(|linux| self.on_shunt(&linux).map(|()| linux))
+            .inspect_err(|difference| eprintln!("{difference}\n{}", self.script()))?;
+        let count = |is: fn(&&ProbeResult) -> bool| linux.iter().flatten().filter(is).count();
+        Ok(Agreement {
+            connected: count(|one| one.fresh.is_some()),
+            not_connected: count(|one| one.fresh.is_none()),
+            held: count(|one| one.held.is_some()),
+        })
     }
 
     fn script(&self) -> String {
@@ -118,26 +99,23 @@ impl Scenario {
         Ok(bed)
     }
 
-    fn on_linux(&self, wait: Duration) -> Outcome<Vec<Vec<ProbeResult>>> {
-        let (bed, timeout) = (self.site()?, timeout(wait));
+    fn on_linux(&self) -> Outcome<Vec<Vec<ProbeResult>>> {
+        let bed = self.site()?;
         let prober = Prober::new(&bed, listen_on_linux(&bed)?)?;
         let mut record: Vec<Vec<ProbeResult>> = Vec::new();
         for (number, round) in self.rounds.iter().enumerate() {
             let earlier = |index: usize| record.last().and_then(|last| last[index].fresh.as_ref());
             let is_held = |index| earlier(index).is_some() && self.can_hold(index, round);
-            let held = self.change(&bed, &prober, number, is_held, timeout)?;
+            let held = self.change(&bed, &prober, number, is_held)?;
             let mut findings = Vec::new();
             for (index, probe) in self.probes.iter().enumerate() {
                 let expected = round.expected.get(index).copied();
-                let wait = if expected.is_some_and(|it| it != NOTHING) {
-                    timeout
-                } else {
-                    wait
+                let port = client_port(number, index);
+                let is_likely = match expected {
+                    Some(expected) => expected != NOTHING,
+                    None => prober.has_route(*probe, port)?,
                 };
-                let open = prober.open(*probe, client_port(number, index), wait)?;
-                let fresh = open
-                    .map(|open| prober.finish(open, Duration::ZERO, timeout))
-                    .transpose()?;
+                let fresh = prober.probe(*probe, port, wait_for(is_likely))?;
                 let found = summary(probe, fresh.as_ref());
                 if expected.is_some_and(|expected| expected != found) {
                     return Err(
@@ -149,7 +127,7 @@ impl Scenario {
             for (index, open) in held {
                 let source = |seen: Option<&Observed>| seen.map(|seen| seen.source.clone());
                 if source(findings[index].fresh.as_ref()) == source(earlier(index)) {
-                    findings[index].held = Some(prober.finish(open, Duration::ZERO, timeout)?);
+                    findings[index].held = Some(prober.finish(open)?);
                 }
             }
             record.push(findings);
@@ -171,9 +149,12 @@ impl Scenario {
         commands.any(|line| line.contains(word))
     }
 
-    fn on_shunt(&self, linux: &[Vec<ProbeResult>], wait: Duration) -> Outcome {
-        let (bed, timeout) = (self.site()?, timeout(wait));
-        let stack = start_echo(&bed, |mut builder| {
+    fn on_shunt(&self, linux: &[Vec<ProbeResult>]) -> Outcome {
+        let bed = self.site()?;
+        let stack = start_echo(&bed, |builder| {
+            // After its usual 200 ms a SYN-ACK goes back to the sender. On a busy machine, the
+            // control thread can be off its CPU for longer than that.
+            let mut builder = set_route_timeout(builder, PATIENCE);
             if let Stacking::Veth(mode) = self.topology.stacking {
                 builder = builder.attach_mode(mode);
             }
@@ -185,66 +166,58 @@ impl Scenario {
         })?;
         let prober = Prober::new(&bed, EchoServer::Shunt(stack))?;
         for (number, findings) in linux.iter().enumerate() {
-            let held = self.change(
-                &bed,
-                &prober,
-                number,
-                |index| findings[index].held.is_some(),
-                timeout,
-            )?;
-            for (index, finding) in findings.iter().enumerate() {
-                self.probe_shunt(&prober, (number, index), finding.fresh.as_ref(), wait)?;
+            let held = self.change(&bed, &prober, number, |index| {
+                findings[index].held.is_some()
+            })?;
+            if number > 0 {
+                prober.sync()?;
             }
-            for (index, open) in held {
-                // It keeps to its old path until the kernel has chosen a new one, and resolved it.
-                let has_own_path = findings[index].held.iter().any(Observed::is_multipath);
-                let seen = prober.finish(open, wait * u32::from(has_own_path), timeout)?;
-                self.judge(index, findings[index].held.as_ref(), Some(&seen))
-                    .map_err(|difference| format!("round {number}, held open, {difference}"))?;
+            for (index, finding) in findings.iter().enumerate() {
+                self.probe_shunt(&prober, (number, index), finding.fresh.as_ref())
+                    .map_err(|difference| format!("round {number}, {difference}"))?;
+            }
+            for (index, mut open) in held {
+                let linux = findings[index].held.as_ref();
+                let is_right = |hop: &str| {
+                    let mut hops = linux.iter().flat_map(|seen| &seen.next_hops);
+                    hops.any(|other| self.data_hop(index, other) == self.data_hop(index, hop))
+                };
+                let rerouted = prober.wait_for_reroute(&mut open, is_right);
+                rerouted
+                    .and_then(|()| self.judge(index, linux, Some(&prober.finish(open)?)))
+                    .map_err(|difference| {
+                        format!("round {number}, probe {index} held open, {difference}")
+                    })?;
             }
         }
         Ok(())
     }
 
-    /// The first connections must be right. After a change, Shunt has a moment to hear of it.
     fn probe_shunt(
         &self,
         prober: &Prober<'_>,
         (round, index): (usize, usize),
         linux: Option<&Observed>,
-        wait: Duration,
     ) -> Outcome {
-        let (probe, timeout) = (self.probes[index], timeout(wait));
-        let cookies_sent = || match &prober.server {
-            EchoServer::Shunt(stack) => metric(stack, "xdp", "cookies_sent"),
-            EchoServer::Linux(_) => Ok(0),
+        let probe = self.probes[index];
+        // Says whether the XDP program sent the SYN-ACK.
+        let connect = || -> Outcome<bool> {
+            let before = prober.xdp_cookies_sent()?;
+            let seen = prober.probe(probe, client_port(round, index), wait_for(linux.is_some()))?;
+            self.judge(index, linux, seen.as_ref())?;
+            Ok(prober.xdp_cookies_sent()? > before)
         };
-        // The program leaves a SYN to the workers until its gateway is resolved.
         let needs_program = self.cookies == Cookies::Program
             && linux.and(probe.server).is_some()
             && !self.mentions("port ");
-        let deadline = Instant::now() + timeout;
-        loop {
-            let before = needs_program.then(cookies_sent).transpose()?;
-            let wait = if linux.is_some() { timeout } else { wait };
-            let open = prober.open(probe, client_port(round, index), wait)?;
-            let seen = open
-                .map(|open| prober.finish(open, Duration::ZERO, timeout))
-                .transpose();
-            let complaint = match seen.and_then(|seen| self.judge(index, linux, seen.as_ref())) {
-                Err(difference) if round == 0 => {
-                    return Err(format!("round 0, {difference}").into());
-                }
-                Err(difference) => difference.to_string(),
-                Ok(()) if needs_program && before == Some(cookies_sent()?) => {
-                    format!("{probe:?}: the XDP program sent no cookie")
-                }
-                Ok(()) => return Ok(()),
-            };
-            if Instant::now() > deadline {
-                return Err(format!("round {round}, {complaint}").into());
-            }
-            thread::sleep(Duration::from_millis(40));
+        if connect()? || !needs_program {
+            return Ok(());
+        }
+        // The program leaves a SYN to the workers until they have had its gateway resolved.
+        prober.sync()?;
+        match connect()? {
+            true => Ok(()),
+            false => Err(format!("{probe:?}: the XDP program sent no cookie").into()),
         }
     }
 
@@ -255,7 +228,6 @@ impl Scenario {
         prober: &Prober<'_>,
         round: usize,
         is_held: impl Fn(usize) -> bool,
-        timeout: Duration,
     ) -> Outcome<Vec<(usize, Open)>> {
         let mut held = Vec::new();
         if round > 0 {
@@ -263,7 +235,7 @@ impl Scenario {
                 let open = prober.open(
                     self.probes[index],
                     client_port(round, index) + 5000,
-                    timeout,
+                    PATIENCE,
                 )?;
                 held.push((
                     index,
@@ -275,18 +247,25 @@ impl Scenario {
         Ok(held)
     }
 
-    /// Of several paths, either will do for a connection whose port the server chose, and for a
-    /// cookie from the XDP program.
+    /// Of several paths, either will do for a connection whose port the server chose.
+    fn data_hop(&self, index: usize, hop: &str) -> String {
+        match self.probes[index].server {
+            Some(_) => hop.to_owned(),
+            None => hop.replace("GW4", "GW3"),
+        }
+    }
+
+    /// Either path will do for a cookie from the XDP program too.
     fn judge(&self, index: usize, linux: Option<&Observed>, shunt: Option<&Observed>) -> Outcome {
         let probe = self.probes[index];
         let blur = |seen: &Observed| {
             let mut seen = seen.clone();
-            let either = |hop: &String| hop.replace("GW4", "GW3");
-            if probe.server.is_none() {
-                seen.next_hops = seen.next_hops.iter().map(either).collect();
-            }
+            let hops = seen.next_hops.iter().map(|hop| self.data_hop(index, hop));
+            seen.next_hops = hops.collect();
             if probe.server.is_none() || self.cookies == Cookies::Program {
-                seen.handshake = seen.handshake.map(|(hop, mtu)| (either(&hop), mtu));
+                seen.handshake = seen
+                    .handshake
+                    .map(|(hop, mtu)| (hop.replace("GW4", "GW3"), mtu));
             }
             seen
         };
@@ -297,8 +276,8 @@ impl Scenario {
     }
 }
 
-fn timeout(wait: Duration) -> Duration {
-    LEAST_PATIENCE.max(wait * PATIENCE_FACTOR)
+fn wait_for(is_expected: bool) -> Duration {
+    if is_expected { PATIENCE } else { SILENCE }
 }
 
 fn client_port(round: usize, index: usize) -> u16 {

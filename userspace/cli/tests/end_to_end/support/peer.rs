@@ -26,6 +26,8 @@ pub struct Reply {
     pub flow: FlowKey,
     pub destination_mac: [u8; 6],
     pub vlan: u16,
+    /// The TTL in IPv4.
+    pub hop_limit: u8,
     pub header: Header,
     pub options: SynOptions,
     pub payload: Vec<u8>,
@@ -33,7 +35,13 @@ pub struct Reply {
 
 impl Reply {
     fn new(frame: &[u8], segment: &Segment<'_>) -> Self {
+        let ip = if segment.hop.vlan == Hop::UNTAGGED {
+            14
+        } else {
+            18
+        };
         Self {
+            hop_limit: frame[ip + if segment.flow.is_v4() { 8 } else { 7 }],
             flow: segment.flow,
             destination_mac: *frame.first_chunk().unwrap(),
             vlan: segment.hop.vlan,

@@ -1,7 +1,7 @@
 //! The checks of the kernel, the process and the CPUs.
 
 use std::collections::BTreeSet;
-use std::io::ErrorKind::{InvalidInput, OutOfMemory, PermissionDenied, Unsupported};
+use std::io::ErrorKind::{InvalidInput, NotFound, OutOfMemory, PermissionDenied, Unsupported};
 
 use super::{Context, Member};
 use crate::finding::{Finding, Fix, fail, ok, setting, warn};
@@ -31,6 +31,12 @@ pub(super) fn kernel(context: &Context<'_>) -> Finding {
             Unsupported,
             format!("{linux} is too old, so use 6.1 or later"),
             NEW_KERNEL,
+        )
+    } else if !machine.has_sysfs {
+        fail(
+            NotFound,
+            "/sys/devices/system/cpu/possible cannot be read, and the XDP program's counters need it",
+            "sudo mount -t sysfs -o ro sysfs /sys",
         )
     } else if machine.kernel < OLDEST_TESTED_KERNEL {
         warn(

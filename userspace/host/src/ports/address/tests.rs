@@ -19,3 +19,27 @@ fn other_text_is_refused() {
         assert!(text.parse::<ListenAddr>().is_err(), "{text}");
     }
 }
+
+#[test]
+fn a_zone_is_kept_whether_it_is_a_name_or_a_number() {
+    let printed = |text: &str| {
+        text.parse::<ListenAddr>()
+            .map(|address| address.to_string())
+    };
+    assert_eq!(printed("[fe80::1%lo]:80").unwrap(), "[fe80::1%1]:80");
+    assert_eq!(printed("[fe80::1%7]:80").unwrap(), "[fe80::1%7]:80");
+    assert_eq!(printed("[2001:db8::1%lo]:80").unwrap(), "[2001:db8::1]:80");
+    let unknown = printed("[fe80::1%nowhere0]:80").unwrap_err().to_string();
+    assert!(
+        unknown.contains("\"nowhere0\" is no interface"),
+        "{unknown}"
+    );
+    for text in [
+        "[fe80::1%]:80",
+        "[fe80::1%lo]",
+        "10.0.0.1%lo:80",
+        "[fe80::1%l\0]:80",
+    ] {
+        assert!(printed(text).is_err(), "{text}");
+    }
+}

@@ -1,10 +1,10 @@
 //! Reading the workers' connections a page at a time, so that they go on serving meanwhile.
 
 use std::io;
-use std::net::SocketAddr;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
+use shunt_host::zone;
 use shunt_ipc::inspect::socket::reply;
 use shunt_ipc::inspect::{ConnectionInfo, Details, Filter, RoundTrips, State};
 use shunt_tcp::{Status, WaitingFlow};
@@ -57,7 +57,14 @@ fn waiting(entries: impl Iterator<Item = WaitingFlow>, worker: usize, state: Sta
 }
 
 fn page(stack: &Stack, worker: usize, table: Table, from: usize) -> io::Result<Page> {
-    stack.run_on(worker, move |datapath, _| table(datapath, from))
+    stack.run_on(worker, move |datapath, _| {
+        let mut page = table(datapath, from);
+        for (_, info) in &mut page {
+            [info.local, info.peer] =
+                [info.local, info.peer].map(|at| zone::on_link(at, datapath.shared.zone));
+        }
+        page
+    })
 }
 
 pub(super) fn send(stream: &UnixStream, stack: &Stack, filter: &Filter) -> io::Result<()> {
@@ -109,8 +116,8 @@ fn info(worker: usize, state: State, flow: &FlowKey, details: Details) -> Connec
     ConnectionInfo {
         worker,
         state,
-        local: SocketAddr::new(flow.local.to_ip(), flow.local_port),
-        peer: SocketAddr::new(flow.remote.to_ip(), flow.remote_port),
+        local: flow.local_addr(),
+        peer: flow.remote_addr(),
         details,
     }
 }

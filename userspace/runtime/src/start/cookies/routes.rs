@@ -33,6 +33,12 @@ pub(super) struct ReplyRoutes {
 }
 
 impl ReplyRoutes {
+    pub(super) fn is_current(&self, network: &Network) -> bool {
+        self.last_round
+            .is_some_and(|(version, _)| version == network.routes_version)
+            && (self.asked.is_none() || Arc::ptr_eq(&self.neighbours, &network.neighbours))
+    }
+
     /// Brings the program's table up to date, and says whether it holds all routes.
     pub(super) fn update(&mut self, shared: &Shared) -> io::Result<bool> {
         let (network, now) = (shared.network.snapshot(), Instant::now());

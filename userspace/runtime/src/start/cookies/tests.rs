@@ -24,7 +24,7 @@ fn the_program_follows_the_epoch_and_the_mtu() {
     };
 
     for (seconds, epoch, mtu) in [(63, 0, 1500), (64, 1, 1500), (65, 1, 1400), (128, 2, 1400)] {
-        let state = Some((Duration::from_secs(seconds), mtu, false));
+        let state = Some((Duration::from_secs(seconds), (mtu, [64; 2]), false));
         program.set(&steering, state).unwrap();
         let answer = steering.test_run(&syn[..len], 1).unwrap().frame;
         let Ok(Packet::Tcp(syn_ack)) = parse(&answer, Checksums::Verify) else {
