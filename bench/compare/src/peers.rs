@@ -21,6 +21,7 @@ use socket2::{Domain, Socket, Type};
 
 pub use self::bulk::{SINK_PORT, SOURCE_PORT};
 pub use self::exchange::EXCHANGE_PORT;
+pub use self::reflector::reflect_memory_link;
 
 pub const HTTP_PORT: u16 = 80;
 

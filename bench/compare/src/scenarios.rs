@@ -16,6 +16,7 @@ pub mod instructions;
 mod kernel_client;
 pub mod latency;
 mod memory;
+pub mod memory_link;
 mod overload;
 mod paths;
 mod replace;
@@ -60,6 +61,7 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("latency", "Latency at shares of nginx's peak rate", latency::under_load),
     scenario("bulk", "Bulk transfer with a Linux peer", bulk::on_veth),
     scenario("engine", "The engine in memory", engine::run),
+    scenario("memory-link", "The worker on rings in shared memory", memory_link::run),
     scenario("memory", "Memory", memory::run),
     scenario("impaired", "Goodput on a 100 Mbit/s link, in Mbit/s", impaired::goodput),
     scenario("fairness", "Sharing 100 Mbit/s with Linux CUBIC", impaired::fairness),

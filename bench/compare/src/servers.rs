@@ -47,6 +47,16 @@ impl Server {
     }
 
     pub fn start(&self, host: &Host, cpu: Option<usize>) -> io::Result<Running> {
+        self.start_with(host, cpu, &[])
+    }
+
+    /// `flags` follow the program's usual arguments.
+    pub fn start_with(
+        &self,
+        host: &Host,
+        cpu: Option<usize>,
+        flags: &[&str],
+    ) -> io::Result<Running> {
         let mut command = host.command(if cpu.is_some() { "taskset" } else { "env" });
         if let Some(cpu) = cpu {
             command.args(["--cpu-list", &cpu.to_string()]);
@@ -71,6 +81,7 @@ impl Server {
                     .arg(directory);
             }
         }
+        command.args(flags);
         host.set_sysctl("core/somaxconn", "65535")?;
         let mut process = Process::spawn(command)?;
         let ready = match self.program {

@@ -6,6 +6,7 @@ mod service;
 use std::error::Error;
 use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
 use shunt::Stack;
 use shunt::internal::lines_in_force;
@@ -26,6 +27,10 @@ pub struct Args {
     /// Return once the server is ready, and leave it running, as `systemctl reload` needs
     #[arg(long, conflicts_with = "check")]
     background: bool,
+
+    /// For `shunt-bench compare`: serve the rings in this file in place of the queues
+    #[arg(long, hide = true, conflicts_with = "background")]
+    memory_link: Option<PathBuf>,
 
     #[command(flatten)]
     flags: Flags,
@@ -53,6 +58,10 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     let limits = settings.http;
     let stack = builder.start(move |worker| HttpService::new(limits, worker.now()))?;
     if stack.wait_until_ready() {
+        if let Some(path) = &args.memory_link {
+            // SAFETY: whoever starts a privileged server with this flag vouches for the file.
+            unsafe { shunt_runtime::use_memory_link(shunt::internal::runtime_of(&stack), path) }?;
+        }
         // Nobody reading our output is no reason to stop serving.
         let _ = writeln!(io::stdout(), "{}", ready_line(&stack));
     }

@@ -34,6 +34,7 @@ pub use shunt_ipc::inspect::Direction;
 pub use interface::primary_name;
 pub use operate::Tools;
 pub use settings::modes::{AttachMode, CopyMode, SynCookies};
+pub use start::memory_link::use_memory_link;
 pub use start::preflight::diagnose;
 pub use start::stack::Stack;
 pub use start::tap::Tap;

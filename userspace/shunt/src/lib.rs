@@ -91,6 +91,11 @@ pub mod internal {
         builder
     }
 
+    /// The runtime's handle behind `stack`.
+    pub fn runtime_of(stack: &crate::Stack) -> &shunt_runtime::Stack {
+        &stack.0
+    }
+
     /// What `builder` has been told.
     pub fn settings_of(builder: &crate::Builder) -> &shunt_runtime::settings::Settings {
         &builder.settings

@@ -12,6 +12,7 @@
 //! The rings alone say where each frame is, so another process can go on serving a queue.
 
 mod mapping;
+mod memory_link;
 mod open;
 mod options;
 mod receive;
@@ -20,6 +21,7 @@ mod socket;
 mod sys;
 mod transmit;
 
+pub use memory_link::{MemoryNic, serve_memory_link};
 pub use open::{OpenError, bind, open};
 pub use options::{CopyMode, LARGEST_SINGLE_BUFFER_MTU, LINK_OVERHEAD, Options};
 pub use receive::{BATCH, Batch, LONGEST_FRAME, ReceiveCounters, Receiver};

@@ -17,8 +17,8 @@ pub struct Socket {
     pub(crate) completion: Ring<u64>,
     pub(crate) frames: Mapping,
     pub(crate) options: Options,
-    socket: OwnedFd,
-    memory: File,
+    pub(crate) socket: OwnedFd,
+    pub(crate) memory: File,
 }
 
 impl Socket {
@@ -38,12 +38,18 @@ impl Socket {
             sys::set_option(fd, libc::SOL_XDP, ring, ring_size(frames))?;
         }
         let this = Self::with_rings(socket, memory, frames, options)?;
+        this.fill_with_all_frames();
+        Ok(this)
+    }
+
+    /// For rings that are new.
+    pub(crate) fn fill_with_all_frames(&self) {
+        let options = &self.options;
         for frame in 0..options.receive_frames {
             // SAFETY: the ring is new, and has a slot for each frame.
-            unsafe { this.fill.write(frame, options.address_of(frame)) };
+            unsafe { self.fill.write(frame, options.address_of(frame)) };
         }
-        this.fill.set_produced(options.receive_frames);
-        Ok(this)
+        self.fill.set_produced(options.receive_frames);
     }
 
     /// Takes what another process's [`descriptors`](Self::descriptors) and
@@ -109,6 +115,6 @@ impl AsFd for Socket {
 
 /// The kernel publishes its progress through a ring lazily, so up to a whole set of frames can
 /// still appear to be in it. With twice the frames, a ring always has room.
-fn ring_size(frames: u32) -> u32 {
+pub(crate) fn ring_size(frames: u32) -> u32 {
     2 * frames.next_power_of_two()
 }

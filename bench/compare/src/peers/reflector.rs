@@ -4,12 +4,14 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use shunt_wire::{Checksums, Envelope, Flags, Header, Packet, Segment, parse, write_segment};
+use shunt_wire::{Checksums, Envelope, Flags, Header, Packet, parse, write_segment};
 use shunt_xdp::Role;
+use shunt_xsk::Batch;
 
 use super::{HTTP_PORT, announce_ready, answer};
-use crate::xsk::{Transmitter, open_queue};
+use crate::xsk::open_queue;
 
 const MSS: usize = 1460;
 const MSS_OPTION: [u8; 4] = [2, 4, (MSS >> 8) as u8, MSS as u8];
@@ -20,21 +22,44 @@ pub fn serve(interface: &str, address: IpAddr) -> io::Result<()> {
     announce_ready();
     loop {
         receiver.receive(|frame| {
-            if let Ok(Packet::Tcp(segment)) = parse(frame, Checksums::AcceptUnfinished)
-                && let Some(own_mac) = frame.first_chunk()
-            {
-                reflect(&segment, *own_mac, &mut transmitter);
-            }
+            reflect(frame, |envelope, header, options, payload| {
+                transmitter.send(|room| write_segment(room, envelope, header, options, payload));
+            });
             Ok(())
         })?;
         transmitter.flush()?;
     }
 }
 
+/// The same on a memory link, whose rings xsk-rs cannot map.
+pub fn reflect_memory_link(
+    (mut receiver, mut transmitter): (shunt_xsk::Receiver, shunt_xsk::Transmitter),
+    is_done: &AtomicBool,
+) -> io::Result<()> {
+    while !is_done.load(Ordering::Relaxed) {
+        for frame in receiver.receive().iter().flat_map(Batch::frames) {
+            reflect(frame, |envelope, header, options, payload| {
+                if let Some(room) = transmitter.frame() {
+                    let len = write_segment(room, envelope, header, options, payload);
+                    transmitter.commit(len);
+                }
+            });
+        }
+        transmitter.flush()?;
+    }
+    Ok(())
+}
+
 /// The client's acknowledgement number says where our side of the stream stands.
 #[inline]
-fn reflect(segment: &Segment<'_>, own_mac: [u8; 6], transmitter: &mut Transmitter) {
-    let envelope = Envelope::new(own_mac, segment.hop, &segment.flow);
+fn reflect(frame: &[u8], mut transmit: impl FnMut(&Envelope<'_>, &Header, &[u8], &[u8])) {
+    let (Ok(Packet::Tcp(segment)), Some(own_mac)) = (
+        parse(frame, Checksums::AcceptUnfinished),
+        frame.first_chunk(),
+    ) else {
+        return;
+    };
+    let envelope = Envelope::new(*own_mac, segment.hop, &segment.flow);
     let mut header = Header {
         seq: segment.header.ack,
         ack: segment.header.seq + segment.sequence_len(),
@@ -43,7 +68,7 @@ fn reflect(segment: &Segment<'_>, own_mac: [u8; 6], transmitter: &mut Transmitte
         ..Header::default()
     };
     let mut send = |header: &Header, options: &[u8], payload: &[u8]| {
-        transmitter.send(|room| write_segment(room, &envelope, header, options, payload));
+        transmit(&envelope, header, options, payload);
     };
     if segment.has(Flags::SYN) {
         header.flags |= Flags::SYN;

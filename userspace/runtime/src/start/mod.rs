@@ -5,6 +5,7 @@ mod cookies;
 pub(crate) mod launch;
 mod liveness;
 mod local_listeners;
+pub(crate) mod memory_link;
 pub(crate) mod preflight;
 
 mod routing;
