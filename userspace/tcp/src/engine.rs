@@ -1,12 +1,12 @@
 //! One worker's TCP: its connections, and the calls that drive them.
 
+pub(crate) mod classification;
 mod cookie_state;
 mod dispatch;
 mod entries;
 mod inspect;
 mod passive;
 mod service;
-pub(crate) mod sorting;
 mod stateless;
 mod time_wait;
 
@@ -87,7 +87,7 @@ impl Engine {
 
     /// Keys the timestamps of active opens. With a secret that outlasts this engine they go on
     /// rising in the next, whose SYNs then get past a server's TIME-WAIT (RFC 6191).
-    pub fn set_dialing_key(&mut self, secret: &[u8; 16]) {
+    pub fn set_connect_timestamp_key(&mut self, secret: &[u8; 16]) {
         self.connect_timestamp_key = cookie::timestamp_key(secret);
     }
 

@@ -34,7 +34,7 @@ pub use config::{
 };
 pub use counters::{Counter, Counters, Discard};
 pub use engine::Engine;
-pub use engine::sorting::Sorting;
+pub use engine::classification::Classification;
 pub use host::{CookieSenders, Directory, Egress, Offload, Route};
 pub use secrets::Secrets;
 pub use status::{

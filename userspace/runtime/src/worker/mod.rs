@@ -100,7 +100,7 @@ impl Datapath {
         }
         engine.set_cookie_senders(Box::new(ThisStack(Arc::clone(&shared))));
         if let Some(key) = &shared.keys.outgoing {
-            engine.set_dialing_key(key);
+            engine.set_connect_timestamp_key(key);
         }
         engine.set_vlan(shared.plan.vlan);
         let may_offload = shared.settings.segmentation_offload != Some(false);
@@ -175,7 +175,8 @@ impl Datapath {
             let engine = &mut self.engine;
             let taken = inbox.drain(BATCH * shared.mailboxes.len(), |frame, origin| {
                 let others = (&mut self.io.new_process, &mut self.io.old_processes);
-                if !is_shared || !PacketIo::passes_on(others, engine.sort(frame), frame, origin) {
+                if !is_shared || !PacketIo::passes_on(others, engine.classify(frame), frame, origin)
+                {
                     engine.receive_handed_over(frame, now, application);
                 }
             });
@@ -199,14 +200,18 @@ impl Datapath {
                 }
                 if is_shared {
                     batch.retain(|frame| {
-                        let (sorting, origin) = (self.engine.sort(frame), Origin::FromQueue);
+                        let (classification, origin) =
+                            (self.engine.classify(frame), Origin::FromQueue);
                         // The engine would look for the owner again, and reset if it found none.
-                        if let Some(owner) = sorting.other_worker.filter(|_| !sorting.is_known) {
+                        if let Some(owner) = classification
+                            .other_worker
+                            .filter(|_| !classification.is_known)
+                        {
                             self.handoffs.post(shared, owner, frame, origin);
                             return false;
                         }
                         let others = (&mut self.io.new_process, &mut self.io.old_processes);
-                        !PacketIo::passes_on(others, sorting, frame, origin)
+                        !PacketIo::passes_on(others, classification, frame, origin)
                     });
                 }
                 let stray = |owner, frame: &[u8]| {

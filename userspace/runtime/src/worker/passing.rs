@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use shunt_tcp::{Application, Sorting};
+use shunt_tcp::{Application, Classification};
 use shunt_wire::{Checksums, Flags, Packet, parse};
 use shunt_xdp::Role;
 use shunt_xsk::Flush;
@@ -25,12 +25,12 @@ impl PacketIo {
     #[cold]
     pub(super) fn passes_on(
         (new_process, old_processes): (&mut Option<FrameChannel>, &mut super::OldProcessChannels),
-        sorting: Sorting,
+        classification: Classification,
         frame: &[u8],
         origin: Origin,
     ) -> bool {
         match new_process {
-            _ if sorting.is_known || origin == Origin::Final => false,
+            _ if classification.is_known || origin == Origin::Final => false,
             Some(new_process) => {
                 if let Origin::AskedBy(asker) = origin {
                     new_process.asker = asker;
@@ -38,7 +38,7 @@ impl PacketIo {
                 new_process.push(Kind::NotMine, frame);
                 true
             }
-            None => old_processes.take(frame, sorting),
+            None => old_processes.take(frame, classification),
         }
     }
 }
@@ -97,14 +97,17 @@ impl Datapath {
         let mut message = mem::take(&mut new_process.incoming);
         message.consume(|Record { kind, asker, frame }| {
             new_process.asker = asker;
-            let sorting = self.engine.sort(frame);
+            let classification = self.engine.classify(frame);
             let origin = match kind {
                 Kind::Take => Origin::Final,
                 _ => Origin::AskedBy(asker),
             };
-            if let Some(owner) = sorting.other_worker.filter(|_| !sorting.is_known) {
+            if let Some(owner) = classification
+                .other_worker
+                .filter(|_| !classification.is_known)
+            {
                 self.handoffs.post(&self.shared, owner, frame, origin);
-            } else if sorting.is_known || origin == Origin::Final {
+            } else if classification.is_known || origin == Origin::Final {
                 (self.engine).receive_handed_over(frame, self.clock.engine_now, application);
             } else {
                 new_process.push(Kind::NotMine, frame);
@@ -151,10 +154,10 @@ impl Datapath {
         if self.io.old_processes.ask(asked, Kind::Ask, frame) {
             return;
         }
-        let sorting = self.engine.sort(frame);
-        match sorting.other_worker {
+        let classification = self.engine.classify(frame);
+        match classification.other_worker {
             Some(owner) => (self.handoffs).post(&self.shared, owner, frame, Origin::Final),
-            None if self.io.old_processes.take_unclaimed(frame, sorting) => {}
+            None if self.io.old_processes.take_unclaimed(frame, classification) => {}
             None => (self.engine).receive_handed_over(frame, self.clock.engine_now, application),
         }
     }

@@ -127,7 +127,7 @@ fn a_client_s_timestamps_rise_from_one_engine_to_the_next() {
     let stamp = |seed, unix_seconds| {
         let mut t = Test::new();
         t.engine = Engine::new(Config::default(), Secrets::from_seed(seed), t.now);
-        t.engine.set_dialing_key(&[7; 16]);
+        t.engine.set_connect_timestamp_key(&[7; 16]);
         t.engine.set_wall_clock(unix_seconds * SECOND, t.now);
         t.connect();
         t.sent()[0]["ts"].parse::<u32>().unwrap()

@@ -5,7 +5,7 @@
 
 use std::os::fd::RawFd;
 
-use shunt_tcp::Sorting;
+use shunt_tcp::Classification;
 use shunt_xsk::Flush;
 
 use super::frame_channel::{FrameChannel, Kind};
@@ -49,16 +49,20 @@ impl OldProcessChannels {
     }
 
     /// Passes a frame on unless it is certainly ours, and says whether it did.
-    pub(in crate::worker) fn take(&mut self, frame: &[u8], sorting: Sorting) -> bool {
-        match sorting.is_syn {
-            true => self.take_unclaimed(frame, sorting),
-            false => !sorting.is_known && self.ask(u64::MAX, Kind::Ask, frame),
+    pub(in crate::worker) fn take(&mut self, frame: &[u8], classification: Classification) -> bool {
+        match classification.is_syn {
+            true => self.take_unclaimed(frame, classification),
+            false => !classification.is_known && self.ask(u64::MAX, Kind::Ask, frame),
         }
     }
 
     /// Leaves a frame of nobody's flow to the newest, if only that may listen for it.
-    pub(in crate::worker) fn take_unclaimed(&mut self, frame: &[u8], sorting: Sorting) -> bool {
-        let is_ours = sorting.is_known || sorting.has_listener;
+    pub(in crate::worker) fn take_unclaimed(
+        &mut self,
+        frame: &[u8],
+        classification: Classification,
+    ) -> bool {
+        let is_ours = classification.is_known || classification.has_listener;
         self.newest_listens && !is_ours && self.ask(u64::MAX, Kind::Take, frame)
     }
 

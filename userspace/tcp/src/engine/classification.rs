@@ -7,7 +7,7 @@ use crate::store::Entry;
 
 /// What an engine can say of a frame without acting on it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Sorting {
+pub struct Classification {
     /// It is for one of this engine's flows, or too damaged to be anyone's.
     pub is_known: bool,
     /// The worker that it would be handed to.
@@ -17,22 +17,22 @@ pub struct Sorting {
 }
 
 impl Engine {
-    pub fn sort(&self, frame: &[u8]) -> Sorting {
+    pub fn classify(&self, frame: &[u8]) -> Classification {
         let packet = parse(frame, self.cx.link.checksums);
         let (flow, segment) = match &packet {
             Ok(Packet::Tcp(segment)) => (&segment.flow, Some(segment)),
             Ok(Packet::Icmp(error)) => (&error.flow, None),
             Err(_) => {
-                return Sorting {
+                return Classification {
                     is_known: true,
-                    ..Sorting::default()
+                    ..Classification::default()
                 };
             }
         };
         let hash = self.table.hash(flow);
         let entry = self.find(hash, flow);
         let directory = self.directory.as_ref().filter(|_| entry.is_none());
-        Sorting {
+        Classification {
             is_known: match segment {
                 Some(segment) => self.expects(segment, entry, hash),
                 None => entry.is_some(),
