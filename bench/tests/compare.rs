@@ -3,12 +3,17 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::sync::Mutex;
 
 use serde_json::Value;
 use tempfile::TempDir;
 
+/// A scenario spins on both CPUs, so two at once would crawl.
+static CPUS: Mutex<()> = Mutex::new(());
+
 #[test]
 fn a_scenario_that_fails_leaves_the_others_results() {
+    let _cpus = CPUS.lock();
     // With the two programs alone in a directory, the engine's benchmark cannot be found.
     let directory = TempDir::new_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let in_directory = |name| directory.path().join(name);
@@ -45,4 +50,21 @@ fn a_scenario_that_fails_leaves_the_others_results() {
         .stdout(pipe.try_clone().unwrap())
         .stderr(pipe);
     assert_eq!(command.status().unwrap().code(), Some(1));
+}
+
+/// The scenario fails on any wrong or missing reply, so this runs the server's rings end to end.
+#[test]
+fn the_memory_link_gets_right_replies_under_each_load() {
+    let _cpus = CPUS.lock();
+    let directory = TempDir::new().unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_shunt-bench"));
+    command.args(["compare", "--quick", "--only", "memory-link", "--out"]);
+    let output = command.arg(directory.path()).output().unwrap();
+    let log = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{log}");
+
+    let results = fs::read(directory.path().join("results.json")).unwrap();
+    let results: Value = serde_json::from_slice(&results).unwrap();
+    let count = |list: &str| results["scenarios"][0][list].as_array().unwrap().len();
+    assert_eq!((count("series"), count("targets")), (7, 2), "{log}");
 }

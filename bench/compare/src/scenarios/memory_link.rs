@@ -85,7 +85,7 @@ fn on_shunt(harness: &Harness, load: Load, time: Duration) -> io::Result<f64> {
     bed.server
         .run(&format!("ip route add {prefix} via {gateway}"))?;
     let path = format!("/proc/{}/fd/{}", process::id(), nic.file().as_raw_fd());
-    let arguments = ["--memory-link", &path];
+    let arguments = ["--memory-link", &path, "--idle-timeout", "1h"];
     let _running = Server::SHUNT.start_with(&bed.server, Some(harness.server_cpu), &arguments)?;
     let clients = Clients::new(&mut nic, &bed, load, br#"{"message":"Hello, World!"}"#);
     harness.as_client(&bed, || load.measure(clients, time))
