@@ -78,7 +78,7 @@ pub struct MemoryNic {
 
 impl MemoryNic {
     pub fn new() -> io::Result<Self> {
-        let socket = map(&crate::sys::new_memory(file_len() as usize, false)?)?;
+        let socket = map(&crate::sys::new_memory(0, file_len() as usize, false)?)?;
         socket.fill_with_all_frames();
         Ok(Self {
             socket,
