@@ -9,6 +9,7 @@ mod browser;
 mod bulk;
 mod engine;
 mod exchanges;
+mod files;
 mod flood;
 mod generator;
 mod impaired;
@@ -54,6 +55,7 @@ const fn scenario(name: &'static str, title: &'static str, run: Run) -> Scenario
 pub const SCENARIOS: &[Scenario] = &[
     scenario("keepalive", "Keep-alive, 200 connections", throughput::keep_alive),
     scenario("browser", "/json with ten of a browser's headers", browser::run),
+    scenario("files", "Files from a folder", files::run),
     scenario("connections", "A new connection for each request", throughput::new_connections),
     scenario("pipelined", "Pipelined 16 deep", throughput::pipelined),
     scenario("generator", "The load generator, beside wrk", generator::run),

@@ -18,6 +18,8 @@ const START_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Server {
     pub name: &'static str,
     pub program: Program,
+    /// The sizes of the files that it serves as `/files/SIZE`.
+    pub file_sizes: &'static [usize],
 }
 
 #[derive(Clone, Copy)]
@@ -32,7 +34,7 @@ pub enum Program {
 /// A server that is ready. Dropping it kills it.
 pub struct Running {
     pub process: Process,
-    _files: Option<TempDir>,
+    _files: TempDir,
 }
 
 impl Server {
@@ -43,7 +45,21 @@ impl Server {
     pub const IO_URING: Self = Self::new("io_uring", Program::Peer("io-uring"));
 
     pub const fn new(name: &'static str, program: Program) -> Self {
-        Self { name, program }
+        Self {
+            name,
+            program,
+            file_sizes: &[],
+        }
+    }
+
+    fn make_folder(&self) -> io::Result<TempDir> {
+        let folder = TempDir::new()?;
+        let files = folder.path().join("files");
+        fs::create_dir(&files)?;
+        for size in self.file_sizes {
+            fs::write(files.join(size.to_string()), vec![b'x'; *size])?;
+        }
+        Ok(folder)
     }
 
     pub fn start(&self, host: &Host, cpu: Option<usize>) -> io::Result<Running> {
@@ -62,11 +78,14 @@ impl Server {
             command.args(["--cpu-list", &cpu.to_string()]);
         }
         let interface = ["--iface", host.interface()];
-        let mut files = None;
+        let files = self.make_folder()?;
         match self.program {
             Program::Built(path, arguments) => {
                 command.arg(built(path)?).args(arguments).args(interface);
                 command.args(["--listen", &HTTP_PORT.to_string()]);
+                if !self.file_sizes.is_empty() {
+                    command.arg("--root").arg(files.path());
+                }
             }
             Program::Peer(kind) => {
                 command.arg(env::current_exe()?);
@@ -74,7 +93,7 @@ impl Server {
                 command.args(["--address", &host.ipv4().to_string()]);
             }
             Program::Nginx => {
-                let directory = files.insert(TempDir::new()?).path();
+                let directory = files.path();
                 fs::write(directory.join("nginx.conf"), NGINX_CONFIGURATION)?;
                 command
                     .args(["nginx", "-c", "nginx.conf", "-p"])

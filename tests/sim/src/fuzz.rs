@@ -3,9 +3,11 @@
 //! They live here so that the seeded tests run the same code as the fuzzer.
 
 mod engine;
+mod files;
 mod frame;
 mod http;
 
 pub use engine::engine;
+pub use files::files;
 pub use frame::frame;
 pub use http::http;

@@ -65,6 +65,32 @@ fn the_responder_takes_damaged_requests() {
 }
 
 #[test]
+fn the_file_server_takes_damaged_targets_and_conditions() {
+    const SEGMENTS: &[&str] = &[
+        "a", "dir", "..", ".", "", "%2e%2E", "%2f", ".secret", "b%20c", "?",
+    ];
+    const FIELDS: &[&str] = &[
+        "Range: bytes=5-2000",
+        "Range: bytes=-7, 99999999999999999999-",
+        "If-Range: \"0-bb8\"",
+        "If-None-Match: W/\"0-bb8\", \"b\"",
+        "If-Match: *",
+        "If-Modified-Since: Thu, 01 Jan 1970 00:00:00 GMT",
+        "If-Unmodified-Since: Thu Jan  1 00:00:00 1970",
+    ];
+    check(fuzz::files, 5000, |rng| {
+        let mut input = noise(rng, 2);
+        for _ in 0..rng.u8(1..4) {
+            input.extend(format!("/{}", SEGMENTS[rng.usize(..SEGMENTS.len())]).bytes());
+        }
+        for _ in 0..rng.u8(..3) {
+            input.extend(format!("\n{}", FIELDS[rng.usize(..FIELDS.len())]).bytes());
+        }
+        mutate(rng, input, usize::MAX)
+    });
+}
+
+#[test]
 fn the_engine_takes_any_steps() {
     check(fuzz::engine, 5000, |rng| noise(rng, 1000));
 }

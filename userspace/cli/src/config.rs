@@ -3,22 +3,27 @@
 mod flags;
 
 use std::io;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use shunt::Builder;
-use shunt::internal::{Problem, choice, duration, settings_of};
-use shunt_http::Limits;
+use shunt::internal::{Problem, choice, duration, settings_of, size};
+use shunt_http::{Limits, MIN_CACHE_BYTES};
 use tracing::level_filters::LevelFilter;
 
 pub use self::flags::Flags;
+use crate::files::Folder;
 use crate::logging::LogFormat;
 
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(30);
+const FILE_CACHE_BYTES: usize = 64 << 20;
 
 /// Everything that the file, the environment and the flags say.
 pub struct Settings {
     pub given: shunt::Config,
     pub http: Limits,
+    pub root: Option<PathBuf>,
+    pub file_cache_bytes: usize,
     pub log_level: LevelFilter,
 }
 
@@ -39,6 +44,8 @@ impl Settings {
             *limit = given.get(key, timeout)?.unwrap_or(*limit);
         }
         log_format(&mut given)?;
+        let root = given.get("root", root)?;
+        let file_cache_bytes = given.get("file-cache-bytes", cache_size)?;
         let levels = [
             ("error", LevelFilter::ERROR),
             ("warn", LevelFilter::WARN),
@@ -49,8 +56,19 @@ impl Settings {
         Ok(Self {
             given,
             http,
+            root,
+            file_cache_bytes: file_cache_bytes.unwrap_or(FILE_CACHE_BYTES),
             log_level: log_level.unwrap_or(LevelFilter::INFO),
         })
+    }
+
+    /// The folder to serve, if one is set. It is an error if the server could not enter it.
+    pub fn folder(&self) -> io::Result<Option<Folder>> {
+        let Some(root) = &self.root else {
+            return Ok(None);
+        };
+        let user = self.given.clone().get("user", str::parse::<String>)?;
+        Folder::new(root, user.as_deref()).map(Some)
     }
 
     /// The stack that `shunt serve` would start. It has an interface, but perhaps no listener.
@@ -96,6 +114,26 @@ fn timeout(text: &str) -> Result<Duration, Problem> {
         return Err("that leaves clients no time: use 1ms or more".into());
     }
     Ok(timeout)
+}
+
+/// An empty value would mean the current folder, which an unset shell variable must not publish.
+fn root(text: &str) -> Result<PathBuf, Problem> {
+    match text {
+        "" => Err("expected a folder, such as /srv/www or .".into()),
+        _ => Ok(text.into()),
+    }
+}
+
+fn cache_size(text: &str) -> Result<usize, Problem> {
+    let bytes: usize = size(text)?;
+    if bytes < MIN_CACHE_BYTES {
+        return Err(format!(
+            "that is too small: use {}MiB or more",
+            MIN_CACHE_BYTES >> 20
+        )
+        .into());
+    }
+    Ok(bytes)
 }
 
 #[cfg(test)]

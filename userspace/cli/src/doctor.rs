@@ -19,10 +19,12 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
-    let builder = Settings::load(&args.flags)?.builder()?;
+    let settings = Settings::load(&args.flags)?;
+    let (builder, root) = (settings.builder()?, check_root(&settings));
     let settings = settings_of(&builder).clone();
     let listens = !settings.listen.is_empty();
-    let (interface, findings) = shunt_runtime::diagnose(settings)?;
+    let (interface, mut findings) = shunt_runtime::diagnose(settings)?;
+    findings.extend(root);
     let command = |finding: &Finding| Some(as_command(finding.fix.as_ref()?, &args.flags, listens));
     let ready = !findings.iter().any(Finding::is_failure);
     let mut out = io::stdout().lock();
@@ -51,6 +53,20 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
         true => Ok(()),
         false => Err(format!("{interface} is not ready: fix what failed, as shown above").into()),
     }
+}
+
+fn check_root(settings: &Settings) -> Option<Finding> {
+    let root = settings.root.as_ref()?;
+    let (level, message) = match settings.folder() {
+        Ok(_) => (Level::Ok, format!("the server can enter {root:?}")),
+        Err(error) => (Level::Fail(error.kind()), error.to_string()),
+    };
+    Some(Finding {
+        check: "root",
+        level,
+        message,
+        fix: None,
+    })
 }
 
 fn as_command(fix: &Fix, flags: &Flags, listens: bool) -> String {

@@ -11,6 +11,8 @@ pub const SHUNT: &str = "Examples:
 pub const SERVE: &str = "Examples:
   # Serve port 8080 on four CPUs, with metrics for this host.
   sudo shunt serve --iface eth0 --listen 8080 --cpus 2-5 --metrics 127.0.0.1:9464
+  # Serve the files in a folder, without root once it has started.
+  sudo shunt serve --iface eth0 --listen 80 --root /srv/www --user nobody
   # Take over from the running server, which finishes its connections.
   sudo shunt serve --config /etc/shunt/shunt.toml --replace
   # Check a file of settings, which needs no privilege.

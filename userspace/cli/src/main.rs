@@ -9,6 +9,7 @@ mod conns;
 mod demo;
 mod doctor;
 mod examples;
+mod files;
 mod logging;
 mod serve;
 mod stats;

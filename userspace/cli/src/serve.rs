@@ -11,7 +11,6 @@ use std::path::PathBuf;
 use shunt::Stack;
 use shunt::internal::lines_in_force;
 
-use self::service::HttpService;
 use crate::config::{Flags, Settings, log_format};
 use crate::logging;
 
@@ -55,8 +54,8 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     if args.background {
         return background::start();
     }
-    let limits = settings.http;
-    let stack = builder.start(move |worker| HttpService::new(limits, worker.now()))?;
+    let files = settings.folder()?.map(|it| (it, settings.file_cache_bytes));
+    let stack = service::start(builder, settings.http, files)?;
     if stack.wait_until_ready() {
         if let Some(path) = &args.memory_link {
             // SAFETY: whoever starts a privileged server with this flag vouches for the file.

@@ -5,9 +5,10 @@
 
 use std::hint::black_box;
 use std::io::{self, Read};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use shunt_http::{Limits, Responder, Session, Transport};
+use bytes::Bytes;
+use shunt_http::{Job, Limits, Responder, Session, Transport};
 
 const ROUNDS: u64 = 1_000_000;
 
@@ -22,8 +23,15 @@ impl Transport for Discard {
         black_box(bytes);
     }
 
-    fn write_static(&mut self, bytes: &'static [u8]) {
+    fn write_shared(&mut self, bytes: &Bytes) {
         black_box(bytes);
+    }
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+    fn start_job(&mut self, _: Job) {}
+    fn wait_for_job(&mut self, _: Job) -> bool {
+        false
     }
 
     fn queued(&self) -> usize {

@@ -21,6 +21,12 @@ pub struct Counters {
     /// Connections reset because the client read nothing for
     /// [`Limits::stall`](crate::Limits::stall).
     pub stalled_readers: u64,
+    /// GET and HEAD requests that named a file or a folder.
+    pub file_requests: u64,
+    /// Look-ups and reads that went to the disk.
+    pub file_reads: u64,
+    /// Replies that were 503 or were cut short, because a file could not be read or had changed.
+    pub file_errors: u64,
 }
 
 impl Counters {
@@ -35,6 +41,9 @@ impl Counters {
             ("body_timeouts", self.body_timeouts),
             ("idle_timeouts", self.idle_timeouts),
             ("stalled_readers", self.stalled_readers),
+            ("file_requests", self.file_requests),
+            ("file_reads", self.file_reads),
+            ("file_errors", self.file_errors),
         ]
         .into_iter()
     }

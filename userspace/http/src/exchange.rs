@@ -3,8 +3,13 @@
 //! The body of a request is read before the reply starts, except by `/echo`, which mirrors the
 //! request's framing as it goes. So the output never depends on how the input was split.
 
+mod file;
+
+use bytes::Bytes;
+
 use crate::chunked;
 use crate::counters::Counters;
+use crate::files::Files;
 use crate::head::{self, Head};
 use crate::limits::MAX_HEAD_BYTES;
 use crate::message::{Framing, Method, Persistence, Refusal};
@@ -21,6 +26,16 @@ pub(crate) enum Service {
     WindingDown,
     /// Each is closed as soon as it is between requests.
     Draining,
+}
+
+impl Service {
+    /// What a reply says, given what its request asked for.
+    fn persistence(self, requested: Persistence) -> Persistence {
+        match self {
+            Self::Open => requested,
+            _ => Persistence::Close,
+        }
+    }
 }
 
 /// Why no further step can be taken now.
@@ -42,6 +57,7 @@ pub(crate) struct Exchange<'a, T> {
     pub transport: &'a mut T,
     pub renderer: &'a mut Renderer,
     pub counters: &'a mut Counters,
+    pub files: Option<&'a mut Files>,
     pub service: Service,
     /// What is not consumed yet.
     pub input: &'a [u8],
@@ -65,6 +81,7 @@ impl<'a, T: Transport> Exchange<'a, T> {
                 Phase::Trailers => self.read_trailer(),
                 Phase::Reply => self.reply(),
                 Phase::Pattern => self.write_pattern(),
+                Phase::File => self.write_file(),
                 Phase::Closing | Phase::Closed => Err(Stop::Finished),
             };
             match step {
@@ -112,7 +129,12 @@ impl<'a, T: Transport> Exchange<'a, T> {
         let worth_parsing = searched == 0
             || self.input.len() >= MAX_HEAD_BYTES
             || self.input.iter().skip(searched).any(|&byte| byte == b'\n');
-        if worth_parsing && let Some(head) = head::parse(self.input)? {
+        if worth_parsing && let Some(mut head) = head::parse(self.input)? {
+            if self.files.is_some()
+                && let Some(next) = self.begin_file(&mut head)?
+            {
+                return Ok(next);
+            }
             return Ok(self.begin(&head));
         }
         Err(self.wait_for_more(Wait::RestOfHead))
@@ -226,9 +248,7 @@ impl<'a, T: Transport> Exchange<'a, T> {
         if std::mem::replace(&mut session.replying, true) {
             return;
         }
-        if self.service != Service::Open {
-            session.persistence = Persistence::Close;
-        }
+        session.persistence = self.service.persistence(session.persistence);
         self.counters.unrouted += u64::from(session.route.is_unrouted());
         let framing = match session.route {
             Route::Echo if session.chunked => Framing::Chunked,
@@ -255,7 +275,7 @@ impl<'a, T: Transport> Exchange<'a, T> {
     fn write_pattern(&mut self) -> Result<Phase, Stop> {
         let most = self.session.remaining.min(self.room()? as u64);
         let bytes = reply::pattern(self.session.reply_len - self.session.remaining, most);
-        self.transport.write_static(bytes);
+        self.transport.write_shared(&Bytes::from_static(bytes));
         self.session.remaining -= bytes.len() as u64;
         Ok(match self.session.remaining {
             0 => self.end_reply(),

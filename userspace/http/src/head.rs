@@ -27,6 +27,8 @@ pub(crate) struct Head {
     pub framing: Framing,
     pub persistence: Persistence,
     pub expects_continue: bool,
+    /// There is a conditional field or a Range, which a reply from a file must look at.
+    pub has_conditions: bool,
 }
 
 impl Head {
@@ -40,6 +42,7 @@ impl Head {
             framing: fields.framing(line.is_http_1_1)?,
             persistence: fields.persistence(line.is_http_1_1),
             expects_continue: fields.expects_continue(line.is_http_1_1)?,
+            has_conditions: fields.has_conditions(),
         })
     }
 

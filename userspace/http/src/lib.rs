@@ -11,12 +11,15 @@
 //! | `/json` | `{"message":"Hello, World!"}` |
 //! | `/echo` | the request's body, for any method |
 //! | `/bytes/N` | N bytes, byte i being i mod 251 |
+//!
+//! [`Responder::with_files`] also serves a folder, whose files go before these routes.
 
 #![deny(unsafe_code)]
 
 mod chunked;
 mod counters;
 mod exchange;
+mod files;
 mod head;
 mod limits;
 pub mod loopback;
@@ -31,6 +34,7 @@ mod transport;
 mod uri;
 
 pub use counters::Counters;
+pub use files::{BLOCK_BYTES, BlockId, Job, MIN_CACHE_BYTES, Outcome, Version};
 pub use limits::{Limits, MAX_FIELDS, MAX_HEAD_BYTES};
 pub use responder::Responder;
 pub use session::Session;

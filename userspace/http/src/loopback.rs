@@ -1,8 +1,14 @@
 //! A connection in memory, for tests and fuzzing. It panics if the responder breaks the contract
 //! of [`Transport`].
 
-use std::time::Duration;
+mod folder;
 
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+pub use self::folder::MemoryFolder;
+use crate::files::{Job, MIN_CACHE_BYTES};
 use crate::limits::Limits;
 use crate::responder::Responder;
 use crate::session::Session;
@@ -19,8 +25,11 @@ pub enum CloseState {
 }
 
 /// The transport of a [`Loopback`].
-#[derive(Default)]
 pub struct Pipe {
+    /// Stands still unless the caller moves it.
+    pub now: Instant,
+    /// The jobs that have not run yet, and whether the connection waits for each.
+    pub jobs: Vec<(Job, bool)>,
     pub close_state: CloseState,
     /// The last timeout asked for. Take it to see whether another is.
     pub timeout: Option<Duration>,
@@ -40,7 +49,7 @@ impl Transport for Pipe {
         self.queue.extend_from_slice(bytes);
     }
 
-    fn write_static(&mut self, bytes: &'static [u8]) {
+    fn write_shared(&mut self, bytes: &Bytes) {
         self.write(bytes);
     }
 
@@ -67,6 +76,20 @@ impl Transport for Pipe {
 
     fn abort(&mut self) {
         self.end(CloseState::Aborted);
+    }
+
+    fn now(&self) -> Instant {
+        self.now
+    }
+
+    fn start_job(&mut self, job: Job) {
+        self.jobs.push((job, false));
+    }
+
+    fn wait_for_job(&mut self, job: Job) -> bool {
+        assert!(self.jobs.iter().all(|(_, waits)| !waits), "waiting twice");
+        self.jobs.push((job, true));
+        true
     }
 }
 
@@ -95,11 +118,25 @@ pub struct Loopback {
 impl Loopback {
     /// Connects, with a send buffer of `capacity` bytes, at least [`MIN_ROOM`].
     pub fn new(capacity: usize) -> Self {
-        let mut responder = Responder::new(Limits::default());
+        Self::to(Responder::new(Limits::default()), capacity)
+    }
+
+    /// As [`new`](Self::new), to a responder that serves files through the smallest cache.
+    pub fn with_files(capacity: usize) -> Self {
+        let responder = Responder::new(Limits::default());
+        Self::to(responder.with_files(MIN_CACHE_BYTES), capacity)
+    }
+
+    fn to(mut responder: Responder, capacity: usize) -> Self {
         let mut session = Session::default();
         let mut pipe = Pipe {
+            now: Instant::now(),
+            jobs: Vec::new(),
+            close_state: CloseState::Open,
+            timeout: None,
+            queue: Vec::new(),
             capacity,
-            ..Pipe::default()
+            wants_writable: false,
         };
         responder.connected(&mut session, &mut pipe);
         Self {
@@ -138,6 +175,25 @@ impl Loopback {
     /// The client reads until nothing more comes, or until it has read `limit` bytes in all.
     pub fn read_up_to(&mut self, limit: usize) {
         while self.read(limit.saturating_sub(self.received.len())) > 0 {}
+    }
+
+    /// Runs the jobs that are due now on `folder`. Returns false if there were none.
+    pub fn run_jobs(&mut self, folder: &MemoryFolder) -> bool {
+        let jobs = std::mem::take(&mut self.pipe.jobs);
+        for (job, waits) in &jobs {
+            self.responder.job_done(job, folder.run(job), self.pipe.now);
+            self.pipe.wants_writable |= waits;
+        }
+        self.read(0);
+        !jobs.is_empty()
+    }
+
+    /// As [`read_up_to`](Self::read_up_to), with every job run on `folder` at once.
+    pub fn download(&mut self, folder: &MemoryFolder, limit: usize) {
+        self.read_up_to(limit);
+        while self.run_jobs(folder) {
+            self.read_up_to(limit);
+        }
     }
 
     /// Lets the timer expire, and returns the time that it was set for.

@@ -1,10 +1,10 @@
 //! The bytes of replies.
 
 use std::io::Write;
-use std::time::{Duration, UNIX_EPOCH};
 
 use crate::message::{Framing, Persistence, Refusal};
 use crate::route::Route;
+use crate::syntax::http_date;
 use crate::transport::MIN_ROOM;
 
 pub(crate) const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
@@ -33,16 +33,16 @@ pub(crate) fn pattern(offset: u64, most: u64) -> &'static [u8] {
 }
 
 /// A reply, less the fields that depend on the time and the connection.
-struct Reply {
+struct Reply<'a> {
     status: &'static str,
-    fields: &'static str,
+    fields: &'a str,
     /// `None` where the status rules a body out.
     framing: Option<Framing>,
     /// Empty where the body is streamed.
     body: &'static str,
 }
 
-impl Reply {
+impl Reply<'_> {
     fn fixed(status: &'static str, fields: &'static str, body: &'static str) -> Self {
         Self {
             status,
@@ -84,6 +84,16 @@ impl Reply {
                 "501 Not Implemented",
                 PLAIN_TEXT,
                 "Only /echo takes methods that are not standard.\n",
+            ),
+            Route::Forbidden => Self::fixed(
+                "403 Forbidden",
+                PLAIN_TEXT,
+                "The server may not read this file.\n",
+            ),
+            Route::Unavailable => Self::fixed(
+                "503 Service Unavailable",
+                "Retry-After: 1\r\nContent-Type: text/plain\r\n",
+                "The file cannot be read now.\n",
             ),
             Route::NotFound => Self::fixed("404 Not Found", PLAIN_TEXT, "No such path; see /.\n"),
             Route::MethodNotAllowed => Self::fixed(
@@ -173,11 +183,13 @@ impl Renderer {
         }
     }
 
+    pub(crate) fn unix_seconds(&self) -> u64 {
+        self.unix_seconds
+    }
+
     #[cold]
     fn refresh(&mut self) {
-        const END_OF_YEAR_9999: u64 = 253_402_300_799;
-        let time = UNIX_EPOCH + Duration::from_secs(self.unix_seconds.min(END_OF_YEAR_9999));
-        let date = httpdate::HttpDate::from(time);
+        let date = http_date(self.unix_seconds);
         self.date.clear();
         append(&mut self.date, format_args!("Date: {date}\r\n"));
         self.runs.iter_mut().flatten().for_each(Vec::clear);
@@ -209,11 +221,28 @@ impl Renderer {
         &run[..run.len() / RUN]
     }
 
+    /// The head of a reply that is not a route's. `len` is `None` if the status rules a body out.
+    pub(crate) fn head(
+        &mut self,
+        status: &'static str,
+        fields: &str,
+        len: Option<u64>,
+        persistence: Persistence,
+    ) -> &[u8] {
+        let reply = Reply {
+            status,
+            fields,
+            framing: len.map(Framing::Length),
+            body: "",
+        };
+        self.render(&reply, persistence, true)
+    }
+
     pub(crate) fn refusal(&mut self, refusal: Refusal, omit_body: bool) -> &[u8] {
         self.render(&Reply::refusing(refusal), Persistence::Close, omit_body)
     }
 
-    fn render(&mut self, reply: &Reply, persistence: Persistence, omit_body: bool) -> &[u8] {
+    fn render(&mut self, reply: &Reply<'_>, persistence: Persistence, omit_body: bool) -> &[u8] {
         self.scratch.clear();
         reply.append_to(&mut self.scratch, &self.date, persistence, omit_body);
         &self.scratch

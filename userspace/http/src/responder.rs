@@ -1,9 +1,10 @@
 //! The events of a connection, its timer and its closing.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::counters::Counters;
 use crate::exchange::{Exchange, Service, Stop};
+use crate::files::{Files, Job, Outcome};
 use crate::head::{self, Head};
 use crate::limits::Limits;
 use crate::message::{Persistence, Refusal};
@@ -21,6 +22,7 @@ pub struct Responder {
     limits: Limits,
     renderer: Renderer,
     counters: Counters,
+    files: Option<Box<Files>>,
     service: Service,
     /// How much longer than the others the next idle connection gets when winding down.
     extra_idle_time: Duration,
@@ -33,15 +35,38 @@ impl Responder {
             limits,
             renderer: Renderer::new(),
             counters: Counters::default(),
+            files: None,
             service: Service::Open,
             extra_idle_time: Duration::ZERO,
         }
     }
 
-    /// Sets the time for the Date field. Within the same second this is one comparison.
-    #[inline]
+    /// Also serves a folder, through a cache of this size. The transport's jobs read the folder.
+    pub fn with_files(mut self, cache_bytes: usize) -> Self {
+        self.files = Some(Box::new(Files::new(cache_bytes)));
+        self
+    }
+
+    /// The memory that cached files take now.
+    pub fn file_cache_bytes(&self) -> usize {
+        self.files.as_ref().map_or(0, |files| files.cache.bytes())
+    }
+
+    /// A job has run. Follow this with [`writable`](Self::writable) for the connections that wait
+    /// for it.
+    pub fn job_done(&mut self, job: &Job, outcome: Outcome, now: Instant) {
+        self.counters.file_reads += 1;
+        if let Some(files) = &mut self.files {
+            (files.cache).record(job, outcome, now, self.renderer.unix_seconds());
+        }
+    }
+
+    /// Sets the time for the Date field, and tidies the cache. Call it once a second.
     pub fn set_clock(&mut self, unix_seconds: u64) {
         self.renderer.set_clock(unix_seconds);
+        if let Some(files) = &mut self.files {
+            files.cache.free_retired();
+        }
     }
 
     /// What this responder has done.
@@ -67,7 +92,11 @@ impl Responder {
         input: &[u8],
     ) -> usize {
         let between_requests = session.phase == Phase::Head && session.wait == Wait::NextRequest;
-        if !between_requests || self.service != Service::Open {
+        if !between_requests || self.service != Service::Open || self.files.is_some() {
+            if session.wait == Wait::Disk {
+                session.has_unconsumed = true;
+                return 0;
+            }
             return self.advance(session, transport, input, None);
         }
         let (len, unanswered) = self.answer_at_once(session, transport, input);
@@ -124,9 +153,9 @@ impl Responder {
         }
     }
 
-    /// There is room again, as [`Transport::want_writable`] asked.
+    /// There is room again, as [`Transport::want_writable`] asked, or the awaited job is done.
     pub fn writable(&mut self, session: &mut Session, transport: &mut impl Transport) {
-        if session.wait == Wait::Room {
+        if session.wait.is_for_output() {
             self.advance(session, transport, &[], None);
         }
     }
@@ -136,7 +165,7 @@ impl Responder {
     /// While the responder waits for room with input unconsumed, this must be held back.
     pub fn end_of_stream(&mut self, session: &mut Session, transport: &mut impl Transport) {
         session.input_ended = true;
-        if session.wait != Wait::Room {
+        if !session.wait.is_for_output() {
             self.end_without_input(session, transport, session.wait);
         }
     }
@@ -156,6 +185,10 @@ impl Responder {
                 self.close_once_delivered(session, transport);
             }
             Wait::RestOfHead | Wait::Body => self.refuse(session, transport, Refusal::Timeout),
+            Wait::Disk => {
+                self.counters.file_errors += 1;
+                self.linger(session, transport);
+            }
             Wait::Linger => self.close_once_delivered(session, transport),
             Wait::Delivery if transport.queued() == 0 => {
                 self.close_once_delivered(session, transport);
@@ -219,16 +252,23 @@ impl Responder {
             transport,
             renderer: &mut self.renderer,
             counters: &mut self.counters,
+            files: self.files.as_deref_mut(),
             service: self.service,
             input,
             progressed: false,
         };
         let stop = exchange.run(head);
         let (unconsumed, progressed) = (exchange.input.len(), exchange.progressed);
+        if !input.is_empty() {
+            session.has_unconsumed = unconsumed > 0;
+        }
+        // After a wait for the disk, the end of the stream can come before the input is offered again.
+        let has_seen_all_input =
+            session.input_ended && !(input.is_empty() && session.has_unconsumed);
         match stop {
             Stop::Finished => self.linger(session, transport),
             Stop::Refuse(refusal) => self.refuse(session, transport, refusal),
-            Stop::Wait(wait) if wait != Wait::Room && session.input_ended => {
+            Stop::Wait(wait) if !wait.is_for_output() && has_seen_all_input => {
                 self.end_without_input(session, transport, wait);
             }
             Stop::Wait(wait) => {
@@ -253,7 +293,7 @@ impl Responder {
         transport.set_timeout(match wait {
             Wait::NextRequest => self.limits.idle,
             Wait::RestOfHead => self.limits.head,
-            Wait::Body | Wait::Room | Wait::Delivery => self.limits.stall,
+            Wait::Body | Wait::Room | Wait::Disk | Wait::Delivery => self.limits.stall,
             Wait::Linger => self.limits.linger,
         });
     }
@@ -290,7 +330,7 @@ impl Responder {
     /// Sends FIN but goes on reading, because input to a closed connection draws a reset, which
     /// can destroy the last reply before the client has read it (RFC 9112 §9.6).
     fn linger(&self, session: &mut Session, transport: &mut impl Transport) {
-        session.phase = Phase::Closing;
+        (session.phase, session.file) = (Phase::Closing, None);
         transport.shutdown();
         self.start_waiting(session, transport, Wait::Linger);
     }

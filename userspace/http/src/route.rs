@@ -15,6 +15,8 @@ pub(crate) enum Route {
     Options,
     NotModified,
     PreconditionFailed,
+    Forbidden,
+    Unavailable,
     NotFound,
     MethodNotAllowed,
     UnknownMethod,

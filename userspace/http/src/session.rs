@@ -1,15 +1,19 @@
 //! What the responder remembers about one connection.
 
+use std::rc::Rc;
+
+use crate::files::file::File;
 use crate::message::Persistence;
 use crate::route::Route;
 
 /// The state of one connection. The default is a connection that has sent nothing.
 #[derive(Clone, Debug, Default)]
 pub struct Session {
-    /// Bytes left in the body, the chunk or the pattern, or the allowance left for trailers.
+    /// Bytes left in the body, the chunk, the pattern or the file, or the allowance left for trailers.
     pub(crate) remaining: u64,
-    /// The length of a streamed reply.
+    /// The length of a streamed reply. For a file, the offset at which the reply ends.
     pub(crate) reply_len: u64,
+    pub(crate) file: Option<Rc<File>>,
     /// What was unacknowledged when the timer was set, to tell a slow reader from a stopped one.
     pub(crate) queued: u32,
     /// How much of the unconsumed input has been examined, so that a trickle is not read again.
@@ -23,9 +27,11 @@ pub struct Session {
     /// The reply's head is out, so an error can no longer have a status of its own.
     pub(crate) replying: bool,
     pub(crate) input_ended: bool,
+    /// Input was left unconsumed, and will be offered again.
+    pub(crate) has_unconsumed: bool,
 }
 
-const _: () = assert!(size_of::<Session>() <= 32);
+const _: () = assert!(size_of::<Session>() <= 40);
 
 /// What comes next in the current exchange.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,6 +48,8 @@ pub(crate) enum Phase {
     Reply,
     /// The body of `/bytes/N`.
     Pattern,
+    /// The body of a reply from the folder.
+    File,
     /// The last reply is queued, and input is thrown away.
     Closing,
     /// The transport has been given up.
@@ -56,10 +64,19 @@ pub(crate) enum Wait {
     RestOfHead,
     Body,
     Room,
+    /// The outcome of a job.
+    Disk,
     /// The client's FIN, after ours.
     Linger,
     /// The acknowledgment of the last reply, once lingering is over.
     Delivery,
+}
+
+impl Wait {
+    /// Whether the server holds the exchange up, so that more input would not help.
+    pub(crate) fn is_for_output(self) -> bool {
+        matches!(self, Self::Room | Self::Disk)
+    }
 }
 
 impl Session {

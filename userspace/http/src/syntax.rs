@@ -1,5 +1,9 @@
 //! The character classes and small productions of RFC 9110 §5.6.
 
+use std::time::{Duration, UNIX_EPOCH};
+
+use httpdate::HttpDate;
+
 use crate::scan::Class;
 
 pub(crate) const TOKEN: &Class =
@@ -27,6 +31,12 @@ pub(crate) fn is_named(name: &[u8], lower: &[u8]) -> bool {
 pub(crate) fn list(value: &[u8]) -> impl Iterator<Item = &[u8]> {
     let members = value.split(|&byte| byte == b',').map(<[u8]>::trim_ascii);
     members.filter(|member| !member.is_empty())
+}
+
+/// RFC 9110 §5.6.7. The format has no later year than 9999.
+pub(crate) fn http_date(unix_seconds: u64) -> HttpDate {
+    const END_OF_YEAR_9999: u64 = 253_402_300_799;
+    (UNIX_EPOCH + Duration::from_secs(unix_seconds.min(END_OF_YEAR_9999))).into()
 }
 
 /// One or more digits and nothing else. `None` on overflow too.

@@ -1,6 +1,10 @@
 //! What the responder needs of a connection.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use crate::files::Job;
 
 /// The room that the responder waits for before it writes. Every reply that is not streamed fits.
 pub const MIN_ROOM: usize = 1024;
@@ -12,7 +16,7 @@ pub trait Transport {
     /// Queues all of `bytes`, which are never more than [`room`](Self::room).
     fn write(&mut self, bytes: &[u8]);
     /// As [`write`](Self::write), for bytes that need not be copied.
-    fn write_static(&mut self, bytes: &'static [u8]);
+    fn write_shared(&mut self, bytes: &Bytes);
     /// Asks for one call of [`writable`](crate::Responder::writable) when there is [`MIN_ROOM`].
     fn want_writable(&mut self);
     /// How many written bytes the peer has not acknowledged.
@@ -25,4 +29,12 @@ pub trait Transport {
     fn close(&mut self);
     /// Resets the connection and gives it up.
     fn abort(&mut self);
+    /// The time, to within a millisecond or so.
+    fn now(&self) -> Instant;
+    /// Has `job` run, and its outcome given to [`job_done`](crate::Responder::job_done).
+    /// The job may be dropped if there are too many.
+    fn start_job(&mut self, job: Job);
+    /// As [`start_job`](Self::start_job), and then calls [`writable`](crate::Responder::writable).
+    /// Returns false if the job is dropped.
+    fn wait_for_job(&mut self, job: Job) -> bool;
 }

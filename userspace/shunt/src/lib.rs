@@ -75,7 +75,7 @@ pub mod internal {
     pub use crate::builder::configure::lines_in_force;
     pub use crate::builder::table::{Arity, GROUPS, Setting};
     pub use crate::config::set_flag;
-    pub use crate::config::values::{Problem, choice, duration};
+    pub use crate::config::values::{Problem, choice, duration, size};
 
     /// Waits until `stack` has applied every change that the kernel has announced.
     pub fn sync(stack: &crate::Stack, timeout: std::time::Duration) -> std::io::Result<()> {

@@ -9,7 +9,7 @@ use shunt::internal::{Arity, GROUPS, set_flag};
 use shunt_host::shell_word;
 
 /// The command's own settings: the heading, the name, the name of the value, and the help.
-const OWN: [[&str; 4]; 6] = [
+const OWN: [[&str; 4]; 8] = [
     [
         "Observing",
         "log-format",
@@ -21,6 +21,18 @@ const OWN: [[&str; 4]; 6] = [
         "log-level",
         "LEVEL",
         "error, warn, info or debug [default: info]",
+    ],
+    [
+        "HTTP",
+        "root",
+        "DIR",
+        "Serve the files in this folder. The built-in routes answer where no file has the name",
+    ],
+    [
+        "HTTP",
+        "file-cache-bytes",
+        "SIZE",
+        "Each worker's cache for those files [default: 64MiB]",
     ],
     [
         "HTTP",

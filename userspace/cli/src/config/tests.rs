@@ -45,6 +45,8 @@ fn a_mistake_names_its_place_and_the_remedy() {
             "line 1: stall-timeout = \"0s\": that leaves",
         ),
         ("log-levl = 'info'", "", "did you mean `log-level`?"),
+        ("root = ''", "", "expected a folder"),
+        ("file-cache-bytes = '1MiB'", "", "use 8MiB or more"),
         ("iface = 'eth0'", "", "--listen 8080"),
         ("listen = 80", "", "--iface eth0"),
         ("", "--cpus x", "--cpus \"x\": expected"),

@@ -6,6 +6,7 @@ mod clients;
 mod cookies;
 mod demo;
 mod faults;
+mod files;
 mod floods;
 mod hosts;
 mod lifecycle;

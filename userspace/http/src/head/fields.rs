@@ -10,7 +10,7 @@ enum Tags {
     #[default]
     Absent,
     Any,
-    /// No reply has an entity tag, so none of these can match.
+    /// No built-in route has an entity tag, so none of these can match.
     Listed,
 }
 
@@ -35,6 +35,7 @@ pub(super) struct Fields {
     expects_other: bool,
     if_match: Tags,
     if_none_match: Tags,
+    has_date_or_range: bool,
 }
 
 type Note = fn(&mut Fields, &[u8]) -> Result<(), Refusal>;
@@ -43,6 +44,7 @@ type Note = fn(&mut Fields, &[u8]) -> Result<(), Refusal>;
 #[inline(always)]
 pub(super) fn reader_of(name: &[u8]) -> Option<Note> {
     Some(match name.len() {
+        5 if is_named(name, b"range") => Fields::note_date_or_range,
         6 if is_named(name, b"expect") => Fields::note_expectations,
         8 if is_named(name, b"if-match") => |fields, value| {
             fields.if_match.note(value);
@@ -55,11 +57,24 @@ pub(super) fn reader_of(name: &[u8]) -> Option<Note> {
         },
         14 if is_named(name, b"content-length") => Fields::note_content_length,
         17 if is_named(name, b"transfer-encoding") => Fields::note_codings,
+        17 if is_named(name, b"if-modified-since") => Fields::note_date_or_range,
+        19 if is_named(name, b"if-unmodified-since") => Fields::note_date_or_range,
         _ => return None,
     })
 }
 
 impl Fields {
+    fn note_date_or_range(&mut self, _: &[u8]) -> Result<(), Refusal> {
+        self.has_date_or_range = true;
+        Ok(())
+    }
+
+    /// If-Range does not count, since it means nothing without Range.
+    #[inline(always)]
+    pub(super) fn has_conditions(&self) -> bool {
+        self.has_date_or_range || (self.if_match, self.if_none_match) != Default::default()
+    }
+
     fn note_connection(&mut self, value: &[u8]) -> Result<(), Refusal> {
         let mut note = |option: &[u8]| {
             let close = is_named(option, b"close");
@@ -136,7 +151,7 @@ impl Fields {
         Ok(self.expects_continue && is_http_1_1)
     }
 
-    /// RFC 9110 §13.2. Conditions on dates are ignored, since no resource has one.
+    /// RFC 9110 §13.2. Conditions on dates are ignored, since no built-in route has one.
     #[inline(always)]
     pub(super) fn under_conditions(&self, route: Route, method: Method) -> Route {
         match (self.if_match, self.if_none_match, method) {

@@ -1,5 +1,6 @@
 //! The responder, as a client sees it.
 
+mod files;
 mod lifetime;
 mod refusals;
 mod routes;

@@ -49,7 +49,7 @@ fn narrow<T: TryFrom<u128>>(number: u128) -> Result<T, Problem> {
     T::try_from(number).map_err(|_| "that is too large: use a smaller number".into())
 }
 
-pub(crate) fn size<T: TryFrom<u128>>(text: &str) -> Result<T, Problem> {
+pub fn size<T: TryFrom<u128>>(text: &str) -> Result<T, Problem> {
     let (bytes, _) =
         quantity(text, &SIZE_UNITS).ok_or("expected a size, as in 4096, 64MiB or 1.5GB")?;
     narrow(bytes)
