@@ -110,3 +110,7 @@ struct Guide;
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/configuration.md")]
 struct Settings;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/tutorial.md")]
+struct Tutorial;

@@ -1,5 +1,6 @@
-//! The man pages of `shunt`, and the table of settings.
+//! The man pages of `shunt`, the table of settings, and the documentation's links.
 
+mod links;
 mod pages;
 mod settings;
 

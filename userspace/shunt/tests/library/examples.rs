@@ -2,22 +2,26 @@
 
 use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::{fs, io, thread};
 
 use shunt_testbed::{Process, Testbed};
 
 use crate::support::*;
 
-/// It replaces the one that runs, if any does.
-pub fn run_example(bed: &Testbed, name: &str, arguments: &str) -> Process {
+pub fn example_path(name: &str) -> PathBuf {
     let test = std::env::current_exe().unwrap();
     let path = test.ancestors().nth(2).unwrap().join("examples").join(name);
     assert!(
         path.exists(),
         "build the examples first: cargo build -p shunt --examples"
     );
-    let mut command = bed.server.command(path);
+    path
+}
+
+/// It replaces the one that runs, if any does.
+pub fn run_example(bed: &Testbed, name: &str, arguments: &str) -> Process {
+    let mut command = bed.server.command(example_path(name));
     command
         .env("SHUNT_REPLACE", "true")
         .args([

@@ -17,4 +17,5 @@ mod settings;
 mod sockets;
 mod support;
 mod tasks;
+mod tutorial;
 mod zones;
