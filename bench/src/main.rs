@@ -42,7 +42,7 @@ enum Command {
     /// Load an HTTP/1.1 server on another host, bypassing the kernel's TCP
     #[command(after_long_help = LOAD_EXAMPLE)]
     Load(Box<shunt_load::Args>),
-    /// Measure Shunt beside other servers, in network namespaces of its own
+    /// Compare Shunt with other servers, in temporary network namespaces
     #[command(after_long_help = COMPARE_EXAMPLE)]
     Compare(shunt_compare::Args),
     /// One of the servers that `compare` starts

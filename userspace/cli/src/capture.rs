@@ -26,7 +26,7 @@ pub struct Args {
     #[arg(short, long, value_name = "FILE")]
     write: PathBuf,
 
-    /// Stop after this many frames [default: at Ctrl-C]
+    /// Stop after this many frames [default: run until Ctrl-C]
     #[arg(short, long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
 

@@ -1,7 +1,7 @@
 //! The end of each command's `--help`, and the EXAMPLES of its man page.
 
 pub const SHUNT: &str = "Examples:
-  # Try it on a throwaway network.
+  # Try it on a temporary network.
   sudo shunt demo
   # Check the machine, serve, and look at the counters from another terminal.
   sudo shunt doctor --iface eth0
@@ -15,7 +15,7 @@ pub const SERVE: &str = "Examples:
   sudo shunt serve --iface eth0 --listen 80 --root /srv/www --user nobody
   # Take over from the running server, which finishes its connections.
   sudo shunt serve --config /etc/shunt/shunt.toml --replace
-  # Check a file of settings, which needs no privilege.
+  # Check a configuration file. This needs no privileges.
   shunt serve --config /etc/shunt/shunt.toml --check";
 
 pub const DOCTOR: &str = "Examples:
@@ -25,9 +25,9 @@ pub const DOCTOR: &str = "Examples:
   sudo shunt doctor --iface eth0 --json";
 
 pub const STATS: &str = "Examples:
-  # Show what is not zero.
+  # Show the counters that are not zero.
   sudo shunt stats --iface eth0
-  # Read one figure.
+  # Read one value.
   sudo shunt stats --iface eth0 --json | jq .total.tcp.connections";
 
 pub const CONNS: &str = "Examples:

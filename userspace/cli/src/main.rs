@@ -41,7 +41,7 @@ enum Command {
     /// Print a running service's counters, and its drops by reason
     #[command(after_long_help = examples::STATS)]
     Stats(stats::Args),
-    /// List a running service's connections, as `ss -ti` does the kernel's
+    /// List a running service's connections, like `ss -ti`
     #[command(after_long_help = examples::CONNS)]
     Conns(conns::Args),
     /// Watch a running service's rates, round-trip times, workers and drops
@@ -53,7 +53,7 @@ enum Command {
     /// Write the man pages and shell completions
     #[command(hide = true)]
     Manual(shunt_manual::Args),
-    /// Serve, fetch and measure on a throwaway network of two namespaces
+    /// Run a server and a client in two temporary network namespaces
     #[command(after_long_help = examples::DEMO)]
     Demo(demo::Args),
 }

@@ -1,6 +1,6 @@
 //! The stack's counters and gauges, each under its name.
 
-/// One figure.
+/// One counter or gauge.
 ///
 /// Its group and name together identify it, as `tcp` and `connections` do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,17 +16,17 @@ pub struct Metric {
     pub is_gauge: bool,
 }
 
-/// The figures of one worker, or of the stack as a whole.
+/// The counters and gauges of one worker, or of the stack as a whole.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Metrics(Vec<Metric>);
 
 impl Metrics {
-    /// Adds a figure that only grows.
+    /// Adds a counter, whose value only grows.
     pub fn counter(&mut self, group: &'static str, name: &'static str, value: u64) {
         self.add(group, name, value, false);
     }
 
-    /// Adds a figure that goes up and down.
+    /// Adds a gauge, whose value can go up and down.
     pub fn gauge(&mut self, group: &'static str, name: &'static str, value: u64) {
         self.add(group, name, value, true);
     }
@@ -48,20 +48,20 @@ impl Metrics {
         });
     }
 
-    /// The value of a figure, if there is one by that name.
+    /// The value of the named metric, if it exists.
     pub fn get(&self, group: &str, name: &str) -> Option<u64> {
         self.iter()
             .find(|metric| metric.group == group && metric.name == name)
             .map(|metric| metric.value)
     }
 
-    /// Every figure, in the order in which they were added.
+    /// Every metric, in the order in which they were added.
     pub fn iter(&self) -> impl Iterator<Item = &Metric> {
         self.0.iter()
     }
 }
 
-/// What `Stack::statistics` found.
+/// The result of `Stack::statistics`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Statistics {
     pub(crate) shared: Metrics,
@@ -69,17 +69,17 @@ pub struct Statistics {
 }
 
 impl Statistics {
-    /// The figures that belong to no one worker, such as the XDP program's.
+    /// The metrics that do not belong to a worker, such as the XDP program's.
     pub fn shared(&self) -> &Metrics {
         &self.shared
     }
 
-    /// Each worker's figures, in the order of their indices.
+    /// Each worker's metrics, ordered by worker index.
     pub fn workers(&self) -> &[Metrics] {
         &self.workers
     }
 
-    /// A figure summed over the whole stack, if there is one by that name.
+    /// The sum of the named metric over the whole stack, if it exists.
     pub fn total(&self, group: &str, name: &str) -> Option<u64> {
         std::iter::once(&self.shared)
             .chain(&self.workers)

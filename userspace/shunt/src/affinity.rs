@@ -2,8 +2,9 @@
 
 /// Runs `start` with the calling thread free to use all of the process's CPUs.
 ///
-/// A thread or a child process inherits the CPUs of the thread that starts it, and a worker has
-/// only one. So a [`Handler`](crate::Handler), or a task under `start_tokio`, starts them in here:
+/// A thread or child process inherits the CPUs of the thread that starts it, and a worker has only
+/// one CPU. In a [`Handler`](crate::Handler), or in a task under `start_tokio`, use this function
+/// to start them:
 ///
 /// ```
 /// let helper = shunt::unpinned(|| std::thread::spawn(|| 6 * 7));

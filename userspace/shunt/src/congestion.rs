@@ -1,6 +1,6 @@
 //! The choice of congestion control.
 
-/// How a connection finds the rate at which it may send.
+/// A congestion control algorithm.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CongestionControl {

@@ -1,7 +1,7 @@
 //! A kernel-bypass TCP stack for Linux.
 //!
-//! An XDP program steers the TCP ports that you use into AF_XDP rings, where pinned workers run
-//! Shunt's own TCP and your code. The kernel keeps the interface, its addresses and all other
+//! An XDP program steers the TCP ports that you use into AF_XDP rings, where pinned worker threads
+//! run Shunt's own TCP and your code. The kernel keeps the interface, its addresses and all other
 //! traffic.
 //!
 //! A [`Builder`] starts the stack and returns a [`Stack`]. There are two ways to write the
@@ -29,8 +29,8 @@
 //! }
 //! ```
 //!
-//! Run it as root. Steered traffic bypasses the host's firewall. [`Loopback`] runs a handler with
-//! no privilege, for its tests.
+//! Run the program as root. Its ports bypass the host's firewall. For tests, [`Loopback`] runs a
+//! handler without privileges.
 
 #![deny(missing_docs)]
 

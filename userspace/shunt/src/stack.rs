@@ -6,17 +6,18 @@ use std::{fmt, io};
 
 use crate::{AttachMode, CopyMode, Direction, Statistics, Tap};
 
-/// A running stack, which any thread can watch and stop.
+/// A running stack. Any thread can read its statistics or stop it.
 ///
-/// Dropping it resets the open connections, and returns once the interface is as it was.
+/// Dropping the stack resets its open connections, and blocks until the interface has been
+/// restored.
 ///
-/// Workers answer [`statistics`](Self::statistics) and [`call`](Self::call) between two batches of
-/// packets, so these, like [`wait`](Self::wait) and dropping, are for threads other than a worker.
+/// Do not call [`statistics`](Self::statistics), [`call`](Self::call) or [`wait`](Self::wait) on a
+/// worker, and do not drop the stack there. These operations wait for the workers.
 #[must_use = "dropping the stack stops it"]
 pub struct Stack(pub(crate) shunt_runtime::Stack);
 
 impl Stack {
-    /// The interface, by its own name even if it was given an alternative one.
+    /// The interface's primary name, even if the builder was given an alternative name.
     pub fn interface(&self) -> &str {
         self.0.interface()
     }
@@ -31,12 +32,13 @@ impl Stack {
         self.0.attach_mode()
     }
 
-    /// How frames reach the workers now. Zero-copy can fall back to copy mode, unless it was demanded.
+    /// The current copy mode. Zero-copy can fall back to copy mode, unless the builder required it.
     pub fn copy_mode(&self) -> CopyMode {
         self.0.copy_mode()
     }
 
-    /// The addresses that clients can connect to now, with wildcards spelled out.
+    /// The addresses that clients can connect to now. A wildcard is expanded to the host's
+    /// addresses.
     pub fn local_addrs(&self) -> Vec<SocketAddr> {
         self.0.local_addrs()
     }
@@ -49,25 +51,27 @@ impl Stack {
         self.0.statistics()
     }
 
-    /// Shows `observer` each Ethernet frame that a worker receives or sends, until the result is
-    /// dropped. Frames that the XDP program drops or answers itself never reach a worker.
+    /// Calls `observer` with each Ethernet frame that a worker receives or sends, until the
+    /// returned [`Tap`] is dropped. Frames that the XDP program drops or answers itself never reach
+    /// a worker.
     ///
-    /// The observer runs on the workers, so it must neither block nor panic. Every worker has it
-    /// by the time that a later [`statistics`](Self::statistics) returns.
+    /// The observer runs on the workers, so it must not block or panic. It is installed on every
+    /// worker by the time that a later call to [`statistics`](Self::statistics) returns.
     pub fn tap(&self, observer: impl Fn(Direction, &[u8]) + Send + Sync + 'static) -> Tap {
         self.0.tap(observer)
     }
 
-    /// Stops accepting, and ends the stack when its connections have closed or `grace` has passed.
-    /// Those that are still open then are reset. Once our close is acknowledged, the peer's own is
-    /// not waited for.
+    /// Stops accepting connections, and ends the stack when all connections have closed or `grace`
+    /// has passed. Connections that are still open after `grace` are reset. A connection counts as
+    /// closed once the peer has acknowledged our FIN.
     ///
-    /// This returns at once; [`wait`](Self::wait) waits. A second call can shorten the grace.
+    /// This method returns at once. Use [`wait`](Self::wait) to wait for the end. A second call can
+    /// shorten the grace period.
     pub fn shutdown(&self, grace: Duration) {
         self.0.shutdown(grace);
     }
 
-    /// Blocks until the stack has ended and the interface is as it was.
+    /// Blocks until the stack has ended and the interface has been restored.
     ///
     /// # Errors
     /// The stack ended by itself, as when a worker died or the interface was deleted.
@@ -75,7 +79,7 @@ impl Stack {
         self.0.wait()
     }
 
-    /// Blocks until the link can carry frames, since attaching takes many links down for some
+    /// Blocks until clients can connect. Attaching the XDP program takes many links down for a few
     /// seconds. Returns `false` if the stack began to stop first.
     pub fn wait_until_ready(&self) -> bool {
         self.0.wait_until_ready()

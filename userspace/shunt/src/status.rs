@@ -28,11 +28,11 @@ pub enum TcpState {
     Closed,
 }
 
-/// A connection's figures at one moment, much as `ss -ti` shows a kernel socket's.
+/// A snapshot of a connection, similar to what `ss -ti` shows for a kernel socket.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Status {
-    /// Where it is in its life.
+    /// The TCP state.
     pub state: TcpState,
     /// The smoothed round-trip time, once there is a sample.
     pub rtt: Option<Duration>,

@@ -11,13 +11,13 @@ use shunt_host::shell_word;
 /// The command's own settings: the heading, the name, the name of the value, and the help.
 const OWN: [[&str; 4]; 8] = [
     [
-        "Observing",
+        "Monitoring",
         "log-format",
         "FORMAT",
         "text or json [default: text]",
     ],
     [
-        "Observing",
+        "Monitoring",
         "log-level",
         "LEVEL",
         "error, warn, info or debug [default: info]",
@@ -38,25 +38,25 @@ const OWN: [[&str; 4]; 8] = [
         "HTTP",
         "header-timeout",
         "TIME",
-        "From the first byte of a request's header to its last [default: 10s]",
+        "The time allowed for sending a request's header [default: 10s]",
     ],
     [
         "HTTP",
         "idle-timeout",
         "TIME",
-        "Between two requests on a connection [default: 60s]",
+        "The time allowed between two requests on a connection [default: 60s]",
     ],
     [
         "HTTP",
         "stall-timeout",
         "TIME",
-        "For any progress in sending a body or reading a reply [default: 30s]",
+        "How long a client may make no progress in sending a body or reading a reply [default: 30s]",
     ],
     [
         "HTTP",
         "linger-timeout",
         "TIME",
-        "For the client to close after the last reply [default: 2s]",
+        "How long a client has to close after the last reply [default: 2s]",
     ],
 ];
 

@@ -4,7 +4,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// A word that starts with one of these is a path in the repository.
-const TOP_FOLDERS: [&str; 7] = [".ci/", "bench/", "deploy/", "docs/", "tests/", "userspace/", "xdp-ebpf/"];
+const TOP_FOLDERS: [&str; 7] = [
+    ".ci/",
+    "bench/",
+    "deploy/",
+    "docs/",
+    "tests/",
+    "userspace/",
+    "xdp-ebpf/",
+];
 
 fn root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
@@ -15,7 +23,11 @@ fn anchors(text: &str) -> Vec<String> {
     let prose = text.split("\n```").step_by(2).flat_map(str::lines);
     let headings = prose.filter(|line| line.starts_with('#'));
     let anchor = |heading: &str| {
-        let words = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+        let words = heading
+            .trim_start_matches('#')
+            .trim()
+            .to_lowercase()
+            .replace(' ', "-");
         words.replace(|c: char| !c.is_alphanumeric() && !"-_".contains(c), "")
     };
     headings.map(anchor).collect()
@@ -35,7 +47,10 @@ fn link_works(page: &Path, text: &str, link: &str) -> bool {
 
 /// What `text`, as the contents of `page`, refers to in vain.
 fn broken_references(page: &Path, text: &str) -> Vec<String> {
-    let links = text.split("](").skip(1).filter_map(|rest| rest.split(')').next());
+    let links = text
+        .split("](")
+        .skip(1)
+        .filter_map(|rest| rest.split(')').next());
     let mut broken: Vec<_> = links.filter(|link| !link_works(page, text, link)).collect();
 
     let words = text.split(|c: char| !c.is_alphanumeric() && !"/._-".contains(c));
@@ -54,9 +69,13 @@ fn broken_references(page: &Path, text: &str) -> Vec<String> {
 #[test]
 fn the_documentation_refers_only_to_what_exists() {
     let folders = ["", "docs", "docs/performance"].map(|folder| root().join(folder));
-    let files = folders.iter().flat_map(|folder| fs::read_dir(folder).unwrap());
+    let files = folders
+        .iter()
+        .flat_map(|folder| fs::read_dir(folder).unwrap());
     let files = files.map(|entry| entry.unwrap().path());
-    let pages: Vec<_> = files.filter(|path| path.extension().is_some_and(|it| it == "md")).collect();
+    let pages: Vec<_> = files
+        .filter(|path| path.extension().is_some_and(|it| it == "md"))
+        .collect();
     assert!(pages.len() > 10, "{pages:?}");
 
     let mut broken = Vec::new();
@@ -69,11 +88,19 @@ fn the_documentation_refers_only_to_what_exists() {
 
 #[test]
 fn each_kind_of_broken_reference_is_found() {
-    let text = "# A `title`, here\n[a](#a-title-here) [b](#title) [c](none.md) [d](../README.md#licence)
+    let text =
+        "# A `title`, here\n[a](#a-title-here) [b](#title) [c](none.md) [d](../README.md#licence)
         [e](../README.md#none) `deploy/setup.sh`, `deploy/none.sh`, `make test`, `make none`
 ```sh\n# title\nmake nothing\n```";
     assert_eq!(
         broken_references(&root().join("docs/page.md"), text),
-        ["#title", "none.md", "../README.md#none", "deploy/none.sh", "none", "nothing"]
+        [
+            "#title",
+            "none.md",
+            "../README.md#none",
+            "deploy/none.sh",
+            "none",
+            "nothing"
+        ]
     );
 }

@@ -43,7 +43,7 @@ impl Hash for ListenAddr {
 }
 
 impl ListenAddr {
-    /// The address, which is unspecified if it stands for several.
+    /// The IP address. For a wildcard, this is the unspecified address.
     pub fn ip(&self) -> IpAddr {
         self.ip
     }
@@ -53,7 +53,7 @@ impl ListenAddr {
         self.port
     }
 
-    /// Whether a connection to `ip` and `port` is one of this listener's.
+    /// Whether this listener accepts connections to `ip` and `port`.
     pub fn covers(&self, ip: IpAddr, port: u16) -> bool {
         let family_matches = self.ip.is_ipv6() || ip.is_ipv4();
         self.port == port && (self.ip == ip || self.ip.is_unspecified() && family_matches)

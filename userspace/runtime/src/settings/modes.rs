@@ -6,7 +6,7 @@ use std::fmt;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum AttachMode {
-    /// In the driver, before the kernel spends anything on the frame.
+    /// In the driver, before the kernel's stack sees the frame.
     Native,
     /// In the kernel's receive path. This works with every driver, and is slower.
     Generic,
@@ -16,7 +16,7 @@ pub enum AttachMode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum CopyMode {
-    /// The kernel copies each one. This works with every driver.
+    /// The kernel copies each frame. This works with every driver.
     Copy,
     /// The NIC reads and writes the worker's memory.
     ZeroCopy,
@@ -32,7 +32,7 @@ pub enum SynCookies {
     Auto,
     /// For every SYN.
     Always,
-    /// Never. A worker then drops SYNs while that table is full.
+    /// Never. A worker then drops SYNs while its table of half-open connections is full.
     Never,
 }
 

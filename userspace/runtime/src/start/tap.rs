@@ -6,8 +6,8 @@ use std::sync::Arc;
 use crate::worker::WorkerHandle;
 use crate::worker::observers::Observer;
 
-/// Keeps the observer of `Stack::tap` in place. Once this is dropped, each
-/// worker lets go of the observer between two batches.
+/// Keeps the observer of `Stack::tap` installed. After this is dropped, each worker drops the
+/// observer before its next batch.
 #[must_use = "dropping the tap removes it"]
 pub struct Tap {
     workers: Arc<[WorkerHandle]>,

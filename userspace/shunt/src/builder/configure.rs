@@ -8,9 +8,9 @@ use crate::Config;
 use crate::config::given::Given;
 
 impl Builder {
-    /// Lays the settings of a file and the environment over those made so far, so that an operator
-    /// can change them without a rebuild. A list replaces the whole list. Calls that follow this
-    /// one have the last word.
+    /// Applies the settings from a file and the environment, so that an operator can change them
+    /// without a rebuild. They override earlier calls, and later calls override them. A list
+    /// replaces the whole earlier list.
     ///
     /// ```no_run
     /// use shunt::{Builder, Config};

@@ -7,24 +7,26 @@ use crate::{Prefix, SynCookies};
 
 /// Defences.
 impl Builder {
-    /// When the XDP program answers SYNs with cookies itself, so that they never reach a worker.
-    /// The default, [`SynCookies::Auto`], is for as long as a flood lasts.
+    /// Sets when the XDP program answers SYNs with cookies itself, so that they never reach a
+    /// worker. The default, [`SynCookies::Auto`], means during a flood.
     ///
-    /// On a veth whose peer cannot receive such answers, the workers go on answering.
+    /// On a veth whose peer cannot receive XDP_TX frames, the workers answer SYNs whatever this
+    /// setting is.
     pub fn xdp_cookies(mut self, when: SynCookies) -> Self {
         self.settings.defences.xdp_cookies = when;
         self
     }
 
-    /// The secret that SYN cookies and Fast Open cookies come from: at least 16 random bytes. Hosts
-    /// that share it, and whose clocks agree, accept each other's. The default is new at each start.
+    /// Sets the secret for SYN cookies and Fast Open cookies. It must be at least 16 random bytes.
+    /// Hosts accept each other's cookies if they share the secret and their clocks agree. By
+    /// default, each start makes a new secret.
     pub fn cookie_key(mut self, secret: impl AsRef<[u8]>) -> Self {
         self.settings.defences.cookie_key = Some(CookieKey::derive(secret.as_ref()));
         self
     }
 
-    /// Lets these sources reach the listeners, and shuts out all that no call has allowed. This may
-    /// be repeated. The host's firewall never sees steered traffic, so it cannot do this.
+    /// Allows these sources to reach the listeners, and blocks every source that is not allowed.
+    /// Call it again to allow more. The host's firewall does not apply to Shunt's ports.
     ///
     /// ```
     /// let builder = shunt::Builder::new("eth0")
@@ -37,15 +39,16 @@ impl Builder {
         self
     }
 
-    /// Drops what these sources send to the listeners. This may be repeated. Where the two lists
-    /// overlap the longest prefix decides, and `deny` wins a tie.
+    /// Drops packets from these sources to the listeners. Call it again to deny more. If the two
+    /// lists overlap, the longest prefix decides. If both have that prefix, `deny` wins.
     pub fn deny(mut self, sources: Prefix) -> Self {
         self.settings.defences.deny.push(sources.0);
         self
     }
 
-    /// Makes the whole process this user, given by name or number, with no capabilities, as the
-    /// last step of the start. A port below 1024 must be bound by then. This needs Linux 5.19.
+    /// Switches the whole process to this user, given by name or number, and drops all
+    /// capabilities. This is the last step of start-up, so reserve any port below 1024 with
+    /// [`listen`](Self::listen). It needs Linux 5.19.
     pub fn user(mut self, user: impl Into<String>) -> Self {
         self.settings.defences.user = Some(user.into());
         self

@@ -21,9 +21,9 @@ use crate::handler::dispatch;
 use crate::{AttachMode, CongestionControl, CopyMode, SynCookies};
 use crate::{Handler, ListenAddr, Stack, Worker};
 
-/// The settings of a stack that has yet to start. Only the interface is required.
+/// Configures and starts a stack. Only the interface is required.
 ///
-/// Limits are per worker. At a limit new work is refused, and open connections go on.
+/// Limits apply to each worker. At a limit, new work is refused and open connections continue.
 ///
 /// ```
 /// use shunt::{Builder, SynCookies};
@@ -42,8 +42,8 @@ pub struct Builder {
 }
 
 impl Builder {
-    /// A stack on the named Ethernet interface, in the network namespace of the thread that will
-    /// start it.
+    /// Begins to configure a stack on the named Ethernet interface. The interface must be in the
+    /// network namespace of the thread that starts the stack.
     pub fn new(interface: impl Into<String>) -> Self {
         Self {
             settings: Settings::new(interface.into()),
@@ -51,8 +51,8 @@ impl Builder {
         }
     }
 
-    /// Attaches to the interface, and starts a worker for each of its queues. Each runs
-    /// `make_handler` on its own thread. When this returns, all of them are serving.
+    /// Attaches to the interface, and starts a worker for each of its queues. Each worker calls
+    /// `make_handler` on its own thread. When this method returns, all workers are serving.
     ///
     /// # Errors
     /// Each message is one line with the cause and the remedy. The usual kinds are:
@@ -86,26 +86,29 @@ impl Builder {
         self.settings.validate()
     }
 
-    /// Accepts connections to `address` on every worker. This may be repeated.
+    /// Accepts connections to `address` on every worker. Call it again to add more addresses.
     pub fn listen(mut self, address: impl Into<ListenAddr>) -> Self {
         self.settings.listen.push(address.into());
         self
     }
 
-    /// The CPUs to pin workers to, by default all that the thread may use. With fewer CPUs than
-    /// queues a worker serves several queues. CPUs beyond the number of queues stay unused.
+    /// Sets the CPUs to pin workers to. The default is every CPU that the thread may use. If there
+    /// are fewer CPUs than queues, a worker serves several queues. If there are more, the extra
+    /// CPUs are not used.
     pub fn cpus(mut self, cpus: impl IntoIterator<Item = usize>) -> Self {
         self.settings.cpus = Some(cpus.into_iter().collect());
         self
     }
 
-    /// Insists on one mode. The default is native, or else generic with a warning.
+    /// Requires this XDP mode. By default, Shunt tries native mode and falls back to generic mode
+    /// with a warning.
     pub fn attach_mode(mut self, mode: AttachMode) -> Self {
         self.settings.attach_mode = Some(mode);
         self
     }
 
-    /// Insists on one mode. The default is zero-copy on drivers where it is known to be dependable.
+    /// Requires this copy mode. By default, Shunt uses zero-copy only on drivers where it has been
+    /// tested.
     pub fn copy_mode(mut self, mode: CopyMode) -> Self {
         self.settings.copy_mode = Some(mode);
         self
@@ -118,8 +121,9 @@ impl Builder {
         self
     }
 
-    /// How many frames can wait for one worker. Under overload each busy connection needs about
-    /// one, and what finds none is dropped. The default is 8,192. Their memory is locked.
+    /// Sets how many received frames can wait for one worker. Further frames are dropped. Under
+    /// overload, each busy connection needs about one frame. The frames' memory is locked. The
+    /// default is 8,192.
     pub fn receive_frames(mut self, count: u32) -> Self {
         self.settings.receive_frames = Some(count);
         self
@@ -139,15 +143,15 @@ impl Builder {
         self
     }
 
-    /// Preferred busy polling: a spinning worker runs its queue's driver itself, in place of
-    /// interrupts. It is for real NICs, and is off by default.
+    /// Turns on preferred busy polling. A spinning worker then runs its queue's driver, so the NIC
+    /// needs no interrupts. This helps only on real NICs, and is off by default.
     pub fn busy_poll(mut self, on: bool) -> Self {
         self.settings.busy_poll = on;
         self
     }
 
-    /// Hands bulk data to the device in large segments, where the device can cut them into frames
-    /// (TSO). By default that is done in copy mode.
+    /// Sends bulk data in large segments if the device can split them into frames (TSO). By
+    /// default, this is on in copy mode.
     pub fn segmentation_offload(mut self, on: bool) -> Self {
         self.settings.segmentation_offload = Some(on);
         self
@@ -168,8 +172,9 @@ impl Builder {
         self
     }
 
-    /// The interface's addresses that outgoing connections take in turn. Each adds as many
-    /// connections to one destination as there are source ports. By default the route decides.
+    /// Sets the interface's addresses that outgoing connections use in turn. Each address allows
+    /// one more connection per source port to any one destination. By default, the route chooses
+    /// the address.
     pub fn source_addresses(mut self, addresses: impl IntoIterator<Item = IpAddr>) -> Self {
         self.settings.source_addresses =
             addresses.into_iter().map(|ip| ip.to_canonical()).collect();
@@ -179,8 +184,8 @@ impl Builder {
     /// The ports that outgoing connections may use. By default they take up to half of the
     /// kernel's ephemeral ports.
     ///
-    /// Either way each is reserved with a kernel socket when it is first needed, so the first
-    /// outgoing connection raises the process's soft limit on open files to the hard one.
+    /// Each port is reserved with a kernel socket when it is first needed. The first outgoing
+    /// connection therefore raises the process's soft limit on open files to the hard limit.
     pub fn source_ports(mut self, ports: RangeInclusive<u16>) -> Self {
         self.settings.source_ports = Some(ports);
         self
@@ -202,8 +207,8 @@ impl Builder {
         self
     }
 
-    /// Turns ECN (RFC 3168) on or off in both directions. By default, as on Linux, it is granted
-    /// to clients that ask for it, and not asked for when connecting.
+    /// Turns ECN (RFC 3168) on or off in both directions. By default, as on Linux, Shunt accepts
+    /// ECN from clients that request it, and does not request it on outgoing connections.
     pub fn ecn(mut self, on: bool) -> Self {
         self.settings.engine.ecn = if on { EcnMode::Request } else { EcnMode::Off };
         self
@@ -216,63 +221,65 @@ impl Builder {
         self
     }
 
-    /// Stays silent for this long after the start (RFC 9293 §3.4.2). The default is no time.
+    /// Sends nothing for this long after start-up (RFC 9293 §3.4.2). The default is zero.
     pub fn quiet_time(mut self, time: Duration) -> Self {
         self.settings.engine.quiet_time = time;
         self
     }
 
-    /// The most connections that may wait to be accepted, per listener. The default is 4,096.
+    /// Limits the connections that wait to be accepted, per listener. The default is 4,096.
     pub fn backlog(mut self, connections: u32) -> Self {
         self.settings.backlog = connections;
         self
     }
 
-    /// The most connections. The default is 1,048,576. Memory is taken as they open, apart from
-    /// about 16 bytes each where there are several workers.
+    /// Limits open connections. The default is 1,048,576. Memory is allocated as connections open.
+    /// With several workers, about 16 bytes per allowed connection are allocated at start-up.
     pub fn max_connections(mut self, connections: u32) -> Self {
         self.settings.engine.max_connections = connections;
         self
     }
 
-    /// The most handshakes in progress without cookies. The default is 16,384.
+    /// Limits handshakes in progress without SYN cookies. The default is 16,384.
     pub fn max_half_open(mut self, entries: u32) -> Self {
         self.settings.engine.max_half_open = entries;
         self
     }
 
-    /// The most connections in TIME-WAIT; further ones skip it. The default is 262,144.
+    /// Limits connections in TIME-WAIT. Further connections skip that state. The default is
+    /// 262,144.
     pub fn max_time_wait(mut self, entries: u32) -> Self {
         self.settings.engine.max_time_wait = entries;
         self
     }
 
-    /// The most bytes in the send and receive buffers of all connections. The default is 1 GiB.
+    /// Limits the send and receive buffers of all connections together. The default is 1 GiB.
     pub fn max_buffer_bytes(mut self, bytes: usize) -> Self {
         self.settings.engine.buffer_budget = bytes;
         self
     }
 
-    /// The most separate ranges that one connection keeps beyond a gap. The default is 512.
+    /// Limits the separate out-of-order ranges that one connection keeps. The default is 512.
     pub fn max_out_of_order_ranges(mut self, ranges: u32) -> Self {
         self.settings.engine.max_out_of_order_ranges = ranges;
         self
     }
 
-    /// The most RSTs a second in answer to segments of no connection. The default is 50,000.
+    /// Limits RSTs per second in reply to segments that match no connection. The default is 50,000.
     pub fn max_resets_per_second(mut self, resets: u32) -> Self {
         self.settings.engine.max_resets_per_second = resets;
         self
     }
 
-    /// The least time between one connection's challenge ACKs (RFC 5961). The default is 100 ms.
+    /// Sets the minimum time between challenge ACKs (RFC 5961) on one connection. The default is
+    /// 100 ms.
     pub fn challenge_ack_interval(mut self, interval: Duration) -> Self {
         self.settings.engine.challenge_ack_interval = interval;
         self
     }
 
-    /// The most clients on the link that the kernel is asked to resolve, over all workers. Others
-    /// are answered at their frames' source address. The default is 512.
+    /// Limits the on-link clients that Shunt asks the kernel to resolve, for all workers together.
+    /// Replies to further clients go to the source MAC address of their frames. The default is 512.
     pub fn max_neighbours(mut self, neighbours: usize) -> Self {
         self.settings.max_neighbours = neighbours;
         self

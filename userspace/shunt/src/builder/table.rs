@@ -84,7 +84,7 @@ pub const GROUPS: &[(&str, &[Setting])] = &[
     ("TCP", TCP),
     ("Security", SECURITY),
     ("Limits, for each worker", LIMITS),
-    ("Observing", OBSERVING),
+    ("Monitoring", MONITORING),
 ];
 
 pub(super) fn settings() -> impl Iterator<Item = &'static Setting> {
@@ -96,7 +96,7 @@ const SERVING: &[Setting] = &[
     one(
         "iface",
         "IF",
-        "The interface to serve on. The kernel keeps all of its other traffic",
+        "The interface to serve on. Its other traffic still goes to the kernel",
         // An alternative name can be this long.
         |builder, name| match name.len() {
             1..=127 if name.chars().all(|c| !c.is_whitespace() && !c.is_control()) => {
@@ -124,18 +124,18 @@ const SERVING: &[Setting] = &[
     one(
         "shutdown-timeout",
         "TIME",
-        "How long replies in progress may take after SIGTERM or a replacement [default: 30s]",
+        "How long connections have to finish after SIGTERM or a hot restart [default: 30s]",
         |builder, text| Ok(builder.stop_on_signals(duration(text)?)),
     ),
     on_off(
         "replace",
-        "Take over from the server on the interface, which finishes its connections and exits",
+        "Hot restart: take over from the running server, which finishes its connections and exits",
         |builder, text| Ok(builder.replace(switch(text)?)),
     ),
     one(
         "blocked-worker-timeout",
         "TIME",
-        "How long a worker may be stuck before the stack ends, or `forever` [default: 10s]",
+        "How long a worker may be blocked before the server exits, or `forever` [default: 10s]",
         |builder, text| match text {
             "forever" => Ok(builder.blocked_worker_timeout(Duration::MAX)),
             _ => Ok(builder.blocked_worker_timeout(duration(text)?)),
@@ -183,7 +183,7 @@ const INTERFACE: &[Setting] = &[
     one(
         "receive-frames",
         "N",
-        "How many frames can wait for one worker [default: 8192]",
+        "How many received frames can wait for one worker [default: 8192]",
         |builder, text| Ok(builder.receive_frames(count(text)?)),
     ),
     on_off(
@@ -193,13 +193,13 @@ const INTERFACE: &[Setting] = &[
     ),
     on_off(
         "busy-poll",
-        "Have spinning workers run the driver, in place of interrupts [default: false]",
+        "Let spinning workers run the driver, so that the NIC needs no interrupts [default: false]",
         |builder, text| Ok(builder.busy_poll(switch(text)?)),
     ),
     one(
         "segmentation-offload",
         "WHEN",
-        "Have the device cut bulk data into frames, if it can: auto, on or off [default: auto]",
+        "Let the device split bulk data into frames (TSO): auto, on or off [default: auto]",
         |builder, text| {
             let choices = [("auto", None), ("on", Some(true)), ("off", Some(false))];
             let wish = choice(text, &choices)?;
@@ -233,7 +233,7 @@ const TCP: &[Setting] = &[
     one(
         "congestion-control",
         "NAME",
-        "cubic, bbr or new-reno [default: cubic]",
+        "The algorithm: cubic, bbr or new-reno [default: cubic]",
         |builder, text| {
             use CongestionControl::{Bbr, Cubic, NewReno};
             let choices = [
@@ -252,13 +252,13 @@ const TCP: &[Setting] = &[
     ),
     on_off(
         "fast-open",
-        "Accept data in SYNs, which can then be delivered twice [default: false]",
+        "Accept data in SYNs (TCP Fast Open). Such data can be delivered twice [default: false]",
         |builder, text| Ok(builder.fast_open(switch(text)?)),
     ),
     one(
         "quiet-time",
         "TIME",
-        "Stay silent for this long after the start [default: 0s]",
+        "Send nothing for this long after start-up [default: 0s]",
         |builder, text| Ok(builder.quiet_time(duration(text)?)),
     ),
 ];
@@ -274,7 +274,7 @@ const SECURITY: &[Setting] = &[
     many(
         "deny",
         "PREFIX",
-        "Drop these sources; may repeat. The longest prefix of the two lists decides",
+        "Drop these sources; may repeat. The longest matching prefix of --allow and --deny decides",
         |builder| builder.settings.defences.deny.clear(),
         |builder, text| Ok(builder.deny(text.parse()?)),
     ),
@@ -287,13 +287,13 @@ const SECURITY: &[Setting] = &[
     one(
         "cookie-key-file",
         "FILE",
-        "A secret of 16 bytes or more. Hosts that share it accept each other's SYN cookies",
+        "A file with a secret of 16 bytes or more. Hosts that share it accept each other's SYN cookies",
         |builder, path| Ok(builder.cookie_key(key_file::read(path)?)),
     ),
     one(
         "user",
         "USER",
-        "Become this user, with no capabilities, after set-up",
+        "Switch to this user after set-up, and drop all capabilities",
         |builder, name| Ok(builder.user(name)),
     ),
 ];
@@ -326,30 +326,30 @@ const LIMITS: &[Setting] = &[
     one(
         "max-out-of-order-ranges",
         "N",
-        "Separate ranges that one connection keeps beyond a gap [default: 512]",
+        "Separate out-of-order ranges that one connection keeps [default: 512]",
         |builder, text| Ok(builder.max_out_of_order_ranges(count(text)?)),
     ),
     one(
         "max-resets-per-second",
         "N",
-        "RSTs in answer to segments of no connection [default: 50000]",
+        "RSTs in reply to segments that match no connection [default: 50000]",
         |builder, text| Ok(builder.max_resets_per_second(count(text)?)),
     ),
     one(
         "challenge-ack-interval",
         "TIME",
-        "The least time between one connection's challenge ACKs [default: 100ms]",
+        "The minimum time between challenge ACKs on one connection [default: 100ms]",
         |builder, text| Ok(builder.challenge_ack_interval(duration(text)?)),
     ),
     one(
         "max-neighbours",
         "N",
-        "Clients on the link that the kernel is asked to resolve, over all workers [default: 512]",
+        "On-link clients that the kernel is asked to resolve, for all workers together [default: 512]",
         |builder, text| Ok(builder.max_neighbours(count(text)?)),
     ),
 ];
 
-const OBSERVING: &[Setting] = &[
+const MONITORING: &[Setting] = &[
     one(
         "metrics",
         "ADDR:PORT",
@@ -367,7 +367,7 @@ const OBSERVING: &[Setting] = &[
     ),
     on_off(
         "notify-systemd",
-        "Tell systemd of readiness, and feed its watchdog [default: true]",
+        "Report readiness to systemd, and send its watchdog keep-alives [default: true]",
         |builder, text| Ok(builder.notify_systemd(switch(text)?)),
     ),
 ];

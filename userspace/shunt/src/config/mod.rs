@@ -14,8 +14,9 @@ use self::values::closest;
 
 /// Settings from a TOML file and the environment, for [`Builder::configure`](crate::Builder::configure).
 ///
-/// The keys are those of `shunt serve`. As a variable, `max-connections` is
-/// `SHUNT_MAX_CONNECTIONS`, and a list has commas. An application can keep its own keys beside them:
+/// The keys are those of `shunt serve`. The variable for `max-connections` is
+/// `SHUNT_MAX_CONNECTIONS`, and a variable separates a list with commas. An application can add its
+/// own keys:
 ///
 /// ```no_run
 /// use shunt::{Builder, Config};
@@ -35,7 +36,7 @@ pub struct Config {
 }
 
 impl Config {
-    /// Reads `file`, and lays the environment's `SHUNT_*` variables over it.
+    /// Reads `file` and the `SHUNT_*` environment variables. A variable overrides the file.
     ///
     /// # Errors
     /// The file cannot be read, or is not TOML. The message names the line and the remedy.
@@ -64,12 +65,12 @@ impl Config {
         }
     }
 
-    /// The value of one of the application's own keys, if it is set. `parse` is given it as text,
-    /// whatever its type in TOML.
+    /// Returns the value of one of the application's own keys, if it is set. `parse` receives the
+    /// value as text, whatever its type in TOML.
     ///
     /// # Errors
-    /// `InvalidInput`, with the message of `parse` and the line or variable. A mistake in the file
-    /// is one even while a variable hides it.
+    /// `InvalidInput`, with the message of `parse` and the line or variable. A bad value in the
+    /// file is an error even if a variable overrides it.
     pub fn get<T, E: fmt::Display>(
         &mut self,
         key: &str,
@@ -88,7 +89,8 @@ impl Config {
         Ok(value)
     }
 
-    /// Leaves a key or a section to the application. Any other unknown key is a mistake.
+    /// Ignores a key or a section that the application reads itself. Any other unknown key is an
+    /// error.
     pub fn ignore(&mut self, key: &str) {
         self.claimed.push(given::plain(key));
     }

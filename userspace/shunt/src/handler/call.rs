@@ -9,7 +9,8 @@ use crate::{Handler, Stack, Worker};
 impl Stack {
     /// Runs `request` on a worker, with its handler, and returns the result.
     ///
-    /// The worker serves no packets meanwhile, so keep it short. It never waits for the caller.
+    /// The worker serves no packets while `request` runs, so keep it short. The worker never waits
+    /// for the caller.
     ///
     /// ```no_run
     /// # struct Counter { requests: u64 }

@@ -12,20 +12,20 @@ use crate::Status;
 
 /// Names a connection within its worker, for [`Worker::connection`](crate::Worker::connection).
 ///
-/// An id that outlives its connection finds nothing.
+/// After the connection has closed, looking up its ID returns `None`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId {
     pub(super) relayed: bool,
     pub(super) id: ConnId,
 }
 
-/// When to probe a silent peer, and when to give it up.
+/// The timing of TCP keep-alive probes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Keepalive(pub(crate) shunt_tcp::Keepalive);
 
 impl Keepalive {
-    /// The first probe goes after `idle`, and the others `interval` apart. The connection times
-    /// out when `probes` of them have gone unanswered.
+    /// The first probe is sent after `idle`, and later probes are `interval` apart. The connection
+    /// times out after `probes` unanswered probes.
     pub fn new(idle: Duration, interval: Duration, probes: u8) -> Self {
         Self(shunt_tcp::Keepalive {
             idle,
@@ -35,11 +35,11 @@ impl Keepalive {
     }
 }
 
-/// A connection, lent to a [`Handler`](crate::Handler) for the length of a call.
+/// A connection, which a [`Handler`](crate::Handler) borrows for the duration of one call.
 ///
-/// Nothing here blocks or fails. What is sent leaves at the end of the worker's turn, in as few
-/// segments as it can. A connection that has failed takes no more bytes, and
-/// [`Handler::closed`](crate::Handler::closed) says why.
+/// No method blocks or fails. Queued bytes are sent at the end of the worker's turn, in as few
+/// segments as possible. A connection that has failed accepts no more bytes, and
+/// [`Handler::closed`](crate::Handler::closed) gives the reason.
 pub struct Connection<'a> {
     conn: Conn<'a>,
     turn: &'a Turn,
@@ -60,7 +60,7 @@ impl<'a> Connection<'a> {
         Self { conn, turn }
     }
 
-    /// What to keep in order to find this connection later.
+    /// The ID with which to look this connection up later.
     #[inline]
     pub fn id(&self) -> ConnectionId {
         ConnectionId {
@@ -102,8 +102,8 @@ impl<'a> Connection<'a> {
         Status::new(&self.conn.status())
     }
 
-    /// Queues as many of `bytes` as there is room for, and returns how many. If that is not all,
-    /// [`Handler::writable`](crate::Handler::writable) says when to go on.
+    /// Queues as many of `bytes` as fit, and returns the count. After a partial send,
+    /// [`Handler::writable`](crate::Handler::writable) is called when there is room again.
     #[inline(always)]
     pub fn send(&mut self, bytes: &[u8]) -> usize {
         self.conn.send(bytes).unwrap_or(0)
@@ -116,7 +116,7 @@ impl<'a> Connection<'a> {
         self.conn.send_shared(bytes).unwrap_or(0)
     }
 
-    /// How many bytes a send is sure to take now.
+    /// The number of bytes that a send is guaranteed to accept now.
     #[inline(always)]
     pub fn send_room(&self) -> usize {
         self.conn.send_room()
@@ -129,33 +129,33 @@ impl<'a> Connection<'a> {
         self.conn.want_writable();
     }
 
-    /// Has the bytes that [`Handler::data`](crate::Handler::data) left unconsumed offered again.
+    /// Asks for another call of [`Handler::data`](crate::Handler::data) with the unconsumed bytes.
     pub fn resume(&mut self) {
         self.conn.resume();
     }
 
-    /// Asks for one call of [`Handler::timer`](crate::Handler::timer) after this long, in place of
-    /// any that was asked for before. Putting it off on every request costs next to nothing.
+    /// Asks for one call of [`Handler::timer`](crate::Handler::timer) after this long, and cancels
+    /// any earlier timer. Postponing the timer is cheap enough to do on every request.
     #[inline]
     pub fn set_timer(&mut self, after: Option<Duration>) {
         self.conn
             .set_timer(after.map(|time| self.conn.now() + time));
     }
 
-    /// Ends our side of the stream after what is queued. Bytes can still arrive.
+    /// Sends FIN after the queued bytes. The connection can still receive.
     pub fn shutdown(&mut self) {
         self.conn.shutdown();
     }
 
-    /// Gives the connection up as closing a kernel socket does: what is queued is still delivered,
-    /// unless received bytes are left unconsumed, which resets it. Only
-    /// [`Handler::closed`](crate::Handler::closed) follows.
+    /// Closes the connection as the kernel would, and the queued bytes are still delivered. If
+    /// there are unconsumed received bytes, the connection is reset instead. The only later call is
+    /// [`Handler::closed`](crate::Handler::closed).
     pub fn close(&mut self) {
         self.conn.release();
     }
 
-    /// Resets the connection, and discards what is queued. Only
-    /// [`Handler::closed`](crate::Handler::closed) follows.
+    /// Resets the connection, and discards the queued bytes. The only later call is
+    /// [`Handler::closed`](crate::Handler::closed).
     pub fn abort(&mut self) {
         self.conn.abort();
     }
@@ -165,7 +165,7 @@ impl<'a> Connection<'a> {
         self.change_options(|options| options.nodelay = nodelay);
     }
 
-    /// Probes the peer when the connection is silent. This starts off.
+    /// Sends keep-alive probes while the connection is idle. This is off by default.
     pub fn set_keepalive(&mut self, keepalive: Option<Keepalive>) {
         self.change_options(|options| options.keepalive = keepalive.map(|keepalive| keepalive.0));
     }

@@ -22,7 +22,7 @@ enum Request<H: Handler> {
     Stop(Duration),
 }
 
-/// Serves a [`Handler`] on a free port of 127.0.0.1, for its tests. This needs no privilege.
+/// Serves a [`Handler`] on a free port of 127.0.0.1, for tests. This needs no privileges.
 ///
 /// The handler runs on one thread and on the real engine, whose bytes are relayed to and from the
 /// kernel's sockets. It can listen and connect on loopback only. Dropping this resets its connections.

@@ -16,8 +16,8 @@ use crate::{Connection, Metrics, Worker};
 
 /// An application whose code runs on the packet path.
 ///
-/// Each worker has a handler of its own and calls it from one thread, so it needs neither locks
-/// nor `Send`. The worker serves no packets while a method runs, so none may block.
+/// Each worker has its own handler and calls it from one thread, so a handler needs neither locks
+/// nor `Send`. The worker serves no packets while a method runs, so no method may block.
 ///
 /// Only [`data`](Self::data) is required. This handler answers each line with its number, in eight bytes:
 ///
@@ -45,21 +45,22 @@ use crate::{Connection, Metrics, Worker};
 /// }
 /// ```
 ///
-/// A panic in a method that is given a connection resets that connection, and the worker goes on
+/// A panic in a method that receives a connection resets that connection, and the worker continues
 /// with the same handler. A panic in any other method ends the stack.
 pub trait Handler: Sized + 'static {
-    /// What the handler keeps for each connection. An accepted one starts with the default, and a
-    /// outgoing one with what was given to [`Worker::connect`].
+    /// The handler's state for each connection. An accepted connection starts with the default
+    /// value. An outgoing connection starts with the value given to [`Worker::connect`].
     type State: Default + 'static;
 
     /// The handshake has completed, for an accepted connection or an outgoing one.
     fn connected(&mut self, _connection: &mut Connection<'_>, _state: &mut Self::State) {}
 
-    /// Bytes have arrived. Returns how many of them are dealt with.
+    /// Bytes have arrived. Returns how many bytes the handler consumed.
     ///
-    /// When they arrive in order, `bytes` points into the received frame. What is not consumed is
-    /// kept and narrows the peer's window. It is offered again, joined to whatever has come since,
-    /// when more arrives, after [`writable`](Self::writable) and after [`Connection::resume`].
+    /// If the bytes arrived in order, `bytes` points into the received frame. The stack keeps any
+    /// unconsumed bytes, which reduce the peer's window. It offers them again, together with any
+    /// newer bytes, when more data arrives, after [`writable`](Self::writable), and after
+    /// [`Connection::resume`].
     fn data(
         &mut self,
         connection: &mut Connection<'_>,
@@ -69,13 +70,13 @@ pub trait Handler: Sized + 'static {
 
     /// The peer has finished sending. It may still be reading.
     ///
-    /// By default this closes the connection, which delivers what has been sent so far unless
-    /// bytes are left unconsumed. Such bytes also keep the connection open until it is closed.
+    /// By default, this [closes](Connection::close) the connection. If you override it and leave
+    /// bytes unconsumed, the connection stays open until you close it.
     fn end_of_stream(&mut self, connection: &mut Connection<'_>, _state: &mut Self::State) {
         connection.close();
     }
 
-    /// There is room again, after a send that fell short or [`Connection::want_writable`].
+    /// The send buffer has room again, after a partial send or after [`Connection::want_writable`].
     fn writable(&mut self, _connection: &mut Connection<'_>, _state: &mut Self::State) {}
 
     /// The time given to [`Connection::set_timer`] has passed.
@@ -85,12 +86,12 @@ pub trait Handler: Sized + 'static {
     /// connection, and is the time to close those that are idle.
     fn stopping(&mut self, _connection: &mut Connection<'_>, _state: &mut Self::State) {}
 
-    /// The connection is over. This is its last call, and comes exactly once, for a failed
-    /// [`Worker::connect`] too.
+    /// The connection is over. This is called exactly once for each connection, including a failed
+    /// [`Worker::connect`], and no other call follows it.
     ///
-    /// `outcome` is `Ok` after an orderly close. Otherwise its kind is the one that a kernel socket
-    /// would give, such as `ConnectionRefused`, `ConnectionReset` or `TimedOut`, or is
-    /// `ConnectionAborted` if the reset was ours.
+    /// `outcome` is `Ok` after an orderly close. Otherwise it has the error kind that a kernel
+    /// socket would give, such as `ConnectionRefused`, `ConnectionReset` or `TimedOut`. If this
+    /// side reset the connection, the kind is `ConnectionAborted`.
     fn closed(
         &mut self,
         _connection: &mut Connection<'_>,
@@ -101,7 +102,7 @@ pub trait Handler: Sized + 'static {
 
     /// When the worker should next call [`tick`](Self::tick). A time in the past means at once.
     ///
-    /// This is asked on every turn of the worker's loop, so it should only read a field.
+    /// The worker calls this in every turn of its loop, so it should only read a field.
     fn deadline(&self) -> Option<Instant> {
         None
     }
@@ -110,6 +111,7 @@ pub trait Handler: Sized + 'static {
     /// reach any of its connections, and what it sends leaves in the same turn.
     fn tick(&mut self, _worker: &mut Worker<'_, Self>) {}
 
-    /// Adds the handler's own figures to [`Stack::statistics`](crate::Stack::statistics).
+    /// Adds the handler's own counters and gauges to
+    /// [`Stack::statistics`](crate::Stack::statistics).
     fn metrics(&self, _metrics: &mut Metrics) {}
 }

@@ -11,8 +11,8 @@ use crate::{Connection, ConnectionId, Handler, ListenAddr};
 
 /// The worker that a handler runs on.
 ///
-/// It is lent to the closure of [`Builder::start`](crate::Builder::start), to [`Handler::tick`]
-/// and to [`Stack::call`](crate::Stack::call).
+/// The closure of [`Builder::start`](crate::Builder::start), [`Handler::tick`] and
+/// [`Stack::call`](crate::Stack::call) each borrow it.
 pub struct Worker<'a, H: Handler> {
     /// `None` under [`Loopback`](crate::Loopback).
     pub(super) datapath: Option<&'a mut Datapath>,
@@ -53,7 +53,8 @@ impl<H: Handler> Worker<'_, H> {
         Ok(ConnectionId { relayed: false, id })
     }
 
-    /// One of this worker's connections with its state, unless it is over or was given up.
+    /// Looks up one of this worker's connections and its state. Returns `None` if the connection
+    /// has ended, or if the handler has closed it.
     pub fn connection(&mut self, id: ConnectionId) -> Option<(Connection<'_>, &mut H::State)> {
         let (conn, side) = match id.relayed {
             true => self.sides.relayed_connection(id.id)?,
@@ -67,9 +68,10 @@ impl<H: Handler> Worker<'_, H> {
 
     /// This worker's connections in a fixed order: all of them, or those that follow `after`.
     ///
-    /// Those that were given up but are still closing are among them.
+    /// The list includes connections that the handler has closed but that have not ended yet.
     ///
-    /// To visit very many without holding up packets, take some and go on later from the last.
+    /// To visit very many connections without delaying packets, take a few at a time and pass the
+    /// last ID as `after`.
     pub fn connections(&self, after: Option<ConnectionId>) -> impl Iterator<Item = ConnectionId> {
         let first = |relayed| match after {
             Some(after) if after.relayed == relayed => after.id.index() + 1,
@@ -83,8 +85,9 @@ impl<H: Handler> Worker<'_, H> {
         own.chain(relayed.into_iter().flatten().map(named(true)))
     }
 
-    /// Accepts connections to `address` on this worker, and returns it with the port that was
-    /// chosen if it had port 0. [`Builder::listen`](crate::Builder::listen) does this on all.
+    /// Accepts connections to `address` on this worker, and returns the address. If the port was 0,
+    /// the result has the chosen port. To listen on all workers, use
+    /// [`Builder::listen`](crate::Builder::listen).
     ///
     /// # Errors
     /// The port is in use or not permitted, or the address is not the interface's.

@@ -37,11 +37,11 @@ const EVENT_INTERVAL: u32 = 256;
 const BLOCKING_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Builder {
-    /// Starts the stack with a runtime on each worker, and there runs the future that `main` makes
-    /// from the worker's index. Tasks use the engine's buffers directly.
+    /// Starts the stack with one tokio runtime per worker. Each worker calls `main` with its index,
+    /// and runs the returned future. Tasks use the TCP engine's buffers directly.
     ///
-    /// **`main` runs once for each worker, so state that it makes is that worker's alone.** Make
-    /// shared state first and move a clone in, or use [`install`](Self::install).
+    /// **`main` runs once on each worker, so state that it creates belongs to that worker alone.**
+    /// Create shared state first and move a clone in, or use [`install`](Self::install).
     ///
     /// This returns when every future has run as far as its first wait, so a listener that is
     /// bound at the top is ready by then. A future that fails or panics ends the stack. Once all
@@ -51,7 +51,8 @@ impl Builder {
     /// [`TcpListener::bind`](super::TcpListener::bind) opens them.
     ///
     /// # Errors
-    /// Those of [`start`](Self::start), and that of a future which fails before its first wait.
+    /// The errors of [`start`](Self::start), and the error of a future that fails before its first
+    /// wait.
     pub fn start_tokio<F>(
         self,
         main: impl Fn(usize) -> F + Send + Sync + 'static,

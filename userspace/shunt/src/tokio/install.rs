@@ -18,10 +18,11 @@ use crate::{Builder, Stack};
 /// About what the kernel adds to a sleep, with its default timer slack.
 const SLEEP_SLOP: Duration = Duration::from_micros(80);
 
-/// The stack behind this process's [`shunt::tokio`](super) sockets. Keep it until the program ends.
+/// The stack that this process's [`shunt::tokio`](super) sockets use. Keep it until the program
+/// ends.
 ///
-/// Dropping it does what the end of a process does to kernel sockets: every connection is closed,
-/// and what was written is still delivered. The drop waits up to ten seconds for that.
+/// Dropping it closes every connection and still delivers the data that was written, as process
+/// exit does for kernel sockets. The drop waits up to ten seconds for delivery.
 #[must_use = "dropping the stack stops it: keep it, as in `let _stack = ...`"]
 pub struct Installed {
     stack: Stack,
@@ -29,18 +30,18 @@ pub struct Installed {
 }
 
 impl Builder {
-    /// Starts the stack, and puts it behind the [`shunt::tokio`](super) sockets that any thread
-    /// makes from now on. The application keeps its own runtime, and none of its code runs on the
-    /// workers.
+    /// Starts the stack. From then on, the [`shunt::tokio`](super) sockets that any thread creates
+    /// use it. The application keeps its own runtime, and none of its code runs on the workers.
     ///
-    /// Addresses given to [`listen`](Self::listen) are only reserved, as a port below 1024 must be
-    /// if there is a [`user`](Self::user). [`TcpListener::bind`](super::TcpListener::bind) opens them.
+    /// Addresses given to [`listen`](Self::listen) are only reserved, and
+    /// [`TcpListener::bind`](super::TcpListener::bind) opens them. If you set a
+    /// [`user`](Self::user), you must reserve any port below 1024 in this way.
     ///
-    /// Workers whose CPUs the application also uses leave them to it: they do not spin, unless
-    /// [`spin`](Self::spin) is set, and do not interrupt a running thread.
+    /// A worker that shares its CPU with the application does not preempt the application's
+    /// threads. It also does not spin, unless you set [`spin`](Self::spin).
     ///
     /// # Errors
-    /// Those of [`start`](Self::start). `AlreadyExists`: a stack is already behind these sockets.
+    /// The errors of [`start`](Self::start), and `AlreadyExists` if a stack is already installed.
     pub fn install(mut self) -> io::Result<Installed> {
         if let Ok(Some(_)) = SocketWorkers::find() {
             let message = "a stack already serves this process's sockets: start only one";
@@ -101,7 +102,8 @@ fn run(mut local: Local, ready: &dyn Fn()) -> io::Result<()> {
 }
 
 impl Installed {
-    /// As [`Stack::wait`]. A shutdown no longer waits for the program to drop this.
+    /// Like [`Stack::wait`]. After this call, a shutdown does not wait for this value to be
+    /// dropped.
     pub fn wait(&self) -> io::Result<()> {
         for worker in self.worker_set.all() {
             worker.send(|datapath, events| events.drain.give_up_on_main(datapath));

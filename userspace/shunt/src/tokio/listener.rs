@@ -17,13 +17,14 @@ use super::worker_set::SocketWorkers;
 
 /// Accepts connections, on any thread and in any task.
 ///
-/// It gets the connections of all workers, and those of clients on this host. Only one that is
-/// bound inside [`start_tokio`](crate::Builder::start_tokio) belongs to that worker: each worker
-/// may then bind the same address, as with `SO_REUSEPORT`, and if only some do, the others pass
-/// new connections on to them.
+/// A listener receives the connections of all workers, and those of clients on this host. The
+/// exception is a listener that is bound inside [`start_tokio`](crate::Builder::start_tokio), which
+/// belongs to that worker. Each worker can then bind the same address, as with `SO_REUSEPORT`. If
+/// only some workers bind it, the other workers pass new connections to them.
 ///
-/// Dropping it refuses new connections, and resets those that were not yet accepted. The port can
-/// be bound here again at once, and by other programs when its last connection has closed.
+/// Dropping the listener refuses new connections, and resets those that were not yet accepted. This
+/// process can bind the port again at once. Other programs can bind it after its last connection
+/// has closed.
 pub struct TcpListener(Backend);
 
 enum Backend {
@@ -39,7 +40,8 @@ enum Backend {
 impl TcpListener {
     /// Listens on the first of the addresses that works. Port 0 picks a free port.
     ///
-    /// A loopback address is always the kernel's, and so is one with the zone of another interface.
+    /// The listener is a kernel socket if the address is a loopback address, or has the zone of
+    /// another interface.
     ///
     /// # Errors
     /// - `AddrInUse`: this program or another already has the port.
@@ -66,15 +68,15 @@ impl TcpListener {
         })
     }
 
-    /// Takes a non-blocking kernel socket, which stays the kernel's.
+    /// Wraps a non-blocking kernel socket. It continues to use the kernel's TCP.
     pub fn from_std(listener: net::TcpListener) -> io::Result<Self> {
         tokio::net::TcpListener::from_std(listener).map(Self::from)
     }
 
-    /// Gives up the kernel socket.
+    /// Returns the kernel socket.
     ///
     /// # Errors
-    /// `Unsupported`: the listener is the stack's, and has none.
+    /// `Unsupported`: the listener uses Shunt's TCP, so it has no kernel socket.
     pub fn into_std(self) -> io::Result<net::TcpListener> {
         match self.0 {
             Backend::Stack { .. } => Err(no_kernel_socket()),

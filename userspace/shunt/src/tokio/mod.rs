@@ -16,9 +16,9 @@
 //! }
 //! ```
 //!
-//! In a process that has started no stack for them, these types are the kernel's sockets and need
-//! no privilege. [`start_tokio`](crate::Builder::start_tokio) is faster than `install`, and runs
-//! the application once on each worker.
+//! If the process has not started a stack, these types use kernel sockets and need no privileges.
+//! [`start_tokio`](crate::Builder::start_tokio) is faster than `install`, but runs the application
+//! once on each worker.
 //!
 //! | Feature | Gives |
 //! |---|---|

@@ -39,7 +39,7 @@ impl TcpStream {
         }
     }
 
-    /// Why the connection failed, unless a read or a write has already said so.
+    /// The error that ended the connection, unless a read or a write has already returned it.
     pub fn take_error(&self) -> io::Result<Option<io::Error>> {
         match &self.0 {
             Stack(stream) => Ok(stream.take_error()),
@@ -47,7 +47,7 @@ impl TcpStream {
         }
     }
 
-    /// Whether Nagle's algorithm is off. As with tokio, it starts on.
+    /// Whether Nagle's algorithm is off. As with tokio, the algorithm is on by default.
     pub fn nodelay(&self) -> io::Result<bool> {
         match &self.0 {
             Stack(stream) => Ok(stream.nodelay.load(Relaxed)),
@@ -88,7 +88,7 @@ impl TcpStream {
         }
     }
 
-    /// Probes the peer when the connection is silent. This starts off.
+    /// Sends keep-alive probes while the connection is idle. This is off by default.
     pub fn set_keepalive(&self, keepalive: Option<Keepalive>) -> io::Result<()> {
         match &self.0 {
             Stack(stream) => {
@@ -119,8 +119,8 @@ impl TcpStream {
         }
     }
 
-    /// With zero, dropping the stream resets the connection. On the stack any other time is as
-    /// `None`: a drop never blocks, and what was written is delivered afterwards.
+    /// With a time of zero, dropping the stream resets the connection. On Shunt's TCP, any other
+    /// time acts like `None`: the drop never blocks, and written data is delivered afterwards.
     pub fn set_linger(&self, time: Option<Duration>) -> io::Result<()> {
         match &self.0 {
             Stack(stream) => {

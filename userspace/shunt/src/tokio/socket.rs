@@ -17,10 +17,10 @@ use super::worker_set::SocketWorkers;
 
 /// A socket that is being set up, before it listens or connects.
 ///
-/// Its options carry over to the stack: `nodelay`, `keepalive` with the kernel's times, the sizes of
-/// the buffers, a linger of zero, the DSCP of `tos` and `reuseport`. The stack always acts as if
-/// `reuseaddr` were set. A socket that is bound to a source address or port connects through the
-/// kernel, and one that is bound to a device is the kernel's altogether.
+/// Shunt applies these of its options: `nodelay`, `keepalive` with the kernel's times, the buffer
+/// sizes, a linger of zero, the DSCP of `tos`, and `reuseport`. Shunt always acts as if `reuseaddr`
+/// were set. A socket that is bound to a source address or port connects through the kernel. A
+/// socket that is bound to a device always uses the kernel.
 #[derive(Debug)]
 pub struct TcpSocket {
     /// Keeps the options, and is used if the stack is not.
@@ -103,7 +103,8 @@ impl TcpSocket {
 
     /// Chooses the address to listen on or to connect from.
     ///
-    /// With a stack, a port that is in use or not permitted is reported by the call that follows.
+    /// If a stack is running and the port is in use or not permitted, the error comes from the next
+    /// call to `listen` or `connect`.
     pub fn bind(&self, address: SocketAddr) -> io::Result<()> {
         use io::ErrorKind::{AddrInUse, PermissionDenied};
         if self.refused.get().is_some() {

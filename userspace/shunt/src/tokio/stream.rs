@@ -18,11 +18,12 @@ use super::worker_set::SocketWorkers;
 
 /// A TCP connection, which works on any thread and in any task.
 ///
-/// Its methods are those of `tokio::net::TcpStream`, with the same results. Reads and writes are
-/// safe to cancel, and bytes that are not read close the peer's window.
+/// It has the methods of `tokio::net::TcpStream`, with the same results. Reads and writes are safe
+/// to cancel. Unread bytes reduce the peer's window.
 ///
-/// Dropping it closes it as the kernel would: what was written is still delivered, unless received
-/// bytes are unread, which resets it. On the stack, a panic in the task that holds it resets it too.
+/// Dropping the stream closes the connection as the kernel would, and written data is still
+/// delivered. If there are unread bytes, the connection is reset instead. On Shunt's TCP, a panic
+/// in the task that holds the stream also resets it.
 pub struct TcpStream(pub(super) Socket);
 
 pub(super) enum Socket {
@@ -48,7 +49,8 @@ impl TcpStream {
 
     /// Connects to the first of the addresses that answers. Cancelling this ends the attempt.
     ///
-    /// What is not reached through the stack's interface is reached through the kernel.
+    /// If the destination is not reached through the stack's interface, the connection uses the
+    /// kernel.
     ///
     /// # Errors
     /// Those of a kernel socket, such as `ConnectionRefused`, and those of
@@ -67,15 +69,15 @@ impl TcpStream {
         Ok(tokio::net::TcpStream::connect(address).await?.into())
     }
 
-    /// Takes a non-blocking kernel socket, which stays the kernel's.
+    /// Wraps a non-blocking kernel socket. It continues to use the kernel's TCP.
     pub fn from_std(stream: net::TcpStream) -> io::Result<Self> {
         tokio::net::TcpStream::from_std(stream).map(Self::from)
     }
 
-    /// Gives up the kernel socket.
+    /// Returns the kernel socket.
     ///
     /// # Errors
-    /// `Unsupported`: the connection is the stack's, and has none.
+    /// `Unsupported`: the connection uses Shunt's TCP, so it has no kernel socket.
     pub fn into_std(self) -> io::Result<net::TcpStream> {
         match self.0 {
             Stack(_) => Err(no_kernel_socket()),
@@ -83,7 +85,7 @@ impl TcpStream {
         }
     }
 
-    /// The kernel socket, unless the connection is the stack's.
+    /// The kernel socket, or `None` if the connection uses Shunt's TCP.
     pub fn as_kernel(&self) -> Option<&tokio::net::TcpStream> {
         match &self.0 {
             Stack(_) => None,

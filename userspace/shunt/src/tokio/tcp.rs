@@ -35,7 +35,7 @@ enum ShutsDown {
     Never,
 }
 
-/// Two halves that are not of one stream.
+/// The error of `reunite`: the two halves come from different streams.
 #[derive(Debug)]
 pub struct ReuniteError(pub OwnedReadHalf, pub OwnedWriteHalf);
 

@@ -35,10 +35,10 @@ impl Listener for TcpListener {
 }
 
 impl TcpListener {
-    /// The listener in a form for which axum has `ConnectInfo<SocketAddr>`.
+    /// Wraps the listener so that axum can provide `ConnectInfo<SocketAddr>`.
     ///
-    /// axum 0.8 has that for tokio's listener and for the result of `tap_io`, and no other crate may
-    /// add a third. A listener that goes through `tap_io` anyway does not need this.
+    /// axum 0.8 provides it only for tokio's listener and for the result of `tap_io`. If you
+    /// already call `tap_io`, you do not need this method.
     ///
     /// ```no_run
     /// # async fn serve(app: axum::Router) -> std::io::Result<()> {

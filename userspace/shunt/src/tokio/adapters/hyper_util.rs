@@ -28,12 +28,13 @@ pub struct HttpConnector {
 }
 
 impl HttpConnector {
-    /// One that takes only `http` addresses.
+    /// Creates a connector that accepts only `http` URIs.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// With `false` it also takes `https`, for a connector around it that adds TLS.
+    /// With `false`, the connector also accepts `https` URIs, so that an outer connector can add
+    /// TLS.
     pub fn enforce_http(&mut self, enforce: bool) {
         self.any_scheme = !enforce;
     }

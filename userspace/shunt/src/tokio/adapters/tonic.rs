@@ -8,9 +8,10 @@ use tonic::transport::server::{Connected, TcpConnectInfo};
 
 use crate::tokio::{TcpListener, TcpStream};
 
-/// A listener's connections, with Nagle's algorithm off as tonic's own `serve` has it.
+/// A stream of a listener's connections. Nagle's algorithm is off, as it is with tonic's own
+/// `serve`.
 ///
-/// It ends when the stack has.
+/// The stream ends when the stack has ended.
 #[derive(Debug)]
 pub struct Incoming(TcpListener);
 
