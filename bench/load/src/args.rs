@@ -10,7 +10,7 @@ use shunt::{Builder, CpuList};
 
 use super::mix::Mix;
 use super::plan::Plan;
-use super::request::{self, Draft, Payload};
+use super::request::{self, RequestSpec, SharedBody};
 use super::tls::{Connector, Trust};
 use super::url::Url;
 use super::{address, request_file};
@@ -18,7 +18,7 @@ use crate::units::{
     parse_count, parse_number, parse_positive_time, parse_time, parse_time_with_unit,
 };
 
-const MOST_MISPLACED: f64 = 0.01;
+const MAX_ROUNDING_ERROR: f64 = 0.01;
 const DEFAULT_STEPS: u16 = 5;
 
 #[derive(clap::Args)]
@@ -160,7 +160,7 @@ impl Args {
         let (url, mix, title) = self.requests().map_err(io::Error::other)?;
         let trust = match &self.cacert {
             Some(path) => Trust::File(path),
-            None if self.insecure => Trust::Anyone,
+            None if self.insecure => Trust::Any,
             None => Trust::System,
         };
         let tls = url.tls.then(|| Connector::new(&url.host, trust));
@@ -178,12 +178,12 @@ impl Args {
     }
 
     fn requests(&self) -> Result<(Url, Mix, String), String> {
-        let defaults = Draft {
+        let defaults = RequestSpec {
             method: self.method.clone(),
             headers: self.headers.clone(),
             body: match &self.body_file {
-                Some(path) => Some(Payload::new(request::read_body(path)?)),
-                None => self.body.clone().map(Payload::new),
+                Some(path) => Some(SharedBody::new(request::read_body(path)?)),
+                None => self.body.clone().map(SharedBody::new),
             },
         };
         let Some(path) = &self.requests else {
@@ -195,12 +195,12 @@ impl Args {
         let (url, requests) = request_file::read(path, self.url.as_ref(), &defaults, self.close)?;
         let title = format!("{} on {}", path.display(), url.origin());
         let mix = Mix::new(requests);
-        if mix.misplaced > MOST_MISPLACED {
+        if mix.rounding_error > MAX_ROUNDING_ERROR {
             return Err(format!(
                 "the weights in {} are so far apart that rounding would move {:.1}% of the \
                  requests: leave the rarest out, or raise their weights",
                 path.display(),
-                100.0 * mix.misplaced
+                100.0 * mix.rounding_error
             ));
         }
         Ok((url, mix, title))

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use shunt::Connection;
 
-use super::mix::{Mix, Place};
+use super::mix::{Mix, Position};
 use super::request::SHORT_BYTES;
 use super::response::Reader;
 use super::tls::Stream;
@@ -31,7 +31,7 @@ pub enum Phase {
 /// Requests that follow each other in the mix, and have not been answered.
 #[derive(Clone, Copy)]
 pub struct Burst {
-    pub first: Place,
+    pub first: Position,
     pub count: u16,
     /// What their latency counts from.
     pub started: Instant,
@@ -51,7 +51,7 @@ pub struct Client {
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Unwritten {
-    first: Place,
+    first: Position,
     count: u16,
     /// How much of the first has been written.
     offset: usize,
@@ -59,7 +59,7 @@ struct Unwritten {
 
 /// The requests that a worker last joined. Without a mix, the next are the same.
 #[derive(Default)]
-pub struct Joined {
+pub struct WriteBuffer {
     bytes: Vec<u8>,
     /// What is unwritten before these bytes, and after them.
     before: Unwritten,
@@ -78,7 +78,7 @@ impl Client {
         connection: &mut Connection<'_>,
         burst: Burst,
         mix: &Mix,
-        joined: &mut Joined,
+        joined: &mut WriteBuffer,
     ) {
         (self.phase, self.burst, self.queued) = (Phase::Waiting, Some(burst), 0);
         let (first, count, offset) = (burst.first, burst.count, 0);
@@ -97,7 +97,7 @@ impl Client {
 
     /// Writes what there is room for.
     #[inline]
-    pub fn write(&mut self, connection: &mut Connection<'_>, mix: &Mix, joined: &mut Joined) {
+    pub fn write(&mut self, connection: &mut Connection<'_>, mix: &Mix, joined: &mut WriteBuffer) {
         let mut written = 0;
         while !self.has_written_all() {
             let (request, offset) = (mix.at(self.unwritten.first), self.unwritten.offset);
@@ -128,7 +128,7 @@ impl Client {
     }
 }
 
-impl Joined {
+impl WriteBuffer {
     /// What comes next, up to a long body.
     fn of(&mut self, unwritten: Unwritten, mix: &Mix) -> &[u8] {
         if self.before != unwritten {

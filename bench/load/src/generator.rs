@@ -14,16 +14,16 @@ use std::time::{Duration, Instant};
 
 use shunt::{Connection, ConnectionId, Worker};
 
-use super::client::{Burst, Client, Joined, Phase};
-use super::effort::{Effort, Meter};
-use super::mix::{Mix, Place};
+use super::client::{Burst, Client, WriteBuffer, Phase};
+use super::utilization::{Utilization, TurnTimer};
+use super::mix::{Mix, Position};
 use super::plan::Plan;
-use super::response::LastHead;
+use super::response::HeadCache;
 use super::schedule::Schedule;
-use super::tally::{Failure, Tally};
+use super::counters::{Failure, Counters};
 
 /// More would overrun the server's rings and backlog when very many connections open.
-const MOST_HANDSHAKES: u32 = 1024;
+const MAX_HANDSHAKES: u32 = 1024;
 /// Dials or scheduled bursts in one turn, so that replies are not kept waiting.
 const TURN_BUDGET: u32 = 64;
 const PAUSE_AFTER_FAILED_CONNECT: Duration = Duration::from_millis(10);
@@ -33,7 +33,7 @@ enum Stage {
     /// Connections open, and nothing is sent yet.
     Opening,
     Sending,
-    /// No request is started, and those under way come to their end.
+    /// No request is started, and those in flight come to their end.
     Settling,
 }
 
@@ -41,14 +41,14 @@ pub struct Generator {
     plan: Plan,
     mix: Arc<Mix>,
     /// For each of the mix's requests.
-    last_heads: Vec<LastHead>,
-    place: Place,
+    last_heads: Vec<HeadCache>,
+    place: Position,
     /// Which of the plan's connections are this worker's.
     share: Range<u32>,
     stage: Stage,
     schedule: Option<Schedule>,
     end: Option<Instant>,
-    /// Up to when the tally has the time of sending.
+    /// Up to when the counters has the time of sending.
     counted_until: Instant,
     /// Connections that could be dialled now.
     vacancies: u32,
@@ -57,20 +57,20 @@ pub struct Generator {
     idle: VecDeque<ConnectionId>,
     /// These go before any new request, so there are never more than connections.
     to_resend: VecDeque<Burst>,
-    joined: Joined,
+    joined: WriteBuffer,
     /// Scratch space for what is decrypted.
     plain: Vec<u8>,
     /// As of the end of the last turn: when a request could next be sent, and when anything is due.
     request_due: Option<Instant>,
     due: Option<Instant>,
-    meter: Meter,
+    turn_timer: TurnTimer,
     has_opened_any: bool,
     /// Why the run cannot succeed.
     pub hopeless: Option<io::Error>,
     pub open: u32,
     /// Requests that were started, and have neither been answered nor failed.
-    pub under_way: u64,
-    pub tally: Tally,
+    pub in_flight: u64,
+    pub counters: Counters,
 }
 
 impl Generator {
@@ -82,7 +82,7 @@ impl Generator {
         let requests = mix.requests().iter();
         Self {
             plan: plan.clone(),
-            last_heads: requests.map(|it| LastHead::new(it.is_head())).collect(),
+            last_heads: requests.map(|it| HeadCache::new(it.is_head())).collect(),
             place: mix.start_of(index, workers),
             mix,
             vacancies: share.end - share.start,
@@ -95,25 +95,25 @@ impl Generator {
             next_dial: now,
             idle: VecDeque::new(),
             to_resend: VecDeque::new(),
-            joined: Joined::default(),
+            joined: WriteBuffer::default(),
             plain: Vec::new(),
             request_due: None,
             due: Some(now),
-            meter: Meter::new(now),
+            turn_timer: TurnTimer::new(now),
             has_opened_any: false,
             hopeless: None,
             open: 0,
-            under_way: 0,
-            tally: Tally::default(),
+            in_flight: 0,
+            counters: Counters::default(),
         }
     }
 
     /// Whether waiting longer for connections to open would be pointless.
     pub fn is_ready(&self) -> bool {
-        self.plan.close || self.vacancies + self.handshakes == 0 || self.tally.errors() > 0
+        self.plan.close || self.vacancies + self.handshakes == 0 || self.counters.errors() > 0
     }
 
-    /// Starts to send, on a new schedule. Requests that are under way become part of the new run.
+    /// Starts to send, on a new schedule. Requests that are in flight become part of the new run.
     pub fn begin(&mut self, now: Instant, rate: Option<f64>, length: Option<Duration>) {
         let part = |connection| f64::from(connection) / f64::from(self.plan.connections);
         let share = part(self.share.start)..part(self.share.end);
@@ -121,20 +121,20 @@ impl Generator {
         self.schedule = rate.map(schedule);
         self.end = length.map(|length| now + length);
         (self.stage, self.counted_until) = (Stage::Sending, now);
-        self.tally.scheduled = self.under_way;
-        (self.meter, self.request_due, self.due) = (Meter::new(now), None, Some(now));
+        self.counters.scheduled = self.in_flight;
+        (self.turn_timer, self.request_due, self.due) = (TurnTimer::new(now), None, Some(now));
     }
 
     /// Hands over what has been counted since the last time.
-    pub fn exchange_tally(&mut self, now: Instant, fresh: Tally) -> Tally {
+    pub fn swap_counters(&mut self, now: Instant, fresh: Counters) -> Counters {
         self.count_time(now);
-        std::mem::replace(&mut self.tally, fresh)
+        std::mem::replace(&mut self.counters, fresh)
     }
 
     fn count_time(&mut self, now: Instant) {
         if self.stage == Stage::Sending {
             let until = self.end.map_or(now, |end| end.min(now));
-            self.tally.time += until - std::mem::replace(&mut self.counted_until, until);
+            self.counters.time += until - std::mem::replace(&mut self.counted_until, until);
         }
     }
 
@@ -142,8 +142,8 @@ impl Generator {
         self.stage == Stage::Sending
     }
 
-    pub fn effort(&self) -> Effort {
-        self.meter.effort
+    pub fn utilization(&self) -> Utilization {
+        self.turn_timer.utilization
     }
 
     /// Starts no more requests, but for those that are due and can go at once.
@@ -152,24 +152,24 @@ impl Generator {
             return;
         }
         let now = worker.now();
-        self.meter.turn(now, self.request_due);
+        self.turn_timer.turn(now, self.request_due);
         if self.schedule.is_some() {
             self.send_what_is_due(worker, self.share.end - self.share.start);
         }
         self.count_time(now);
         let unsent = self.schedule.take().map_or(0, |it| it.missed(now));
-        self.tally.unsent += unsent;
-        self.tally.scheduled += unsent;
+        self.counters.unsent += unsent;
+        self.counters.scheduled += unsent;
         (self.stage, self.end) = (Stage::Settling, None);
-        self.meter.has_worked = true;
+        self.turn_timer.has_worked = true;
     }
 
-    /// Fails every request that is still under way.
+    /// Fails every request that is still in flight.
     pub fn abandon(&mut self, worker: &mut Worker<'_, Self>) {
         while let Some(burst) = self.to_resend.pop_front() {
             self.fail(Failure::Closed, Some(burst));
         }
-        if self.under_way == 0 {
+        if self.in_flight == 0 {
             return;
         }
         for id in worker.connections(None).collect::<Vec<_>>() {
@@ -190,7 +190,7 @@ impl Generator {
     }
 
     fn dial_due(&self) -> Option<Instant> {
-        if self.vacancies == 0 || self.handshakes >= MOST_HANDSHAKES {
+        if self.vacancies == 0 || self.handshakes >= MAX_HANDSHAKES {
             return None;
         }
         if self.plan.close {
@@ -208,7 +208,7 @@ impl Generator {
     #[inline]
     fn next_burst(&mut self, now: Instant) -> Burst {
         if let Some(burst) = self.to_resend.pop_front() {
-            self.tally.resent += u64::from(burst.count);
+            self.counters.resent += u64::from(burst.count);
             return burst;
         }
         let (count, started) = match &mut self.schedule {
@@ -217,8 +217,8 @@ impl Generator {
         };
         let first = self.place;
         self.place = self.mix.after(first, count);
-        self.tally.scheduled += u64::from(count);
-        self.under_way += u64::from(count);
+        self.counters.scheduled += u64::from(count);
+        self.in_flight += u64::from(count);
         Burst {
             first,
             count,
@@ -233,9 +233,9 @@ impl Generator {
         }
         self.send_what_is_due(worker, TURN_BUDGET);
         if self.is_sending() {
-            self.meter.turn(now, self.request_due);
+            self.turn_timer.turn(now, self.request_due);
         } else {
-            self.meter.rest();
+            self.turn_timer.rest();
         }
         // A server that closes idle connections leaves their ids in the queue.
         if self.idle.len() > 2 * self.share.len() {
@@ -255,7 +255,7 @@ impl Generator {
             if !dial && !send {
                 return;
             }
-            self.meter.has_worked = true;
+            self.turn_timer.has_worked = true;
             if dial {
                 self.dial(worker);
             }
@@ -285,10 +285,10 @@ impl Generator {
             Ok(None) => unreachable!("a connection that was just dialled exists"),
             Err(error) => {
                 self.fail(Failure::Connect, None);
-                self.tally.detail = Some(error.to_string());
+                self.counters.detail = Some(error.to_string());
                 self.next_dial = now + PAUSE_AFTER_FAILED_CONNECT;
                 match error.kind() {
-                    ErrorKind::AddrNotAvailable => self.tally.port_shortages += 1,
+                    ErrorKind::AddrNotAvailable => self.counters.port_shortages += 1,
                     ErrorKind::NetworkUnreachable => self.despair(error),
                     _ => {}
                 }
@@ -311,8 +311,8 @@ impl Generator {
 
     fn fail(&mut self, why: Failure, burst: Option<Burst>) {
         let requests = burst.map_or(0, |burst| burst.count);
-        self.tally.fail(why, requests);
-        self.under_way -= u64::from(requests);
+        self.counters.fail(why, requests);
+        self.in_flight -= u64::from(requests);
     }
 
     fn vacate(&mut self, client: &mut Client, now: Instant) {
@@ -328,7 +328,7 @@ impl Generator {
             _ => self.open -= 1,
         }
         self.vacancies += 1;
-        self.meter.has_worked = true;
+        self.turn_timer.has_worked = true;
     }
 
     #[cold]

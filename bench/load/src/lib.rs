@@ -6,7 +6,7 @@
 mod address;
 mod args;
 mod client;
-mod effort;
+mod utilization;
 mod generator;
 mod html;
 mod mix;
@@ -19,7 +19,7 @@ mod run;
 mod schedule;
 mod session;
 mod sweep;
-mod tally;
+mod counters;
 mod tls;
 pub mod units;
 mod url;

@@ -3,7 +3,7 @@
 use super::request::Request;
 
 /// Weights that would make a longer cycle are rounded.
-const LONGEST_CYCLE: u64 = 1 << 20;
+const MAX_CYCLE: u64 = 1 << 20;
 
 #[derive(Debug)]
 pub struct Mix {
@@ -11,12 +11,12 @@ pub struct Mix {
     /// Indices of `requests`.
     cycle: Vec<u32>,
     /// The share of all requests that rounding has given to others than the weights say.
-    pub misplaced: f64,
+    pub rounding_error: f64,
 }
 
 /// A position in the cycle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Place(u32);
+pub struct Position(u32);
 
 impl Mix {
     /// Each request's turns are spread evenly, so a short run has the right shares too. With
@@ -26,7 +26,7 @@ impl Mix {
         let weights: Vec<_> = weighted.iter().map(thousandths).collect();
         let unit = weights.iter().copied().fold(0, greatest_common_divisor);
         let total = weights.iter().copied().fold(0, u64::saturating_add);
-        let unit = unit.max(total.div_ceil(LONGEST_CYCLE));
+        let unit = unit.max(total.div_ceil(MAX_CYCLE));
         let counts: Vec<_> = weights
             .iter()
             .map(|weight| (weight / unit).max(1))
@@ -42,7 +42,7 @@ impl Mix {
             (*count as f64 / turns.len() as f64 - *weight as f64 / total as f64).max(0.0)
         };
         Self {
-            misplaced: weights.iter().zip(&counts).map(excess).sum(),
+            rounding_error: weights.iter().zip(&counts).map(excess).sum(),
             requests: weighted.into_iter().map(|(request, _)| request).collect(),
             cycle: turns.into_iter().map(|(_, index)| index).collect(),
         }
@@ -53,24 +53,24 @@ impl Mix {
     }
 
     /// Where one of several workers starts, so that they do not send the same requests together.
-    pub fn start_of(&self, worker: usize, workers: usize) -> Place {
-        Place((self.cycle.len() * worker / workers) as u32)
+    pub fn start_of(&self, worker: usize, workers: usize) -> Position {
+        Position((self.cycle.len() * worker / workers) as u32)
     }
 
     #[inline]
-    pub fn index_at(&self, place: Place) -> usize {
+    pub fn index_at(&self, place: Position) -> usize {
         self.cycle[place.0 as usize] as usize
     }
 
     #[inline]
-    pub fn at(&self, place: Place) -> &Request {
+    pub fn at(&self, place: Position) -> &Request {
         &self.requests[self.index_at(place)]
     }
 
     #[inline]
-    pub fn after(&self, place: Place, count: u16) -> Place {
+    pub fn after(&self, place: Position, count: u16) -> Position {
         let (next, len) = (place.0 + u32::from(count), self.cycle.len() as u32);
-        Place(if next < len {
+        Position(if next < len {
             next
         } else if next == len {
             0

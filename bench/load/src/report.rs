@@ -11,10 +11,10 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use self::limits::Strain;
-use super::effort::Effort;
+use self::limits::GeneratorHealth;
+use super::utilization::Utilization;
 use super::plan::Plan;
-use super::tally::{Failure, Tally};
+use super::counters::{Failure, Counters};
 
 /// Rises only when a field changes its meaning or goes away.
 pub const FORMAT_VERSION: u32 = 1;
@@ -43,10 +43,10 @@ impl Traffic {
 /// What a report is made from.
 pub struct Measurement {
     pub workers: usize,
-    pub tally: Tally,
-    pub series: Vec<Second>,
+    pub counters: Counters,
+    pub series: Vec<Interval>,
     /// That of the hardest-working worker.
-    pub effort: Effort,
+    pub utilization: Utilization,
     pub traffic: Traffic,
 }
 
@@ -79,11 +79,11 @@ pub struct Report {
     tls_handshake_microseconds: Latency,
     statuses: BTreeMap<u16, u64>,
     pub errors: BTreeMap<&'static str, u64>,
-    generator: Strain,
+    generator: GeneratorHealth,
     max_p99: Option<Goal>,
-    pub(super) series: Vec<Second>,
+    pub(super) series: Vec<Interval>,
     #[serde(skip)]
-    pub(super) tally: Tally,
+    pub(super) counters: Counters,
 }
 
 #[derive(Serialize)]
@@ -153,7 +153,7 @@ impl Latency {
 
 /// About a second of a run. The last also has what was answered or failed after the end.
 #[derive(Serialize)]
-pub struct Second {
+pub struct Interval {
     /// When it ended, from the start of the run.
     pub at_seconds: f64,
     pub seconds: f64,
@@ -164,18 +164,18 @@ pub struct Second {
     pub latency_microseconds: Option<Latency>,
 }
 
-impl Second {
-    /// `so_far` is the time of the run's tally, this one included.
-    pub fn new(tally: &Tally, so_far: Duration, workers: usize) -> Self {
-        let seconds = tally.time.as_secs_f64() / workers as f64;
-        let requests = tally.latency.len();
+impl Interval {
+    /// `so_far` is the time of the run's counters, this one included.
+    pub fn new(counters: &Counters, so_far: Duration, workers: usize) -> Self {
+        let seconds = counters.time.as_secs_f64() / workers as f64;
+        let requests = counters.latency.len();
         Self {
             at_seconds: so_far.as_secs_f64() / workers as f64,
             seconds,
             requests,
-            requests_per_second: per_second(requests - tally.late, seconds),
-            errors: tally.errors(),
-            latency_microseconds: (requests > 0).then(|| Latency::new(&tally.latency)),
+            requests_per_second: per_second(requests - counters.late, seconds),
+            errors: counters.errors(),
+            latency_microseconds: (requests > 0).then(|| Latency::new(&counters.latency)),
         }
     }
 }
@@ -192,18 +192,18 @@ impl Report {
     pub(super) fn new(plan: &Plan, measurement: Measurement) -> Self {
         let Measurement {
             workers,
-            tally,
+            counters,
             series,
-            effort,
+            utilization,
             traffic,
         } = measurement;
-        let seconds = tally.time.as_secs_f64() / workers as f64;
+        let seconds = counters.time.as_secs_f64() / workers as f64;
         let [sent, received] = [0, 1].map(|way| Direction {
             packets_per_second: per_second(traffic.packets[way], seconds),
             bits_per_second: per_second(traffic.bytes[way], seconds) * 8.0,
             share_of_line_rate: None,
         });
-        let statuses = (0..).zip(tally.statuses.iter().copied());
+        let statuses = (0..).zip(counters.statuses.iter().copied());
         let mut report = Self {
             format_version: FORMAT_VERSION,
             settings: Settings {
@@ -218,27 +218,27 @@ impl Report {
             seconds,
             interrupted: false,
             warmup_only: false,
-            requests_scheduled: tally.scheduled,
-            requests: tally.latency.len(),
-            requests_failed: tally.failed,
-            requests_unsent: tally.unsent,
-            requests_late: tally.late,
-            requests_resent: tally.resent,
-            requests_per_second: per_second(tally.latency.len() - tally.late, seconds),
-            connections: tally.tcp_handshakes.len(),
-            connections_per_second: per_second(tally.tcp_handshakes.len(), seconds),
-            tls_handshakes: tally.tls_handshakes.len(),
+            requests_scheduled: counters.scheduled,
+            requests: counters.latency.len(),
+            requests_failed: counters.failed,
+            requests_unsent: counters.unsent,
+            requests_late: counters.late,
+            requests_resent: counters.resent,
+            requests_per_second: per_second(counters.latency.len() - counters.late, seconds),
+            connections: counters.tcp_handshakes.len(),
+            connections_per_second: per_second(counters.tcp_handshakes.len(), seconds),
+            tls_handshakes: counters.tls_handshakes.len(),
             sent,
             received,
-            latency_microseconds: Latency::new(&tally.latency),
-            tcp_handshake_microseconds: Latency::new(&tally.tcp_handshakes),
-            tls_handshake_microseconds: Latency::new(&tally.tls_handshakes),
+            latency_microseconds: Latency::new(&counters.latency),
+            tcp_handshake_microseconds: Latency::new(&counters.tcp_handshakes),
+            tls_handshake_microseconds: Latency::new(&counters.tls_handshakes),
             statuses: statuses.filter(|(_, count)| *count > 0).collect(),
-            errors: Failure::NAMES.into_iter().zip(tally.failures).collect(),
-            generator: Strain::new(effort, seconds, traffic.dropped),
+            errors: Failure::NAMES.into_iter().zip(counters.failures).collect(),
+            generator: GeneratorHealth::new(utilization, seconds, traffic.dropped),
             max_p99: None,
             series,
-            tally,
+            counters,
         };
         report.find_limits();
         report
@@ -272,13 +272,13 @@ impl Report {
     fn p99_of_scheduled(&self) -> Option<f64> {
         let failed_dials = match self.settings.rate {
             Some(_) => 0,
-            None => self.tally.errors().saturating_sub(self.requests_failed),
+            None => self.counters.errors().saturating_sub(self.requests_failed),
         };
         let all = self.requests_scheduled + failed_dials;
         let rank = all - all / 100;
         (1..=self.requests).contains(&rank).then(|| {
             let quantile = (rank as f64 - 0.5) / self.requests as f64;
-            self.tally.latency.value_at_quantile(quantile) as f64 / 1e3
+            self.counters.latency.value_at_quantile(quantile) as f64 / 1e3
         })
     }
 
@@ -289,7 +289,7 @@ impl Report {
     pub fn describe_errors(&self) -> String {
         let counted = self.errors.iter().filter(|(_, count)| **count > 0);
         let parts: Vec<_> = counted.map(|(kind, n)| format!("{n} {kind}")).collect();
-        match &self.tally.detail {
+        match &self.counters.detail {
             _ if parts.is_empty() => "none".into(),
             Some(error) => format!("{} ({error})", parts.join(", ")),
             None => parts.join(", "),
@@ -300,7 +300,7 @@ impl Report {
         if self.requests > 0 {
             return Ok(());
         }
-        let cause = match (self.tally.errors(), self.connections) {
+        let cause = match (self.counters.errors(), self.connections) {
             (0, 0) => "no connection was made in time".to_owned(),
             _ => format!("errors: {}", self.describe_errors()),
         };

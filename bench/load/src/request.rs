@@ -11,7 +11,7 @@ use super::url::Url;
 
 /// A body up to this long is kept with its head, and a longer one is shared and never copied.
 pub const SHORT_BYTES: usize = 4096;
-const MOST_FILE_BYTES: u64 = 1 << 30;
+const MAX_FILE_BYTES: u64 = 1 << 30;
 const STANDARD_METHODS: [&str; 8] = [
     "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE",
 ];
@@ -43,21 +43,21 @@ impl From<Vec<u8>> for Request {
 
 /// A request as the user gave it.
 #[derive(Clone, Default)]
-pub struct Draft {
+pub struct RequestSpec {
     pub method: Option<String>,
     /// Each has passed [`parse_header`].
     pub headers: Vec<String>,
-    pub body: Option<Payload>,
+    pub body: Option<SharedBody>,
 }
 
 /// A body. However many requests have a clone, there is one copy of each of its two forms.
 #[derive(Clone, Default)]
-pub struct Payload {
+pub struct SharedBody {
     bytes: Bytes,
     chunked: Arc<OnceLock<Bytes>>,
 }
 
-impl Payload {
+impl SharedBody {
     pub fn new(bytes: impl Into<Bytes>) -> Self {
         let (bytes, chunked) = (bytes.into(), Arc::default());
         Self { bytes, chunked }
@@ -74,7 +74,7 @@ impl Payload {
     }
 }
 
-impl Draft {
+impl RequestSpec {
     pub fn method(&self) -> &str {
         let implied = if self.body.is_some() { "POST" } else { "GET" };
         self.method.as_deref().unwrap_or(implied)
@@ -202,9 +202,9 @@ pub fn read_body(path: &Path) -> Result<Bytes, String> {
 pub fn read_file(path: &Path) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     let read =
-        File::open(path).and_then(|file| file.take(MOST_FILE_BYTES + 1).read_to_end(&mut bytes));
+        File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
     match read {
-        Ok(len) if len as u64 <= MOST_FILE_BYTES => Ok(bytes),
+        Ok(len) if len as u64 <= MAX_FILE_BYTES => Ok(bytes),
         Ok(_) => Err(format!("{path:?} is over 1 GiB: use a smaller file")),
         Err(error) => Err(format!("cannot read {path:?}: {error}: check the path")),
     }
@@ -212,11 +212,11 @@ pub fn read_file(path: &Path) -> Result<Vec<u8>, String> {
 
 /// A GET, with headers that say nothing of a body.
 pub fn request(url: &Url, headers: &[String], close: bool) -> Vec<u8> {
-    let draft = Draft {
+    let spec = RequestSpec {
         headers: headers.into(),
-        ..Draft::default()
+        ..RequestSpec::default()
     };
-    draft.encode(url, close).expect("no framing is given").start
+    spec.encode(url, close).expect("no framing is given").start
 }
 
 #[cfg(test)]

@@ -15,7 +15,7 @@ mod text;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use super::request::{self, Draft, Payload, Request, is_token, parse_header, parse_method};
+use super::request::{self, RequestSpec, SharedBody, Request, is_token, parse_header, parse_method};
 use super::url::Url;
 
 const FORM: &str = "write '[WEIGHT] [METHOD] /path', as in '/a', 'POST /b' or '3 GET /c'";
@@ -27,7 +27,7 @@ struct Entry {
     line: usize,
     weight: f64,
     url: Url,
-    draft: Draft,
+    spec: RequestSpec,
     body: Body,
 }
 
@@ -42,7 +42,7 @@ enum Body {
 pub fn read(
     path: &Path,
     url: Option<&Url>,
-    defaults: &Draft,
+    defaults: &RequestSpec,
     close: bool,
 ) -> Result<(Url, Vec<(Request, f64)>), String> {
     let located = |(line, problem): Problem| format!("{}, line {line}: {problem}", path.display());
@@ -51,20 +51,20 @@ pub fn read(
         return Err(format!("{} holds no request: {FORM}", path.display()));
     };
     let directory = path.parent().unwrap_or(Path::new(""));
-    let mut files: HashMap<PathBuf, Payload> = HashMap::new();
+    let mut files: HashMap<PathBuf, SharedBody> = HashMap::new();
     let encode = |mut entry: Entry| {
-        entry.draft.body = match entry.body {
+        entry.spec.body = match entry.body {
             Body::None => None,
-            Body::Text(text) => Some(Payload::new(text)),
+            Body::Text(text) => Some(SharedBody::new(text)),
             Body::File { line, path } => {
                 if !files.contains_key(&path) {
-                    let body = request::read_body(&directory.join(&path)).map(Payload::new);
+                    let body = request::read_body(&directory.join(&path)).map(SharedBody::new);
                     files.insert(path.clone(), body.map_err(|problem| (line, problem))?);
                 }
                 Some(files[&path].clone())
             }
         };
-        let request = entry.draft.or(defaults).encode(&entry.url, close);
+        let request = entry.spec.or(defaults).encode(&entry.url, close);
         Ok((
             request.map_err(|problem| (entry.line, problem))?,
             entry.weight,
@@ -98,7 +98,7 @@ fn add_line(
         let entry = parse_request_line(number, line, server).map_err(|problem| {
             let follows_header = entries
                 .last()
-                .is_some_and(|it| !it.draft.headers.is_empty());
+                .is_some_and(|it| !it.spec.headers.is_empty());
             if is_indented && follows_header {
                 format!("{problem}. If it continues a header, join them: a value has no line break")
             } else {
@@ -116,7 +116,7 @@ fn add_line(
     let text = line.strip_prefix('>');
     let text = text.map(|text| text.strip_prefix(' ').unwrap_or(text));
     match (text, line.strip_prefix('@').map(str::trim), &mut entry.body) {
-        (None, None, _) => entry.draft.headers.push(parse_header(line)?),
+        (None, None, _) => entry.spec.headers.push(parse_header(line)?),
         (Some(text), _, Body::Text(earlier)) => earlier.extend(["\n", text]),
         (Some(text), _, Body::None) => entry.body = Body::Text(text.into()),
         (_, Some(""), _) => return Err("expected a file's name after '@'".into()),
@@ -166,9 +166,9 @@ fn parse_request_line(line: usize, text: &str, server: Option<&Url>) -> Result<E
         line,
         weight,
         url: locate(target, server)?,
-        draft: Draft {
+        spec: RequestSpec {
             method,
-            ..Draft::default()
+            ..RequestSpec::default()
         },
         body: Body::None,
     })

@@ -32,13 +32,13 @@ enum Expect {
 
 /// The last head that a worker parsed for a request. Under load the next is nearly always the same.
 #[derive(Clone, Default)]
-pub struct LastHead {
+pub struct HeadCache {
     bytes: Vec<u8>,
     meaning: Reader,
     answers_head: bool,
 }
 
-impl LastHead {
+impl HeadCache {
     /// For the replies to a request. Those to HEAD have no body, whatever their fields say.
     pub fn new(answers_head: bool) -> Self {
         Self {
@@ -62,7 +62,7 @@ impl Reader {
     pub fn read(
         &mut self,
         input: &mut &[u8],
-        last: &mut LastHead,
+        last: &mut HeadCache,
     ) -> Result<Option<Reply>, Malformed> {
         if self.expect == Expect::Head {
             if last.bytes.is_empty() || !input.starts_with(&last.bytes) {
@@ -83,7 +83,7 @@ impl Reader {
     fn read_slowly(
         &mut self,
         input: &mut &[u8],
-        last: &mut LastHead,
+        last: &mut HeadCache,
     ) -> Result<Option<Reply>, Malformed> {
         while self.expect != Expect::Body(0) {
             if input.is_empty() {
@@ -98,7 +98,7 @@ impl Reader {
         Ok(Some(self.finish()))
     }
 
-    fn step(&mut self, input: &[u8], last: &mut LastHead) -> Result<Status<usize>, Malformed> {
+    fn step(&mut self, input: &[u8], last: &mut HeadCache) -> Result<Status<usize>, Malformed> {
         let up_to = |left: u64| left.min(input.len() as u64);
         let (len, next) = match self.expect {
             Expect::Head => {

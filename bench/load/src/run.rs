@@ -25,7 +25,7 @@ const SECOND: Duration = Duration::from_secs(1);
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// A shorter rest of a run joins the second before it.
 const SHORTEST_SECOND: Duration = Duration::from_millis(250);
-/// For the replies under way, after a signal.
+/// For the replies in flight, after a signal.
 const HASTE: Duration = Duration::from_secs(1);
 
 pub fn run(args: &Args) -> io::Result<ExitCode> {

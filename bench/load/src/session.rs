@@ -6,12 +6,12 @@ use std::{io, thread};
 
 use shunt::{Builder, Stack, Worker};
 
-use super::effort::{Effort, SPIN};
+use super::utilization::{Utilization, SPIN};
 use super::generator::Generator;
 use super::mix::Mix;
 use super::plan::Plan;
-use super::report::{Measurement, Report, Second, Traffic};
-use super::tally::Tally;
+use super::report::{Measurement, Report, Interval, Traffic};
+use super::counters::Counters;
 
 /// The longest wait for the connections to open before requests start without the rest.
 const OPENING: Duration = Duration::from_secs(1);
@@ -24,8 +24,8 @@ pub struct Session {
     plan: Plan,
     traffic_before: Traffic,
     /// What has been collected from the workers, in all and by the second.
-    total: Tally,
-    series: Vec<Second>,
+    total: Counters,
+    series: Vec<Interval>,
 }
 
 #[derive(Default)]
@@ -55,7 +55,7 @@ impl Session {
             stack,
             plan,
             traffic_before: Traffic::default(),
-            total: Tally::default(),
+            total: Counters::default(),
             series: Vec::new(),
         };
         let end = Instant::now() + OPENING;
@@ -82,7 +82,7 @@ impl Session {
         self.traffic_before = self.traffic()?;
         let rate = self.plan.rate;
         self.collect(move |generator, now, fresh| {
-            let forgotten = generator.exchange_tally(now, fresh);
+            let forgotten = generator.swap_counters(now, fresh);
             generator.begin(now, rate, length);
             forgotten
         })?;
@@ -97,8 +97,8 @@ impl Session {
 
     pub fn progress(&self) -> io::Result<Progress> {
         let each = self.on_each(|generator, _| Progress {
-            requests: generator.tally.latency.len(),
-            errors: generator.tally.errors(),
+            requests: generator.counters.latency.len(),
+            errors: generator.counters.errors(),
             open: generator.open,
         })?;
         let collected = Progress {
@@ -115,14 +115,14 @@ impl Session {
 
     /// Adds what has happened since the last call to the series.
     pub(super) fn end_second(&mut self) -> io::Result<()> {
-        let tally = self.collect(Generator::exchange_tally)?;
-        self.total.add(&tally);
-        let second = Second::new(&tally, self.total.time, self.workers());
+        let counters = self.collect(Generator::swap_counters)?;
+        self.total.add(&counters);
+        let second = Interval::new(&counters, self.total.time, self.workers());
         self.series.push(second);
         Ok(())
     }
 
-    /// Ends the load, waits for the requests under way, and says what has happened since the
+    /// Ends the load, waits for the requests in flight, and says what has happened since the
     /// measurement began.
     pub fn finish(&mut self) -> io::Result<Report> {
         self.finish_within(|| Duration::MAX)
@@ -134,15 +134,15 @@ impl Session {
         let traffic = self.traffic()?.since(self.traffic_before);
         let (stopped, most) = (Instant::now(), self.plan.timeout + SETTLING_MARGIN);
         let has_run_out = || stopped.elapsed() >= most.min(patience());
-        self.wait_for(|generator| generator.under_way == 0, has_run_out)?;
+        self.wait_for(|generator| generator.in_flight == 0, has_run_out)?;
         self.on_each(Generator::abandon)?;
         self.end_second()?;
-        let efforts = self.on_each(|generator, _| generator.effort())?;
+        let utilizations = self.on_each(|generator, _| generator.utilization())?;
         let measurement = Measurement {
             workers: self.workers(),
-            tally: std::mem::take(&mut self.total),
+            counters: std::mem::take(&mut self.total),
             series: std::mem::take(&mut self.series),
-            effort: efforts.into_iter().fold(Effort::default(), Effort::max),
+            utilization: utilizations.into_iter().fold(Utilization::default(), Utilization::max),
             traffic,
         };
         Ok(Report::new(&self.plan, measurement))
@@ -155,12 +155,12 @@ impl Session {
         Ok(())
     }
 
-    /// The workers only swap tallies. Making and adding them would show in the latency.
+    /// The workers only swap counters. Making and adding them would show in the latency.
     fn collect(
         &self,
-        exchange: impl Fn(&mut Generator, Instant, Tally) -> Tally + Copy + Send + 'static,
-    ) -> io::Result<Tally> {
-        let fresh: Vec<_> = (0..self.workers()).map(|_| Tally::default()).collect();
+        exchange: impl Fn(&mut Generator, Instant, Counters) -> Counters + Copy + Send + 'static,
+    ) -> io::Result<Counters> {
+        let fresh: Vec<_> = (0..self.workers()).map(|_| Counters::default()).collect();
         let swap = |(index, fresh)| {
             let call = move |generator: &mut Generator, worker: &mut Worker<'_, _>| {
                 exchange(generator, worker.now(), fresh)
@@ -168,8 +168,8 @@ impl Session {
             self.stack.call(index, call)
         };
         let each: io::Result<Vec<_>> = fresh.into_iter().enumerate().map(swap).collect();
-        let mut sum = Tally::default();
-        each?.iter().for_each(|tally| sum.add(tally));
+        let mut sum = Counters::default();
+        each?.iter().for_each(|counters| sum.add(counters));
         Ok(sum)
     }
 

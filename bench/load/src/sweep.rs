@@ -83,7 +83,7 @@ impl<'a> Sweep<'a> {
         for step in self.steps {
             let rate = short(step.settings.rate.unwrap_or_default()) + "/s";
             let errors = format!("errors were {}", step.describe_errors());
-            let errors = (step.tally.errors() > 0).then_some(errors);
+            let errors = (step.counters.errors() > 0).then_some(errors);
             let ended = step.interrupted.then(|| "interrupted".to_owned());
             for note in errors
                 .into_iter()

@@ -33,11 +33,11 @@ impl FromStr for Url {
             _ => (authority, if tls { 443 } else { 80 }),
         };
         let bracketed = host.strip_prefix('[').and_then(|ip| ip.strip_suffix(']'));
-        let is_sound = match bracketed {
+        let is_valid = match bracketed {
             Some(address) => address.parse::<Ipv6Addr>().is_ok(),
             None => !host.is_empty() && !host.contains([':', '[', ']']),
         };
-        if port == 0 || !is_sound {
+        if port == 0 || !is_valid {
             return Err("expected HOST or HOST:PORT, with an IPv6 address in brackets".into());
         }
         Ok(Self {

@@ -100,7 +100,7 @@ fn a_reply_that_never_ends_does_not_keep_the_run_from_ending() {
 }
 
 #[test]
-fn a_warm_up_is_left_out_but_for_the_requests_under_way() {
+fn a_warm_up_is_left_out_but_for_the_requests_in_flight() {
     let bed = Testbed::new().unwrap();
     let _nginx = Nginx::start(&bed);
     let report = good_report(&bed, "/plaintext", "-c 2 --warmup 300ms -d 200ms --rate 1k");
@@ -120,7 +120,7 @@ fn a_generator_that_is_held_up_says_so() {
         .spawn()
         .unwrap();
     let logged = || nginx.file("access.log").metadata().unwrap().len();
-    let wait_for_more_than = |len| wait_until(PATIENCE, || (logged() > len).then_some(())).unwrap();
+    let wait_for_more_than = |len| wait_until(TIMEOUT, || (logged() > len).then_some(())).unwrap();
     wait_for_more_than(0);
     signal(&child, libc::SIGSTOP);
     thread::sleep(Duration::from_secs(1));

@@ -9,7 +9,7 @@ use serde_json::Value;
 use shunt_testbed::Testbed;
 
 pub const BENCH: &str = env!("CARGO_BIN_EXE_shunt-bench");
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub fn command(bed: &Testbed, arguments: &str) -> Command {
     let mut command = bed.client.command(BENCH);

@@ -8,7 +8,7 @@ use std::{fs, thread};
 use shunt_testbed::{Process, Testbed, wait_until};
 use tempfile::TempDir;
 
-use crate::harness::{BENCH, PATIENCE};
+use crate::harness::{BENCH, TIMEOUT};
 
 const NGINX_CONF: &str = r#"
 daemon off; master_process off; pid nginx.pid; error_log stderr crit;
@@ -54,7 +54,7 @@ impl Nginx {
         command.arg(directory.path());
         let process = Process::spawn(command).unwrap();
         let connect = || TcpStream::connect((bed.server.ipv4(), 80)).ok();
-        let ready = bed.client.enter(|| wait_until(PATIENCE, connect));
+        let ready = bed.client.enter(|| wait_until(TIMEOUT, connect));
         assert!(ready.is_some(), "{}", process.output());
         Self { process, directory }
     }
@@ -68,7 +68,7 @@ impl Nginx {
     pub fn take_log(&self, expected: u64) -> Vec<String> {
         let path = self.file("access.log");
         let read = || fs::read_to_string(&path).unwrap();
-        wait_until(PATIENCE, || {
+        wait_until(TIMEOUT, || {
             (read().lines().count() as u64 >= expected).then_some(())
         });
         let lines: Vec<_> = read().lines().map(String::from).collect();
@@ -84,7 +84,7 @@ pub fn shunt(bed: &Testbed) -> Process {
     let mut command = bed.server.command(program);
     command.args(["serve", "--listen", "80", "--iface", bed.server.interface()]);
     let process = Process::spawn(command).unwrap();
-    process.wait_for_line("ready: ", PATIENCE).unwrap();
+    process.wait_for_line("ready: ", TIMEOUT).unwrap();
     process
 }
 

@@ -12,7 +12,7 @@ use crate::harness::{Harness, plaintext};
 use crate::results::{Findings, Goal};
 use crate::servers::{MIB, Server};
 use shunt_load::Plan;
-use shunt_load::response::{LastHead, Reader};
+use shunt_load::response::{HeadCache, Reader};
 
 const SOURCE_ADDRESSES: u8 = 200;
 /// Connections between their SYN and their reply.
@@ -26,7 +26,7 @@ const SETTLE: Duration = Duration::from_secs(1);
 struct Holder {
     plan: Plan,
     start: Instant,
-    last_head: LastHead,
+    head_cache: HeadCache,
     dialled: u32,
     answered: u32,
     failure: Option<String>,
@@ -41,7 +41,7 @@ impl Handler for Holder {
 
     fn data(&mut self, _: &mut Connection<'_>, reader: &mut Reader, bytes: &[u8]) -> usize {
         let mut rest = bytes;
-        match reader.read(&mut rest, &mut self.last_head) {
+        match reader.read(&mut rest, &mut self.head_cache) {
             Ok(None) => {}
             Ok(Some(reply)) if reply.status == 200 => self.answered += 1,
             wrong => self.failure = Some(format!("a reply was {wrong:?}")),
@@ -87,7 +87,7 @@ impl Held {
                 .start(move |worker| Holder {
                     plan: plan.clone(),
                     start: worker.now(),
-                    last_head: LastHead::default(),
+                    head_cache: HeadCache::default(),
                     dialled: 0,
                     answered: 0,
                     failure: None,

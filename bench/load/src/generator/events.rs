@@ -8,7 +8,7 @@ use shunt::{Connection, Handler, Worker};
 use super::Generator;
 use crate::client::{Client, Phase};
 use crate::response::{Malformed, Reply};
-use crate::tally::{Failure, record};
+use crate::counters::{Failure, record};
 use crate::tls;
 
 impl Generator {
@@ -94,13 +94,13 @@ impl Generator {
         let Some(burst) = &mut client.burst else {
             return;
         };
-        self.under_way -= 1;
-        self.tally.statuses[usize::from(reply.status)] += 1;
+        self.in_flight -= 1;
+        self.counters.statuses[usize::from(reply.status)] += 1;
         if (200..400).contains(&reply.status) {
-            record(&mut self.tally.latency, now - burst.started);
-            self.tally.late += u64::from(!self.is_sending());
+            record(&mut self.counters.latency, now - burst.started);
+            self.counters.late += u64::from(!self.is_sending());
         } else {
-            self.tally.fail(Failure::Status, 1);
+            self.counters.fail(Failure::Status, 1);
         }
         burst.count -= 1;
         match burst.count {
@@ -125,7 +125,7 @@ impl Generator {
         tls.flush(connection);
         if client.phase == Phase::Securing && !tls.is_handshaking() {
             let time = client.handshake_time(connection.now());
-            record(&mut self.tally.tls_handshakes, time);
+            record(&mut self.counters.tls_handshakes, time);
             self.opened(connection, client);
         }
         if plain.is_empty() {
@@ -169,7 +169,7 @@ impl Generator {
     ) {
         let explanation = tls::explain(error);
         self.despair(io::Error::other(explanation.clone()));
-        self.tally.detail = Some(explanation);
+        self.counters.detail = Some(explanation);
         self.give_up(connection, client, Failure::Tls);
     }
 
@@ -177,7 +177,7 @@ impl Generator {
     fn lost(&mut self, client: &mut Client, why: Failure) {
         match client.phase {
             Phase::Securing => {
-                self.tally.detail = Some("the connection ended during the TLS handshake".into());
+                self.counters.detail = Some("the connection ended during the TLS handshake".into());
                 self.fail(Failure::Tls, client.burst.take());
             }
             Phase::Connecting | Phase::Waiting => self.fail(why, client.burst.take()),
@@ -198,9 +198,9 @@ impl Handler for Generator {
     type State = Client;
 
     fn connected(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        self.meter.has_worked = true;
+        self.turn_timer.has_worked = true;
         let time = client.handshake_time(connection.now());
-        record(&mut self.tally.tcp_handshakes, time);
+        record(&mut self.counters.tcp_handshakes, time);
         match self.plan.tls.as_ref().map(tls::Connector::begin) {
             None => self.opened(connection, client),
             Some(Ok(tls)) => {
@@ -219,7 +219,7 @@ impl Handler for Generator {
         client: &mut Client,
         bytes: &[u8],
     ) -> usize {
-        self.meter.has_worked = true;
+        self.turn_timer.has_worked = true;
         if client.tls.is_none() {
             return self.receive(connection, client, bytes);
         }
@@ -236,7 +236,7 @@ impl Handler for Generator {
     }
 
     fn writable(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        self.meter.has_worked = true;
+        self.turn_timer.has_worked = true;
         if let Some(tls) = &mut client.tls {
             tls.flush(connection);
         }
@@ -276,7 +276,7 @@ impl Handler for Generator {
 
     #[inline]
     fn deadline(&self) -> Option<Instant> {
-        self.meter.deadline().or(self.due)
+        self.turn_timer.deadline().or(self.due)
     }
 
     fn tick(&mut self, worker: &mut Worker<'_, Self>) {

@@ -9,7 +9,7 @@ const RIGHT: f64 = WIDTH - 26.0;
 const TOP: f64 = 12.0;
 const BOTTOM: f64 = HEIGHT - 46.0;
 /// With more points than this, a line has no dots.
-const MOST_DOTS: usize = 60;
+const MAX_DOTS: usize = 60;
 
 /// The colours stay apart for the colour-blind, on a light page and a dark one.
 pub const COLOURS: [&str; 6] = [
@@ -136,7 +136,7 @@ impl Chart {
     fn draw(&self, line: &Line, place: impl Fn((f64, f64)) -> (f64, f64)) -> String {
         let (colour, mut path, mut dots) = (line.colour, String::new(), String::new());
         let has_dots = match line.style {
-            Style::Solid => line.points.len() <= MOST_DOTS,
+            Style::Solid => line.points.len() <= MAX_DOTS,
             style => style == Style::Dots,
         };
         for stretch in line.points.split(Option::is_none) {

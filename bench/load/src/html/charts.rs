@@ -1,7 +1,7 @@
 //! What the page's charts show.
 
 use super::chart::{COLOURS, Chart, Label, Line, Scale, Style};
-use crate::report::{Latency, Report, Second, per_second};
+use crate::report::{Latency, Report, Interval, per_second};
 use crate::sweep::Sweep;
 use crate::units::{digits, microseconds, short};
 
@@ -138,7 +138,7 @@ fn percentiles(steps: &[Report]) -> Chart {
     let of_step = |(step, colour): (&Report, _)| {
         let points = (0..=(DECADES * POINTS_A_DECADE) as u32).map(|index| {
             let one_in = 10f64.powf(f64::from(index) / POINTS_A_DECADE);
-            let nanoseconds = step.tally.latency.value_at_quantile(1.0 - 1.0 / one_in);
+            let nanoseconds = step.counters.latency.value_at_quantile(1.0 - 1.0 / one_in);
             (step.requests > 0).then_some((one_in, nanoseconds as f64 / 1e3))
         });
         let name = (step.settings.rate).map_or("closed loop".into(), |it| RATE.1(it) + "/s");
@@ -155,7 +155,7 @@ fn percentiles(steps: &[Report]) -> Chart {
 }
 
 /// Each second with its step, and with its end counted from the start of the first step.
-fn seconds(steps: &[Report]) -> impl Iterator<Item = (f64, &Second, &Report)> {
+fn seconds(steps: &[Report]) -> impl Iterator<Item = (f64, &Interval, &Report)> {
     let all = steps
         .iter()
         .flat_map(|step| step.series.iter().map(move |it| (it, step)));
@@ -166,7 +166,7 @@ fn seconds(steps: &[Report]) -> impl Iterator<Item = (f64, &Second, &Report)> {
 }
 
 fn rate_in_time(steps: &[Report]) -> Chart {
-    let points = |y: fn(&Second, &Report) -> Option<f64>| {
+    let points = |y: fn(&Interval, &Report) -> Option<f64>| {
         seconds(steps).map(move |(at, second, step)| Some((at, y(second, step)?)))
     };
     let answered = points(|it, _| Some(it.requests_per_second));

@@ -4,8 +4,8 @@ use super::*;
 fn order(weights: &[f64], count: usize) -> Vec<usize> {
     let weighted = weights.iter().map(|weight| (vec![0].into(), *weight));
     let mix = Mix::new(weighted.collect());
-    let places = std::iter::successors(Some(Place::default()), |at| Some(mix.after(*at, 1)));
-    places.take(count).map(|at| mix.index_at(at)).collect()
+    let positions = std::iter::successors(Some(Position::default()), |at| Some(mix.after(*at, 1)));
+    positions.take(count).map(|at| mix.index_at(at)).collect()
 }
 
 fn turns_of(index: usize, order: &[usize]) -> usize {
@@ -29,17 +29,17 @@ fn every_stretch_has_about_the_right_shares() {
 
 #[test]
 fn extreme_weights_make_a_bounded_cycle_that_leaves_none_out() {
-    let order = order(&[1e9, 0.001], LONGEST_CYCLE as usize + 1);
+    let order = order(&[1e9, 0.001], MAX_CYCLE as usize + 1);
     assert_eq!(turns_of(1, &order), 1);
 }
 
 #[test]
 fn it_says_how_far_rounding_has_moved_the_shares() {
-    let misplaced = |weights: &[f64]| {
+    let rounding_error = |weights: &[f64]| {
         let weighted = weights.iter().map(|weight| (vec![0].into(), *weight));
-        Mix::new(weighted.collect()).misplaced
+        Mix::new(weighted.collect()).rounding_error
     };
-    assert!(misplaced(&[0.7, 0.2, 0.1]) < 1e-9);
+    assert!(rounding_error(&[0.7, 0.2, 0.1]) < 1e-9);
     let long_tail = [&[9_900_000.0][..], &[1.0; 100_000]].concat();
-    assert!((0.07..0.08).contains(&misplaced(&long_tail)));
+    assert!((0.07..0.08).contains(&rounding_error(&long_tail)));
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::Report;
-use crate::effort::Effort;
+use crate::utilization::Utilization;
 use crate::units::microseconds;
 
 const BUSY_SHARE: f64 = 0.9;
@@ -28,7 +28,7 @@ pub(super) enum Limit {
 }
 
 #[derive(Serialize)]
-pub(super) struct Strain {
+pub(super) struct GeneratorHealth {
     busy_share: f64,
     late_share: f64,
     longest_delay_microseconds: f64,
@@ -36,13 +36,13 @@ pub(super) struct Strain {
     pub(super) limits: Vec<Limit>,
 }
 
-impl Strain {
-    pub(super) fn new(effort: Effort, seconds: f64, dropped_frames: u64) -> Self {
+impl GeneratorHealth {
+    pub(super) fn new(utilization: Utilization, seconds: f64, dropped_frames: u64) -> Self {
         let share = |time: Duration| (time.as_secs_f64() / seconds.max(1e-9)).min(1.0);
         Self {
-            busy_share: share(effort.busy),
-            late_share: share(effort.late),
-            longest_delay_microseconds: effort.longest_delay.as_secs_f64() * 1e6,
+            busy_share: share(utilization.busy),
+            late_share: share(utilization.late),
+            longest_delay_microseconds: utilization.longest_delay.as_secs_f64() * 1e6,
             dropped_frames,
             limits: Vec::new(),
         }
@@ -51,24 +51,24 @@ impl Strain {
 
 impl Report {
     pub(super) fn find_limits(&mut self) {
-        let strain = &self.generator;
+        let health = &self.generator;
         // A busy worker that keeps to its schedule has only been working in smaller batches.
         let wanted_more = self.settings.rate.is_none() || self.is_behind();
-        let cpu = wanted_more && strain.busy_share >= BUSY_SHARE;
-        let shows_in_p99 = strain.late_share >= LATE_SHARE
-            && strain.longest_delay_microseconds * 2.0 >= self.latency_microseconds.p99;
-        let delays = shows_in_p99 || strain.late_share >= VERY_LATE_SHARE;
-        let connections = self.is_behind() && !cpu && !delays && self.tally.errors() == 0;
+        let cpu = wanted_more && health.busy_share >= BUSY_SHARE;
+        let shows_in_p99 = health.late_share >= LATE_SHARE
+            && health.longest_delay_microseconds * 2.0 >= self.latency_microseconds.p99;
+        let delays = shows_in_p99 || health.late_share >= VERY_LATE_SHARE;
+        let connections = self.is_behind() && !cpu && !delays && self.counters.errors() == 0;
         let frames = self.received.packets_per_second * self.seconds;
         let shares = [&self.sent, &self.received].map(|way| way.share_of_line_rate);
         let found = [
             (Limit::Cpu, cpu),
             (Limit::Delays, delays),
             (Limit::Connections, connections),
-            (Limit::Ports, self.tally.port_shortages > 0),
+            (Limit::Ports, self.counters.port_shortages > 0),
             (
                 Limit::Drops,
-                strain.dropped_frames as f64 > frames * DROPPED_SHARE,
+                health.dropped_frames as f64 > frames * DROPPED_SHARE,
             ),
             (Limit::Link, shares.iter().any(|it| *it >= Some(LINE_SHARE))),
         ];
@@ -85,17 +85,17 @@ impl Report {
     }
 
     pub(crate) fn describe_limits(&self) -> impl Iterator<Item = String> {
-        let strain = &self.generator;
-        strain.limits.iter().map(|limit| match limit {
+        let health = &self.generator;
+        health.limits.iter().map(|limit| match limit {
             Limit::Cpu => format!(
                 "the generator was busy {:.0}% of the time, so the server may take more: \
                  give it more queues and CPUs",
-                strain.busy_share * 100.0
+                health.busy_share * 100.0
             ),
             Limit::Delays => format!(
                 "the generator sent up to {} late, which counts as latency: \
                  give it more CPUs, or idle ones",
-                microseconds(strain.longest_delay_microseconds)
+                microseconds(health.longest_delay_microseconds)
             ),
             Limit::Connections => format!(
                 "all {} of the generator's connections were waiting for the server: \
@@ -105,7 +105,7 @@ impl Report {
             Limit::Ports => "the generator ran out of source ports: add --source addresses".into(),
             Limit::Drops => format!(
                 "the generator's receive rings dropped {} frames: give it more queues, or lower -c",
-                strain.dropped_frames
+                health.dropped_frames
             ),
             Limit::Link => "the generator's link was full, so the server may take more".into(),
         })

@@ -2,26 +2,26 @@ use super::limits::Limit;
 use super::*;
 use crate::html;
 use crate::sweep::Sweep;
-use crate::tally::record;
+use crate::counters::record;
 
 const SECOND: Duration = Duration::from_secs(1);
 const MILLISECOND: Duration = Duration::from_millis(1);
 
 /// A second in which 1,000 requests took a millisecond each, as changed by `change`.
 fn report(rate: Option<f64>, change: impl FnOnce(&mut Measurement)) -> Report {
-    let mut tally = Tally::default();
-    (0..1000).for_each(|_| record(&mut tally.latency, MILLISECOND));
-    tally.time = SECOND;
+    let mut counters = Counters::default();
+    (0..1000).for_each(|_| record(&mut counters.latency, MILLISECOND));
+    counters.time = SECOND;
     let mut measurement = Measurement {
         workers: 1,
-        series: vec![Second::new(&tally, SECOND, 1)],
-        tally,
-        effort: Effort::default(),
+        series: vec![Interval::new(&counters, SECOND, 1)],
+        counters,
+        utilization: Utilization::default(),
         traffic: Traffic::default(),
     };
     change(&mut measurement);
-    let tally = &mut measurement.tally;
-    tally.scheduled = tally.latency.len() + tally.failed + tally.unsent;
+    let counters = &mut measurement.counters;
+    counters.scheduled = counters.latency.len() + counters.failed + counters.unsent;
     let plan = Plan::new(([192, 0, 2, 1], 80).into(), Vec::new(), 1);
     Report::new(&Plan { rate, ..plan }, measurement)
 }
@@ -44,9 +44,9 @@ fn the_smallest_frames_at_their_highest_rate_fill_the_line() {
 fn the_generator_is_named_only_when_it_is_the_limit() {
     type Change = fn(&mut Measurement);
     let (busy, behind): (Change, Change) =
-        (|it| it.effort.busy = SECOND, |it| it.tally.unsent = 99);
-    let stalled: Change = |it| (it.effort.late, it.effort.longest_delay) = (SECOND / 9, SECOND / 9);
-    let refused: Change = |it| it.tally.fail(Failure::Refused, 0);
+        (|it| it.utilization.busy = SECOND, |it| it.counters.unsent = 99);
+    let stalled: Change = |it| (it.utilization.late, it.utilization.longest_delay) = (SECOND / 9, SECOND / 9);
+    let refused: Change = |it| it.counters.fail(Failure::Refused, 0);
     let cases: [(_, &[Change], &[Limit]); 9] = [
         (None, &[], &[]),
         (None, &[busy], &[Limit::Cpu]),
@@ -55,7 +55,7 @@ fn the_generator_is_named_only_when_it_is_the_limit() {
         (Some(1e3), &[behind], &[Limit::Connections]),
         (Some(1e3), &[behind, refused], &[]),
         (Some(1e3), &[stalled], &[Limit::Delays]),
-        (None, &[|it| it.tally.port_shortages = 1], &[Limit::Ports]),
+        (None, &[|it| it.counters.port_shortages = 1], &[Limit::Ports]),
         (None, &[|it| it.traffic.dropped = 9], &[Limit::Drops]),
     ];
     for (rate, changes, limits) in cases {
@@ -76,9 +76,9 @@ fn requests_without_a_good_reply_count_against_the_limit_on_p99() {
         (0, 0, 11, false),
         (4, 4, 4, false),
     ] {
-        let report = report(None, |Measurement { tally, .. }| {
-            (0..slow).for_each(|_| record(&mut tally.latency, SECOND));
-            (tally.failed, tally.unsent) = (failed, unsent);
+        let report = report(None, |Measurement { counters, .. }| {
+            (0..slow).for_each(|_| record(&mut counters.latency, SECOND));
+            (counters.failed, counters.unsent) = (failed, unsent);
         });
         let held = report.held_to(Some(2 * MILLISECOND));
         assert_eq!(held.met_its_goal(), Some(met), "{slow} {failed} {unsent}");
@@ -89,7 +89,7 @@ fn requests_without_a_good_reply_count_against_the_limit_on_p99() {
 fn a_sweep_names_the_highest_whole_step_within_the_limit() {
     let limit = Some(2 * MILLISECOND);
     let mut steps = [(100.0, 0), (200.0, 0), (300.0, 50), (400.0, 0)]
-        .map(|(rate, unsent)| report(Some(rate), |it| it.tally.unsent = unsent).held_to(limit));
+        .map(|(rate, unsent)| report(Some(rate), |it| it.counters.unsent = unsent).held_to(limit));
     steps[3].interrupted = true;
     let text = Sweep::new(&steps, limit).to_string();
     assert!(
@@ -113,12 +113,12 @@ fn a_sweep_names_the_highest_whole_step_within_the_limit() {
 fn text_stays_text_in_the_page_and_an_empty_run_draws_nothing_wrong() {
     const MARKUP: &str = "</title><script>\"'&";
     let failed = |it: &mut Measurement| {
-        (it.tally, it.series) = (
-            Tally::default(),
-            vec![Second::new(&Tally::default(), SECOND, 1)],
+        (it.counters, it.series) = (
+            Counters::default(),
+            vec![Interval::new(&Counters::default(), SECOND, 1)],
         );
-        it.tally.fail(Failure::Tls, 0);
-        it.tally.detail = Some(MARKUP.into());
+        it.counters.fail(Failure::Tls, 0);
+        it.counters.detail = Some(MARKUP.into());
     };
     let steps = [report(Some(1.0), failed), report(Some(2.0), |_| {})];
     for (steps, single) in [(&steps[..], None), (&steps[..1], steps.first())] {
@@ -135,7 +135,7 @@ fn text_stays_text_in_the_page_and_an_empty_run_draws_nothing_wrong() {
 fn a_server_that_has_died_does_not_pass_a_closed_loop() {
     let verdict = |refusals| {
         let refuse =
-            |it: &mut Measurement| (0..refusals).for_each(|_| it.tally.fail(Failure::Refused, 0));
+            |it: &mut Measurement| (0..refusals).for_each(|_| it.counters.fail(Failure::Refused, 0));
         report(None, refuse).held_to(Some(SECOND)).met_its_goal()
     };
     assert_eq!([verdict(5), verdict(100)], [Some(true), Some(false)]);

@@ -78,7 +78,7 @@ impl Report {
     /// The percentile distribution that HdrHistogram's plotters read.
     pub(crate) fn write_hgrm(&self, out: &mut impl Write) -> io::Result<()> {
         const PER_MILLISECOND: f64 = 1e6;
-        let histogram = &self.tally.latency;
+        let histogram = &self.counters.latency;
         writeln!(
             out,
             "       Value     Percentile TotalCount 1/(1-Percentile)\n"

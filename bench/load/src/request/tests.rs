@@ -1,12 +1,12 @@
 use super::*;
 
 fn encoded(method: Option<&str>, headers: &[&str], body: Option<&str>) -> Result<String, String> {
-    let draft = Draft {
+    let spec = RequestSpec {
         method: method.map(|it| parse_method(it).unwrap()),
         headers: headers.iter().map(|it| parse_header(it).unwrap()).collect(),
-        body: body.map(|it| Payload::new(it.to_owned())),
+        body: body.map(|it| SharedBody::new(it.to_owned())),
     };
-    let request = draft.encode(&"http://a".parse().unwrap(), false)?;
+    let request = spec.encode(&"http://a".parse().unwrap(), false)?;
     let bytes = [&request.start[..], &request.long_body].concat();
     Ok(String::from_utf8(bytes).unwrap().replace("\r\n", "|"))
 }
@@ -103,12 +103,12 @@ fn a_body_is_framed_once() {
 
 #[test]
 fn requests_share_a_chunked_body() {
-    let draft = Draft {
+    let spec = RequestSpec {
         headers: vec!["Transfer-Encoding: chunked".into()],
-        body: Some(Payload::new(vec![0; 2 * SHORT_BYTES])),
-        ..Draft::default()
+        body: Some(SharedBody::new(vec![0; 2 * SHORT_BYTES])),
+        ..RequestSpec::default()
     };
     let url = Url::new(([192, 0, 2, 1], 80).into(), "/");
-    let [one, other] = [draft.clone(), draft].map(|it| it.encode(&url, false).unwrap());
+    let [one, other] = [spec.clone(), spec].map(|it| it.encode(&url, false).unwrap());
     assert_eq!(one.long_body.as_ptr(), other.long_body.as_ptr());
 }

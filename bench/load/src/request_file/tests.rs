@@ -20,7 +20,7 @@ Accept: image/*
 ";
 
 /// Each request with its weight, and with `|` for CRLF.
-fn requests_in(bytes: &[u8], url: Option<&str>, defaults: &Draft) -> Result<Vec<String>, String> {
+fn requests_in(bytes: &[u8], url: Option<&str>, defaults: &RequestSpec) -> Result<Vec<String>, String> {
     let directory = TempDir::new().unwrap();
     let path = directory.path().join("mix");
     fs::write(&path, bytes).unwrap();
@@ -34,7 +34,7 @@ fn requests_in(bytes: &[u8], url: Option<&str>, defaults: &Draft) -> Result<Vec<
 }
 
 fn requests(bytes: &[u8]) -> Result<Vec<String>, String> {
-    requests_in(bytes, Some("http://a.test/ignored"), &Draft::default())
+    requests_in(bytes, Some("http://a.test/ignored"), &RequestSpec::default())
 }
 
 fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -70,7 +70,7 @@ fn a_file_is_read_however_an_editor_saved_it() {
 
 #[test]
 fn a_list_of_urls_needs_no_other() {
-    let read = |text: &str| requests_in(text.as_bytes(), None, &Draft::default());
+    let read = |text: &str| requests_in(text.as_bytes(), None, &RequestSpec::default());
     assert_eq!(
         read("https://b/1\n  https://b/2\n/3").unwrap(),
         [1, 2, 3].map(|path| format!("1 GET /{path} HTTP/1.1|Host: b||"))
@@ -85,10 +85,10 @@ fn a_list_of_urls_needs_no_other() {
 
 #[test]
 fn flags_fill_in_what_a_request_does_not_say() {
-    let defaults = Draft {
+    let defaults = RequestSpec {
         method: Some("PUT".into()),
         headers: vec!["A: flag".into(), "B: flag".into()],
-        body: Some(Payload::new("x")),
+        body: Some(SharedBody::new("x")),
     };
     assert_eq!(
         requests_in(b"/1\nGET /2\n a: own", Some("http://b"), &defaults).unwrap(),
@@ -132,7 +132,7 @@ fn an_error_names_its_line_and_its_cause() {
 
 #[test]
 fn a_damaged_file_is_refused_or_gives_well_formed_requests() {
-    const TELLING: &[u8] = b"\r\n\t :/#>@%.0-\0\xff\xfe\xc3";
+    const SPECIAL: &[u8] = b"\r\n\t :/#>@%.0-\0\xff\xfe\xc3";
     let mut random = fastrand::Rng::with_seed(18);
     let url = "http://a.test".parse().unwrap();
     let seeds = [
@@ -146,17 +146,17 @@ fn a_damaged_file_is_refused_or_gives_well_formed_requests() {
             let at = random.usize(..bytes.len());
             match random.u8(..3) {
                 0 => bytes[at] = random.u8(..),
-                1 => bytes.insert(at, TELLING[random.usize(..TELLING.len())]),
+                1 => bytes.insert(at, SPECIAL[random.usize(..SPECIAL.len())]),
                 _ => _ = bytes.remove(at),
             }
         }
         for entry in parse(&bytes, Some(&url)).into_iter().flatten() {
-            let request = entry.draft.encode(&entry.url, false).unwrap().start;
+            let request = entry.spec.encode(&entry.url, false).unwrap().start;
             let mut fields = [httparse::EMPTY_HEADER; 8];
             let mut parsed = httparse::Request::new(&mut fields);
             let outcome = parsed.parse(&request);
             assert_eq!(outcome, Ok(httparse::Status::Complete(request.len())));
-            assert!(parsed.headers.len() <= entry.draft.headers.len() + 2);
+            assert!(parsed.headers.len() <= entry.spec.headers.len() + 2);
             accepted += 1;
         }
     }

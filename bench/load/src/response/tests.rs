@@ -2,7 +2,7 @@ use super::*;
 
 /// Each reply's status and whether it is the last, with the stream arriving `step` bytes at a time.
 fn replies(stream: &str, step: usize) -> Result<Vec<(u16, bool)>, Malformed> {
-    let (mut reader, mut last) = (Reader::default(), LastHead::default());
+    let (mut reader, mut last) = (Reader::default(), HeadCache::default());
     let (mut found, mut unconsumed) = (Vec::new(), Vec::new());
     for piece in stream.as_bytes().chunks(step) {
         unconsumed.extend_from_slice(piece);
@@ -64,7 +64,7 @@ fn malformed_replies_are_refused() {
 fn a_reply_to_head_has_no_body_whatever_its_fields_say() {
     for field in ["Content-Length: 9", "Transfer-Encoding: chunked", "A: b"] {
         let stream = format!("HTTP/1.1 200 OK\r\n{field}\r\n\r\n").repeat(2);
-        let (mut reader, mut last) = (Reader::default(), LastHead::new(true));
+        let (mut reader, mut last) = (Reader::default(), HeadCache::new(true));
         let mut input = stream.as_bytes();
         for _ in 0..2 {
             let reply = reader.read(&mut input, &mut last).unwrap().unwrap();

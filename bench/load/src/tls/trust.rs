@@ -1,4 +1,4 @@
-//! Whose certificates are believed.
+//! Which certificates are trusted.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -26,14 +26,14 @@ const SYSTEM_BUNDLES: [&str; 4] = [
 pub enum Trust<'a> {
     System,
     File(&'a Path),
-    Anyone,
+    Any,
 }
 
 impl Trust<'_> {
     pub(super) fn verifier(self, provider: Arc<CryptoProvider>) -> Result<Arc<Verifier>, String> {
         let schemes = (provider.signature_verification_algorithms).supported_schemes();
-        let (trusted, lack) = match self {
-            Self::Anyone => {
+        let (trusted, if_empty) = match self {
+            Self::Any => {
                 let (chains, trusted) = (None, Vec::new());
                 return Ok(Arc::new(Verifier {
                     chains,
@@ -54,7 +54,7 @@ impl Trust<'_> {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(trusted.iter().cloned());
         let chains = WebPkiServerVerifier::builder_with_provider(roots.into(), provider).build();
-        let chains = Some(chains.or(Err(lack))?);
+        let chains = Some(chains.or(Err(if_empty))?);
         Ok(Arc::new(Verifier {
             chains,
             trusted,
@@ -85,7 +85,7 @@ fn system_roots() -> Vec<CertificateDer<'static>> {
 
 #[derive(Debug)]
 pub(super) struct Verifier {
-    /// `None` believes anyone.
+    /// `None` accepts any certificate.
     chains: Option<Arc<WebPkiServerVerifier>>,
     trusted: Vec<CertificateDer<'static>>,
     schemes: Vec<SignatureScheme>,

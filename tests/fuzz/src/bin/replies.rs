@@ -2,11 +2,11 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-use shunt_load::response::{LastHead, Reader, Reply};
+use shunt_load::response::{HeadCache, Reader, Reply};
 
 /// The replies up to the end of the stream or its first fault.
 fn replies(stream: &[u8], piece: usize, answers_head: bool) -> Vec<Reply> {
-    let (mut reader, mut last) = (Reader::default(), LastHead::new(answers_head));
+    let (mut reader, mut last) = (Reader::default(), HeadCache::new(answers_head));
     let (mut replies, mut start) = (Vec::new(), 0);
     for end in (piece..stream.len()).step_by(piece).chain([stream.len()]) {
         let mut input = &stream[start..end];

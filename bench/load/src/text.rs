@@ -13,12 +13,12 @@ pub fn decode(bytes: &[u8]) -> Result<String, (usize, String)> {
         }
     };
     // NUL is the sign of a wide encoding without a mark, or of a file that is not text.
-    let sound = text.split('\0').next().unwrap_or_default();
-    if is_whole && sound.len() == text.len() {
+    let valid = text.split('\0').next().unwrap_or_default();
+    if is_whole && valid.len() == text.len() {
         return Ok(text);
     }
     let problem = "this is not UTF-8 text: save the file as UTF-8, and give other bodies with '@'";
-    Err((lines(sound).count(), problem.into()))
+    Err((lines(valid).count(), problem.into()))
 }
 
 /// What can be decoded, and whether that is all.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 
-const LONGEST_LATENCY: Duration = Duration::from_secs(3600);
+const MAX_LATENCY: Duration = Duration::from_secs(3600);
 /// A status has three digits.
 const STATUSES: usize = 1000;
 
@@ -25,7 +25,7 @@ pub enum Failure {
     Length,
     Malformed,
     Tls,
-    /// Still under way when the wait for the last replies ran out.
+    /// Still in flight when the wait for the last replies ran out.
     Unfinished,
 }
 
@@ -57,7 +57,7 @@ impl Failure {
 }
 
 /// Over a whole run, `scheduled` is the sum of the good replies, `failed` and `unsent`.
-pub struct Tally {
+pub struct Counters {
     /// For how long requests were being started, summed over the workers.
     pub time: Duration,
     pub scheduled: u64,
@@ -81,10 +81,10 @@ pub struct Tally {
     pub detail: Option<String>,
 }
 
-impl Default for Tally {
+impl Default for Counters {
     fn default() -> Self {
         let histogram = |digits| {
-            Histogram::new_with_max(LONGEST_LATENCY.as_nanos() as u64, digits)
+            Histogram::new_with_max(MAX_LATENCY.as_nanos() as u64, digits)
                 .expect("the bounds are valid")
         };
         Self {
@@ -105,7 +105,7 @@ impl Default for Tally {
     }
 }
 
-impl Tally {
+impl Counters {
     /// `requests` is zero for a connection that failed while it carried none.
     pub fn fail(&mut self, failure: Failure, requests: u16) {
         self.failures[failure as usize] += u64::from(requests.max(1));

@@ -5,19 +5,19 @@ use std::time::{Duration, Instant};
 /// How long a worker spins after traffic, so that waking up is not measured as latency.
 pub const SPIN: Duration = Duration::from_millis(20);
 /// A longer turn has handled packets, though none reached the generator, or was kept off the CPU.
-const LONGEST_IDLE_TURN: Duration = Duration::from_micros(5);
+const MAX_IDLE_TURN: Duration = Duration::from_micros(5);
 /// Sending later than this is no longer the ordinary jitter of a busy worker.
-const NOTABLE_DELAY: Duration = Duration::from_millis(1);
+const LATE_THRESHOLD: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Default)]
-pub struct Effort {
+pub struct Utilization {
     pub busy: Duration,
     /// The time in which a request was due and could have been sent, but the worker did not run.
     pub late: Duration,
     pub longest_delay: Duration,
 }
 
-impl Effort {
+impl Utilization {
     pub fn max(self, other: Self) -> Self {
         Self {
             busy: self.busy.max(other.busy),
@@ -28,8 +28,8 @@ impl Effort {
 }
 
 /// Times the worker's turns, for as long as it would spin anyway.
-pub struct Meter {
-    pub effort: Effort,
+pub struct TurnTimer {
+    pub utilization: Utilization,
     /// Set by any event in the current turn.
     pub has_worked: bool,
     last_turn: Instant,
@@ -37,10 +37,10 @@ pub struct Meter {
     is_timing: bool,
 }
 
-impl Meter {
+impl TurnTimer {
     pub fn new(now: Instant) -> Self {
         Self {
-            effort: Effort::default(),
+            utilization: Utilization::default(),
             has_worked: false,
             last_turn: now,
             last_work: now,
@@ -48,14 +48,14 @@ impl Meter {
         }
     }
 
-    /// A time in the past, if the meter must see the next turn.
+    /// A time in the past, if the timer must see the next turn.
     #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         (self.has_worked || self.is_timing).then_some(self.last_turn)
     }
 
     /// A turn has begun outside the measurement.
-    pub fn rest(&mut self) {
+    pub fn pause(&mut self) {
         (self.has_worked, self.is_timing) = (false, false);
     }
 
@@ -63,15 +63,15 @@ impl Meter {
     #[inline]
     pub fn turn(&mut self, now: Instant, due: Option<Instant>) {
         let length = now - self.last_turn;
-        if self.is_timing && (self.last_work == self.last_turn || length > LONGEST_IDLE_TURN) {
-            self.effort.busy += length;
+        if self.is_timing && (self.last_work == self.last_turn || length > MAX_IDLE_TURN) {
+            self.utilization.busy += length;
         }
-        if length > NOTABLE_DELAY
+        if length > LATE_THRESHOLD
             && let Some(delay) = due.map(|due| length.min(now - due))
-            && delay > NOTABLE_DELAY
+            && delay > LATE_THRESHOLD
         {
-            self.effort.late += delay;
-            self.effort.longest_delay = self.effort.longest_delay.max(delay);
+            self.utilization.late += delay;
+            self.utilization.longest_delay = self.utilization.longest_delay.max(delay);
         }
         if std::mem::take(&mut self.has_worked) {
             self.last_work = now;
