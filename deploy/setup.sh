@@ -10,6 +10,7 @@ as_root=$deploy/as-root.sh
 # Purpose, a command or header that shows the package is there, and its name for apt and for dnf.
 needs='
 bench ethtool         ethtool         ethtool
+bench h2load          nghttp2-client  nghttp2
 bench ip              iproute2        iproute
 bench nginx           nginx           nginx
 bench taskset         util-linux      util-linux
@@ -30,9 +31,12 @@ test  ip              iproute2        iproute
 test  curl            curl            curl
 test  ethtool         ethtool         ethtool
 test  /bin/kill       procps          util-linux
+test  memcached       memcached       memcached
+test  nghttpd         nghttp2-server  nghttp2
 test  nginx           nginx           nginx
 test  openssl         openssl         openssl
 test  ping            iputils-ping    iputils
+test  redis-server    redis-server    redis
 test  setpriv         util-linux      util-linux
 test  strace          strace          strace
 test  systemd-analyze systemd         systemd
@@ -55,6 +59,7 @@ vm    ip              iproute2        iproute
 vm    nginx           nginx           nginx
 vm    openssl         openssl         openssl
 vm    ping            iputils-ping    iputils
+vm    setpriv         util-linux      util-linux
 vm    ss              iproute2        iproute
 vm    wrk             wrk             wrk
 vm    xdp-filter      xdp-tools       xdp-tools
@@ -100,10 +105,12 @@ install_packages() {
         "$as_root" env DEBIAN_FRONTEND=noninteractive \
             apt-get install -y -qq --no-install-recommends $packages
     fi
-    # Debian starts a newly installed nginx on port 80. Only its program is wanted.
-    case " $packages " in
-    *" nginx "*) "$as_root" systemctl disable --now nginx 2>/dev/null || true ;;
-    esac
+    # Debian starts a newly installed server. Only its program is wanted.
+    for server in memcached nginx redis-server; do
+        case " $packages " in
+        *" $server "*) "$as_root" systemctl disable --now $server 2>/dev/null || true ;;
+        esac
+    done
 }
 
 # Debian 12 has promtool only in the package of the Prometheus server, which would start running.

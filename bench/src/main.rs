@@ -20,16 +20,28 @@ Example:
   sudo shunt-bench load http://192.0.2.1/plaintext --iface eth0 -c 200 -d 10s
   # Uploads over TLS, without checking the certificate
   sudo shunt-bench load https://192.0.2.1/echo --iface eth0 -k -m PUT --body-file a.bin
+  # A million requests over HTTP/2, of which at most 0.1% may fail
+  sudo shunt-bench load https://a.example/ --iface eth0 --http2 --streams 10 -n 1M --max-errors 0.1%
   # The highest rate of a mix that keeps p99 within 5 ms, and a page with charts
   sudo shunt-bench load http://192.0.2.1 --iface eth0 --requests mix.txt \\
       --rate 20k..200k --steps 10 --max-p99 5ms --html report.html";
+
+const MERGE_EXAMPLE: &str = "\
+Example:
+  # The reports of two machines that had the same --start-at, as one page
+  shunt-bench merge a.json b.json --max-errors 0.5% --html both.html";
+
+const DIFF_EXAMPLE: &str = "\
+Example:
+  # Exit with status 3 if the new release is clearly slower
+  shunt-bench diff old.json new.json --max-rate-drop 5% --max-p99-rise 20%";
 
 const COMPARE_EXAMPLE: &str = "\
 Example:
   # One short round of two scenarios
   sudo shunt-bench compare --quick --only keepalive,pipelined --out results";
 
-/// An HTTP load generator on Shunt's TCP, and Shunt's benchmarks
+/// A load generator on Shunt's TCP, and Shunt's benchmarks
 #[derive(Parser)]
 #[command(name = "shunt-bench", version, after_long_help = EXAMPLE)]
 struct Cli {
@@ -39,9 +51,15 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Load an HTTP/1.1 server on another host, bypassing the kernel's TCP
+    /// Load an HTTP/1.1, HTTP/2 or TCP server on another host, bypassing the kernel's TCP
     #[command(after_long_help = LOAD_EXAMPLE)]
     Load(Box<shunt_load::Args>),
+    /// Combine the JSON reports of machines that made load together
+    #[command(after_long_help = MERGE_EXAMPLE)]
+    Merge(shunt_load::MergeArgs),
+    /// Show what changed between the JSON reports of two runs
+    #[command(after_long_help = DIFF_EXAMPLE)]
+    Diff(shunt_load::DiffArgs),
     /// Compare Shunt with other servers, in temporary network namespaces
     #[command(after_long_help = COMPARE_EXAMPLE)]
     Compare(shunt_compare::Args),
@@ -57,6 +75,8 @@ fn main() -> ExitCode {
     let succeeded = |()| ExitCode::SUCCESS;
     let outcome = match Cli::parse().command {
         Command::Load(args) => shunt_load::run(&args),
+        Command::Merge(args) => shunt_load::merge(&args),
+        Command::Diff(args) => shunt_load::diff(&args),
         Command::Compare(args) => shunt_compare::run(&args).map(succeeded),
         Command::Peer(args) => peers::run(&args).map(succeeded),
         Command::Manual(args) => shunt_manual::run(&args, Cli::command()).map(succeeded),

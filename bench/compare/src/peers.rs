@@ -6,6 +6,7 @@
 mod bulk;
 mod epoll;
 mod exchange;
+mod http2;
 mod reflector;
 mod uring;
 
@@ -43,6 +44,7 @@ pub struct Args {
 enum Kind {
     Epoll,
     IoUring,
+    Http2,
     #[value(alias = "floor")]
     Reflector,
     BulkLinux,
@@ -62,6 +64,7 @@ pub fn run(args: &Args) -> io::Result<()> {
     match args.kind {
         Kind::Epoll => epoll::serve(&http_listener(interface)?),
         Kind::IoUring => uring::serve(&http_listener(interface)?),
+        Kind::Http2 => http2::serve(stack),
         Kind::Reflector => reflector::serve(interface, args.address.into()),
         Kind::BulkLinux => bulk::on_linux(interface),
         Kind::BulkShunt => bulk::on_shunt(stack),

@@ -59,6 +59,7 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("connections", "A new connection for each request", throughput::new_connections),
     scenario("pipelined", "Pipelined 16 deep", throughput::pipelined),
     scenario("generator", "The load generator, beside wrk", generator::run),
+    scenario("generator-http2", "The load generator over HTTP/2, beside h2load", generator::http2),
     scenario("round-trip", "One connection, with wrk as the client", latency::round_trip),
     scenario("latency", "Latency at shares of nginx's peak rate", latency::under_load),
     scenario("bulk", "Bulk transfer with a Linux peer", bulk::on_veth),

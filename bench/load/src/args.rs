@@ -1,29 +1,32 @@
-//! The flags of `shunt-bench load`, and the plan that they make.
+//! The flags of `shunt-bench load`.
 
-use std::io;
+mod plan;
+
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use shunt::{Builder, CpuList};
 
-use super::mix::Mix;
-use super::plan::Plan;
-use super::request::{self, RequestSpec, SharedBody};
-use super::tls::{Connector, Trust};
+use super::expectation::StatusSet;
+use super::needle::Needle;
+use super::output::OutputArgs;
+use super::report::Gates;
+use super::request;
+use super::tcp::unescape;
 use super::url::Url;
-use super::{address, request_file};
 use crate::units::{
-    parse_count, parse_number, parse_positive_time, parse_time, parse_time_with_unit,
+    parse_count, parse_large_count, parse_number, parse_positive_time, parse_time, parse_timestamp,
 };
 
-const MAX_ROUNDING_ERROR: f64 = 0.01;
 const DEFAULT_STEPS: u16 = 5;
+const DEFAULT_DURATION: Duration = Duration::from_secs(10);
+const DEFAULT_DURATION_WITH_COUNT: Duration = Duration::from_secs(86_400);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// What to fetch, as in http://192.0.2.1:8080/plaintext. With --requests it names the server,
+    /// What to fetch, as in http://192.0.2.1:8080/plaintext or tcp://192.0.2.1:6379. With --requests it names the server,
     /// and may be left out if the file does
     #[arg(required_unless_present = "requests")]
     url: Option<Url>,
@@ -36,9 +39,17 @@ pub struct Args {
     #[arg(short, long, value_name = "N", default_value = "100", value_parser = parse_count)]
     connections: u32,
 
-    /// How long to measure; in a sweep, at each step
-    #[arg(short, long, value_name = "TIME", default_value = "10s", value_parser = parse_positive_time)]
-    pub(super) duration: Duration,
+    /// How long to measure; in a sweep, at each step [default: 10s, or 24h with -n]
+    #[arg(short, long, value_name = "TIME", value_parser = parse_positive_time)]
+    duration: Option<Duration>,
+
+    /// Stop after exactly this many requests, or at -d if that comes first
+    #[arg(short = 'n', long, value_name = "N", value_parser = parse_large_count)]
+    pub(super) count: Option<u64>,
+
+    /// Wait until this time, as in 2030-01-31T12:00:00Z, so that several machines start together
+    #[arg(long, value_name = "TIME", value_parser = parse_timestamp)]
+    pub(super) start_at: Option<SystemTime>,
 
     /// A header to add, as in 'Accept: */*'; may repeat
     #[arg(short = 'H', long = "header", value_name = "HEADER", value_parser = request::parse_header)]
@@ -57,9 +68,53 @@ pub struct Args {
     body_file: Option<PathBuf>,
 
     /// A file with a mix of requests: lines of '[WEIGHT] [METHOD] PATH', each followed by its
-    /// headers and by '> BODY' or '@ FILE'
+    /// headers, by '> BODY' or '@ FILE', and by '< status N' or '< body TEXT'
     #[arg(long, value_name = "FILE")]
     requests: Option<PathBuf>,
+
+    /// The statuses of a good reply, as in 404 or 2xx,304 [default: 2xx,3xx]
+    #[arg(long, value_name = "LIST")]
+    expect_status: Option<StatusSet>,
+
+    /// Text that the body of a good reply contains
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, value_parser = parse_text)]
+    expect_body: Option<Needle>,
+
+    /// Speak HTTP/2: by ALPN for https, and with prior knowledge for http
+    #[arg(long, conflicts_with_all = ["pipeline", "close"])]
+    http2: bool,
+
+    /// Requests in flight on each HTTP/2 connection
+    #[arg(long, value_name = "N", default_value = "1", requires = "http2", value_parser = clap::value_parser!(u16).range(1..))]
+    streams: u16,
+
+    /// For tcp://, the bytes to send, with the escapes \r, \n, \t, \0, \\ and \xHH
+    #[arg(long, value_name = "BYTES", allow_hyphen_values = true, conflicts_with_all = ["body", "body_file"], value_parser = parse_bytes)]
+    send: Option<Bytes>,
+
+    /// For tcp://, a reply is this many bytes
+    #[arg(long, value_name = "N", group = "framing", value_parser = clap::value_parser!(u64).range(1..))]
+    reply_length: Option<u64>,
+
+    /// For tcp://, a reply ends with these bytes, which have the escapes of --send
+    #[arg(long, value_name = "BYTES", group = "framing", allow_hyphen_values = true, value_parser = parse_delimiter)]
+    reply_until: Option<Needle>,
+
+    /// For tcp://, a reply is the bytes that were sent
+    #[arg(long, group = "framing")]
+    reply_echo: bool,
+
+    /// A PEM file with the client's certificate, and any intermediate ones
+    #[arg(long, value_name = "FILE")]
+    cert: Option<PathBuf>,
+
+    /// A PEM file with the client certificate's key [default: the file of --cert]
+    #[arg(long, value_name = "FILE", requires = "cert")]
+    key: Option<PathBuf>,
+
+    /// Resume earlier TLS sessions on new connections, as returning clients do
+    #[arg(long)]
+    tls_resume: bool,
 
     /// Trust the certificates in this PEM file, in place of the system's
     #[arg(long, value_name = "FILE")]
@@ -86,10 +141,8 @@ pub struct Args {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..=100))]
     steps: Option<u16>,
 
-    /// The time in which 99% of requests must get a good reply. A sweep names the highest rate
-    /// that kept it; any other run exits with status 3 if it did not
-    #[arg(long, value_name = "TIME", value_parser = parse_time_with_unit)]
-    pub(super) max_p99: Option<Duration>,
+    #[command(flatten)]
+    pub(super) gates: Gates,
 
     /// The CPUs to run workers on, as in 2 or 0-3,8 [default: one for each queue]
     #[arg(long, value_name = "LIST")]
@@ -107,17 +160,20 @@ pub struct Args {
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_time)]
     pub(super) warmup: Duration,
 
-    /// Print the result as JSON
-    #[arg(long)]
-    pub(super) json: bool,
+    #[command(flatten)]
+    pub(super) output: OutputArgs,
+}
 
-    /// Write the latency histogram in HdrHistogram's text format, in milliseconds
-    #[arg(long, value_name = "FILE")]
-    pub(super) hgrm: Option<PathBuf>,
+fn parse_text(text: &str) -> Result<Needle, String> {
+    Needle::new(text.as_bytes())
+}
 
-    /// Write the result as one self-contained page with charts
-    #[arg(long, value_name = "FILE")]
-    pub(super) html: Option<PathBuf>,
+fn parse_bytes(text: &str) -> Result<Bytes, String> {
+    unescape(text).map(Bytes::from)
+}
+
+fn parse_delimiter(text: &str) -> Result<Needle, String> {
+    Needle::new(&unescape(text)?)
 }
 
 #[derive(Clone, Copy)]
@@ -138,9 +194,9 @@ fn parse_rate(text: &str) -> Result<Rate, String> {
 
 impl Args {
     /// The rate of each step. `None` is a closed loop.
-    pub(super) fn rates(&self) -> Result<Vec<Option<f64>>, &'static str> {
+    pub(super) fn rates(&self) -> Result<Vec<Option<f64>>, String> {
         let problem = match (self.rate, self.steps) {
-            (Some(Rate::Sweep(..)), _) if self.hgrm.is_some() => {
+            (Some(Rate::Sweep(..)), _) if self.output.has_hgrm() => {
                 "--hgrm holds one distribution: give one rate, or use --html or --json for a sweep"
             }
             (Some(Rate::Sweep(first, last)), steps) => {
@@ -152,58 +208,22 @@ impl Args {
             (Some(Rate::Fixed(rate)), None) => return Ok(vec![Some(rate)]),
             (None, None) => return Ok(vec![None]),
         };
-        Err(problem)
+        Err(problem.into())
     }
 
-    /// The plan, without a rate, and a few words on what it sends.
-    pub(super) fn plan(&self) -> io::Result<(Plan, String)> {
-        let (url, mix, title) = self.requests().map_err(io::Error::other)?;
-        let trust = match &self.cacert {
-            Some(path) => Trust::File(path),
-            None if self.insecure => Trust::Any,
-            None => Trust::System,
-        };
-        let tls = url.tls.then(|| Connector::new(&url.host, trust));
-        let tls = tls.transpose().map_err(io::Error::other)?;
-        let server = address::choose(&url, &self.iface, &self.sources, self.timeout)?;
-        let plan = Plan {
-            mix: Some(Arc::new(mix)),
-            tls,
-            pipeline: self.pipeline,
-            close: self.close,
-            timeout: self.timeout,
-            ..Plan::new(server, Vec::new(), self.connections)
-        };
-        Ok((plan, title))
+    fn is_sweep(&self) -> bool {
+        matches!(self.rate, Some(Rate::Sweep(..)))
     }
 
-    fn requests(&self) -> Result<(Url, Mix, String), String> {
-        let defaults = RequestSpec {
-            method: self.method.clone(),
-            headers: self.headers.clone(),
-            body: match &self.body_file {
-                Some(path) => Some(SharedBody::new(request::read_body(path)?)),
-                None => self.body.clone().map(SharedBody::new),
-            },
-        };
-        let Some(path) = &self.requests else {
-            let url = self.url.clone().expect("clap requires one or the other");
-            let title = format!("{} {url}", defaults.method());
-            let request = defaults.encode(&url, self.close)?;
-            return Ok((url, Mix::new(vec![(request, 1.0)]), title));
-        };
-        let (url, requests) = request_file::read(path, self.url.as_ref(), &defaults, self.close)?;
-        let title = format!("{} on {}", path.display(), url.origin());
-        let mix = Mix::new(requests);
-        if mix.rounding_error > MAX_ROUNDING_ERROR {
-            return Err(format!(
-                "the weights in {} are so far apart that rounding would move {:.1}% of the \
-                 requests: leave the rarest out, or raise their weights",
-                path.display(),
-                100.0 * mix.rounding_error
-            ));
-        }
-        Ok((url, mix, title))
+    pub(super) fn has_duration(&self) -> bool {
+        self.duration.is_some()
+    }
+
+    pub(super) fn duration(&self) -> Duration {
+        self.duration.unwrap_or(match self.count {
+            Some(_) => DEFAULT_DURATION_WITH_COUNT,
+            None => DEFAULT_DURATION,
+        })
     }
 
     pub(super) fn builder(&self) -> Builder {

@@ -4,10 +4,13 @@ use std::time::{Duration, Instant};
 
 use shunt::Connection;
 
-use super::mix::{Mix, Position};
+use super::http2::Multiplexer;
+use super::mix::{Burst, Mix, Position};
+use super::needle::Search;
 use super::request::SHORT_BYTES;
 use super::response::Reader;
-use super::tls::Stream;
+use super::tcp::TcpReader;
+use super::tls::TlsStream;
 
 /// Short requests are joined up to about this length, which is also that of a TLS record.
 const JOINED_BYTES: usize = 16 << 10;
@@ -16,34 +19,38 @@ const JOINED_BYTES: usize = 16 << 10;
 pub enum Phase {
     #[default]
     Connecting,
-    /// In the TLS handshake.
-    Securing,
+    /// In the TLS handshake, or waiting for an HTTP/2 server's first frame.
+    Handshaking,
     Idle,
     Waiting,
     /// The replies came early, and the rest of a body is still being written.
     Finishing,
-    /// The server said that it would close. Letting it go first keeps TIME-WAIT off our ports.
-    AwaitingClose,
-    /// Its place has been given to the next connection.
+    /// Open for HTTP/2 streams.
+    Multiplexing,
+    /// It takes no more requests, and its slot has gone to the next connection. Letting the server
+    /// close first keeps TIME-WAIT off our ports.
+    Closing,
     Done,
-}
-
-/// Requests that follow each other in the mix, and have not been answered.
-#[derive(Clone, Copy)]
-pub struct Burst {
-    pub first: Position,
-    pub count: u16,
-    /// What their latency counts from.
-    pub started: Instant,
 }
 
 #[derive(Default)]
 pub struct Client {
     pub phase: Phase,
     pub reader: Reader,
+    pub tcp_reader: TcpReader,
+    /// For the text that the current reply must contain.
+    pub search: Search,
+    /// Received, but too little to be parsed yet.
+    pub unread: Vec<u8>,
+    /// The requests in flight, except in HTTP/2.
     pub burst: Option<Burst>,
+    pub http2: Option<Box<Multiplexer>>,
+    /// It is in its worker's queue of connections that can take a request.
+    pub is_available: bool,
+    /// In HTTP/2: the timer is set for no later than the first stream's timeout.
+    pub has_stream_timer: bool,
     pub handshake_began: Option<Instant>,
-    pub tls: Option<Box<Stream>>,
+    pub tls: Option<Box<TlsStream>>,
     /// What was unacknowledged of a long write, to tell a slow reader from a stopped one.
     pub queued: usize,
     unwritten: Unwritten,
@@ -81,7 +88,12 @@ impl Client {
         joined: &mut WriteBuffer,
     ) {
         (self.phase, self.burst, self.queued) = (Phase::Waiting, Some(burst), 0);
-        let (first, count, offset) = (burst.first, burst.count, 0);
+        let (first, mut count, offset) = (burst.first, burst.count, 0);
+        if mix.has_closing
+            && let Some(index) = mix.of(burst).position(|request| request.closes)
+        {
+            count = index as u16 + 1;
+        }
         self.unwritten = Unwritten {
             first,
             count,
@@ -93,6 +105,27 @@ impl Client {
     #[inline]
     pub fn has_written_all(&self) -> bool {
         self.unwritten.count == 0
+    }
+
+    /// Whether the server has yet to receive some of the burst's first request, which is a long one.
+    pub fn is_uploading(&self, connection: &Connection<'_>, burst: Burst) -> bool {
+        self.unwritten.count >= burst.count
+            || burst.count == 1 && self.queued > 0 && connection.status().unacknowledged_bytes > 0
+    }
+
+    pub fn has_requests(&self) -> bool {
+        self.burst.is_some() || self.http2.as_ref().is_some_and(|it| it.has_streams())
+    }
+
+    /// Writes the HTTP/2 frames that there is room for.
+    #[inline]
+    pub fn write_frames(&mut self, connection: &mut Connection<'_>, mix: &Mix) {
+        if let Some(http2) = &mut self.http2 {
+            http2.flush(mix, connection.now(), |bytes| match &mut self.tls {
+                Some(tls) => tls.send(connection, bytes),
+                None => connection.send(bytes),
+            });
+        }
     }
 
     /// Writes what there is room for.

@@ -1,76 +1,93 @@
-//! One worker's share of the load: when it dials, and when it sends.
+//! One worker's share of the load: when it connects, and when it sends.
 //!
 //! A connection sends a burst of `pipeline` requests and waits for all their replies. In a closed
 //! loop it then sends the next. At a fixed rate it joins a queue, and each burst that falls due
-//! takes the connection at the front, or waits for one while its latency grows.
+//! takes the connection at the front, or waits for one while its latency grows. In HTTP/2 a burst
+//! is one request, and a connection is in the queue while it has a free stream.
 
+mod connections;
 mod events;
+mod replies;
+mod streams;
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use shunt::{Connection, ConnectionId, Worker};
 
-use super::client::{Burst, Client, WriteBuffer, Phase};
-use super::utilization::{Utilization, TurnTimer};
-use super::mix::{Mix, Position};
-use super::plan::Plan;
+use super::client::{Client, Phase, WriteBuffer};
+use super::counters::{Counters, Failure, Outcomes};
+use super::http2::StreamEnd;
+use super::mix::{Burst, Mix, Position};
+use super::plan::{Bounds, Plan};
 use super::response::HeadCache;
-use super::schedule::Schedule;
-use super::counters::{Failure, Counters};
+use super::schedule::{Schedule, part_of};
+use super::utilization::{TurnTimer, Utilization};
 
 /// More would overrun the server's rings and backlog when very many connections open.
 const MAX_HANDSHAKES: u32 = 1024;
-/// Dials or scheduled bursts in one turn, so that replies are not kept waiting.
+/// Connects or scheduled bursts in one turn, so that replies are not kept waiting.
 const TURN_BUDGET: u32 = 64;
-const PAUSE_AFTER_FAILED_CONNECT: Duration = Duration::from_millis(10);
+/// The requests of a larger mix share their caches of reply heads.
+const MAX_HEAD_CACHES: usize = 4096;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
     /// Connections open, and nothing is sent yet.
     Opening,
     Sending,
-    /// No request is started, and those in flight come to their end.
-    Settling,
+    /// No new request is started, and those in flight come to their end.
+    Stopped,
 }
 
 pub struct Generator {
     plan: Plan,
     mix: Arc<Mix>,
-    /// For each of the mix's requests.
-    last_heads: Vec<HeadCache>,
-    place: Position,
+    /// In pairs: for other methods, and for HEAD.
+    head_caches: Vec<[HeadCache; 2]>,
+    position: Position,
     /// Which of the plan's connections are this worker's.
     share: Range<u32>,
     stage: Stage,
     schedule: Option<Schedule>,
+    /// How many more requests a closed loop may start.
+    quota: u64,
     end: Option<Instant>,
-    /// Up to when the counters has the time of sending.
+    /// In a run of a given number of requests: the end of its schedule, or its start without one.
+    earliest_completion: Option<Instant>,
+    /// When this worker's part of such a run was over.
+    pub completed: Option<Instant>,
+    /// Up to when the counters have the time of sending.
     counted_until: Instant,
-    /// Connections that could be dialled now.
-    vacancies: u32,
+    /// Connections that could be opened now.
+    free_slots: u32,
     handshakes: u32,
-    next_dial: Instant,
-    idle: VecDeque<ConnectionId>,
-    /// These go before any new request, so there are never more than connections.
+    /// Connections in [`Phase::Closing`].
+    closing: u32,
+    next_connect: Instant,
+    available: VecDeque<ConnectionId>,
+    /// These go before any new request, so there are never more than can be in flight.
     to_resend: VecDeque<Burst>,
-    joined: WriteBuffer,
-    /// Scratch space for what is decrypted.
+    write_buffer: WriteBuffer,
+    /// Scratch space for what is decrypted, and for the streams that an event has ended.
     plain: Vec<u8>,
+    stream_ends: Vec<StreamEnd>,
     /// As of the end of the last turn: when a request could next be sent, and when anything is due.
     request_due: Option<Instant>,
     due: Option<Instant>,
     turn_timer: TurnTimer,
     has_opened_any: bool,
     /// Why the run cannot succeed.
-    pub hopeless: Option<io::Error>,
+    pub fatal_error: Option<io::Error>,
     pub open: u32,
     /// Requests that were started, and have neither been answered nor failed.
     pub in_flight: u64,
     pub counters: Counters,
+    /// For each of the mix's groups.
+    pub groups: Vec<Outcomes>,
 }
 
 impl Generator {
@@ -79,50 +96,74 @@ impl Generator {
         let first_of =
             |index| (u64::from(plan.connections) * index as u64).div_ceil(workers as u64);
         let share = first_of(index) as u32..first_of(index + 1) as u32;
-        let requests = mix.requests().iter();
+        let tls = plan.tls.as_ref().map(|it| it.for_worker(share.len()));
+        let caches = mix.requests().len().min(MAX_HEAD_CACHES);
         Self {
-            plan: plan.clone(),
-            last_heads: requests.map(|it| HeadCache::new(it.is_head())).collect(),
-            place: mix.start_of(index, workers),
+            plan: Plan {
+                tls,
+                ..plan.clone()
+            },
+            head_caches: vec![[false, true].map(HeadCache::new); caches],
+            position: mix.start_of(index, workers),
+            groups: mix.group_outcomes(),
             mix,
-            vacancies: share.end - share.start,
+            free_slots: share.end - share.start,
             share,
-            stage: Stage::Opening,
+            stage: Stage::Stopped,
             schedule: None,
+            quota: 0,
             end: None,
+            earliest_completion: None,
+            completed: None,
             counted_until: now,
             handshakes: 0,
-            next_dial: now,
-            idle: VecDeque::new(),
+            closing: 0,
+            next_connect: now,
+            available: VecDeque::new(),
             to_resend: VecDeque::new(),
-            joined: WriteBuffer::default(),
+            write_buffer: WriteBuffer::default(),
             plain: Vec::new(),
+            stream_ends: Vec::new(),
             request_due: None,
-            due: Some(now),
+            due: None,
             turn_timer: TurnTimer::new(now),
             has_opened_any: false,
-            hopeless: None,
+            fatal_error: None,
             open: 0,
             in_flight: 0,
             counters: Counters::default(),
         }
     }
 
+    pub fn open_connections(&mut self, worker: &mut Worker<'_, Self>) {
+        (self.stage, self.due) = (Stage::Opening, Some(worker.now()));
+    }
+
     /// Whether waiting longer for connections to open would be pointless.
     pub fn is_ready(&self) -> bool {
-        self.plan.close || self.vacancies + self.handshakes == 0 || self.counters.errors() > 0
+        self.plan.close
+            || self.free_slots + self.handshakes == 0
+            || self.counters.outcomes.errors() > 0
     }
 
     /// Starts to send, on a new schedule. Requests that are in flight become part of the new run.
-    pub fn begin(&mut self, now: Instant, rate: Option<f64>, length: Option<Duration>) {
+    pub fn begin(&mut self, now: Instant, rate: Option<f64>, bounds: Bounds) {
         let part = |connection| f64::from(connection) / f64::from(self.plan.connections);
         let share = part(self.share.start)..part(self.share.end);
-        let schedule = |rate| Schedule::new(now, rate, share, length, self.plan.pipeline);
+        self.quota = bounds.requests.map_or(u64::MAX, |all| part_of(all, &share));
+        let schedule = |rate| Schedule::new(now, rate, share, bounds, self.plan.pipeline);
         self.schedule = rate.map(schedule);
-        self.end = length.map(|length| now + length);
-        (self.stage, self.counted_until) = (Stage::Sending, now);
+        self.end = bounds.duration.map(|length| now + length);
+        let length = |all| Duration::from_secs_f64(rate.map_or(0.0, |rate| all as f64 / rate));
+        self.earliest_completion = bounds.requests.map(|all| now + length(all));
+        (self.stage, self.counted_until, self.completed) = (Stage::Sending, now, None);
         self.counters.scheduled = self.in_flight;
         (self.turn_timer, self.request_due, self.due) = (TurnTimer::new(now), None, Some(now));
+    }
+
+    /// Brings the end of the run forward, even into the past.
+    pub fn end_at(&mut self, time: Instant) {
+        self.end = Some(self.end.map_or(time, |end| end.min(time)));
     }
 
     /// Hands over what has been counted since the last time.
@@ -154,18 +195,19 @@ impl Generator {
         let now = worker.now();
         self.turn_timer.turn(now, self.request_due);
         if self.schedule.is_some() {
-            self.send_what_is_due(worker, self.share.end - self.share.start);
+            let streams = self.plan.protocol.streams().into();
+            self.send_what_is_due(worker, (self.share.len() as u32).saturating_mul(streams));
         }
         self.count_time(now);
         let unsent = self.schedule.take().map_or(0, |it| it.missed(now));
         self.counters.unsent += unsent;
         self.counters.scheduled += unsent;
-        (self.stage, self.end) = (Stage::Settling, None);
+        (self.stage, self.end, self.quota) = (Stage::Stopped, None, 0);
         self.turn_timer.has_worked = true;
     }
 
     /// Fails every request that is still in flight.
-    pub fn abandon(&mut self, worker: &mut Worker<'_, Self>) {
+    pub fn fail_in_flight(&mut self, worker: &mut Worker<'_, Self>) {
         while let Some(burst) = self.to_resend.pop_front() {
             self.fail(Failure::Closed, Some(burst));
         }
@@ -174,9 +216,9 @@ impl Generator {
         }
         for id in worker.connections(None).collect::<Vec<_>>() {
             if let Some((mut connection, client)) = worker.connection(id)
-                && client.burst.is_some()
+                && client.has_requests()
             {
-                self.give_up(&mut connection, client, Failure::Unfinished);
+                self.abort(&mut connection, client, Failure::Unfinished);
             }
         }
     }
@@ -185,22 +227,28 @@ impl Generator {
     fn next_request(&self) -> Option<Instant> {
         match &self.schedule {
             Some(schedule) => schedule.due(),
-            None => self.is_sending().then_some(self.counted_until),
+            None => (self.quota > 0).then_some(self.counted_until),
         }
     }
 
-    fn dial_due(&self) -> Option<Instant> {
-        if self.vacancies == 0 || self.handshakes >= MAX_HANDSHAKES {
+    /// Whether a connection that has become free is to send at once.
+    #[inline]
+    fn has_burst_now(&self) -> bool {
+        self.schedule.is_none() && self.quota > 0
+    }
+
+    fn connect_due(&self) -> Option<Instant> {
+        if self.free_slots == 0 || self.handshakes >= MAX_HANDSHAKES {
             return None;
         }
         if self.plan.close {
-            return Some(self.next_request()?.max(self.next_dial));
+            return Some(self.next_request()?.max(self.next_connect));
         }
-        (self.stage != Stage::Settling || !self.to_resend.is_empty()).then_some(self.next_dial)
+        (self.stage != Stage::Stopped || !self.to_resend.is_empty()).then_some(self.next_connect)
     }
 
     fn burst_due(&self) -> Option<Instant> {
-        self.idle.front()?;
+        self.available.front()?;
         let resent = self.to_resend.front().map(|burst| burst.started);
         resent.or_else(|| self.next_request())
     }
@@ -213,15 +261,20 @@ impl Generator {
         }
         let (count, started) = match &mut self.schedule {
             Some(schedule) => schedule.take(),
-            None => (self.plan.pipeline, now),
+            None => {
+                let count = self.quota.min(self.plan.pipeline.into());
+                self.quota -= count;
+                (count as u16, now)
+            }
         };
-        let first = self.place;
-        self.place = self.mix.after(first, count);
+        let first = self.position;
+        self.position = self.mix.after(first, count);
         self.counters.scheduled += u64::from(count);
         self.in_flight += u64::from(count);
         Burst {
             first,
             count,
+            refusals: 0,
             started,
         }
     }
@@ -235,106 +288,105 @@ impl Generator {
         if self.is_sending() {
             self.turn_timer.turn(now, self.request_due);
         } else {
-            self.turn_timer.rest();
+            self.turn_timer.pause();
+        }
+        if self.in_flight == 0
+            && self.next_request().is_none()
+            && let Some(earliest) = self.earliest_completion.take()
+        {
+            self.completed = Some(now.max(earliest));
         }
         // A server that closes idle connections leaves their ids in the queue.
-        if self.idle.len() > 2 * self.share.len() {
-            self.idle.retain(|id| worker.connection(*id).is_some());
+        if self.available.len() > 2 * (self.share.len() + self.closing as usize) {
+            self.available.retain(|id| worker.connection(*id).is_some());
         }
-        let (dial, burst) = (self.dial_due(), self.burst_due());
-        let request = if self.plan.close { dial } else { burst };
+        let (connect, burst) = (self.connect_due(), self.burst_due());
+        let request = if self.plan.close { connect } else { burst };
         self.request_due = request.filter(|_| self.schedule.is_some());
-        self.due = [dial, burst, self.end].into_iter().flatten().min();
+        self.due = [connect, burst, self.end].into_iter().flatten().min();
     }
 
     fn send_what_is_due(&mut self, worker: &mut Worker<'_, Self>, budget: u32) {
         let now = worker.now();
         let has_come = |due: Option<Instant>| due.is_some_and(|due| due <= now);
         for _ in 0..budget {
-            let (dial, send) = (has_come(self.dial_due()), has_come(self.burst_due()));
-            if !dial && !send {
+            let (connect, send) = (has_come(self.connect_due()), has_come(self.burst_due()));
+            if !connect && !send {
                 return;
             }
             self.turn_timer.has_worked = true;
-            if dial {
-                self.dial(worker);
+            if connect {
+                self.connect(worker);
             }
-            while send && let Some(id) = self.idle.pop_front() {
+            while send && let Some(id) = self.available.pop_front() {
                 if let Some((mut connection, client)) = worker.connection(id)
-                    && client.phase == Phase::Idle
+                    && self.send_next(&mut connection, client)
                 {
-                    let burst = self.next_burst(now);
-                    self.send(&mut connection, client, burst);
                     break;
                 }
             }
         }
     }
 
-    fn dial(&mut self, worker: &mut Worker<'_, Self>) {
-        let now = worker.now();
-        let id = worker.connect(self.plan.server, Client::default());
-        match id.map(|id| worker.connection(id)) {
-            Ok(Some((mut connection, client))) => {
-                self.vacancies -= 1;
-                self.handshakes += 1;
-                client.handshake_began = Some(now);
-                client.burst = self.plan.close.then(|| self.next_burst(now));
-                connection.set_timer(Some(self.plan.timeout));
+    /// Says whether the connection, which has just left the queue, could still take a burst.
+    #[inline]
+    fn send_next(&mut self, connection: &mut Connection<'_>, client: &mut Client) -> bool {
+        let now = connection.now();
+        client.is_available = false;
+        match (client.phase, &mut client.http2) {
+            (Phase::Idle, _) => {
+                let burst = self.next_burst(now);
+                self.send(connection, client, burst);
             }
-            Ok(None) => unreachable!("a connection that was just dialled exists"),
-            Err(error) => {
-                self.fail(Failure::Connect, None);
-                self.counters.detail = Some(error.to_string());
-                self.next_dial = now + PAUSE_AFTER_FAILED_CONNECT;
-                match error.kind() {
-                    ErrorKind::AddrNotAvailable => self.counters.port_shortages += 1,
-                    ErrorKind::NetworkUnreachable => self.despair(error),
-                    _ => {}
-                }
+            (Phase::Multiplexing, Some(http2)) if http2.can_start() => {
+                http2.start(self.next_burst(now), &self.mix, now);
+                self.advance_streams(connection, client);
             }
+            _ => return false,
         }
+        true
     }
 
-    /// Ends the run, unless a connection has shown that it can work.
-    fn despair(&mut self, error: io::Error) {
-        if !self.has_opened_any {
-            self.hopeless = Some(error);
+    #[inline]
+    fn make_available(&mut self, connection: &Connection<'_>, client: &mut Client) {
+        if !std::mem::replace(&mut client.is_available, true) {
+            self.available.push_back(connection.id());
         }
     }
 
     #[inline]
     fn send(&mut self, connection: &mut Connection<'_>, client: &mut Client, burst: Burst) {
-        client.send(connection, burst, &self.mix, &mut self.joined);
+        client.send(connection, burst, &self.mix, &mut self.write_buffer);
         connection.set_timer(Some(self.plan.timeout));
+    }
+
+    /// Counts the reply to the first request of `burst`.
+    #[inline]
+    fn count_reply(
+        &mut self,
+        burst: Burst,
+        status: Option<u16>,
+        checked: Result<(), Failure>,
+        now: Instant,
+    ) {
+        let latency = now - burst.started;
+        self.in_flight -= 1;
+        self.counters.outcomes.reply(status, checked, latency);
+        self.counters.late += u64::from(checked.is_ok() && !self.is_sending());
+        if !self.groups.is_empty() {
+            let group = usize::from(self.mix.at(burst.first).group);
+            self.groups[group].reply(status, checked, latency);
+        }
     }
 
     fn fail(&mut self, why: Failure, burst: Option<Burst>) {
         let requests = burst.map_or(0, |burst| burst.count);
-        self.counters.fail(why, requests);
+        self.counters.outcomes.fail(why, requests);
         self.in_flight -= u64::from(requests);
-    }
-
-    fn vacate(&mut self, client: &mut Client, now: Instant) {
-        match std::mem::replace(&mut client.phase, Phase::Done) {
-            Phase::Done => return,
-            Phase::Connecting | Phase::Securing => {
-                self.handshakes -= 1;
-                // A schedule already paces such dials, and a pause would count as their latency.
-                if !self.plan.close || self.schedule.is_none() {
-                    self.next_dial = now + PAUSE_AFTER_FAILED_CONNECT;
-                }
+        for request in burst.into_iter().flat_map(|burst| self.mix.of(burst)) {
+            if let Some(group) = self.groups.get_mut(usize::from(request.group)) {
+                group.fail(why, 1);
             }
-            _ => self.open -= 1,
         }
-        self.vacancies += 1;
-        self.turn_timer.has_worked = true;
-    }
-
-    #[cold]
-    fn give_up(&mut self, connection: &mut Connection<'_>, client: &mut Client, why: Failure) {
-        self.fail(why, client.burst.take());
-        self.vacate(client, connection.now());
-        connection.abort();
     }
 }

@@ -10,10 +10,12 @@ use self::chart::Chart;
 use self::escape::escape;
 use super::report::Report;
 use super::sweep::Sweep;
+use super::table::Table;
 
 /// `single` is the only step, unless a sweep was asked for.
-pub fn page(title: &str, sweep: &Sweep<'_>, single: Option<&Report>) -> String {
-    let (title, style) = (escape(title), include_str!("html/style.css"));
+pub fn page(sweep: &Sweep<'_>, single: Option<&Report>) -> String {
+    let title = escape(sweep.steps.first().map_or("", |it| &it.title));
+    let style = include_str!("html/style.css");
     let mut out = format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
          <meta http-equiv=\"Content-Security-Policy\" \
@@ -22,10 +24,19 @@ pub fn page(title: &str, sweep: &Sweep<'_>, single: Option<&Report>) -> String {
          <title>Load: {title}</title>\n<style>\n{style}</style>\n<h1>{title}</h1>\n"
     );
     out.extend(sweep.steps.first().map(|it| element("p", &settings(it))));
-    if let Some(answer) = single.map_or_else(|| sweep.answer(), Report::describe_verdict) {
-        out += &format!("<p class=\"answer\">{}</p>\n", escape(&answer));
+    for (met, text) in single.map_or_else(|| sweep.verdicts(), Report::verdicts) {
+        let class = if met { "answer" } else { "answer missed" };
+        out += &format!("<p class=\"{class}\">{}</p>\n", escape(&text));
     }
     out += &single.map_or_else(|| steps(sweep), summary);
+    if let Some((caption, step)) = single
+        .map(|it| (String::new(), it))
+        .or(sweep.decisive_step())
+        && let Some(mix) = step.mix_table(usize::MAX)
+    {
+        out += &element("h2", &format!("Each request{caption}"));
+        out += &table(&mix);
+    }
     out += "<div class=\"charts\">\n";
     out.extend(charts::all(sweep, single).iter().map(Chart::render));
     out + "</div>\n</html>\n"
@@ -37,14 +48,14 @@ fn element(name: &str, text: &str) -> String {
 
 fn settings(report: &Report) -> String {
     let settings = &report.settings;
-    let reuse = match (settings.close, settings.pipeline) {
-        (true, _) => "one request on each".into(),
-        (_, 1) => "kept open".into(),
-        (_, depth) => format!("pipelined {depth} deep"),
+    let machines = match settings.machines {
+        1 => String::new(),
+        machines => format!(", on {machines} machines"),
     };
     format!(
-        "Server: {}. Connections: {}, {reuse}. Workers: {}. Made by shunt-bench {}.",
+        "Server: {}. Protocol: {}. Connections: {}. Workers: {}{machines}. Made by shunt-bench {}.",
         settings.server,
+        settings.describe_protocol(),
         settings.connections,
         settings.workers,
         env!("CARGO_PKG_VERSION")
@@ -60,12 +71,22 @@ fn summary(report: &Report) -> String {
 }
 
 fn steps(sweep: &Sweep<'_>) -> String {
+    let notes: String = sweep.notes().iter().map(|it| element("li", it)).collect();
+    format!("{}<ul>{notes}</ul>\n", table(&sweep.table()))
+}
+
+fn table(table: &Table) -> String {
     let row = |(index, cells): (usize, &Vec<String>)| {
         let kind = if index == 0 { "th" } else { "td" };
-        let cells: String = cells.iter().map(|cell| element(kind, cell)).collect();
-        format!("<tr>{cells}</tr>\n")
+        let cell = |(column, text): (_, &String)| match table.is_text(column) {
+            true => format!("<{kind} class=\"text\">{}</{kind}>", escape(text)),
+            false => element(kind, text),
+        };
+        format!(
+            "<tr>{}</tr>\n",
+            String::from_iter(cells.iter().enumerate().map(cell))
+        )
     };
-    let rows: String = sweep.table().iter().enumerate().map(row).collect();
-    let notes: String = sweep.notes().iter().map(|it| element("li", it)).collect();
-    format!("<div class=\"wide\"><table>\n{rows}</table></div>\n<ul>{notes}</ul>\n")
+    let rows: String = table.rows.iter().enumerate().map(row).collect();
+    format!("<div class=\"wide\"><table>\n{rows}</table></div>\n")
 }

@@ -7,7 +7,11 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
+use super::counters::Failure;
+use super::expectation::Expectation;
+use super::needle::Search;
 use super::url::Url;
+use super::{hpack, memory};
 
 /// A body up to this long is kept with its head, and a longer one is shared and never copied.
 pub const SHORT_BYTES: usize = 4096;
@@ -15,29 +19,98 @@ const MAX_FILE_BYTES: u64 = 1 << 30;
 const STANDARD_METHODS: [&str; 8] = [
     "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE",
 ];
+/// RFC 9113 §8.2.2 and §8.3.1: these have no place in HTTP/2.
+const HTTP1_HEADERS: [&str; 6] = [
+    "connection",
+    "host",
+    "keep-alive",
+    "proxy-connection",
+    "transfer-encoding",
+    "upgrade",
+];
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Encoding {
+    Http1 { close: bool },
+    Http2,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Request {
-    /// The head, and the body if that is short.
+    /// The head, and the body if that is short. In HTTP/2 it is the field block alone.
     pub start: Vec<u8>,
     pub long_body: Bytes,
+    /// The method and the target, for reports.
+    pub label: Box<str>,
+    pub is_head: bool,
+    /// It has `Connection: close`, so nothing may follow it on its connection (RFC 9112 §9.6).
+    pub closes: bool,
+    pub expectation: Option<Arc<Expectation>>,
+    /// Which of its mix's groups it is counted in.
+    pub group: u16,
 }
 
 impl Request {
-    pub fn is_head(&self) -> bool {
-        self.start.starts_with(b"HEAD ")
+    /// Bytes for a `tcp://` server.
+    pub fn raw(bytes: Bytes) -> Self {
+        let mut request = Self::default();
+        request.set_body(bytes);
+        request
+    }
+
+    /// What [`Self::raw`] was given.
+    pub fn raw_bytes(&self) -> &[u8] {
+        match self.start.is_empty() {
+            true => &self.long_body,
+            false => &self.start,
+        }
+    }
+
+    fn set_body(&mut self, body: Bytes) {
+        if body.len() <= SHORT_BYTES {
+            self.start.reserve_exact(body.len());
+            self.start.extend_from_slice(&body);
+        } else {
+            self.long_body = body;
+        }
     }
 
     #[inline]
     pub(crate) fn len(&self) -> usize {
         self.start.len() + self.long_body.len()
     }
+
+    /// Looks for the expected text in the next piece of a reply's body.
+    #[inline]
+    pub fn scan(&self, search: &mut Search, piece: &[u8]) {
+        if let Some(needle) = self.expectation.as_ref().and_then(|it| it.body.as_ref()) {
+            needle.advance(search, piece);
+        }
+    }
+
+    /// Whether a reply is a good one, once its whole body has been scanned.
+    #[inline]
+    pub fn check(&self, status: Option<u16>, search: Search) -> Result<(), Failure> {
+        let expectation = self.expectation.as_deref();
+        let is_expected = |status| match expectation.and_then(|it| it.statuses.as_ref()) {
+            Some(statuses) => statuses.contains(status),
+            None => (200..400).contains(&status),
+        };
+        match expectation.and_then(|it| it.body.as_ref()) {
+            _ if !status.is_none_or(is_expected) => Err(Failure::Status),
+            Some(needle) if !needle.is_found(search) => Err(Failure::Body),
+            _ => Ok(()),
+        }
+    }
 }
 
 impl From<Vec<u8>> for Request {
     fn from(start: Vec<u8>) -> Self {
-        let long_body = Bytes::new();
-        Self { start, long_body }
+        Self {
+            is_head: start.starts_with(b"HEAD "),
+            start,
+            ..Self::default()
+        }
     }
 }
 
@@ -48,6 +121,7 @@ pub struct RequestSpec {
     /// Each has passed [`parse_header`].
     pub headers: Vec<String>,
     pub body: Option<SharedBody>,
+    pub expectation: Option<Arc<Expectation>>,
 }
 
 /// A body. However many requests have a clone, there is one copy of each of its two forms.
@@ -81,7 +155,7 @@ impl RequestSpec {
     }
 
     /// Adds the headers of `defaults` that it has no own for. The method and the body belong
-    /// together, so they are taken only if it has neither.
+    /// together, so they are taken only if it has neither. A reply to HEAD inherits no expected text.
     pub fn or(mut self, defaults: &Self) -> Self {
         let is_missing = |header: &&String| self.values(split(header).0).next().is_none();
         let inherited: Vec<_> = defaults
@@ -95,6 +169,15 @@ impl RequestSpec {
             self.method.clone_from(&defaults.method);
             self.body = self.body.or_else(|| defaults.body.clone());
         }
+        if self.expectation.is_none() {
+            self.expectation.clone_from(&defaults.expectation);
+            if self.method() == "HEAD"
+                && let Some(inherited) = &mut self.expectation
+            {
+                let (statuses, body) = (inherited.statuses.clone(), None);
+                *inherited = Arc::new(Expectation { statuses, body });
+            }
+        }
         self
     }
 
@@ -104,34 +187,74 @@ impl RequestSpec {
     }
 
     /// A Host among the headers takes the place of the URL's.
-    pub fn encode(&self, url: &Url, close: bool) -> Result<Request, String> {
-        let mut lines = vec![format!("{} {} HTTP/1.1", self.method(), url.target)];
+    pub fn encode(&self, url: &Url, encoding: Encoding) -> Result<Request, String> {
+        let mut request = Request {
+            label: format!("{} {}", self.method(), url.target).into(),
+            is_head: self.method() == "HEAD",
+            expectation: self.expectation.clone(),
+            ..Request::default()
+        };
+        if request.is_head
+            && self
+                .expectation
+                .as_ref()
+                .is_some_and(|it| it.body.is_some())
+        {
+            return Err("a reply to HEAD has no body: expect a status, or use GET".into());
+        }
+        let mut headers = self.headers.clone();
+        let body = self.frame_body(&mut headers, encoding)?;
+        let Encoding::Http1 { close } = encoding else {
+            (request.start, request.long_body) = (self.field_block(url, &headers), body);
+            return Ok(request);
+        };
         if self.values("host").next().is_none() {
-            lines.push(format!("Host: {}", url.authority));
+            headers.insert(0, format!("Host: {}", url.authority));
         }
-        lines.extend_from_slice(&self.headers);
-        let body = self.frame_body(&mut lines)?;
-        if close {
-            lines.push("Connection: close".into());
+        let mut options = self.values("connection").flat_map(|it| it.split(','));
+        let has_close = options.any(|option| option.trim().eq_ignore_ascii_case("close"));
+        if close && !has_close {
+            headers.push("Connection: close".into());
         }
-        let mut request = Request::from((lines.join("\r\n") + "\r\n\r\n").into_bytes());
-        if body.len() <= SHORT_BYTES {
-            request.start.extend_from_slice(&body);
-        } else {
-            request.long_body = body;
-        }
+        let parts = [
+            &request.label,
+            " HTTP/1.1\r\n",
+            &headers.join("\r\n"),
+            "\r\n\r\n",
+        ];
+        (request.start, request.closes) = (parts.concat().into_bytes(), close || has_close);
+        request.set_body(body);
         Ok(request)
     }
 
+    fn field_block(&self, url: &Url, headers: &[String]) -> Vec<u8> {
+        let (mut block, host) = (Vec::new(), self.values("host").next());
+        hpack::encode(&mut block, ":method", self.method());
+        hpack::encode(&mut block, ":scheme", url.scheme.name());
+        hpack::encode(&mut block, ":authority", host.unwrap_or(&url.authority));
+        hpack::encode(&mut block, ":path", &url.target);
+        for (name, value) in headers.iter().map(|header| split(header)) {
+            let name = name.to_ascii_lowercase();
+            if !HTTP1_HEADERS.contains(&&*name) && (name != "te" || value == "trailers") {
+                hpack::encode(&mut block, &name, value);
+            }
+        }
+        block.shrink_to_fit();
+        block
+    }
+
     /// A request whose end the server misjudged would spoil all that follow it (RFC 9112 §6.3).
-    fn frame_body(&self, lines: &mut Vec<String>) -> Result<Bytes, String> {
+    fn frame_body(&self, headers: &mut Vec<String>, encoding: Encoding) -> Result<Bytes, String> {
         let body = self.body.clone().unwrap_or_default();
         let len = body.bytes.len();
         let lengths: Vec<_> = self.values("content-length").collect();
         match self.values("transfer-encoding").collect::<Vec<_>>()[..] {
             [] => {}
             [coding] if coding.eq_ignore_ascii_case("chunked") && lengths.is_empty() => {
-                return Ok(body.as_one_chunk().clone());
+                return Ok(match encoding {
+                    Encoding::Http1 { .. } => body.as_one_chunk().clone(),
+                    Encoding::Http2 => body.bytes,
+                });
             }
             _ => {
                 return Err("Transfer-Encoding can only be chunked, with no Content-Length".into());
@@ -145,7 +268,7 @@ impl RequestSpec {
         // RFC 9110 §8.6: where a body is expected, an empty one is announced too.
         let expects_body = matches!(self.method(), "POST" | "PUT" | "PATCH");
         if lengths.is_empty() && (len > 0 || expects_body) {
-            lines.push(format!("Content-Length: {len}"));
+            headers.push(format!("Content-Length: {len}"));
         }
         Ok(body.bytes)
     }
@@ -200,12 +323,20 @@ pub fn read_body(path: &Path) -> Result<Bytes, String> {
 
 /// With a limit, since a device may have no end.
 pub fn read_file(path: &Path) -> Result<Vec<u8>, String> {
-    let mut bytes = Vec::new();
-    let read =
-        File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
-    match read {
-        Ok(len) if len as u64 <= MAX_FILE_BYTES => Ok(bytes),
-        Ok(_) => Err(format!("{path:?} is over 1 GiB: use a smaller file")),
+    // A buffer grows by doubling, and a body may be copied once more to be chunked.
+    let (mut bytes, limit) = (Vec::new(), MAX_FILE_BYTES.min(memory::available() / 4));
+    match File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes)) {
+        Ok(len) if len as u64 <= limit => {
+            bytes.shrink_to_fit();
+            Ok(bytes)
+        }
+        Ok(_) if limit == MAX_FILE_BYTES => {
+            Err(format!("{path:?} is over 1 GiB: use a smaller file"))
+        }
+        Ok(_) => Err(format!(
+            "{path:?} is over {} MiB, a quarter of the available memory: use a smaller file",
+            limit >> 20
+        )),
         Err(error) => Err(format!("cannot read {path:?}: {error}: check the path")),
     }
 }
@@ -216,7 +347,8 @@ pub fn request(url: &Url, headers: &[String], close: bool) -> Vec<u8> {
         headers: headers.into(),
         ..RequestSpec::default()
     };
-    spec.encode(url, close).expect("no framing is given").start
+    let request = spec.encode(url, Encoding::Http1 { close });
+    request.expect("no framing is given").start
 }
 
 #[cfg(test)]

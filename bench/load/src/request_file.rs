@@ -8,17 +8,25 @@
 //!     > {"a": 1}
 //! PUT http://192.0.2.1/echo
 //!     @ upload.bin
+//! /missing
+//!     < status 404
+//!     < body Not found
 //! ```
-
-mod text;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::request::{self, RequestSpec, SharedBody, Request, is_token, parse_header, parse_method};
-use super::url::Url;
+use super::needle::Needle;
+use super::request::{
+    self, Encoding, Request, RequestSpec, SharedBody, is_token, parse_header, parse_method,
+};
+use super::url::{Scheme, Url};
+use super::{memory, text};
 
 const FORM: &str = "write '[WEIGHT] [METHOD] /path', as in '/a', 'POST /b' or '3 GET /c'";
+/// About the most memory that a line takes beside its text, up to when the mix has been built.
+const LINE_OVERHEAD_BYTES: u64 = 320;
 
 /// What is wrong, and on which line.
 type Problem = (usize, String);
@@ -28,13 +36,38 @@ struct Entry {
     weight: f64,
     url: Url,
     spec: RequestSpec,
-    body: Body,
+    body: BodySource,
 }
 
-enum Body {
+enum BodySource {
     None,
     Text(String),
     File { line: usize, path: PathBuf },
+}
+
+/// How much memory the requests may take.
+struct Budget {
+    limit: u64,
+    used: u64,
+}
+
+impl Budget {
+    fn check(&self, bytes: u64) -> Result<(), String> {
+        if self.used + bytes <= self.limit {
+            return Ok(());
+        }
+        Err(format!(
+            "the requests need over {} MiB, half of the available memory, which is enough for at \
+             most {} lines: use fewer, with weights for those that repeat",
+            self.limit >> 20,
+            self.limit / LINE_OVERHEAD_BYTES
+        ))
+    }
+
+    fn spend(&mut self, line: usize, bytes: usize) -> Result<(), Problem> {
+        self.used += bytes as u64;
+        self.check(0).map_err(|problem| (line, problem))
+    }
 }
 
 /// The server, which is that of `url` or else of the file's first request, and the requests with
@@ -43,88 +76,124 @@ pub fn read(
     path: &Path,
     url: Option<&Url>,
     defaults: &RequestSpec,
-    close: bool,
+    encoding: Encoding,
 ) -> Result<(Url, Vec<(Request, f64)>), String> {
     let located = |(line, problem): Problem| format!("{}, line {line}: {problem}", path.display());
-    let entries = parse(&request::read_file(path)?, url).map_err(located)?;
-    let Some(server) = entries.first().map(|entry| entry.url.clone()) else {
-        return Err(format!("{} holds no request: {FORM}", path.display()));
-    };
+    let text = text::decode(&request::read_file(path)?).map_err(located)?;
+    let (limit, used) = (memory::available() / 2, 0);
+    let mut budget = Budget { limit, used };
+    let lines = text::lines(&text).filter(|line| !is_blank(line)).count() as u64;
+    let checked = budget.check(lines * LINE_OVERHEAD_BYTES);
+    checked.map_err(|problem| format!("{}: {problem}", path.display()))?;
+    budget.used = lines * LINE_OVERHEAD_BYTES;
+
     let directory = path.parent().unwrap_or(Path::new(""));
-    let mut files: HashMap<PathBuf, SharedBody> = HashMap::new();
-    let encode = |mut entry: Entry| {
+    let (mut files, mut requests) = (HashMap::new(), Vec::new());
+    let server = parse(&text, url, |mut entry| {
         entry.spec.body = match entry.body {
-            Body::None => None,
-            Body::Text(text) => Some(SharedBody::new(text)),
-            Body::File { line, path } => {
+            BodySource::None => None,
+            BodySource::Text(text) => Some(SharedBody::new(text)),
+            BodySource::File { line, path } => {
                 if !files.contains_key(&path) {
-                    let body = request::read_body(&directory.join(&path)).map(SharedBody::new);
-                    files.insert(path.clone(), body.map_err(|problem| (line, problem))?);
+                    let body = request::read_body(&directory.join(&path));
+                    let body = body.map_err(|problem| (line, problem))?;
+                    budget.spend(line, body.len())?;
+                    files.insert(path.clone(), SharedBody::new(body));
                 }
                 Some(files[&path].clone())
             }
         };
-        let request = entry.spec.or(defaults).encode(&entry.url, close);
-        Ok((
-            request.map_err(|problem| (entry.line, problem))?,
-            entry.weight,
-        ))
-    };
-    let requests: Result<_, _> = entries.into_iter().map(encode).collect();
-    Ok((server, requests.map_err(located)?))
-}
-
-fn parse(bytes: &[u8], url: Option<&Url>) -> Result<Vec<Entry>, Problem> {
-    let mut entries = Vec::new();
-    for (number, line) in (1..).zip(text::lines(&text::decode(bytes)?)) {
-        add_line(&mut entries, url, number, line).map_err(|problem| (number, problem))?;
+        let request = entry.spec.or(defaults).encode(&entry.url, encoding);
+        let request = request.map_err(|problem| (entry.line, problem))?;
+        budget.spend(entry.line, request.start.len() + request.label.len())?;
+        requests.push((request, entry.weight));
+        Ok(())
+    });
+    match server.map_err(located)? {
+        Some(server) => Ok((server, requests)),
+        None => Err(format!("{} holds no request: {FORM}", path.display())),
     }
-    Ok(entries)
 }
 
-fn add_line(
-    entries: &mut Vec<Entry>,
+/// Hands over each entry as soon as it is complete, and returns the first one's URL.
+fn parse(
+    text: &str,
     url: Option<&Url>,
+    mut complete: impl FnMut(Entry) -> Result<(), Problem>,
+) -> Result<Option<Url>, Problem> {
+    let (mut first, mut current) = (None, None::<Entry>);
+    for (number, line) in (1..).zip(text::lines(text)) {
+        if is_blank(line) {
+            continue;
+        }
+        let started = add_line(current.as_mut(), url.or(first.as_ref()), number, line);
+        if let Some(entry) = started.map_err(|problem| (number, problem))? {
+            first.get_or_insert_with(|| entry.url.clone());
+            current.replace(entry).map_or(Ok(()), &mut complete)?;
+        }
+    }
+    current.map_or(Ok(()), complete).map(|()| first)
+}
+
+fn is_blank(line: &str) -> bool {
+    matches!(line.trim_start().chars().next(), None | Some('#'))
+}
+
+/// Adds the line to the current entry, or returns the entry that it starts.
+fn add_line(
+    current: Option<&mut Entry>,
+    server: Option<&Url>,
     number: usize,
     line: &str,
-) -> Result<(), String> {
+) -> Result<Option<Entry>, String> {
     let is_indented = line.starts_with(char::is_whitespace);
     let line = line.trim();
-    if line.is_empty() || line.starts_with('#') {
-        return Ok(());
+    if !line.starts_with(['>', '@', '<']) && !is_header(line, is_indented) {
+        let follows_header = current.is_some_and(|it| !it.spec.headers.is_empty());
+        return match parse_request_line(number, line, server) {
+            Err(problem) if is_indented && follows_header => Err(format!(
+                "{problem}. If it continues a header, join them: a value has no line break"
+            )),
+            parsed => parsed.map(Some),
+        };
     }
-    if !line.starts_with(['>', '@']) && !is_header(line, is_indented) {
-        let server = url.or(entries.first().map(|entry| &entry.url));
-        let entry = parse_request_line(number, line, server).map_err(|problem| {
-            let follows_header = entries
-                .last()
-                .is_some_and(|it| !it.spec.headers.is_empty());
-            if is_indented && follows_header {
-                format!("{problem}. If it continues a header, join them: a value has no line break")
-            } else {
-                problem
-            }
-        })?;
-        entries.push(entry);
-        return Ok(());
-    }
-    let Some(entry) = entries.last_mut() else {
+    let Some(entry) = current else {
         return Err(format!(
-            "a header or a body follows its request: first {FORM}"
+            "a header, a body or an expectation follows its request: first {FORM}"
         ));
     };
+    if let Some(expectation) = line.strip_prefix('<') {
+        return add_expectation(&mut entry.spec, expectation.trim_start()).map(|()| None);
+    }
     let text = line.strip_prefix('>');
     let text = text.map(|text| text.strip_prefix(' ').unwrap_or(text));
     match (text, line.strip_prefix('@').map(str::trim), &mut entry.body) {
         (None, None, _) => entry.spec.headers.push(parse_header(line)?),
-        (Some(text), _, Body::Text(earlier)) => earlier.extend(["\n", text]),
-        (Some(text), _, Body::None) => entry.body = Body::Text(text.into()),
+        (Some(text), _, BodySource::Text(earlier)) => earlier.extend(["\n", text]),
+        (Some(text), _, BodySource::None) => entry.body = BodySource::Text(text.into()),
         (_, Some(""), _) => return Err("expected a file's name after '@'".into()),
-        (_, Some(path), Body::None) => {
+        (_, Some(path), BodySource::None) => {
             let (line, path) = (number, path.into());
-            entry.body = Body::File { line, path };
+            entry.body = BodySource::File { line, path };
         }
         _ => return Err("this request has a body already: keep one of them".into()),
+    }
+    Ok(None)
+}
+
+fn add_expectation(spec: &mut RequestSpec, text: &str) -> Result<(), String> {
+    let (word, value) = text.split_once(char::is_whitespace).unwrap_or((text, ""));
+    let (word, value) = (word.to_ascii_lowercase(), value.trim_start());
+    let expectation = Arc::make_mut(spec.expectation.get_or_insert_default());
+    let is_repeated = match word.trim_end_matches(':') {
+        "status" => expectation.statuses.replace(value.parse()?).is_some(),
+        "body" => (expectation.body.replace(Needle::new(value.as_bytes())?)).is_some(),
+        _ => return Err("expected '< status 404' or '< body TEXT'".into()),
+    };
+    if is_repeated {
+        return Err(format!(
+            "this request has '< {word}' already: keep one of them"
+        ));
     }
     Ok(())
 }
@@ -170,7 +239,7 @@ fn parse_request_line(line: usize, text: &str, server: Option<&Url>) -> Result<E
             method,
             ..RequestSpec::default()
         },
-        body: Body::None,
+        body: BodySource::None,
     })
 }
 
@@ -189,6 +258,9 @@ fn locate(target: &str, server: Option<&Url>) -> Result<Url, String> {
         return server.ok_or(unknown)?.with_target(target);
     }
     let url: Url = target.parse()?;
+    if url.scheme == Scheme::Tcp {
+        return Err("a requests file is for HTTP: use http:// or https://".into());
+    }
     match server.filter(|server| !server.has_server_of(&url)) {
         Some(server) => Err(format!(
             "a run loads one server, and {} is not {}: use paths, or a run for each",

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use super::plan::Bounds;
+
 pub struct Schedule {
     /// When the first request is due, and the latest that any is.
     first: Instant,
@@ -16,20 +18,14 @@ pub struct Schedule {
 
 impl Schedule {
     /// One worker's part of `rate` requests a second. The workers' `share`s divide 0 to 1, and
-    /// together their schedules hold exactly the requests that fall due within `length`.
+    /// together their schedules hold exactly the requests that fall due within `bounds`.
     /// Their bursts take turns, so that the server does not get them in clumps.
-    pub fn new(
-        origin: Instant,
-        rate: f64,
-        share: Range<f64>,
-        length: Option<Duration>,
-        burst: u16,
-    ) -> Self {
-        let total = length.map_or(u64::MAX, |length| {
-            // A product such as 0.7 * 10 can be a hair above the whole number.
-            let all = (rate * length.as_secs_f64() - 1e-6).ceil().max(1.0);
-            ((all * share.end).round() - (all * share.start).round()) as u64
-        });
+    pub fn new(origin: Instant, rate: f64, share: Range<f64>, bounds: Bounds, burst: u16) -> Self {
+        let length = bounds.duration;
+        // A product such as 0.7 * 10 can be a hair above the whole number.
+        let in_time = length.map(|it| (rate * it.as_secs_f64() - 1e-6).ceil().max(1.0) as u64);
+        let all = in_time.into_iter().chain(bounds.requests).min();
+        let total = all.map_or(u64::MAX, |all| part_of(all, &share));
         let total = if share.is_empty() { 0 } else { total };
         let nanos_apart = 1e9 / (rate * (share.end - share.start));
         let delay = if total > 0 {
@@ -82,6 +78,11 @@ impl Schedule {
         };
         come.min(self.total).saturating_sub(self.taken)
     }
+}
+
+/// A worker's part of `all`. The parts of shares that divide 0 to 1 add up to exactly `all`.
+pub fn part_of(all: u64, share: &Range<f64>) -> u64 {
+    ((all as f64 * share.end).round() - (all as f64 * share.start).round()) as u64
 }
 
 #[cfg(test)]

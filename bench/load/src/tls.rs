@@ -1,57 +1,115 @@
 //! TLS on one of Shunt's connections.
 
+mod sessions;
 mod trust;
 
 use std::io::{self, BufRead, Write};
+use std::path::Path;
 use std::sync::Arc;
 
 use rustls::client::Resumption;
-use rustls::pki_types::ServerName;
-use rustls::{CertificateError, ClientConfig, ClientConnection};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{PrivateKeyDer, ServerName};
+use rustls::{AlertDescription, CertificateError, ClientConfig, ClientConnection, HandshakeKind};
 use shunt::Connection;
 
+use self::sessions::SessionCache;
 pub use self::trust::Trust;
+use crate::request::read_file;
+
+const HTTP2: &[u8] = b"h2";
+pub const NO_HTTP2: &str = "the server does not offer HTTP/2: leave out --http2";
+
+pub struct TlsOptions<'a> {
+    pub trust: Trust<'a>,
+    /// The PEM files of a client certificate and of its key.
+    pub identity: Option<(&'a Path, &'a Path)>,
+    pub resume: bool,
+    pub http2: bool,
+}
 
 #[derive(Clone, Debug)]
 pub struct Connector {
     config: Arc<ClientConfig>,
     name: ServerName<'static>,
+    resume: bool,
 }
 
 impl Connector {
     /// `host` is what the certificate must name. Unless it is an address, it is also sent as SNI.
-    pub fn new(host: &str, trust: Trust<'_>) -> Result<Self, String> {
+    pub fn new(host: &str, options: &TlsOptions<'_>) -> Result<Self, String> {
         let name = ServerName::try_from(host.to_owned())
             .map_err(|_| format!("{host} cannot be a TLS server's name: check the URL"))?;
         #[expect(deprecated, reason = "ring builds in seconds, and cross-builds")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
-        let mut config = ClientConfig::builder_with_provider(Arc::clone(&provider))
+        let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
             .dangerous()
-            .with_custom_certificate_verifier(trust.verifier(provider)?)
-            .with_no_client_auth();
-        config.alpn_protocols = vec![b"http/1.1".to_vec()];
-        // Each connection stands for another client, so each handshake is a full one.
+            .with_custom_certificate_verifier(options.trust.verifier(provider)?);
+        let mut config = match options.identity {
+            None => builder.with_no_client_auth(),
+            Some((certificate, key)) => {
+                let chain = trust::certificates(&read_file(certificate)?);
+                if chain.is_empty() {
+                    return Err(format!(
+                        "{certificate:?} holds no certificate: give --cert a PEM file"
+                    ));
+                }
+                let secret = PrivateKeyDer::from_pem_slice(trust::without_bom(&read_file(key)?));
+                let secret = secret.map_err(|_| {
+                    format!(
+                        "{key:?} holds no private key: give --key a PEM file without a passphrase"
+                    )
+                })?;
+                builder
+                    .with_client_auth_cert(chain, secret)
+                    .map_err(|error| {
+                        format!("the key in {key:?} cannot be used with {certificate:?}: {error}")
+                    })?
+            }
+        };
+        config.alpn_protocols = vec![if options.http2 { HTTP2 } else { b"http/1.1" }.to_vec()];
         config.resumption = Resumption::disabled();
-        let config = Arc::new(config);
-        Ok(Self { config, name })
+        let (config, resume) = (Arc::new(config), options.resume);
+        Ok(Self {
+            config,
+            name,
+            resume,
+        })
     }
 
-    pub fn begin(&self) -> Result<Box<Stream>, rustls::Error> {
+    /// Each worker keeps its own sessions, so that none waits for another.
+    pub fn for_worker(&self, connections: usize) -> Self {
+        let mut config = ClientConfig::clone(&self.config);
+        if self.resume {
+            config.resumption = Resumption::store(Arc::new(SessionCache::new(connections)));
+        }
+        Self {
+            config: Arc::new(config),
+            ..self.clone()
+        }
+    }
+
+    pub fn begin(&self) -> Result<Box<TlsStream>, rustls::Error> {
         let session = ClientConnection::new(Arc::clone(&self.config), self.name.clone())?;
-        let unread = Vec::new();
-        Ok(Box::new(Stream { session, unread }))
+        Ok(Box::new(TlsStream { session }))
     }
 }
 
-pub struct Stream {
+pub struct TlsStream {
     session: ClientConnection,
-    /// Decrypted, but too little to be used yet.
-    pub unread: Vec<u8>,
 }
 
-impl Stream {
+impl TlsStream {
+    pub fn is_resumed(&self) -> bool {
+        self.session.handshake_kind() == Some(HandshakeKind::Resumed)
+    }
+
+    pub fn is_http2(&self) -> bool {
+        self.session.alpn_protocol() == Some(HTTP2)
+    }
+
     pub fn is_handshaking(&self) -> bool {
         self.session.is_handshaking()
     }
@@ -128,7 +186,17 @@ pub fn explain(error: &rustls::Error) -> String {
             "name its issuer with --cacert, or skip the check with -k"
         }
         rustls::Error::InvalidMessage(_) => "check that this port speaks TLS",
-        _ => "check that the server offers HTTP/1.1 over TLS 1.2 or 1.3",
+        rustls::Error::AlertReceived(AlertDescription::NoApplicationProtocol) => {
+            "the server does not offer this version of HTTP: add or leave out --http2"
+        }
+        rustls::Error::AlertReceived(
+            AlertDescription::CertificateRequired
+            | AlertDescription::BadCertificate
+            | AlertDescription::CertificateExpired
+            | AlertDescription::CertificateUnknown
+            | AlertDescription::UnknownCA,
+        ) => "give a client certificate that the server trusts, with --cert and --key",
+        _ => "check that the server offers TLS 1.2 or 1.3, and whether it needs --cert",
     };
     let cause = match error {
         // As for a self-signed certificate. rustls would print these as Rust's debug text.

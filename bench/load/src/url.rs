@@ -4,9 +4,26 @@ use std::fmt;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::str::FromStr;
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scheme {
+    Http,
+    Https,
+    Tcp,
+}
+
+impl Scheme {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Http => "http",
+            Self::Https => "https",
+            Self::Tcp => "tcp",
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Url {
-    pub(super) tls: bool,
+    pub(super) scheme: Scheme,
     pub(super) authority: String,
     pub(super) host: String,
     pub(super) port: u16,
@@ -17,20 +34,28 @@ impl FromStr for Url {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let (tls, rest) = match text.split_once("://") {
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => (false, rest),
-            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("https") => (true, rest),
-            Some(_) => return Err("only HTTP is spoken: use http:// or https://".into()),
-            None => return Err("expected a URL, as in http://192.0.2.1/plaintext".into()),
-        };
+        let (name, rest) =
+            (text.split_once("://")).ok_or("expected a URL, as in http://192.0.2.1/plaintext")?;
+        let mut schemes = [Scheme::Http, Scheme::Https, Scheme::Tcp].into_iter();
+        let scheme = (schemes.find(|it| it.name().eq_ignore_ascii_case(name)))
+            .ok_or("this scheme is not supported: use http://, https:// or tcp://")?;
         let rest = without_fragment(rest)?;
         let (authority, target) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        if scheme == Scheme::Tcp && target.len() > 1 {
+            return Err("a tcp:// URL has no path: give the bytes to send with --send".into());
+        }
         if authority.contains('@') {
             return Err("a URL cannot hold a user: give an Authorization header with -H".into());
         }
         let (host, port) = match authority.rsplit_once(':') {
             Some((host, port)) if !authority.ends_with(']') => (host, parse_port(port)),
-            _ => (authority, if tls { 443 } else { 80 }),
+            _ => match scheme {
+                Scheme::Http => (authority, 80),
+                Scheme::Https => (authority, 443),
+                Scheme::Tcp => {
+                    return Err("a tcp:// URL needs a port, as in tcp://192.0.2.1:6379".into());
+                }
+            },
         };
         let bracketed = host.strip_prefix('[').and_then(|ip| ip.strip_suffix(']'));
         let is_valid = match bracketed {
@@ -41,7 +66,7 @@ impl FromStr for Url {
             return Err("expected HOST or HOST:PORT, with an IPv6 address in brackets".into());
         }
         Ok(Self {
-            tls,
+            scheme,
             authority: authority.into(),
             host: bracketed.unwrap_or(host).into(),
             port,
@@ -53,7 +78,7 @@ impl FromStr for Url {
 impl Url {
     pub fn new(server: SocketAddr, target: &str) -> Self {
         Self {
-            tls: false,
+            scheme: Scheme::Http,
             authority: server.to_string(),
             host: server.ip().to_string(),
             port: server.port(),
@@ -70,14 +95,13 @@ impl Url {
     }
 
     pub(super) fn has_server_of(&self, other: &Self) -> bool {
-        (self.tls, self.port) == (other.tls, other.port)
+        (self.scheme, self.port) == (other.scheme, other.port)
             && self.host.eq_ignore_ascii_case(&other.host)
     }
 
     /// All but the target.
     pub(super) fn origin(&self) -> String {
-        let scheme = if self.tls { "https" } else { "http" };
-        format!("{scheme}://{}", self.authority)
+        format!("{}://{}", self.scheme.name(), self.authority)
     }
 }
 

@@ -65,6 +65,17 @@ pub fn good_report(bed: &Testbed, path: &str, flags: &str) -> Value {
     report
 }
 
+/// For a run with `-n`. No timeout ends a stall, so that the run would end with requests missing.
+pub fn patient_report(bed: &Testbed, path: &str, flags: &str) -> Value {
+    report(bed, path, &format!("--timeout 1h -d 1m {flags}"))
+}
+
+pub fn assert_fails_with(output: &Output, reason: &str) {
+    let message = String::from_utf8_lossy(&output.stderr);
+    let is_error = matches!(output.status.code(), Some(1 | 2));
+    assert!(is_error && message.contains(reason), "{reason}: {message}");
+}
+
 pub fn assert_good(report: &Value) {
     assert!(kinds_of_error(report).is_empty(), "{report:#}");
     assert!(count(report, "/requests") > 0, "{report:#}");
@@ -108,12 +119,21 @@ pub fn assert_adds_up(report: &Value) {
     let (good, failed) = (of("requests"), of("requests_failed"));
     let ended = good + failed + of("requests_unsent");
     assert_eq!(of("requests_scheduled"), ended, "{report:#}");
-    assert_eq!(sum("statuses"), good + of("errors/status"), "{report:#}");
+    if report["settings"]["protocol"] != "tcp" {
+        let bad = of("errors/status") + of("errors/body");
+        assert_eq!(sum("statuses"), good + bad, "{report:#}");
+    }
+    if let mix @ [_, ..] = &report["mix"].as_array().unwrap()[..] {
+        let sum = |name| mix.iter().map(|it| count(it, name)).sum::<u64>();
+        assert_eq!([sum("/requests"), sum("/requests_failed")], [good, failed]);
+    }
     assert!(sum("errors") >= failed, "{report:#}");
     assert_eq!(series("/requests"), good as f64, "{report:#}");
     assert_eq!(series("/errors"), sum("errors") as f64, "{report:#}");
     let seconds = number(report, "/seconds");
     assert!((series("/seconds") - seconds).abs() < 1e-6, "{report:#}");
     let in_time = number(report, "/requests_per_second") * seconds;
-    assert_eq!(in_time.round() as u64, good - of("requests_late"));
+    if of("settings/machines") == 1 {
+        assert_eq!(in_time.round() as u64, good - of("requests_late"));
+    }
 }

@@ -32,11 +32,15 @@ impl Site {
             output_of(openssl.current_dir(&keys).args(line.split_whitespace())).unwrap();
         }
         let stem = keys.path().join(certificate);
-        let stem = stem.display();
+        let (stem, authority) = (stem.display(), keys.path().join("ca.pem"));
         let bed = Testbed::new().unwrap();
         let more = format!(
             "listen 443 ssl; ssl_protocols {protocol}; \
-             ssl_certificate {stem}.pem; ssl_certificate_key {stem}.key;"
+             ssl_certificate {stem}.pem; ssl_certificate_key {stem}.key; \
+             listen 445 ssl http2; ssl_client_certificate {}; ssl_verify_client optional; \
+             location = /who {{ return 200 \"$ssl_client_verify$ssl_client_s_dn\"; }} \
+             location = /reused {{ return 200 \"<$ssl_session_reused>\"; }}",
+            authority.display()
         );
         let nginx = Nginx::start_with(&bed, &more);
         Self { bed, nginx, keys }
@@ -45,7 +49,12 @@ impl Site {
     /// Runs where the keys are.
     fn command(&self, arguments: &str) -> Command {
         let hosts = format!("{} secure.test other.test\n", self.bed.server.ipv4());
-        let arguments = format!("https://{arguments} --json -d 200ms --timeout 20s");
+        let duration = if arguments.contains(" -n ") {
+            "1m"
+        } else {
+            "200ms"
+        };
+        let arguments = format!("https://{arguments} --json -d {duration} --timeout 20s");
         let mut command =
             command_with_hosts(&self.bed, &hosts, &self.nginx.file("hosts"), &arguments);
         command.current_dir(&self.keys).env_remove("SSL_CERT_FILE");
@@ -59,11 +68,12 @@ impl Site {
     }
 
     fn assert_fails(&self, arguments: &str, remedy: &str) {
-        let output = self.command(arguments).output().unwrap();
-        let message = String::from_utf8_lossy(&output.stderr);
-        assert!(
-            !output.status.success() && message.contains(remedy),
-            "{message}"
+        assert_fails_with(
+            &self
+                .command(&format!("{arguments} -c 1 -n 1"))
+                .output()
+                .unwrap(),
+            remedy,
         );
     }
 }
@@ -126,6 +136,47 @@ fn a_self_signed_certificate_can_be_trusted_for_its_own_name() {
         "a name of the certificate",
     );
     site.assert_fails("secure.test/plaintext --cacert ca.pem", "--cacert");
+}
+
+#[test]
+fn http2_is_agreed_by_alpn() {
+    let site = Site::new("TLSv1.3", "signed");
+    let report = site
+        .good_report("secure.test:445/chunked --cacert ca.pem --http2 -c 2 --streams 30 -n 500");
+    let log = site.nginx.take_log(count(&report, "/requests"));
+    assert_eq!(log[0], "200 GET /chunked - secure.test");
+    fs::write(site.keys.path().join("body"), noise(1_000_000)).unwrap();
+    site.good_report(
+        "secure.test:445/files/stored -k --http2 -c 1 --streams 2 -n 2 -m PUT --body-file body",
+    );
+    assert!(fs::read(site.nginx.file("stored")).unwrap() == noise(1_000_000));
+    site.assert_fails("secure.test/plaintext -k --http2", "leave out --http2");
+}
+
+#[test]
+fn nginx_sees_the_client_certificate_and_the_resumed_sessions() {
+    for protocol in ["TLSv1.2", "TLSv1.3"] {
+        let site = Site::new(protocol, "signed");
+        let identity = "--cert signed.pem --key signed.key --expect-body SUCCESSCN=signed";
+        site.good_report(&format!("secure.test/who -k -c 1 -n 1 {identity}"));
+        for (flag, resumed) in [("", 0), (" --tls-resume", 4)] {
+            let arguments =
+                format!("secure.test/reused -k -c 1 -n 5 --close --expect-body <r>{flag}");
+            let report = json(&site.command(&arguments).output().unwrap());
+            assert_eq!(
+                [&report["requests"], &report["tls_handshakes_resumed"]],
+                [resumed; 2]
+            );
+        }
+        site.assert_fails(
+            "secure.test/who -k --cert signed.pem",
+            "holds no private key",
+        );
+        site.assert_fails(
+            "secure.test/who -k --cert signed.pem --key own.key",
+            "cannot be used with",
+        );
+    }
 }
 
 /// Copies TLS 1.2 records until an alert, which it leaves out.

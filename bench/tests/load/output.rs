@@ -154,17 +154,85 @@ fn bad_input_gets_a_reason() {
         (format!("{url} --max-p99 50"), "with its unit"),
         (format!("{url} --html /dev/null/x"), "cannot write"),
         (format!("{url} -c 0"), "above zero"),
+        (format!("{url} -R 1000000000000"), "limit is 1000000000"),
+        (format!("{url} --max-errors 0.5"), "as in 0.5%"),
+        (format!("{url} --start-at 2001-01-01T00:00:00Z"), "s ago"),
+        (format!("{url} --streams 2"), "--http2"),
+        (format!("{url} --send a"), "for a tcp:// URL"),
+        (format!("{url} --tls-resume"), "https://"),
+        (
+            format!("tcp://{}:7 --send a", bed.server.ipv4()),
+            "where a reply ends",
+        ),
         (format!("{url} -d soon"), "expected a time"),
         (format!("{url} --rate nan"), "above zero"),
         (format!("{url} -H colonless"), "expected one header"),
         (format!("{url} --close --pipeline 2"), "cannot be used with"),
         (format!("{url} --hgrm /dev/null/x"), "cannot write"),
     ] {
-        let output = output(&bed, &arguments);
-        let message = String::from_utf8_lossy(&output.stderr);
-        assert!(
-            !output.status.success() && message.contains(reason),
-            "{message}"
-        );
+        assert_fails_with(&output(&bed, &arguments), reason);
+    }
+}
+
+#[test]
+fn a_file_is_replaced_only_by_a_whole_new_one() {
+    let bed = Testbed::new().unwrap();
+    let nginx = Nginx::start(&bed);
+    let [page, link, hgrm] = ["page", "link", "hgrm"].map(|name| nginx.file(name));
+    std::os::unix::fs::symlink(&page, &link).unwrap();
+    [&page, &hgrm]
+        .iter()
+        .for_each(|it| fs::write(it, "the last run").unwrap());
+    let (url, mut reader) = (url(&bed, "/plaintext"), fs::File::open(&page).unwrap());
+    let flags = format!(
+        "-n 1 -c 1 --timeout 1m --html {} --hgrm {}",
+        link.display(),
+        hgrm.display()
+    );
+
+    let mut mistyped = bed.client.command(BENCH);
+    mistyped
+        .args(["load", &url, "--iface", "absent0"])
+        .args(flags.split(' '));
+    assert_fails_with(&mistyped.output().unwrap(), "absent0");
+    for file in [&page, &hgrm] {
+        assert_eq!(fs::read_to_string(file).unwrap(), "the last run");
+    }
+
+    assert!(output(&bed, &format!("{url} {flags}")).status.success());
+    assert!(link.is_symlink() && fs::read_to_string(&page).unwrap().ends_with("</html>\n"));
+    assert_eq!(
+        std::io::read_to_string(&mut reader).unwrap(),
+        "the last run"
+    );
+}
+
+#[test]
+fn what_does_not_fit_in_memory_is_refused_with_the_limit() {
+    let bed = Testbed::new().unwrap();
+    let mix = tempfile::NamedTempFile::new().unwrap();
+    let (url, requests) = (
+        url(&bed, "/"),
+        format!("--requests {}", mix.path().display()),
+    );
+    let long_header = format!("{requests} -H A:{}", "b".repeat(100_000));
+    for (lines, flags, reason) in [
+        (10_000_000, &*requests, "enough for at most"),
+        (10_000, &long_header, "half of the available memory"),
+        (
+            0,
+            "--body-file /dev/zero",
+            "a quarter of the available memory",
+        ),
+        (0, "-c 10000000", "limit for -c is 65535"),
+        (
+            0,
+            "-c 60000 --http2 --streams 60000",
+            "lower -c or --streams",
+        ),
+    ] {
+        fs::write(&mix, "/a\n".repeat(lines)).unwrap();
+        let line = format!("prlimit --as=400000000 {BENCH} load --iface client0 {url} {flags}");
+        assert_fails_with(&bed.client.command_line(&line).output().unwrap(), reason);
     }
 }

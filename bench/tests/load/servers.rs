@@ -3,6 +3,7 @@
 use std::io::Read;
 use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::{fs, thread};
 
 use shunt_testbed::{Process, Testbed, wait_until};
@@ -17,6 +18,7 @@ http {
     client_body_temp_path .; fastcgi_temp_path .; proxy_temp_path .;
     scgi_temp_path .; uwsgi_temp_path .;
     log_format short "$status $request_method $uri $http_x_test $ssl_server_name";
+    log_format time $msec;
     access_log access.log short;
     client_max_body_size 8m;
     keepalive_requests 100;
@@ -52,10 +54,7 @@ impl Nginx {
         fs::write(directory.path().join("nginx.conf"), configuration).unwrap();
         let mut command = bed.server.command_line("nginx -c nginx.conf -p");
         command.arg(directory.path());
-        let process = Process::spawn(command).unwrap();
-        let connect = || TcpStream::connect((bed.server.ipv4(), 80)).ok();
-        let ready = bed.client.enter(|| wait_until(TIMEOUT, connect));
-        assert!(ready.is_some(), "{}", process.output());
+        let process = spawn_until_listening(bed, command, 80);
         Self { process, directory }
     }
 
@@ -78,6 +77,21 @@ impl Nginx {
     }
 }
 
+fn spawn_until_listening(bed: &Testbed, command: Command, port: u16) -> Process {
+    let process = Process::spawn(command).unwrap();
+    let connect = || TcpStream::connect((bed.server.ipv4(), port)).ok();
+    let ready = bed.client.enter(|| wait_until(TIMEOUT, connect));
+    assert!(ready.is_some(), "{}", process.output());
+    process
+}
+
+/// One of Debian's servers, in an empty directory.
+pub fn start_server(bed: &Testbed, line: &str, port: u16) -> (Process, TempDir) {
+    let (mut command, directory) = (bed.server.command_line(line), TempDir::new().unwrap());
+    command.current_dir(&directory);
+    (spawn_until_listening(bed, command, port), directory)
+}
+
 pub fn shunt(bed: &Testbed) -> Process {
     let program = Path::new(BENCH).with_file_name("shunt");
     assert!(program.exists(), "first run `cargo build -p shunt-cli`");
@@ -88,15 +102,18 @@ pub fn shunt(bed: &Testbed) -> Process {
     process
 }
 
-/// A kernel server that reads one request from each connection in turn, and then calls `answer`.
-pub fn scripted(bed: &Testbed, port: u16, mut answer: impl FnMut(TcpStream) + Send + 'static) {
+/// A kernel server that serves each connection in turn.
+pub fn accept_each(bed: &Testbed, port: u16, serve: impl FnMut(TcpStream) + Send + 'static) {
     let bind = || TcpListener::bind((bed.server.ipv4(), port));
     let listener = bed.server.enter(bind).unwrap();
-    thread::spawn(move || {
-        for mut stream in listener.incoming().flatten() {
-            if stream.read(&mut [0; 1024]).is_ok() {
-                answer(stream);
-            }
+    thread::spawn(move || listener.incoming().flatten().for_each(serve));
+}
+
+/// A kernel server that reads one request from each connection in turn, and then calls `answer`.
+pub fn scripted(bed: &Testbed, port: u16, mut answer: impl FnMut(TcpStream) + Send + 'static) {
+    accept_each(bed, port, move |mut stream| {
+        if stream.read(&mut [0; 1024]).is_ok() {
+            answer(stream);
         }
     });
 }

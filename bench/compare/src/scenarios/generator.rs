@@ -1,4 +1,4 @@
-//! The load generator itself, run as a command on one core: against wrk, and with a mix.
+//! The load generator itself, run as a command on one core: against wrk and h2load, and with a mix.
 
 use std::{env, fs, io};
 
@@ -9,10 +9,11 @@ use tempfile::NamedTempFile;
 use super::throughput::RATE;
 use crate::harness::{CONNECTIONS, Harness};
 use crate::results::{Findings, Goal};
-use crate::servers::{Server, http_address};
+use crate::servers::{Program, Server, http_address};
 
 const OURS: &str = "shunt-bench";
 const WRK: &str = "wrk";
+const H2LOAD: &str = "h2load";
 const WITH_MIX: &str = "shunt-bench with a mix";
 
 /// Each request and each reply takes one packet, as for the one GET.
@@ -44,7 +45,7 @@ pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
         }
     }
     let measure = "The load generator on one core";
-    findings.compare(measure, [OURS, WRK], RATE, Goal::AtLeast(2.0))?;
+    findings.compare(measure, [OURS, WRK], RATE, Goal::AtLeast(3.0))?;
     let cost = findings.ratio([OURS, WITH_MIX], RATE)?;
     findings.target(
         "The cost of a mix of requests",
@@ -53,6 +54,38 @@ pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
         Goal::AtMost(1.1),
     );
     Ok(())
+}
+
+/// Ten streams on each connection, against a server that does almost nothing.
+pub fn http2(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    const STREAMS: &str = "10";
+    let flags = ["--http2", "--streams", STREAMS].map(String::from);
+    for _ in harness.rounds(7) {
+        for client in [OURS, H2LOAD] {
+            let bed = harness.testbed()?;
+            let _running = harness.start(&Server::new("HTTP/2", Program::Peer("http2")), &bed)?;
+            let url = format!("http://{}/plaintext", http_address(&bed.server));
+            let rate = match client {
+                OURS => ours(harness, &bed, &url, &flags)?,
+                _ => h2load(harness, &bed, &format!("-m{STREAMS} {url}"))?,
+            };
+            findings.sample(client, RATE, rate);
+        }
+    }
+    let measure = "The load generator on one core, over HTTP/2";
+    findings.compare(measure, [OURS, H2LOAD], RATE, Goal::AtLeast(1.5))
+}
+
+fn h2load(harness: &Harness, bed: &Testbed, arguments: &str) -> io::Result<f64> {
+    let cpu = harness.client_cpu;
+    let line = format!("taskset --cpu-list {cpu} h2load -t1 -c{CONNECTIONS} -D2 {arguments}");
+    let output = bed.client.run(&line)?;
+    let rate = output
+        .split_once(" req/s,")
+        .and_then(|it| it.0.rsplit(' ').next());
+    (rate.and_then(|rate| rate.parse().ok()))
+        .filter(|_| output.contains(" 0 failed, 0 errored, 0 timeout"))
+        .ok_or_else(|| io::Error::other(format!("h2load said: {output}")))
 }
 
 fn ours(harness: &Harness, bed: &Testbed, url: &str, flags: &[String]) -> io::Result<f64> {

@@ -1,4 +1,4 @@
-//! What happens on a connection: its handshakes, its replies and its end.
+//! What happens on a connection: its handshakes, its bytes and its end.
 
 use std::io;
 use std::time::Instant;
@@ -6,107 +6,65 @@ use std::time::Instant;
 use shunt::{Connection, Handler, Worker};
 
 use super::Generator;
+use super::replies::Completion;
 use crate::client::{Client, Phase};
-use crate::response::{Malformed, Reply};
 use crate::counters::{Failure, record};
+use crate::http2::Multiplexer;
+use crate::plan::Protocol;
 use crate::tls;
 
 impl Generator {
-    /// The connection can carry requests.
-    fn opened(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        self.handshakes -= 1;
-        self.open += 1;
-        (self.has_opened_any, self.hopeless) = (true, None);
-        match client.burst {
-            Some(burst) => self.send(connection, client, burst),
-            None => self.become_free(connection, client),
+    /// The handshakes of TCP and TLS are over.
+    fn transport_ready(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
+        let Protocol::Http2 { streams } = self.plan.protocol else {
+            self.count_open();
+            return match client.burst {
+                Some(burst) => self.send(connection, client, burst),
+                None => self.become_free(connection, client),
+            };
+        };
+        if client.tls.as_ref().is_some_and(|tls| !tls.is_http2()) {
+            return self.protocol_error(connection, client, Failure::Tls, tls::NO_HTTP2);
+        }
+        client.phase = Phase::Handshaking;
+        client.http2 = Some(Box::new(Multiplexer::new(streams, connection.now())));
+        client.write_frames(connection, &self.mix);
+        connection.set_timer(Some(self.plan.timeout));
+    }
+
+    /// `bytes` are decrypted. They are copied only if they end in the middle of a head or a frame.
+    #[inline]
+    fn receive(&mut self, connection: &mut Connection<'_>, client: &mut Client, bytes: &[u8]) {
+        if client.unread.is_empty() {
+            let left = self.parse(connection, client, bytes);
+            if left > 0 {
+                client
+                    .unread
+                    .extend_from_slice(&bytes[bytes.len() - left..]);
+            }
+        } else {
+            let mut unread = std::mem::take(&mut client.unread);
+            unread.extend_from_slice(bytes);
+            let left = self.parse(connection, client, &unread);
+            unread.drain(..unread.len() - left);
+            client.unread = unread;
         }
     }
 
+    /// Returns how many bytes are left over.
     #[inline]
-    fn become_free(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        if self.schedule.is_none() && self.is_sending() {
-            let burst = self.next_burst(connection.now());
-            return self.send(connection, client, burst);
-        }
-        client.phase = Phase::Idle;
-        connection.set_timer(None);
-        self.idle.push_back(connection.id());
-    }
-
-    /// Takes the replies in `bytes`, which are decrypted. Returns how much was consumed.
-    #[inline]
-    fn receive(
+    fn parse(
         &mut self,
         connection: &mut Connection<'_>,
         client: &mut Client,
-        bytes: &[u8],
+        mut input: &[u8],
     ) -> usize {
-        let mut input = bytes;
-        match self.read_replies(client, &mut input, connection.now()) {
-            Err(why) => {
-                self.give_up(connection, client, why);
-                return bytes.len();
-            }
-            Ok(true) => {
-                // RFC 9112 §9.6: the server will not act on what was sent after that request.
-                self.to_resend.extend(client.burst.take());
-                client.phase = Phase::AwaitingClose;
-                connection.set_timer(Some(self.plan.timeout));
-            }
-            Ok(false) if client.burst.is_some() => connection.set_timer(Some(self.plan.timeout)),
-            Ok(false) if self.plan.close => self.close(connection, client),
-            Ok(false) if client.has_written_all() => self.become_free(connection, client),
-            Ok(false) => client.phase = Phase::Finishing,
+        match (client.phase, &client.http2) {
+            (Phase::Done, _) => return 0,
+            (_, None) => self.receive_replies(connection, client, &mut input),
+            (_, Some(_)) => self.receive_frames(connection, client, &mut input),
         }
-        bytes.len() - input.len()
-    }
-
-    /// Counts the complete replies in `input`, and says whether the server's last was among them.
-    #[inline]
-    fn read_replies(
-        &mut self,
-        client: &mut Client,
-        input: &mut &[u8],
-        now: Instant,
-    ) -> Result<bool, Failure> {
-        loop {
-            let burst = client.burst.ok_or(Failure::Length)?;
-            let last_head = &mut self.last_heads[self.mix.index_at(burst.first)];
-            let read = client.reader.read(input, last_head);
-            let Some(reply) = read.map_err(|Malformed| Failure::Malformed)? else {
-                return Ok(false);
-            };
-            let ends_burst = reply.is_last || burst.count == 1;
-            if ends_burst && !input.is_empty() {
-                return Err(Failure::Length);
-            }
-            self.count(client, reply, now);
-            if ends_burst {
-                return Ok(reply.is_last);
-            }
-        }
-    }
-
-    /// `reply` answers the first request of the burst.
-    #[inline]
-    fn count(&mut self, client: &mut Client, reply: Reply, now: Instant) {
-        let Some(burst) = &mut client.burst else {
-            return;
-        };
-        self.in_flight -= 1;
-        self.counters.statuses[usize::from(reply.status)] += 1;
-        if (200..400).contains(&reply.status) {
-            record(&mut self.counters.latency, now - burst.started);
-            self.counters.late += u64::from(!self.is_sending());
-        } else {
-            self.counters.fail(Failure::Status, 1);
-        }
-        burst.count -= 1;
-        match burst.count {
-            0 => client.burst = None,
-            _ => burst.first = self.mix.after(burst.first, 1),
-        }
+        input.len()
     }
 
     fn receive_records(
@@ -120,28 +78,25 @@ impl Generator {
             return Ok(());
         };
         plain.clear();
-        plain.append(&mut tls.unread);
+        let was_handshaking = tls.is_handshaking();
         let has_ended = tls.receive(bytes, plain)?;
         tls.flush(connection);
-        if client.phase == Phase::Securing && !tls.is_handshaking() {
+        if was_handshaking && !tls.is_handshaking() {
+            self.counters.tls_resumed += u64::from(tls.is_resumed());
             let time = client.handshake_time(connection.now());
             record(&mut self.counters.tls_handshakes, time);
-            self.opened(connection, client);
+            self.transport_ready(connection, client);
         }
-        if plain.is_empty() {
+        if !plain.is_empty() {
+            self.receive(connection, client, plain);
+        } else if client.phase == Phase::Waiting {
             // A reply may be long in completing a record.
-            if client.phase == Phase::Waiting {
-                connection.set_timer(Some(self.plan.timeout));
-            }
-        } else {
-            let consumed = self.receive(connection, client, plain);
-            if let Some(tls) = &mut client.tls {
-                tls.unread.extend_from_slice(&plain[consumed..]);
-            }
+            connection.set_timer(Some(self.plan.timeout));
         }
+        let awaits_close = client.phase == Phase::Closing && !client.has_requests();
         match (has_ended, client.phase, &mut client.tls) {
             (false, ..) | (_, Phase::Done, _) => {}
-            (_, Phase::AwaitingClose, Some(tls)) => tls.end(connection),
+            (_, _, Some(tls)) if awaits_close => tls.end(connection),
             _ => self.ended(connection, client, true),
         }
         Ok(())
@@ -150,47 +105,19 @@ impl Generator {
     /// Under TLS, a body that the close delimits is whole only after an alert (RFC 9112 §9.8).
     fn ended(&mut self, connection: &mut Connection<'_>, client: &mut Client, is_orderly: bool) {
         if is_orderly && let Some(reply) = client.reader.end_of_stream() {
-            self.count(client, reply, connection.now());
+            let reply = Completion {
+                status: Some(reply.status),
+                is_intact: true,
+                is_last: true,
+            };
+            self.complete(connection, client, &reply);
             self.to_resend.extend(client.burst.take());
-        } else if client.reader.is_in_body() {
-            self.lost(client, Failure::Length);
+        } else if client.reader.is_in_body() || client.tcp_reader.is_in_reply() {
+            self.lost(client, Failure::Length, connection.now());
         } else {
-            self.lost(client, Failure::Closed);
+            self.lost(client, Failure::Closed, connection.now());
         }
         self.close(connection, client);
-    }
-
-    #[cold]
-    fn tls_failed(
-        &mut self,
-        connection: &mut Connection<'_>,
-        client: &mut Client,
-        error: &rustls::Error,
-    ) {
-        let explanation = tls::explain(error);
-        self.despair(io::Error::other(explanation.clone()));
-        self.counters.detail = Some(explanation);
-        self.give_up(connection, client, Failure::Tls);
-    }
-
-    /// The server has closed or reset the connection, or has become unreachable.
-    fn lost(&mut self, client: &mut Client, why: Failure) {
-        match client.phase {
-            Phase::Securing => {
-                self.counters.detail = Some("the connection ended during the TLS handshake".into());
-                self.fail(Failure::Tls, client.burst.take());
-            }
-            Phase::Connecting | Phase::Waiting => self.fail(why, client.burst.take()),
-            _ => {}
-        }
-    }
-
-    fn close(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
-        self.vacate(client, connection.now());
-        if let Some(tls) = &mut client.tls {
-            tls.end(connection);
-        }
-        connection.close();
     }
 }
 
@@ -202,13 +129,15 @@ impl Handler for Generator {
         let time = client.handshake_time(connection.now());
         record(&mut self.counters.tcp_handshakes, time);
         match self.plan.tls.as_ref().map(tls::Connector::begin) {
-            None => self.opened(connection, client),
+            None => self.transport_ready(connection, client),
             Some(Ok(tls)) => {
-                client.phase = Phase::Securing;
+                client.phase = Phase::Handshaking;
                 client.tls.insert(tls).flush(connection);
                 connection.set_timer(Some(self.plan.timeout));
             }
-            Some(Err(error)) => self.tls_failed(connection, client, &error),
+            Some(Err(error)) => {
+                self.protocol_error(connection, client, Failure::Tls, tls::explain(&error));
+            }
         }
     }
 
@@ -221,11 +150,12 @@ impl Handler for Generator {
     ) -> usize {
         self.turn_timer.has_worked = true;
         if client.tls.is_none() {
-            return self.receive(connection, client, bytes);
+            self.receive(connection, client, bytes);
+            return bytes.len();
         }
         let mut plain = std::mem::take(&mut self.plain);
         if let Err(error) = self.receive_records(connection, client, bytes, &mut plain) {
-            self.tls_failed(connection, client, &error);
+            self.protocol_error(connection, client, Failure::Tls, tls::explain(&error));
         }
         self.plain = plain;
         bytes.len()
@@ -240,8 +170,11 @@ impl Handler for Generator {
         if let Some(tls) = &mut client.tls {
             tls.flush(connection);
         }
+        if client.http2.is_some() && client.phase != Phase::Done {
+            self.advance_streams(connection, client);
+        }
         if matches!(client.phase, Phase::Waiting | Phase::Finishing) {
-            client.write(connection, &self.mix, &mut self.joined);
+            client.write(connection, &self.mix, &mut self.write_buffer);
             connection.set_timer(Some(self.plan.timeout));
         }
         if client.phase == Phase::Finishing && client.has_written_all() {
@@ -250,17 +183,20 @@ impl Handler for Generator {
     }
 
     fn timer(&mut self, connection: &mut Connection<'_>, client: &mut Client) {
+        self.turn_timer.has_worked = true;
         let queued = connection.status().unacknowledged_bytes;
         match client.phase {
-            Phase::Connecting | Phase::Securing => {
-                self.give_up(connection, client, Failure::ConnectTimeout);
+            Phase::Connecting | Phase::Handshaking => {
+                self.abort(connection, client, Failure::ConnectTimeout);
             }
             Phase::Waiting | Phase::Finishing if queued < client.queued => {
                 client.queued = queued;
                 connection.set_timer(Some(self.plan.timeout));
             }
-            Phase::Waiting | Phase::Finishing => self.give_up(connection, client, Failure::Timeout),
-            _ => self.close(connection, client),
+            Phase::Waiting | Phase::Finishing => self.abort(connection, client, Failure::Timeout),
+            Phase::Multiplexing => self.expire_streams(connection, client),
+            Phase::Closing if client.has_requests() => self.expire_streams(connection, client),
+            Phase::Idle | Phase::Closing | Phase::Done => self.close(connection, client),
         }
     }
 
@@ -270,8 +206,8 @@ impl Handler for Generator {
             |it| Failure::of_transport(&it, was_open),
             |()| Failure::Closed,
         );
-        self.lost(&mut client, why);
-        self.vacate(&mut client, connection.now());
+        self.lost(&mut client, why, connection.now());
+        self.release_slot(&mut client, connection.now());
     }
 
     #[inline]

@@ -31,6 +31,13 @@ pub struct Line {
     pub points: Vec<Option<(f64, f64)>>,
 }
 
+impl Line {
+    /// A dashed line is only there to compare others with.
+    pub fn has_points(&self) -> bool {
+        self.style != Style::Dashed && self.points.iter().any(Option::is_some)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub enum Scale {
     /// From zero.
@@ -57,7 +64,7 @@ struct Axis {
 
 impl Axis {
     fn new(scale: Scale, values: impl Iterator<Item = f64> + Clone) -> Self {
-        let values = values.filter(|value| *value > 0.0);
+        let values = values.filter(|value| (1e-9..1e30).contains(value));
         let least = values.clone().reduce(f64::min).unwrap_or(1.0);
         let most = values.reduce(f64::max).unwrap_or(1.0);
         let ticks = match scale {

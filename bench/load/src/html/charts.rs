@@ -1,7 +1,8 @@
 //! What the page's charts show.
 
 use super::chart::{COLOURS, Chart, Label, Line, Scale, Style};
-use crate::report::{Latency, Report, Interval, per_second};
+use crate::distribution::Latency;
+use crate::report::{Interval, Report, per_second};
 use crate::sweep::Sweep;
 use crate::units::{digits, microseconds, short};
 
@@ -17,6 +18,8 @@ pub fn all(sweep: &Sweep<'_>, single: Option<&Report>) -> Vec<Chart> {
     let mut charts = vec![against_load(sweep, single), percentiles(sweep.steps)];
     charts.extend([rate_in_time(sweep.steps), latency_in_time(sweep.steps)]);
     charts.extend(single.is_none().then(|| answered(sweep.steps)));
+    // A report of an earlier release may have nothing for a chart.
+    charts.retain(|chart| chart.lines.iter().any(Line::has_points));
     charts
 }
 
@@ -55,7 +58,7 @@ fn latency_lines(style: Style, samples: &[(f64, Option<&Latency>)]) -> Vec<Line>
                 .percentiles()
                 .into_iter()
                 .find(|it| it.0 == name)?;
-            Some((*x, y))
+            y.is_finite().then_some((*x, y))
         });
         line(name, colour, style, points)
     };
@@ -138,8 +141,8 @@ fn percentiles(steps: &[Report]) -> Chart {
     let of_step = |(step, colour): (&Report, _)| {
         let points = (0..=(DECADES * POINTS_A_DECADE) as u32).map(|index| {
             let one_in = 10f64.powf(f64::from(index) / POINTS_A_DECADE);
-            let nanoseconds = step.counters.latency.value_at_quantile(1.0 - 1.0 / one_in);
-            (step.requests > 0).then_some((one_in, nanoseconds as f64 / 1e3))
+            let times = step.distribution().filter(|_| step.requests > 0)?;
+            Some((one_in, times.at_quantile(1.0 - 1.0 / one_in)))
         });
         let name = (step.settings.rate).map_or("closed loop".into(), |it| RATE.1(it) + "/s");
         line(&name, colour, Style::Solid, points)

@@ -43,3 +43,33 @@ fn it_says_how_far_rounding_has_moved_the_shares() {
     let long_tail = [&[9_900_000.0][..], &[1.0; 100_000]].concat();
     assert!((0.07..0.08).contains(&rounding_error(&long_tail)));
 }
+
+#[test]
+fn requests_are_grouped_for_reports_within_a_limit() {
+    let groups = |requests: Vec<(String, u8, f64)>| {
+        let request = |(label, byte, weight): (String, _, _)| {
+            let label = label.into();
+            (
+                Request {
+                    label,
+                    ..vec![byte].into()
+                },
+                weight,
+            )
+        };
+        let mix = Mix::new(requests.into_iter().map(request).collect());
+        let name = |it: &Request| mix.groups[usize::from(it.group)].clone();
+        (
+            mix.groups.len(),
+            Vec::from_iter(mix.requests().iter().map(name)),
+        )
+    };
+    let few = [("/a", 0), ("/a", 1), ("/a", 0)].map(|(label, byte)| (label.into(), byte, 1.0));
+    assert_eq!(groups(few.into()).1, ["/a", "/a #2", "/a"]);
+    let many = (0..3000).map(|n| (format!("/{}?{n}", n / 2), 0, f64::from(n + 1)));
+    let (count, names) = groups(many.collect());
+    assert_eq!(
+        (count, &*names[0], &*names[2999]),
+        (MAX_GROUPS, "other requests", "/1499")
+    );
+}

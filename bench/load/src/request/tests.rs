@@ -1,12 +1,15 @@
 use super::*;
 
+const HTTP1: Encoding = Encoding::Http1 { close: false };
+
 fn encoded(method: Option<&str>, headers: &[&str], body: Option<&str>) -> Result<String, String> {
     let spec = RequestSpec {
         method: method.map(|it| parse_method(it).unwrap()),
         headers: headers.iter().map(|it| parse_header(it).unwrap()).collect(),
         body: body.map(|it| SharedBody::new(it.to_owned())),
+        expectation: None,
     };
-    let request = spec.encode(&"http://a".parse().unwrap(), false)?;
+    let request = spec.encode(&"http://a".parse().unwrap(), HTTP1)?;
     let bytes = [&request.start[..], &request.long_body].concat();
     Ok(String::from_utf8(bytes).unwrap().replace("\r\n", "|"))
 }
@@ -28,8 +31,7 @@ fn urls_give_a_server_and_a_request() {
 
 #[test]
 fn wrong_urls_headers_and_methods_are_refused() {
-    let urls =
-        "a ftp://a http:// http://a:0 http://a:x http://::1 http://[a] http://u@a http://a/é";
+    let urls = "a ftp://a http:// http://a:0 http://a:x http://::1 http://[a] http://u@a http://a/é tcp://a tcp://a:1/b";
     for text in urls.split(' ') {
         assert!(text.parse::<Url>().is_err(), "{text}");
     }
@@ -109,6 +111,6 @@ fn requests_share_a_chunked_body() {
         ..RequestSpec::default()
     };
     let url = Url::new(([192, 0, 2, 1], 80).into(), "/");
-    let [one, other] = [spec.clone(), spec].map(|it| it.encode(&url, false).unwrap());
+    let [one, other] = [spec.clone(), spec].map(|it| it.encode(&url, HTTP1).unwrap());
     assert_eq!(one.long_body.as_ptr(), other.long_body.as_ptr());
 }

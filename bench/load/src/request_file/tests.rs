@@ -4,6 +4,7 @@ use tempfile::TempDir;
 
 use super::*;
 
+const HTTP1: Encoding = Encoding::Http1 { close: false };
 const SAMPLE: &str = "\
 # A shop
 70% /?q=1#top   # the front page
@@ -20,13 +21,17 @@ Accept: image/*
 ";
 
 /// Each request with its weight, and with `|` for CRLF.
-fn requests_in(bytes: &[u8], url: Option<&str>, defaults: &RequestSpec) -> Result<Vec<String>, String> {
+fn requests_in(
+    bytes: &[u8],
+    url: Option<&str>,
+    defaults: &RequestSpec,
+) -> Result<Vec<String>, String> {
     let directory = TempDir::new().unwrap();
     let path = directory.path().join("mix");
     fs::write(&path, bytes).unwrap();
     fs::write(directory.path().join("my picture.bin"), "\r\nraw").unwrap();
     let url = url.map(|url| url.parse().unwrap());
-    let (_, requests) = read(&path, url.as_ref(), defaults, false)?;
+    let (_, requests) = read(&path, url.as_ref(), defaults, HTTP1)?;
     let show = |(request, weight): &(Request, f64)| {
         format!("{weight} {}", String::from_utf8_lossy(&request.start)).replace("\r\n", "|")
     };
@@ -34,7 +39,11 @@ fn requests_in(bytes: &[u8], url: Option<&str>, defaults: &RequestSpec) -> Resul
 }
 
 fn requests(bytes: &[u8]) -> Result<Vec<String>, String> {
-    requests_in(bytes, Some("http://a.test/ignored"), &RequestSpec::default())
+    requests_in(
+        bytes,
+        Some("http://a.test/ignored"),
+        &RequestSpec::default(),
+    )
 }
 
 fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -89,6 +98,7 @@ fn flags_fill_in_what_a_request_does_not_say() {
         method: Some("PUT".into()),
         headers: vec!["A: flag".into(), "B: flag".into()],
         body: Some(SharedBody::new("x")),
+        expectation: None,
     };
     assert_eq!(
         requests_in(b"/1\nGET /2\n a: own", Some("http://b"), &defaults).unwrap(),
@@ -118,6 +128,10 @@ fn an_error_names_its_line_and_its_cause() {
         (b"/a\nhttp://b/", 2, "one server"),
         (b"https://a.test/", 1, "one server"),
         (b"/a\n> b\n@ c", 3, "has a body already"),
+        (b"/a\n< status 20", 2, "expected statuses"),
+        (b"/a\n< 404", 2, "'< status 404'"),
+        (b"/a\n< body a\n< body b", 3, "already"),
+        (b"HEAD /a\n< body a", 1, "has no body"),
         (b"/a\n\n@ absent", 3, "cannot read"),
         (b"/a\n/b\n Content-Length: 1", 2, "the body has 0 bytes"),
         (b"/a\n> caf\xe9\n", 2, "save the file as UTF-8"),
@@ -150,8 +164,19 @@ fn a_damaged_file_is_refused_or_gives_well_formed_requests() {
                 _ => _ = bytes.remove(at),
             }
         }
-        for entry in parse(&bytes, Some(&url)).into_iter().flatten() {
-            let request = entry.spec.encode(&entry.url, false).unwrap().start;
+        let mut entries = Vec::new();
+        let collect = |entry| {
+            entries.push(entry);
+            Ok(())
+        };
+        if text::decode(&bytes)
+            .and_then(|text| parse(&text, Some(&url), collect))
+            .is_err()
+        {
+            continue;
+        }
+        for entry in entries {
+            let request = entry.spec.encode(&entry.url, HTTP1).unwrap().start;
             let mut fields = [httparse::EMPTY_HEADER; 8];
             let mut parsed = httparse::Request::new(&mut fields);
             let outcome = parsed.parse(&request);

@@ -53,11 +53,51 @@ fn malformed_replies_are_refused() {
         "Content-Length: 1\r\n\r\ntoo long",
         "Transfer-Encoding: chunked\r\n\r\nz\r\n",
         "Transfer-Encoding: chunked\r\n\r\n1\r\nab\r\n",
-        &format!("A: {}", "a".repeat(MAX_HEAD_BYTES)),
     ] {
         let stream = format!("HTTP/1.1 200 OK\r\n{rest}");
-        assert_eq!(replies(&stream, 1000), Err(Malformed), "{rest:.60}");
+        assert!(replies(&stream, 1000).is_err(), "{rest:.60}");
     }
+}
+
+#[test]
+fn what_other_clients_accept_is_accepted_and_the_limit_is_named() {
+    const EMPTY: &str = "Content-Length: 0\r\n\r\n";
+    for rest in [
+        format!("{}{EMPTY}", "A: b\r\n".repeat(5000)),
+        format!("A: {}\r\n{EMPTY}", "a".repeat(100_000)),
+        format!("A: b\r\n folded\r\nB : c\r\nC[0]: d\r\nD: \x01\r\n{EMPTY}"),
+        format!("Transfer-Encoding: identity\r\n{EMPTY}"),
+        "Content-Length: 1\n\na\r\n".into(),
+        "Transfer-Encoding: chunked\r\n\r\n1 \na\n0\n\n".into(),
+        format!(
+            "Transfer-Encoding: chunked\r\n\r\n0\r\n{}\r\n",
+            "A: b\r\n".repeat(150)
+        ),
+    ] {
+        let stream = format!("HTTP/1.1 200 OK\r\n{rest}").repeat(2);
+        assert_eq!(
+            replies(&stream, 1448),
+            Ok(vec![(200, false); 2]),
+            "{rest:.60}"
+        );
+    }
+    let too_long = format!(
+        "HTTP/1.1 200 OK\r\nA: {}\r\n{EMPTY}",
+        "a".repeat(MAX_HEAD_BYTES)
+    );
+    for step in [1448, usize::MAX] {
+        assert_eq!(replies(&too_long, step), Err(HEAD_TOO_LONG));
+    }
+}
+
+#[test]
+fn the_body_is_shown_without_its_framing() {
+    let mut input =
+        &b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n1\r\na\r\n2\r\nbc\r\n0\r\n\r\n"[..];
+    let (mut body, mut cache) = (Vec::new(), HeadCache::default());
+    let reply =
+        Reader::default().read_with(&mut input, &mut cache, |it| body.extend_from_slice(it));
+    assert!(reply.unwrap().is_some() && body == b"abc");
 }
 
 #[test]

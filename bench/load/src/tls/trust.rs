@@ -63,9 +63,14 @@ impl Trust<'_> {
     }
 }
 
-fn certificates(pem: &[u8]) -> Vec<CertificateDer<'static>> {
-    let pem = pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem);
-    CertificateDer::pem_slice_iter(pem).flatten().collect()
+pub(super) fn without_bom(pem: &[u8]) -> &[u8] {
+    pem.strip_prefix("\u{feff}".as_bytes()).unwrap_or(pem)
+}
+
+pub(super) fn certificates(pem: &[u8]) -> Vec<CertificateDer<'static>> {
+    CertificateDer::pem_slice_iter(without_bom(pem))
+        .flatten()
+        .collect()
 }
 
 /// OpenSSL's variables take the place of the system's bundle, as they do for other tools.

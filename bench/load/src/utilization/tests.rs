@@ -26,5 +26,8 @@ fn only_the_time_in_which_a_request_could_have_gone_is_late() {
     turn_timer.turn(at(105), Some(at(1)));
     turn_timer.turn(at(200), Some(at(180)));
     assert_eq!(turn_timer.utilization.late, Duration::from_millis(25));
-    assert_eq!(turn_timer.utilization.longest_delay, Duration::from_millis(20));
+    assert_eq!(
+        turn_timer.utilization.longest_delay,
+        Duration::from_millis(20)
+    );
 }

@@ -2,6 +2,7 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
+use shunt_load::request::Encoding;
 use shunt_load::request_file;
 
 shunt_fuzz::fuzz_target!(|data: &[u8]| {
@@ -11,8 +12,12 @@ shunt_fuzz::fuzz_target!(|data: &[u8]| {
     }
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, data).unwrap();
-    for server in [None, "http://a.test/".parse().ok()] {
-        match request_file::read(file.path(), server.as_ref(), &Default::default(), false) {
+    let named = "http://a.test/".parse().ok();
+    for (server, encoding) in [
+        (None, Encoding::Http2),
+        (named, Encoding::Http1 { close: false }),
+    ] {
+        match request_file::read(file.path(), server.as_ref(), &Default::default(), encoding) {
             Ok((_, requests)) => assert!(requests.iter().all(|(_, weight)| weight.is_finite())),
             Err(problem) => assert!(!problem.contains(char::is_control), "{problem:?}"),
         }

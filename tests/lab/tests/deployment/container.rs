@@ -24,18 +24,19 @@ fn after<'a>(text: &'a str, start: &str) -> &'a str {
     rest.lines().next().unwrap_or_default()
 }
 
-/// The program that is already built stands for the first stage.
+/// The programs that are already built stand for the first stage.
 fn build_image(lab: &Lab) -> Outcome {
     let (base, image) = (after(CONTAINERFILE, "\nFROM "), after(MANIFEST, " image: "));
     let last_stage = &CONTAINERFILE[CONTAINERFILE.rfind("\nFROM ").ok_or("no stage")?..];
-    let shunt = "/root/build/src/target/release/shunt";
     lab.server
         .run("mkdir -p /root/context /root/build/src/target/release")?;
     lab.server
         .write_file("/root/context/Containerfile", last_stage)?;
-    lab.server
-        .write_file(shunt, fs::read(built_program("shunt")?)?)?;
-    lab.server.run(&format!("chmod +x {shunt}"))?;
+    for name in ["shunt", "shunt-bench"] {
+        let path = format!("/root/build/src/target/release/{name}");
+        (lab.server).write_file(&path, fs::read(built_program(name)?)?)?;
+        lab.server.run(&format!("chmod +x {path}"))?;
+    }
     lab.server
         .run(&format!("podman tag localhost/base {base}"))?;
     lab.server.run(&format!(

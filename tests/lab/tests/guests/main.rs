@@ -2,6 +2,7 @@
 
 mod faults;
 mod https;
+mod job;
 mod machines;
 mod matrix;
 mod modes;

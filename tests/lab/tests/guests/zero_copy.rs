@@ -131,7 +131,8 @@ pub fn kicks_about_once_a_batch(lab: &Lab) -> Outcome {
     stop(server)
 }
 
-pub fn carries_the_load_generator(lab: &Lab) -> Outcome {
+/// It answers every request on port 8080.
+pub fn start_nginx_on_client(lab: &Lab) -> Outcome<impl Sized> {
     let directory = tempfile::tempdir()?;
     let paths = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"];
     let paths = paths.map(|name| format!("{name}_temp_path .;")).concat();
@@ -146,7 +147,11 @@ pub fn carries_the_load_generator(lab: &Lab) -> Outcome {
         .client
         .spawn(&format!("nginx -c nginx.conf -p {prefix}"))?;
     nginx.wait_for_line("using the", PATIENCE)?;
+    Ok((nginx, directory))
+}
 
+pub fn carries_the_load_generator(lab: &Lab) -> Outcome {
+    let _nginx = start_nginx_on_client(lab)?;
     for host in [
         lab.client.ipv4().to_string(),
         format!("[{}]", lab.client.ipv6()),
