@@ -91,7 +91,9 @@ __noinline int skip_extension_headers(struct xdp_md *ctx, struct packet *packet)
 {
 	if (!packet)
 		return false;
-	for (int i = 0; i < MAX_EXTENSION_HEADERS && is_extension_header(packet->protocol); i++) {
+	// The verifier loses track of a counter of 32 bits that is put on the stack.
+	for (__u64 i = 0; i < MAX_EXTENSION_HEADERS && is_extension_header(packet->protocol); i++) {
+		opaque(i);
 		const struct extension_header *header =
 			bytes_at(ctx, packet->transport, sizeof(*header));
 

@@ -13,7 +13,7 @@ use shunt_testbed::{Driver, Kernel, Nic, Process, wait_until};
 struct Args {
     /// 6.1, 6.12, 6.18 or newest
     kernel: Kernel,
-    /// igb, virtio-net or e1000e; several, separated by commas, make several NICs
+    /// igb, virtio-net, e1000e or vmxnet3; several, separated by commas, make several NICs
     #[arg(value_delimiter = ',', num_args = 1, required = true)]
     nics: Vec<Driver>,
     /// A shell script for the guest
@@ -40,6 +40,9 @@ struct Args {
     /// virtio-net without iommu_platform, and so without zero-copy
     #[arg(long)]
     no_iommu_platform: bool,
+    /// A property of QEMU's device, such as ctrl_guest_offloads=off
+    #[arg(long)]
+    property: Vec<String>,
     /// Another program of this machine for the guest
     #[arg(long)]
     program: Vec<String>,
@@ -61,6 +64,7 @@ fn main() -> ExitCode {
 fn run(args: &Args) -> Outcome {
     let nic = |driver: &Driver| {
         let nic = Nic::new(*driver).queues(args.queues).mtu(args.mtu);
+        let nic = (args.property.iter()).fold(nic, |nic, property| nic.property(property));
         if args.no_iommu_platform {
             nic.without_iommu_platform()
         } else {

@@ -126,8 +126,6 @@ fn make_bridge(client: &Host, nics: &[Nic]) -> io::Result<()> {
             "ip link set tap{index} mtu {LARGEST_MTU} master client0 up"
         ))?;
     }
-    // A cable carries finished frames of the wire's size.
-    client.set_offloads("tx off")?;
     client.set_link(&format!("mtu {}", nics[0].mtu))?;
     client.bring_up()
 }
@@ -141,7 +139,7 @@ fn nic_script(index: usize, nic: &Nic) -> String {
     } = nic;
     let (name, mac) = (format!("server{index}"), Nic::mac(index));
     let set_queues = match driver {
-        Driver::E1000e => String::new(),
+        Driver::E1000e | Driver::Vmxnet3 => String::new(),
         _ => format!("ethtool -L {name} combined {queues}"),
     };
     format!(

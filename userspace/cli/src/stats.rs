@@ -37,6 +37,7 @@ fn table(snapshot: &Snapshot, with_zeros: bool) -> String {
         format!("{label:<34}{cells}").trim_end().to_owned()
     };
     let mut lines = vec![snapshot.headline()];
+    lines.extend(snapshot.warnings.iter().map(|it| format!("warning: {it}")));
     for (heading, drops) in [("COUNTER", false), ("DROPS", true)] {
         let workers = (0..snapshot.workers.len()).map(|index| format!("WORKER {index}"));
         let columns = ["TOTAL".to_owned()].into_iter().chain(workers);

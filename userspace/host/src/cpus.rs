@@ -73,3 +73,15 @@ pub fn pin_to(cpu: usize) -> io::Result<()> {
 pub(crate) fn cpus_in(list: &str) -> Vec<usize> {
     list.parse::<CpuList>().into_iter().flatten().collect()
 }
+
+/// Reads a mask as sysfs writes it: hexadecimal, with a comma after every 32 CPUs.
+pub(crate) fn cpus_in_mask(mask: &str) -> Vec<usize> {
+    let digits = mask.chars().rev().filter_map(|digit| digit.to_digit(16));
+    let bits = digits.flat_map(|digit| (0..4).map(move |bit| digit & (1 << bit) != 0));
+    let cpus = bits.enumerate().filter(|(_, is_set)| *is_set);
+    cpus.map(|(cpu, _)| cpu).collect()
+}
+
+pub(crate) fn mask_of(cpu: usize) -> String {
+    format!("{:x}{}", 1_u32 << (cpu % 32), ",00000000".repeat(cpu / 32))
+}

@@ -1,13 +1,19 @@
-//! An interface's XDP features, from the `netdev` family of generic netlink (Linux 6.3).
+//! An interface's XDP features and NAPI instances, from the `netdev` family of generic netlink (Linux 6.3).
 
 use std::io;
 
-use crate::netlink::{Netlink, attribute, push_attribute, u16_at};
+use crate::netlink::{Netlink, attribute, push_attribute, u16_at, u32_at};
 
 const GENERIC_HEADER_LEN: usize = 4;
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+const NETDEV_CMD_QUEUE_GET: u8 = 10;
+const NETDEV_A_QUEUE_ID: u16 = 1;
+const NETDEV_A_QUEUE_IFINDEX: u16 = 2;
+const NETDEV_A_QUEUE_TYPE: u16 = 3;
+const NETDEV_A_QUEUE_NAPI_ID: u16 = 4;
+const NETDEV_QUEUE_TYPE_RX: u32 = 0;
 
 pub struct XdpFeatures {
     netlink: Netlink,
@@ -38,6 +44,18 @@ impl XdpFeatures {
             value.try_into().ok().map(u64::from_ne_bytes)
         })?;
         Ok(answers.pop().unwrap_or(0))
+    }
+
+    /// Each receive queue that has a NAPI instance, with that instance's ID (Linux 6.8).
+    pub(crate) fn napi_ids(&mut self) -> io::Result<Vec<(u32, u32)>> {
+        let interface = self.interface.to_ne_bytes();
+        let request = message(NETDEV_CMD_QUEUE_GET, NETDEV_A_QUEUE_IFINDEX, &interface);
+        let dump = libc::NLM_F_DUMP as u16;
+        self.netlink.request(self.family, dump, &request, |answer| {
+            let number = |kind| u32_at(field(answer, kind)?, 0);
+            let queue = (number(NETDEV_A_QUEUE_ID)?, number(NETDEV_A_QUEUE_NAPI_ID)?);
+            (number(NETDEV_A_QUEUE_TYPE)? == NETDEV_QUEUE_TYPE_RX).then_some(queue)
+        })
     }
 }
 

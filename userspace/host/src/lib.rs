@@ -33,7 +33,7 @@ pub use links::{Link, Mac, RxDrops};
 pub use monitor::{Changes, Monitor, interface_gone};
 pub use network::Network;
 pub use nic::Nic;
-pub use plan::{DevicePlan, Plan, Program, RequestedOptions};
+pub use plan::{DevicePlan, LargeSegments, Plan, Program, RequestedOptions};
 pub use ports::address::ListenAddr;
 pub use ports::listening::{Listener, ListeningPorts};
 pub use ports::local_listener::ExportedListener;

@@ -3,21 +3,29 @@
 //! The answers come from ioctls and netlink where they can, because sysfs shows the network
 //! namespace of whoever mounted it, which need not be ours.
 
+use std::collections::BTreeMap;
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::{fs, io};
 
+use crate::cpus::cpus_in_mask;
 use crate::features::XdpFeatures;
 use crate::links::Link;
 
 const GET_DRIVER_INFO: u32 = 0x03;
 const GET_RINGS: u32 = 0x10;
+const GET_STRINGS: u32 = 0x1b;
 const GET_TSO: u32 = 0x1e;
 const GET_FLAGS: u32 = 0x25;
 const SET_FLAGS: u32 = 0x26;
 const GET_GRO: u32 = 0x2b;
+const GET_STRING_SET_LENGTH: u32 = 0x37;
+const GET_RSS_TABLE: u32 = 0x38;
+const GET_FEATURES: u32 = 0x3a;
 const GET_CHANNELS: u32 = 0x3c;
+const FEATURE_NAMES: u32 = 4;
+const WORDS_IN_NAME: usize = 8;
 /// Room for `struct ethtool_drvinfo`, the longest of the answers.
 const WORDS: usize = 49;
 const FLAG_RX_VLAN: u32 = 1 << 8;
@@ -50,6 +58,14 @@ pub struct Offloads {
     pub strips_vlan_tags: bool,
 }
 
+/// How the NIC itself merges segments, besides LRO that can be turned off.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Coalescing {
+    pub hardware_gro: bool,
+    /// Hardware GRO or LRO is on, and cannot be turned off.
+    pub is_fixed: bool,
+}
+
 /// Drivers announce their abilities from Linux 6.3 on. Before, all are false.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct XdpState {
@@ -67,6 +83,25 @@ impl Nic<'_> {
     fn ethtool(self, command: u32, value: u32) -> io::Result<[u32; WORDS]> {
         let mut data = [0; WORDS];
         data[..2].copy_from_slice(&[command, value]);
+        // SAFETY: callers use commands whose answers have a fixed length of at most `WORDS`.
+        unsafe { self.ioctl(&mut data) }.map(|()| data)
+    }
+
+    /// The `words` that follow the `request` in the answer.
+    ///
+    /// # Safety
+    /// The kernel must write no more than that.
+    unsafe fn list(self, request: &[u32], words: usize) -> io::Result<Vec<u32>> {
+        let mut data = request.to_vec();
+        data.resize(request.len() + words, 0);
+        // SAFETY: the caller has made room for the answer.
+        unsafe { self.ioctl(&mut data) }?;
+        Ok(data.split_off(request.len()))
+    }
+
+    /// # Safety
+    /// `data` must have room for the answer to the command that it begins with.
+    unsafe fn ioctl(self, data: &mut [u32]) -> io::Result<()> {
         // A socket of any family passes the request to the interface.
         let socket = UnixDatagram::unbound()?;
         let mut request = libc::ifreq {
@@ -76,7 +111,7 @@ impl Nic<'_> {
             },
         };
         // SAFETY: the first call writes the name to `request`. The second writes to `request` and
-        // to `data`, which has room for the answer to each command.
+        // to `data`, which has room for the answer.
         let failed = unsafe {
             libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFNAME as _, &raw mut request) < 0 || {
                 request.ifr_ifru.ifru_data = data.as_mut_ptr().cast();
@@ -86,7 +121,7 @@ impl Nic<'_> {
         if failed {
             return Err(io::Error::last_os_error());
         }
-        Ok(data)
+        Ok(())
     }
 
     /// All zeroes if the driver does not say, and an error only if it could not be asked.
@@ -96,14 +131,7 @@ impl Nic<'_> {
     }
 
     pub(crate) fn driver(self) -> String {
-        let name = self
-            .ask(GET_DRIVER_INFO)
-            .unwrap_or([0; WORDS])
-            .into_iter()
-            .skip(1)
-            .take(8)
-            .flat_map(u32::to_ne_bytes);
-        name.take_while(|byte| *byte != 0).map(char::from).collect()
+        text(&self.ask(GET_DRIVER_INFO).unwrap_or([0; WORDS])[1..=WORDS_IN_NAME])
     }
 
     pub(crate) fn queues(self) -> io::Result<Queues> {
@@ -160,6 +188,48 @@ impl Nic<'_> {
         })
     }
 
+    /// A feature's bit differs between kernels, so it is found by its name.
+    pub(crate) fn coalescing(self) -> io::Result<Coalescing> {
+        // SAFETY: the kernel writes one length for each set in the mask, which has one.
+        let count = unsafe { self.list(&[GET_STRING_SET_LENGTH, 0, 1 << FEATURE_NAMES, 0], 1) }?[0];
+        let request = [GET_STRINGS, FEATURE_NAMES, count];
+        // SAFETY: the number of features is fixed when the kernel is built.
+        let names = unsafe { self.list(&request, count as usize * WORDS_IN_NAME) }?;
+        let blocks = count.div_ceil(32);
+        // SAFETY: the kernel writes at most the given number of blocks, of four words each.
+        let states = unsafe { self.list(&[GET_FEATURES, blocks], 4 * blocks as usize) }?;
+        // Whether a feature can be changed, if it is on.
+        let active = |wanted: &str| {
+            let bit = (names.chunks(WORDS_IN_NAME)).position(|name| text(name) == wanted)?;
+            let is_set = |word: usize| states[bit / 32 * 4 + word] & (1 << (bit % 32)) != 0;
+            is_set(2).then(|| is_set(0))
+        };
+        let (gro, lro) = (active("rx-gro-hw"), active("rx-lro"));
+        Ok(Coalescing {
+            hardware_gro: gro.is_some(),
+            is_fixed: [gro, lro].contains(&Some(false)),
+        })
+    }
+
+    /// The queue for each value of the RSS hash, or nothing if the driver does not say.
+    pub(crate) fn rss_table(self) -> io::Result<Vec<u32>> {
+        let entries = self.ask(GET_RSS_TABLE)?[1];
+        // SAFETY: the kernel refuses a request with fewer entries than its table has.
+        let table = unsafe { self.list(&[GET_RSS_TABLE, entries], entries as usize) };
+        Ok(unless_out_of_resources(table)?.unwrap_or_default())
+    }
+
+    /// For each transmit queue, the CPUs that send on it (XPS). Empty if sysfs does not say.
+    pub(crate) fn transmit_cpus(self) -> Vec<Vec<usize>> {
+        let Ok(directory) = self.sysfs() else {
+            return Vec::new();
+        };
+        let mask =
+            |queue| fs::read_to_string(directory.join(format!("queues/tx-{queue}/xps_cpus")));
+        let masks = (0..).map_while(|queue: u32| mask(queue).ok());
+        masks.map(|mask| cpus_in_mask(&mask)).collect()
+    }
+
     /// As `ethtool -K rxvlan` does. Nothing else here changes anything.
     pub fn set_vlan_stripping(self, on: bool) -> io::Result<()> {
         let others = self.ethtool(GET_FLAGS, 0)?[1] & !FLAG_RX_VLAN;
@@ -183,6 +253,12 @@ impl Nic<'_> {
             zero_copy: features & XDP_ZERO_COPY != 0,
             multi_buffer: features & XDP_MULTI_BUFFER != 0,
         }
+    }
+
+    /// The ID of each receive queue's NAPI instance, as far as the kernel says.
+    pub fn napi_ids(self) -> BTreeMap<u32, u32> {
+        let ids = XdpFeatures::open(self.0.index).and_then(|mut family| family.napi_ids());
+        ids.into_iter().flatten().collect()
     }
 
     /// The link's directory, unless sysfs shows another namespace's links.
@@ -210,6 +286,14 @@ impl Nic<'_> {
         let features = fs::read(self.sysfs().ok()?.join("device/features")).ok()?;
         features.get(bit).map(|digit| *digit == b'1')
     }
+}
+
+fn text(words: &[u32]) -> String {
+    let bytes = words.iter().flat_map(|word| word.to_ne_bytes());
+    bytes
+        .take_while(|byte| *byte != 0)
+        .map(char::from)
+        .collect()
 }
 
 /// A lack of descriptors or memory says nothing about the device. Other errors mean that it does not say.

@@ -100,6 +100,11 @@ impl Socket {
         self.options
     }
 
+    /// Of the driver's instance that busy polling runs. Without one, busy polling does nothing.
+    pub fn napi_id(&self) -> Option<u32> {
+        (sys::napi_id(self.socket.as_raw_fd()).ok()).filter(|id| *id != 0)
+    }
+
     /// Where a descriptor's bytes are.
     #[inline]
     pub(crate) fn bytes_of(&self, address: u64, len: usize) -> *mut [u8] {

@@ -55,25 +55,30 @@ pub(crate) fn set_option<T>(
 
 /// # Safety
 /// `T` must consist of integers.
-unsafe fn option<T>(fd: RawFd, name: libc::c_int) -> io::Result<T> {
+unsafe fn option<T>(fd: RawFd, level: libc::c_int, name: libc::c_int) -> io::Result<T> {
     let mut len = size_of::<T>() as libc::socklen_t;
     // SAFETY: any bytes are a valid `T`, and the kernel writes no more than `len` of them.
     unsafe {
         let mut value: T = std::mem::zeroed();
         let room = (&raw mut value).cast();
-        checked(libc::getsockopt(fd, libc::SOL_XDP, name, room, &raw mut len) as isize)?;
+        checked(libc::getsockopt(fd, level, name, room, &raw mut len) as isize)?;
         Ok(value)
     }
 }
 
 pub(crate) fn ring_layout(fd: RawFd) -> io::Result<libc::xdp_mmap_offsets> {
     // SAFETY: the structure has only integers.
-    unsafe { option(fd, libc::XDP_MMAP_OFFSETS) }
+    unsafe { option(fd, libc::SOL_XDP, libc::XDP_MMAP_OFFSETS) }
 }
 
 pub(crate) fn statistics(fd: RawFd) -> io::Result<libc::xdp_statistics> {
     // SAFETY: the structure has only integers.
-    unsafe { option(fd, libc::XDP_STATISTICS) }
+    unsafe { option(fd, libc::SOL_XDP, libc::XDP_STATISTICS) }
+}
+
+pub(crate) fn napi_id(fd: RawFd) -> io::Result<u32> {
+    // SAFETY: it is an integer.
+    unsafe { option(fd, libc::SOL_SOCKET, libc::SO_INCOMING_NAPI_ID) }
 }
 
 fn owned(fd: RawFd) -> io::Result<OwnedFd> {

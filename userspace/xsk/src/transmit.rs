@@ -176,11 +176,28 @@ impl Transmitter {
     /// In copy mode, the socket is beyond use, as when its interface was deleted.
     #[inline]
     pub fn flush(&mut self) -> io::Result<Flush> {
-        let has_news = self.staged != self.submitted;
+        self.flush_up_to(self.staged)
+    }
+
+    /// As [`flush`](Self::flush), but keeps back the frames that the kernel has not yet been shown.
+    pub fn flush_backlog(&mut self) -> io::Result<Flush> {
+        self.flush_up_to(self.submitted)
+    }
+
+    /// The bytes that the kernel has been shown, and has not finished with.
+    pub fn bytes_in_flight(&mut self) -> usize {
+        self.reclaim();
+        let buffers = self.entries(self.reclaimed, self.submitted);
+        buffers.map(|buffer| buffer.len as usize).sum()
+    }
+
+    #[inline]
+    fn flush_up_to(&mut self, end: u32) -> io::Result<Flush> {
+        let has_news = end != self.submitted;
         if !has_news && !self.backlog {
             return Ok(Flush::Idle);
         }
-        self.submitted = self.staged;
+        self.submitted = end;
         self.socket.tx.set_produced(self.submitted);
 
         let mode = self.socket.options.mode;

@@ -85,3 +85,32 @@ fn a_quota_of_one_cpu_gets_one_worker_for_two_queues() -> Outcome {
     assert!(ready.contains("1 worker on"), "{ready}");
     wrk(&lab, targets(&lab)[0], 100)
 }
+
+#[test]
+fn merged_frames_that_cannot_be_turned_off_are_refused_with_the_remedy_on_6_1() -> Outcome {
+    let nic = Nic::new(Driver::VirtioNet).with_fixed_offloads();
+    let complaint = refusal(&with_shunt(Kernel::V6_1, nic)?.boot()?, "")?;
+    for part in ["guest_tso4=off", "Linux 6.6"] {
+        assert!(complaint.contains(part), "{complaint}");
+    }
+    Ok(())
+}
+
+#[test]
+fn workers_follow_the_rss_table() -> Outcome {
+    let lab = with_shunt(Kernel::V6_18, Nic::new(Driver::Igb).queues(2))?.boot()?;
+    lab.server.run("ethtool -X server0 equal 1")?;
+    let report = lab.server.run("shunt doctor --iface server0 --cpus 0,1")?;
+    assert!(
+        report.contains("sudo ethtool -X server0 equal 2"),
+        "{report}"
+    );
+    let server = Server::start(&lab, "")?;
+    assert!(
+        server.ready_line.contains("1 worker on"),
+        "{}",
+        server.ready_line
+    );
+    serves(&lab)?;
+    server.stop()
+}

@@ -7,5 +7,6 @@ mod machines;
 mod matrix;
 mod modes;
 mod sharing;
+mod transmit_queues;
 mod wirings;
 mod zero_copy;

@@ -5,7 +5,32 @@ use std::sync::Mutex;
 use shunt_lab::{Outcome, with_shunt};
 use shunt_testbed::{Driver, Kernel, Lab, Nic};
 
-type Pair = (Kernel, Driver);
+/// A driver, as a hypervisor offers it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Model {
+    E1000e,
+    Igb,
+    /// With what zero-copy needs.
+    Virtio,
+    StockVirtio,
+    FixedVirtio,
+    Vmxnet3,
+}
+
+impl Model {
+    fn nic(self) -> Nic {
+        match self {
+            Self::E1000e => Nic::new(Driver::E1000e),
+            Self::Igb => Nic::new(Driver::Igb),
+            Self::Virtio => Nic::new(Driver::VirtioNet),
+            Self::StockVirtio => Self::Virtio.nic().without_iommu_platform(),
+            Self::FixedVirtio => Self::Virtio.nic().with_fixed_offloads(),
+            Self::Vmxnet3 => Nic::new(Driver::Vmxnet3),
+        }
+    }
+}
+
+type Pair = (Kernel, Model);
 
 /// Tests run in the order of their names, so those of one pair can share a boot.
 static LAST_GUEST: Mutex<Option<(Pair, Lab)>> = Mutex::new(None);
@@ -16,13 +41,17 @@ fn on_guest(pair: Pair, check: fn(&Lab) -> Outcome) -> Outcome {
     let last = LAST_GUEST.lock().unwrap().take();
     let lab = match last.filter(|(last, _)| *last == pair) {
         Some((_, lab)) => lab,
-        None => with_shunt(pair.0, Nic::new(pair.1).queues(2))?
+        None => with_shunt(pair.0, pair.1.nic().queues(2))?
+            // vmxnet3 has a queue for each CPU, and QEMU delivers only to the first.
+            .cpus(if pair.1 == Model::Vmxnet3 { 1 } else { 2 })
             .program("ss")
             .boot()?,
     };
     check(&lab)?;
     let console = lab.server.console();
-    assert!(!console.contains("Call Trace"), "{console}");
+    // The kernel warns of any generic program on a NIC with fixed offloads.
+    let expected = console.matches("failed to disable GRO_HW").count();
+    assert_eq!(console.matches("Call Trace").count(), expected, "{console}");
     *LAST_GUEST.lock().unwrap() = Some((pair, lab));
     Ok(())
 }
@@ -41,14 +70,16 @@ macro_rules! checks {
 /// The checks for a pair whose best mode is the one named.
 macro_rules! up_to {
     (generic) => {
-        checks!(modes: generic_serves, native_is_refused, the_default_is_generic);
+        checks!(modes: generic_serves, native_is_refused, the_default_is_generic,
+            the_default_serves_jumbo_frames);
     };
     (native) => {
         checks!(modes: generic_serves, native_serves, large_segments_serve, zero_copy_is_refused,
-            the_default_is_native);
+            the_default_is_native, the_default_serves_jumbo_frames);
     };
     (zero_copy) => {
-        checks!(modes: generic_serves, native_serves, large_segments_serve, the_default_is_native);
+        checks!(modes: generic_serves, native_serves, large_segments_serve, the_default_is_native,
+            the_default_serves_jumbo_frames);
         checks!(zero_copy:
             serves_on_one_queue, serves_on_two_queues, serves_with_busy_polling,
             serves_through_xdp_cookies, kicks_about_once_a_batch, carries_the_load_generator,
@@ -61,11 +92,11 @@ macro_rules! up_to {
 }
 
 macro_rules! matrix {
-    ($($name:ident: $kernel:ident $driver:ident $best:ident,)*) => {$(
+    ($($name:ident: $kernel:ident $model:ident $best:ident,)*) => {$(
         mod $name {
-            use shunt_testbed::{Driver, Kernel};
+            use shunt_testbed::Kernel;
 
-            const PAIR: (Kernel, Driver) = (Kernel::$kernel, Driver::$driver);
+            const PAIR: super::Pair = (Kernel::$kernel, super::Model::$model);
             up_to!($best);
         }
     )*};
@@ -74,14 +105,23 @@ macro_rules! matrix {
 matrix! {
     linux_6_1_e1000e: V6_1 E1000e generic,
     linux_6_1_igb: V6_1 Igb native,
-    linux_6_1_virtio: V6_1 VirtioNet native,
+    linux_6_1_virtio: V6_1 StockVirtio native,
+    linux_6_1_vmxnet3: V6_1 Vmxnet3 generic,
     linux_6_12_e1000e: V6_12 E1000e generic,
+    linux_6_12_fixed_virtio: V6_12 FixedVirtio generic,
     linux_6_12_igb: V6_12 Igb native,
-    linux_6_12_virtio: V6_12 VirtioNet native,
+    linux_6_12_virtio: V6_12 StockVirtio native,
+    linux_6_12_vmxnet3: V6_12 Vmxnet3 native,
     linux_6_18_e1000e: V6_18 E1000e generic,
+    linux_6_18_fixed_virtio: V6_18 FixedVirtio generic,
     linux_6_18_igb: V6_18 Igb zero_copy,
-    linux_6_18_virtio: V6_18 VirtioNet zero_copy,
+    linux_6_18_stock_virtio: V6_18 StockVirtio native,
+    linux_6_18_virtio: V6_18 Virtio zero_copy,
+    linux_6_18_vmxnet3: V6_18 Vmxnet3 native,
     newest_e1000e: Newest E1000e generic,
+    newest_fixed_virtio: Newest FixedVirtio generic,
     newest_igb: Newest Igb zero_copy,
-    newest_virtio: Newest VirtioNet zero_copy,
+    newest_stock_virtio: Newest StockVirtio native,
+    newest_virtio: Newest Virtio zero_copy,
+    newest_vmxnet3: Newest Vmxnet3 native,
 }

@@ -12,22 +12,47 @@ fn serves_in(lab: &Lab, flags: &str, mode: &str) -> Outcome {
     server.stop()
 }
 
-/// `doctor` must pass the NIC before the server starts, and again when it has gone.
+/// The modes that `doctor` expects, as the line that says `ready:` would have them.
+fn predicted_modes(lab: &Lab) -> Outcome<String> {
+    let mut doctor = lab.server.spawn("shunt doctor --iface server0")?;
+    assert!(doctor.wait(PATIENCE)?.success(), "{}", doctor.output());
+    let finding = |check| doctor.wait_for_line(check, PATIENCE);
+    assert!(finding(" xdp-program ")?.starts_with("ok"));
+    let summary = finding("ok    mode ")?;
+    let modes = summary["ok    mode ".len()..]
+        .split(';')
+        .next()
+        .unwrap_or_default()
+        .trim();
+    assert_eq!(
+        finding(" native-xdp ")?.starts_with("ok"),
+        modes.starts_with("native XDP")
+    );
+    Ok(modes.to_owned())
+}
+
+/// `doctor` must pass the NIC and name the modes before the server starts, and again when it has gone.
 fn the_default_is(lab: &Lab, mode: &str) -> Outcome {
-    let consult = || -> Outcome {
-        let mut doctor = lab.server.spawn("shunt doctor --iface server0")?;
-        assert!(doctor.wait(PATIENCE)?.success(), "{}", doctor.output());
-        let finding = |check| doctor.wait_for_line(check, PATIENCE);
-        assert!(finding(" xdp-program ")?.starts_with("ok"));
-        assert_eq!(
-            finding(" native-xdp ")?.starts_with("ok"),
-            mode == "native XDP"
-        );
-        Ok(())
+    let predicted = predicted_modes(lab)?;
+    assert!(predicted.starts_with(mode), "{predicted}");
+    serves_in(lab, "", &predicted)?;
+    assert_eq!(predicted_modes(lab)?, predicted);
+    Ok(())
+}
+
+pub fn the_default_serves_jumbo_frames(lab: &Lab) -> Outcome {
+    let set_mtu = |mtu: u32| {
+        lab.client.set_link(&format!("mtu {mtu}"))?;
+        lab.server.set_link(&format!("mtu {mtu}"))?;
+        lab.server.wait_for_carrier()?;
+        ping(lab)
     };
-    consult()?;
-    serves_in(lab, "", mode)?;
-    consult()
+    set_mtu(9000)?;
+    match lab.server.run("uname -r")?.starts_with("6.1.") {
+        true => is_refused(lab, "", "ip link set server0 mtu 3000")?,
+        false => serves_in(lab, "", &predicted_modes(lab)?)?,
+    }
+    set_mtu(1500)
 }
 
 fn is_refused(lab: &Lab, flags: &str, remedy: &str) -> Outcome {

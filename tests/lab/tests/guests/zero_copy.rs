@@ -93,8 +93,12 @@ pub fn serves_with_busy_polling(lab: &Lab) -> Outcome {
         set("napi_defer_hard_irqs", deferrals)?;
         set("gro_flush_timeout", nanoseconds)?;
         let server = start(lab, "--busy-poll")?;
+        let polled = || lab.server.kernel_counter("TcpExtBusyPollRxPackets");
+        let before = polled()?;
         serves(lab)?;
         wrk(lab, targets(lab)[0], 1000)?;
+        assert_eq!(server.stats()?.total("ring.busy_polled_queues"), 2);
+        assert!(polled()? > before);
         stop(server)?;
     }
     Ok(())

@@ -12,10 +12,12 @@ pub enum Driver {
     VirtioNet,
     /// Intel's 82574, which has one queue and no XDP of its own.
     E1000e,
+    /// VMware's, of which QEMU has the first version.
+    Vmxnet3,
 }
 
 impl Driver {
-    pub const ALL: [Self; 3] = [Self::Igb, Self::VirtioNet, Self::E1000e];
+    pub const ALL: [Self; 4] = [Self::Igb, Self::VirtioNet, Self::E1000e, Self::Vmxnet3];
 }
 
 impl fmt::Display for Driver {
@@ -24,6 +26,7 @@ impl fmt::Display for Driver {
             Self::Igb => "igb",
             Self::VirtioNet => "virtio_net",
             Self::E1000e => "e1000e",
+            Self::Vmxnet3 => "vmxnet3",
         })
     }
 }
@@ -36,7 +39,7 @@ impl FromStr for Driver {
         (Self::ALL
             .into_iter()
             .find(|driver| driver.to_string() == name))
-        .ok_or_else(|| "choose igb, virtio-net or e1000e".into())
+        .ok_or_else(|| "choose igb, virtio-net, e1000e or vmxnet3".into())
     }
 }
 
@@ -80,6 +83,12 @@ impl Nic {
         }
     }
 
+    /// virtio-net whose receive offloads the guest cannot turn off, which has no native XDP.
+    pub fn with_fixed_offloads(self) -> Self {
+        self.without_iommu_platform()
+            .property("ctrl_guest_offloads=off")
+    }
+
     /// One more property of QEMU's device, such as `rx_queue_size=1024`.
     pub fn property(mut self, property: &str) -> Self {
         self.properties += &format!(",{property}");
@@ -108,7 +117,7 @@ impl Nic {
                     "virtio-net-pci,mq=on,vectors={vectors},disable-legacy=on,iommu_platform={iommu}"
                 )
             }
-            intel => intel.to_string(),
+            other => other.to_string(),
         };
         let (queues, mac, properties) = (self.tap_queues(), Self::mac(index), &self.properties);
         format!(

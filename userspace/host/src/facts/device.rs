@@ -2,17 +2,32 @@
 
 use std::path::Path;
 
+use shunt_xdp::Mode;
+
 use super::{names_in, read};
 use crate::cpus::cpus_in;
 use crate::drivers::Driver;
 use crate::links::Link;
-use crate::nic::{Nic, Offloads, Queues, XdpState};
+use crate::nic::{Coalescing, Nic, Offloads, Queues, XdpState};
+
+/// The bits of virtio-net's features (virtio 1.3 §5.1.3).
+const CTRL_GUEST_OFFLOADS: usize = 2;
+const GUEST_OFFLOADS: [usize; 7] = [1, 7, 8, 9, 10, 54, 55];
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Device {
     /// Empty for a driver that does not say.
     pub(crate) driver: String,
     pub(crate) xdp: XdpState,
+    /// The mode that our program really has on it, once that is known.
+    pub(crate) attached: Option<Mode>,
+    /// It is a virtio-net whose receive offloads the guest cannot turn off.
+    pub(crate) has_fixed_offloads: bool,
+    pub(crate) coalescing: Coalescing,
+    /// The queue for each value of the RSS hash, if the driver says.
+    pub(crate) rss_table: Vec<u32>,
+    /// For each transmit queue, the CPUs that send on it (XPS), if sysfs says.
+    pub(crate) transmit_cpus: Vec<Vec<usize>>,
     /// QEMU's settings for the virtio features that zero-copy needs and the device lacks.
     pub(crate) missing_features: Vec<&'static str>,
     /// Those of its NUMA node, if it has one.
@@ -32,9 +47,13 @@ impl Device {
     /// Of a device that is `known`, only what a running stack must follow is read again.
     pub(super) fn observe(link: &Link, known: Option<&Self>) -> Self {
         let nic = Nic(link);
-        let last = known.cloned().unwrap_or_else(|| Self::identify(nic));
+        let mut last = known.cloned().unwrap_or_else(|| Self::identify(nic));
+        let queues = nic.queues().unwrap_or(last.queues);
+        if queues != last.queues {
+            last.transmit_cpus = nic.transmit_cpus();
+        }
         Self {
-            queues: nic.queues().unwrap_or(last.queues),
+            queues,
             receive_ring: nic.receive_ring().unwrap_or(last.receive_ring),
             offloads: nic.offloads().unwrap_or(last.offloads),
             ..last
@@ -45,8 +64,12 @@ impl Device {
         let (driver, pci) = (nic.driver(), nic.pci_device());
         let features = Driver::named(&driver).virtio_features.iter();
         let missing = features.filter(|(bit, _)| nic.has_virtio_feature(*bit) == Some(false));
+        let has = |bit| driver == "virtio_net" && nic.has_virtio_feature(bit) == Some(true);
         Self {
             xdp: nic.xdp(),
+            has_fixed_offloads: !has(CTRL_GUEST_OFFLOADS) && GUEST_OFFLOADS.into_iter().any(has),
+            coalescing: nic.coalescing().unwrap_or_default(),
+            rss_table: nic.rss_table().unwrap_or_default(),
             answers_any_arp: answers_any_arp(nic.0),
             missing_features: missing.map(|(_, setting)| *setting).collect(),
             local_cpus: pci
@@ -62,6 +85,19 @@ impl Device {
                 ..Queues::default()
             },
             ..Self::default()
+        }
+    }
+
+    /// The transmit queue that the kernel picks for a packet socket on `cpu`, if it is always the
+    /// same: see `packet_pick_tx_queue` and `netdev_pick_tx`.
+    pub(crate) fn transmit_queue_of(&self, cpu: usize) -> Option<usize> {
+        let all = &self.transmit_cpus;
+        let mut mapped = (0..all.len()).filter(|queue| all[*queue].contains(&cpu));
+        match (mapped.next(), mapped.next()) {
+            _ if self.queues.transmit == 1 => Some(0),
+            (Some(queue), None) => Some(queue),
+            (None, _) => cpu.checked_rem(all.len()),
+            (Some(_), Some(_)) => None,
         }
     }
 

@@ -26,6 +26,7 @@ pub(crate) struct Machine {
     /// Those that were asked for and cannot be had.
     pub(crate) refused_cpus: Vec<usize>,
     pub(crate) irqbalance: bool,
+    pub(crate) panics_on_warning: bool,
 }
 
 impl Machine {
@@ -62,6 +63,7 @@ impl Machine {
             cpus: allowed.iter().map(|cpu| cpu.id).collect(),
             cpu_quota: thread::available_parallelism().map_or(usize::MAX, usize::from),
             refused_cpus: thread::scope(|scope| scope.spawn(try_each).join()).unwrap_or_default(),
+            panics_on_warning: read("/proc/sys/kernel/panic_on_warn").trim() == "1",
             irqbalance: names_in("/proc")
                 .any(|pid| read(format!("/proc/{pid}/comm")) == "irqbalance\n"),
         })

@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::io;
 
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use shunt_xdp::Mode;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 pub(crate) use self::device::Device;
@@ -24,6 +25,8 @@ pub struct Facts {
     pub(crate) devices: BTreeMap<u32, Device>,
     /// The process of a Shunt stack that already runs on the interface.
     pub(crate) server: Option<i32>,
+    /// The program will take the place of a running stack's.
+    pub(crate) is_replacement: bool,
 }
 
 impl Facts {
@@ -36,6 +39,7 @@ impl Facts {
             links: Vec::new(),
             devices: BTreeMap::new(),
             server: None,
+            is_replacement: false,
         };
         facts.follow(&links);
         if facts.has_program() {
@@ -80,9 +84,16 @@ impl Facts {
 
     /// For a process that gets the program's links, and frames that are already locked.
     pub fn assume_replacement(&mut self) {
-        self.machine.memlock = u64::MAX;
+        (self.machine.memlock, self.is_replacement) = (u64::MAX, true);
         for device in self.devices.values_mut() {
             device.xdp.program = None;
+        }
+    }
+
+    /// Records the mode that the program really has on a device. Later plans follow from it.
+    pub fn set_attached(&mut self, device: u32, mode: Mode) {
+        if let Some(device) = self.devices.get_mut(&device) {
+            device.attached = Some(mode);
         }
     }
 

@@ -2,21 +2,25 @@
 
 mod checks;
 mod modes;
+mod receive;
 mod topology;
+mod workers;
 
 use shunt_wire::{Checksums, LargeSegment, MAX_HEADERS};
 use shunt_xdp::Mode;
 use shunt_xsk::{CopyMode, LINK_OVERHEAD, Options};
 
 pub use self::modes::Program;
+use self::receive::ReceiveFormat;
 use self::topology::{Member, Topology};
-use crate::drivers::{Driver, FRAMES_PER_DESCRIPTOR};
+pub use self::workers::LargeSegments;
+use crate::drivers::{Driver, FRAMES_PER_DESCRIPTOR, Version};
 use crate::facts::Facts;
 use crate::finding::Finding;
 use crate::links::{Kind, Link, Mac};
 
-/// The directory of flows names a worker in one byte.
-const MAX_WORKERS: usize = 256;
+/// From this version on, a socket takes its queue's NAPI ID when it is bound, and not from a frame.
+const NAPI_ID_AT_BIND: Version = (6, 14);
 /// A worker's receive frames are split between its queues, but none gets fewer than this.
 const MIN_RECEIVE_FRAMES: u32 = 1024;
 /// For a queue that does not send. It will if a replacement has more workers.
@@ -51,6 +55,8 @@ pub struct Plan {
     /// What all queues have in common.
     pub frames: Options,
     pub checksums: Checksums,
+    /// A socket that has no NAPI ID once it is bound will never have one.
+    pub napi_id_is_set_at_bind: bool,
     pub devices: Vec<DevicePlan>,
 }
 
@@ -61,6 +67,9 @@ pub struct DevicePlan {
     /// The addresses at which the interface receives on it.
     pub macs: [Mac; 2],
     pub program: Program,
+    /// The mode that the program has, or is expected to get.
+    pub attach_mode: Mode,
+    receives: ReceiveFormat,
     pub driver: &'static Driver,
     pub queues: u32,
     /// Those on which a socket can send.
@@ -71,21 +80,26 @@ pub struct DevicePlan {
     pub transmits: bool,
     /// It hides VLAN tags that the program must see.
     pub must_keep_tags: bool,
-    /// It can split a large segment into frames.
-    pub has_tso: bool,
+    /// By worker.
+    pub large_segments: Vec<LargeSegments>,
 }
 
 impl Plan {
     /// The plan, and what each check found. The plan holds only if none failed.
     pub fn examine(facts: &Facts, requested: &RequestedOptions) -> (Self, Vec<Finding>) {
         let topology = Topology::of(facts, requested);
+        let format =
+            |member| ReceiveFormat::of(member, modes::attach_mode(facts, requested, member));
+        let formats = topology.members.iter().map(format);
+        let receives = formats.fold(ReceiveFormat::default(), ReceiveFormat::or);
         let mut plan = Self {
             requested: requested.clone(),
             vlan: topology.vlan,
             finds_dispatcher: (topology.members.iter()).any(|it| it.device.hook.mode().is_some()),
-            cpus: choose_cpus(facts, requested, &topology),
-            frames: choose_frames(facts, requested, &topology),
-            checksums: choose_checksums(facts, requested, &topology),
+            cpus: workers::choose_cpus(facts, requested, &topology),
+            frames: choose_frames(facts, requested, &topology, receives),
+            checksums: receives.checksums(),
+            napi_id_is_set_at_bind: facts.machine.kernel >= NAPI_ID_AT_BIND,
             devices: Vec::new(),
         };
         plan.devices = plan.devices_now(facts);
@@ -104,6 +118,22 @@ impl Plan {
             Some(failure) => Err(findings.swap_remove(failure)),
             None => Ok((plan, findings)),
         }
+    }
+
+    /// Whether the plan is still the right one, now that the facts have the modes that were attached.
+    pub fn suits(&self, facts: &Facts) -> bool {
+        let new = Self::examine(facts, &self.requested).0;
+        let frames = |plan: &Self| Vec::from_iter(plan.devices.iter().map(|device| device.frames));
+        (frames(&new), new.checksums) == (frames(self), self.checksums)
+    }
+
+    /// Whether the workers can read every frame of a device that was not there at the start.
+    pub fn can_receive_from(&self, facts: &Facts, device: u32) -> bool {
+        let mut devices = self.devices_now(facts).into_iter();
+        let receives = devices.find(|plan| plan.link.index == device);
+        let receives = receives.map(|plan| plan.receives).unwrap_or_default();
+        (self.frames.merged || !receives.merged)
+            && (self.checksums != Checksums::Verify || !receives.partial_checksums)
     }
 
     /// The devices for a host that has changed, with the workers and frames as they are.
@@ -147,7 +177,15 @@ impl Plan {
         let share = self.frames.receive_frames / queues_each.max(1);
         let is_direct_member = member.link.master == Some(facts.interface.index);
         let own_mac = member.link.mac.filter(|_| is_direct_member);
+        let attach_mode = modes::attach_mode(facts, &self.requested, member);
+        let has_tso = device.offloads.tso && allows_large_segments(facts);
+        let large_segments = |worker| match has_tso {
+            true => LargeSegments::of(member, &self.cpus, worker),
+            false => LargeSegments::Unusable,
+        };
         DevicePlan {
+            attach_mode,
+            receives: ReceiveFormat::of(member, attach_mode),
             link: member.link.clone(),
             macs: [facts.interface.mac, own_mac.or(facts.interface.mac)]
                 .map(Option::unwrap_or_default),
@@ -163,7 +201,7 @@ impl Plan {
             },
             transmits: member.transmits,
             must_keep_tags: tags_matter && device.offloads.strips_vlan_tags,
-            has_tso: device.offloads.tso && allows_large_segments(facts),
+            large_segments: (0..self.cpus.len()).map(large_segments).collect(),
         }
     }
 }
@@ -178,6 +216,12 @@ fn allows_large_segments(facts: &Facts) -> bool {
 }
 
 impl DevicePlan {
+    /// Whether our frames and the kernel's wait in the same hardware queues.
+    pub fn shares_transmit_queues(&self) -> bool {
+        self.link.kind == Kind::Hardware
+            && (self.frames.mode == CopyMode::Copy || self.driver.shares_transmit_rings)
+    }
+
     /// Only one queue of each worker sends.
     pub fn frames_of(&self, queue: u32, workers: usize) -> Options {
         let sends = (queue as usize) < workers;
@@ -192,51 +236,17 @@ impl DevicePlan {
     }
 }
 
-/// One worker for each queue on which all devices can send, while the CPUs last.
-fn choose_cpus(facts: &Facts, requested: &RequestedOptions, topology: &Topology<'_>) -> Vec<usize> {
-    let mut cpus = requested.cpus.clone().unwrap_or_else(|| {
-        let mut cpus = facts.machine.cpus.clone();
-        let is_local = |cpu: &usize| {
-            topology
-                .members
-                .iter()
-                .any(|member| member.device.local_cpus.contains(cpu))
-        };
-        cpus.sort_by_key(|cpu| !is_local(cpu));
-        cpus.truncate(facts.machine.cpu_quota);
-        cpus
-    });
-    let senders = topology.members.iter().filter(|member| !member.is_vf);
-    let queues = senders
-        .map(|member| member.device.queues)
-        .map(|queues| queues.receive.min(queues.transmit));
-    cpus.truncate((queues.min().unwrap_or(1) as usize).min(MAX_WORKERS));
-    cpus
-}
-
-/// Senders on this host leave checksums for hardware to finish, and so does GRO.
-fn choose_checksums(
+fn choose_frames(
     facts: &Facts,
     requested: &RequestedOptions,
     topology: &Topology<'_>,
-) -> Checksums {
-    let is_straight_from_the_wire = |member: &Member<'_>| {
-        member.link.kind == Kind::Hardware && !modes::gets_merged_frames(facts, requested, member)
-    };
-    match topology.members.iter().all(is_straight_from_the_wire) {
-        true => Checksums::Verify,
-        false => Checksums::AcceptUnfinished,
-    }
-}
-
-fn choose_frames(facts: &Facts, requested: &RequestedOptions, topology: &Topology<'_>) -> Options {
+    receives: ReceiveFormat,
+) -> Options {
     const PAGE: u32 = 4096;
-    let any = |holds: &dyn Fn(&Member<'_>) -> bool| topology.members.iter().any(holds);
-    let merged = facts.machine.has_multi_buffer
-        && any(&|member| modes::gets_merged_frames(facts, requested, member));
+    let merged = facts.machine.has_multi_buffer && receives.merged;
     // In zero-copy the kernel's traffic arrives in these frames too, so they allow for a larger MTU.
-    let zero_copy =
-        any(&|member| modes::copy_mode(facts, requested, member, PAGE) == CopyMode::ZeroCopy);
+    let zero_copy = (topology.members.iter())
+        .any(|member| modes::copy_mode(facts, requested, member, PAGE) == CopyMode::ZeroCopy);
     let frame_size = requested
         .frame_size
         .or((merged || zero_copy).then_some(PAGE));

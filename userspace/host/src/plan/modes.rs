@@ -39,8 +39,36 @@ pub(super) fn may_be_native(facts: &Facts, member: &Member<'_>) -> bool {
     }
 }
 
+/// Why a driver that has native XDP would refuse the program.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum NativeObstacle {
+    FixedOffloads,
+    /// With the feature's name for `ethtool -K`.
+    Coalescing(&'static str),
+    Mtu,
+}
+
+pub(super) fn native_obstacles(
+    member: &Member<'_>,
+) -> impl Iterator<Item = NativeObstacle> + use<> {
+    let (device, driver) = (member.device, member.device.traits());
+    let too_large = member.link.mtu > driver.native_mtu && !device.xdp.multi_buffer;
+    let refused = |is_on: bool, name| {
+        (is_on && driver.refuses_lro).then_some(NativeObstacle::Coalescing(name))
+    };
+    [
+        (device.has_fixed_offloads).then_some(NativeObstacle::FixedOffloads),
+        refused(device.offloads.lro, "lro"),
+        refused(device.coalescing.hardware_gro, "rx-gro-hw"),
+        too_large.then_some(NativeObstacle::Mtu),
+    ]
+    .into_iter()
+    .flatten()
+}
+
+/// Native mode is tried even where a refusal is expected, since drivers change.
 pub(super) fn program(facts: &Facts, requested: &RequestedOptions, member: &Member<'_>) -> Program {
-    match requested.attach_mode {
+    match requested.attach_mode.or(member.device.attached) {
         _ if member.is_vf => Program::Inherited,
         Some(Mode::Native) => Program::Attach(ModeRequest::Native),
         None if member.device.hook.mode() == Some(Mode::Generic) => {
@@ -51,15 +79,20 @@ pub(super) fn program(facts: &Facts, requested: &RequestedOptions, member: &Memb
     }
 }
 
-/// A generic program turns GRO off on its own device only, and TSO nowhere.
-pub(super) fn gets_merged_frames(
+/// The mode that the program has, or is expected to get after any fall-back.
+pub(super) fn attach_mode(
     facts: &Facts,
     requested: &RequestedOptions,
     member: &Member<'_>,
-) -> bool {
-    let is_fed_from_below =
-        member.link.kind != Kind::Hardware || member.device.traits().shares_with_vf;
-    is_fed_from_below && program(facts, requested, member) == Program::Attach(ModeRequest::Generic)
+) -> Mode {
+    let is_refused = !has_native_xdp(facts, member) || native_obstacles(member).next().is_some();
+    // Zero-copy that is demanded never falls back.
+    let may_fall_back = requested.copy_mode != Some(CopyMode::ZeroCopy);
+    match program(facts, requested, member) {
+        Program::Attach(ModeRequest::Generic) => Mode::Generic,
+        Program::Attach(ModeRequest::Auto) if is_refused && may_fall_back => Mode::Generic,
+        Program::Attach(_) | Program::Inherited => Mode::Native,
+    }
 }
 
 pub(super) fn is_shown(facts: &Facts, member: &Member<'_>) -> bool {
@@ -109,7 +142,7 @@ pub(super) fn zero_copy_obstacle(
             ),
             copy,
         )
-    } else if program(facts, requested, member) == Program::Attach(ModeRequest::Generic) {
+    } else if attach_mode(facts, requested, member) == Mode::Generic {
         ("that needs native XDP".to_owned(), copy)
     } else if !device.missing_features.is_empty() {
         let settings = device.missing_features.join(",");

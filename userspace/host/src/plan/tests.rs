@@ -29,6 +29,7 @@ impl Case {
             cpu_quota: 4,
             refused_cpus: Vec::new(),
             irqbalance: false,
+            panics_on_warning: false,
         };
         let facts = Facts {
             machine,
@@ -36,6 +37,7 @@ impl Case {
             links: Vec::new(),
             devices: BTreeMap::new(),
             server: None,
+            is_replacement: false,
         };
         let requested = RequestedOptions::default();
         Self { facts, requested }.with("eth0", Kind::Hardware, driver)
@@ -146,4 +148,6 @@ fn problems(driver: &str, change: impl FnOnce(&mut Case)) -> String {
 mod drivers;
 mod hooks;
 mod machines;
+mod queues;
+mod receive;
 mod topologies;

@@ -24,6 +24,9 @@ pub struct Snapshot {
     /// Earlier processes that are finishing their connections, which these figures leave out.
     #[serde(default)]
     pub draining_processes: Vec<u32>,
+    /// What keeps clients from being served now, each with its remedy.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     /// The sums over the workers, and what belongs to none of them.
     pub total: Figures,
     pub workers: Vec<WorkerFigures>,

@@ -9,11 +9,11 @@ use std::sync::atomic::Ordering;
 use std::thread;
 use std::time::Duration;
 
-use shunt_host::DevicePlan;
+use shunt_host::{DevicePlan, LargeSegments};
 use shunt_xsk::{CopyMode, OpenError, Socket};
 
 use crate::shared::Shared;
-use crate::worker::{QueueId, WorkerHandle};
+use crate::worker::{QueueId, TransmitPath, WorkerHandle};
 
 const WORKER_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -22,8 +22,8 @@ pub(crate) struct QueueAssignment {
     pub(crate) workers: Arc<[WorkerHandle]>,
     /// The slot of the device through which each worker has been told to send.
     senders: Vec<Cell<Option<usize>>>,
-    /// The index of the device to which each has been told to give large segments.
-    offloaders: Vec<Cell<Option<u32>>>,
+    /// What each has been told about that device.
+    described: Vec<Cell<Option<TransmitPath>>>,
 }
 
 impl QueueAssignment {
@@ -32,7 +32,7 @@ impl QueueAssignment {
             shared: Arc::clone(shared),
             workers: Arc::clone(workers),
             senders: vec![Cell::new(None); workers.len()],
-            offloaders: vec![Cell::new(None); workers.len()],
+            described: vec![Cell::new(None); workers.len()],
         }
     }
 
@@ -107,7 +107,7 @@ impl QueueAssignment {
     /// For workers that have left their queues by themselves.
     pub(crate) fn forget_senders(&self) {
         self.senders.iter().for_each(|sender| sender.set(None));
-        self.offloaders.iter().for_each(|device| device.set(None));
+        self.described.iter().for_each(|device| device.set(None));
     }
 
     /// Closes a device's queues. A worker that is late closes its own.
@@ -126,13 +126,20 @@ impl QueueAssignment {
         }
     }
 
-    pub(super) fn offload_through(&self, worker: usize, plan: &DevicePlan) {
-        let requested = self.shared.settings.segmentation_offload;
-        let is_wanted = requested.unwrap_or(plan.frames.mode == CopyMode::Copy);
-        let device = (is_wanted && plan.has_tso).then_some(plan.link.index);
-        if self.offloaders[worker].replace(device) != device {
-            self.workers[worker]
-                .submit(move |datapath, _| datapath.io.offloader.send_through(device));
+    pub(super) fn describe_sender(&self, worker: usize, plan: &DevicePlan) {
+        let (is_copied, large) = (
+            plan.frames.mode == CopyMode::Copy,
+            plan.large_segments[worker],
+        );
+        let offloads = (self.shared.settings.segmentation_offload).unwrap_or(is_copied)
+            && large != LargeSegments::Unusable;
+        let path = TransmitPath {
+            offload_device: offloads.then_some(plan.link.index),
+            is_one_queue: is_copied && large == LargeSegments::OwnQueue,
+            is_shared_with_kernel: plan.shares_transmit_queues(),
+        };
+        if self.described[worker].replace(Some(path)) != Some(path) {
+            self.workers[worker].submit(move |datapath, _| datapath.io.set_path(path));
         }
     }
 

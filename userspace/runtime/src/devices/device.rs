@@ -9,6 +9,7 @@ use shunt_xdp::{Attachment, Mode, ModeRequest};
 use shunt_xsk::{CopyMode, OpenError, Socket};
 
 use super::assignment::QueueAssignment;
+use super::busy_poll::NapiId;
 use super::tags::TagsKept;
 use super::watch::{Reading, Watch};
 use crate::errors::from_xsk;
@@ -65,9 +66,15 @@ impl Device {
         }
         let mut queues = self.bind(assignment)?;
         self.attach(assignment)?;
-        if self.is_zero_copy() && self.mode() == Mode::Generic {
-            drop(queues);
+        let lost_zero_copy = self.is_zero_copy() && self.mode() == Mode::Generic;
+        if lost_zero_copy {
             self.plan.frames.mode = CopyMode::Copy;
+        }
+        // Some drivers make new NAPI instances for a program.
+        let is_stale = self.plan.frames.busy_poll
+            && NapiId::of_all(&self.plan.link, &queues).contains(&NapiId::Stale);
+        if lost_zero_copy || is_stale {
+            drop(queues);
             queues = self.bind(assignment)?;
         }
         self.describe(assignment)?;
@@ -269,7 +276,9 @@ impl Device {
                 let error = io::Error::from(error);
                 io::Error::new(error.kind(), error.to_string().replace("IFACE", name))
             })?;
-        if let Some(refusal) = attachment.native_refusal() {
+        if let Some(refusal) = attachment.native_refusal()
+            && self.plan.attach_mode == Mode::Native
+        {
             tracing::warn!(
                 "{name} refused native XDP ({refusal}), so the slower generic mode is used: \
                  `shunt doctor --iface {}` may say why",

@@ -1,6 +1,7 @@
 //! The devices under the interface, kept in line with the plan as the host changes.
 
 mod assignment;
+mod busy_poll;
 mod device;
 mod stall_probe;
 mod tags;
@@ -15,6 +16,7 @@ use shunt_xdp::Mode;
 use shunt_xsk::CopyMode;
 
 pub(crate) use self::assignment::QueueAssignment;
+use self::busy_poll::{BusyPollCheck, NapiId};
 pub(crate) use self::device::Device;
 use self::stall_probe::StallProbe;
 pub(crate) use self::tags::TagsKept;
@@ -27,6 +29,7 @@ pub(crate) struct Devices {
     facts: Facts,
     pub(crate) open: Vec<Device>,
     stall_probe: StallProbe,
+    busy_poll: BusyPollCheck,
 }
 
 impl Devices {
@@ -37,21 +40,32 @@ impl Devices {
             facts,
             open: Vec::new(),
             stall_probe: StallProbe::default(),
+            busy_poll: BusyPollCheck::default(),
         }
     }
 
     /// Each queue goes to its worker as a request, so it is there by the worker's first turns.
-    pub(crate) fn open_all(&mut self, monitor: &mut Monitor) -> io::Result<()> {
+    /// Returns `false` if a device has got a mode for which the plan does not hold.
+    pub(crate) fn open_all(&mut self, monitor: &mut Monitor) -> io::Result<bool> {
         let shared = Arc::clone(&self.assignment.shared);
         shared
             .plan
             .devices
             .iter()
             .try_for_each(|plan| self.add(plan.clone()))?;
+        if !shared.plan.suits(&self.facts) {
+            return Ok(false);
+        }
         // Attaching takes many links down, and gives virtio-net more queues.
         let mut changes = monitor.update()?;
         self.check(monitor, &mut changes)?;
-        shared.follow(monitor.network(), changes)
+        shared.follow(monitor.network(), changes).map(|()| true)
+    }
+
+    /// The mode that each device really has, by its index.
+    pub(crate) fn attach_modes(&self) -> Vec<(u32, Mode)> {
+        let mode = |device: &Device| (device.plan.link.index, device.mode());
+        self.open.iter().map(mode).collect()
     }
 
     pub(crate) fn shared_and_workers(&self) -> (Arc<Shared>, Arc<[WorkerHandle]>) {
@@ -93,6 +107,11 @@ impl Devices {
         }
         self.stall_probe
             .step(&self.assignment, &mut self.open, monitor)?;
+        if self.assignment.shared.plan.frames.busy_poll {
+            let ids = |device: &Device| NapiId::of_all(&device.plan.link, &device.sockets);
+            let queues = Vec::from_iter(self.open.iter().flat_map(ids));
+            self.busy_poll.report(&self.assignment.shared, &queues);
+        }
         self.announce()
     }
 
@@ -124,9 +143,7 @@ impl Devices {
                 .find(|device| device.plan.link.index == index)
             {
                 Some(device) => device.follow(&self.assignment, plan, obstacle),
-                None => self
-                    .add(plan)
-                    .inspect(|()| tracing::info!("{name} now carries our frames too")),
+                None => self.add_later(plan),
             };
             match outcome {
                 // It went while we were at it, which the next update shows.
@@ -157,7 +174,23 @@ impl Devices {
         }
         let is_free = |slot: &usize| self.open.iter().all(|device| device.slot != *slot);
         let slot = (0..).find(is_free).unwrap_or_default();
-        self.open.push(Device::open(&self.assignment, slot, plan)?);
+        let device = Device::open(&self.assignment, slot, plan)?;
+        (self.facts).set_attached(device.plan.link.index, device.mode());
+        self.open.push(device);
+        Ok(())
+    }
+
+    /// The frames and the checks of checksums were chosen for the devices of the start.
+    fn add_later(&mut self, plan: DevicePlan) -> io::Result<()> {
+        let Link { index, name, .. } = plan.link.clone();
+        self.add(plan)?;
+        if !(self.assignment.shared.plan).can_receive_from(&self.facts, index) {
+            return Err(io::Error::other(format!(
+                "{name} delivers merged frames or unfinished checksums, which the devices of the \
+                 start did not: start again"
+            )));
+        }
+        tracing::info!("{name} now carries our frames too");
         Ok(())
     }
 
@@ -170,7 +203,7 @@ impl Devices {
             if !usable.is_empty() {
                 let device = usable[worker % usable.len()];
                 self.assignment.send_through(worker, device.slot);
-                self.assignment.offload_through(worker, &device.plan);
+                self.assignment.describe_sender(worker, &device.plan);
             } else if let Some(device) = senders().next() {
                 let name = &device.plan.link.name;
                 return Err(io::Error::other(format!(

@@ -10,6 +10,15 @@ use shunt_xsk::Socket;
 use super::protocol::{Descriptors, DeviceState};
 use crate::devices::{Device, Devices, QueueAssignment, TagsKept};
 
+impl DeviceState {
+    pub(super) fn attach_mode(&self) -> Mode {
+        match self.is_native {
+            true => Mode::Native,
+            false => Mode::Generic,
+        }
+    }
+}
+
 impl Devices {
     /// The queues wait for [`take_queues`](Self::take_queues).
     pub(super) fn adopt(
@@ -90,12 +99,8 @@ impl Device {
                 .sockets
                 .push(Socket::adopt(both, options).map_err(explain)?);
         }
-        let mode = if state.is_native {
-            Mode::Native
-        } else {
-            Mode::Generic
-        };
         let link = state.link.map(|link| descriptors.take(link)).transpose()?;
+        let mode = state.attach_mode();
         let adopt = |link| (assignment.shared.steering).adopt(device.plan.link.index, link, mode);
         device.attachment = link.map(adopt).transpose()?;
         device.tags_kept = state.keeps_tags.then(|| TagsKept {

@@ -123,6 +123,12 @@ impl Offer {
             );
             return Err(io::Error::new(ErrorKind::Unsupported, message));
         }
+        if plan.frames.merged && !frames.merged {
+            tracing::warn!(
+                "the running server's queues cannot take the merged frames that this interface \
+                 may deliver: restart the server"
+            );
+        }
         plan.frames = frames;
         Ok(())
     }
@@ -139,6 +145,12 @@ impl Offer {
         ports
             .map(|doors| doors.iter().map(&mut door).collect())
             .collect()
+    }
+
+    /// The mode that each device has, by its index.
+    pub(crate) fn attach_modes(&self) -> Vec<(u32, Mode)> {
+        let devices = self.state.devices.iter();
+        devices.map(|it| (it.index, it.attach_mode())).collect()
     }
 
     pub(crate) fn adopt_devices(&mut self, devices: &mut Devices) -> io::Result<()> {

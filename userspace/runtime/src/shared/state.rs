@@ -56,6 +56,9 @@ pub struct Shared {
     pub(crate) modes: Mutex<Modes>,
     pub(crate) zero_copy_fallbacks: AtomicU64,
     pub(crate) zero_copy_recoveries: AtomicU64,
+    pub(crate) busy_polled_queues: AtomicU64,
+    /// Why every SYN is being dropped, with the remedy, if that is so.
+    pub(crate) syn_loss: Mutex<Option<String>>,
     pub(crate) routes_asked: AtomicU64,
     pub(crate) neighbours_refused: AtomicU64,
     /// How often [`Stack::sync`](crate::Stack::sync) was called, and up to which call it is done.
@@ -150,6 +153,8 @@ impl Shared {
             modes: Mutex::default(),
             zero_copy_fallbacks: AtomicU64::new(0),
             zero_copy_recoveries: AtomicU64::new(0),
+            busy_polled_queues: AtomicU64::new(0),
+            syn_loss: Mutex::default(),
             routes_asked: AtomicU64::new(0),
             neighbours_refused: AtomicU64::new(0),
             syncs_requested: AtomicU64::new(0),

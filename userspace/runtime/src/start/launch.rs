@@ -26,17 +26,35 @@ pub(crate) fn launch(
 ) -> io::Result<Stack> {
     settings.validate()?;
     let user = find_user(&settings)?;
-    let (facts, plan) = make_plan(&mut settings, offer.as_ref())?;
-    let mut monitor = Monitor::open(facts.interface())?;
-    let ports = reserve_ports(&mut settings, monitor.network(), offer.as_mut())?;
-    let key = offer.as_ref().and_then(Offer::cookie_key);
-    let shared = Arc::new(Shared::new(settings, plan, ports, monitor.network(), key)?);
-    let handles = WorkerHandle::for_all(&shared);
-    let mut devices = Devices::new(&shared, &handles, facts);
-    match &mut offer {
-        Some(offer) => offer.adopt_devices(&mut devices)?,
-        None => devices.open_all(&mut monitor)?,
-    }
+    let mut attached = offer.as_ref().map(Offer::attach_modes).unwrap_or_default();
+    // The second plan demands the modes that the first one got, so it holds or fails.
+    let (monitor, devices) = loop {
+        let (facts, plan) = make_plan(&mut settings, offer.as_ref(), &attached)?;
+        let mut monitor = Monitor::open(facts.interface())?;
+        let ports = reserve_ports(&mut settings, monitor.network(), offer.as_mut())?;
+        let key = offer.as_ref().and_then(Offer::cookie_key);
+        let shared = Arc::new(Shared::new(
+            settings.clone(),
+            plan,
+            ports,
+            monitor.network(),
+            key,
+        )?);
+        let mut devices = Devices::new(&shared, &WorkerHandle::for_all(&shared), facts);
+        let plan_holds = match &mut offer {
+            Some(offer) => offer.adopt_devices(&mut devices).map(|()| true)?,
+            None => devices.open_all(&mut monitor)?,
+        };
+        if plan_holds {
+            break (monitor, devices);
+        }
+        if !std::mem::replace(&mut attached, devices.attach_modes()).is_empty() {
+            return Err(io::Error::other(
+                "the interface's devices keep changing: start again",
+            ));
+        }
+    };
+    let (shared, handles) = devices.shared_and_workers();
     let hot_restart = HotRestart::new(&shared, offer, tools)?;
     let workers = Workers::spawn(&shared, &handles, &body);
     Supervisor::start(&shared, monitor, devices, hot_restart, workers, user)?;

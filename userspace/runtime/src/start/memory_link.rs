@@ -24,6 +24,6 @@ pub unsafe fn use_memory_link(stack: &Stack, path: &Path) -> io::Result<()> {
         queues.remove(id.slot);
         queues.add(id, || (receiver, Some(transmitter)));
         queues.send_through(id.slot);
-        datapath.io.offloader.send_through(None);
+        datapath.io.set_path(Default::default());
     })
 }

@@ -11,6 +11,7 @@ pub(crate) mod preflight;
 mod routing;
 pub(crate) mod stack;
 mod supervisor;
+mod syn_loss;
 pub(crate) mod tap;
 
 mod user;

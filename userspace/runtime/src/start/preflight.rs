@@ -7,6 +7,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use shunt_host::{Facts, Finding, Level, ListeningPorts, Monitor, Network, Plan, RequestedOptions};
+use shunt_xdp::Mode;
 
 use super::user::User;
 use crate::hot_restart::Offer;
@@ -17,14 +18,14 @@ use crate::{AttachMode, CopyMode, SynCookies};
 const BUSY_TIMEOUT: Duration = Duration::from_millis(300);
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
 /// The checks whose warnings mean that a start gives less than was asked for. The rest are tuning.
-const WARNED_AT_START: [&str; 4] = ["cpus", "native-xdp", "mtu", "lro"];
+const WARNED_AT_START: [&str; 5] = ["cpus", "native-xdp", "rss", "mtu", "lro"];
 
 fn requested(settings: &Settings) -> RequestedOptions {
     RequestedOptions {
         cpus: settings.cpus.clone(),
         attach_mode: settings.attach_mode.map(|mode| match mode {
-            AttachMode::Native => shunt_xdp::Mode::Native,
-            AttachMode::Generic => shunt_xdp::Mode::Generic,
+            AttachMode::Native => Mode::Native,
+            AttachMode::Generic => Mode::Generic,
         }),
         copy_mode: settings.copy_mode.map(|mode| match mode {
             CopyMode::Copy => shunt_xsk::CopyMode::Copy,
@@ -56,15 +57,20 @@ pub(super) fn find_user(settings: &Settings) -> io::Result<Option<User>> {
         .transpose()
 }
 
+/// `attached` has the modes that devices are known to have or to get, by their indices.
 pub(super) fn make_plan(
     settings: &mut Settings,
     offer: Option<&Offer>,
+    attached: &[(u32, Mode)],
 ) -> io::Result<(Facts, Plan)> {
     let deadline = Instant::now() + BUSY_TIMEOUT;
     loop {
         let mut facts = observe(settings)?;
         if offer.is_some() {
             facts.assume_replacement();
+        }
+        for (device, mode) in attached {
+            facts.set_attached(*device, *mode);
         }
         match Plan::make(&facts, &requested(settings)) {
             Err(failure)
@@ -76,9 +82,10 @@ pub(super) fn make_plan(
             Err(failure) => return Err(failure.into()),
             Ok((mut plan, warnings)) => {
                 offer.map_or(Ok(()), |offer| offer.conform(&mut plan))?;
+                let is_first_plan = offer.is_some() || attached.is_empty();
                 for warning in warnings
                     .iter()
-                    .filter(|one| WARNED_AT_START.contains(&one.check))
+                    .filter(|one| is_first_plan && WARNED_AT_START.contains(&one.check))
                 {
                     tracing::warn!("{warning}");
                 }
@@ -131,6 +138,9 @@ pub fn diagnose(mut settings: Settings) -> io::Result<(String, Vec<Finding>)> {
     }
     if let Some(asked) = Offer::request(&mut settings).transpose() {
         facts.assume_replacement();
+        for (device, mode) in asked.iter().flat_map(|(offer, _)| offer.attach_modes()) {
+            facts.set_attached(device, mode);
+        }
         let mut plan = Plan::examine(&facts, &requested(&settings)).0;
         let outcome = asked.and_then(|(it, _)| offer.insert(it).conform(&mut plan));
         let outcome = outcome.map(|()| "the running server can be replaced");

@@ -74,6 +74,10 @@ impl Stack {
         lock(&self.shared.draining_processes).clone()
     }
 
+    pub(crate) fn syn_loss(&self) -> Option<String> {
+        lock(&self.shared.syn_loss).clone()
+    }
+
     pub(crate) fn has_carrier(&self) -> bool {
         self.shared.has_carrier.load(Ordering::Relaxed)
     }
@@ -156,6 +160,9 @@ impl Stack {
         shared.counter("ring", "zero_copy_fallbacks", fallbacks);
         let recoveries = self.shared.zero_copy_recoveries.load(Ordering::Relaxed);
         shared.counter("ring", "zero_copy_recoveries", recoveries);
+        let busy_polled = self.shared.busy_polled_queues.load(Ordering::Relaxed);
+        shared.gauge("ring", "busy_polled_queues", busy_polled);
+        shared.gauge("xdp", "all_syns_lost", self.syn_loss().is_some().into());
         Ok(Statistics { shared, workers })
     }
 

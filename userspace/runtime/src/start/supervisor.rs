@@ -12,6 +12,7 @@ use super::cookies::CookieSwitch;
 use super::liveness::Liveness;
 use super::local_listeners::LocalListeners;
 use super::routing::Routing;
+use super::syn_loss::SynLoss;
 use super::user::User;
 use super::workers::Workers;
 use crate::devices::Devices;
@@ -94,6 +95,7 @@ impl Supervisor {
         let shared = Arc::clone(&self.shared);
         let mut wait_set = WaitSet::new(&shared.supervisor, []);
         let mut local_listeners = LocalListeners::default();
+        let mut syn_loss = SynLoss::default();
         let mut routing = Routing::new(&shared)?;
         let mut liveness = Liveness::new(
             &self.workers.handles,
@@ -113,6 +115,7 @@ impl Supervisor {
                 next_check = now + CHECK_INTERVAL;
                 routing.forget_unused(now);
                 liveness.check()?;
+                syn_loss.check(&shared, &self.workers.handles)?;
                 self.hot_restart.check(&shared);
                 if has_devices {
                     self.devices.check(&mut self.monitor, &mut changes)?;

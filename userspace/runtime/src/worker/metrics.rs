@@ -15,9 +15,15 @@ pub(super) struct WorkerCounters {
 
 impl Datapath {
     pub(crate) fn metrics(&mut self, application: &dyn Api) -> Metrics {
+        let mut metrics = self.own_metrics();
+        application.metrics(&mut metrics);
+        metrics
+    }
+
+    /// Without the application's.
+    pub(crate) fn own_metrics(&mut self) -> Metrics {
         let mut metrics = Metrics::default();
-        self.io.queues.add_metrics(&mut metrics);
-        self.io.offloader.add_metrics(&mut metrics);
+        self.io.add_metrics(&mut metrics);
 
         let counters = &self.counters;
         for (name, value) in [
@@ -46,7 +52,6 @@ impl Datapath {
         for (name, value) in self.engine.counters().iter() {
             metrics.counter("tcp", name, value);
         }
-        application.metrics(&mut metrics);
         metrics
     }
 }

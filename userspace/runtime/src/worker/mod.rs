@@ -31,9 +31,11 @@ use self::clock::Clock;
 use self::connect::Connector;
 pub use self::handle::WorkerHandle;
 use self::packet_io::PacketIo;
+pub(crate) use self::packet_io::TransmitPath;
 pub(crate) use self::packet_io::frame_channel::FrameChannel;
 pub(crate) use self::packet_io::old_processes::OldProcessChannel;
 use self::packet_io::old_processes::OldProcessChannels;
+use self::packet_io::pause::TransmitPause;
 pub(crate) use self::packet_io::queues::{QueueId, QueueState};
 use self::packet_io::{offload::Offloader, queues::Queue, queues::Queues, routes::Routes};
 
@@ -113,6 +115,8 @@ impl Datapath {
                 queues: Queues::default(),
                 routes: Routes::new(Arc::clone(&shared), index, clock.now),
                 offloader: Offloader::new(may_offload, index, clock.now),
+                path: TransmitPath::default(),
+                pause: TransmitPause::new(clock.now),
                 observers: Vec::new(),
                 old_processes: OldProcessChannels::default(),
                 new_process: None,
@@ -244,7 +248,7 @@ impl Datapath {
             .poll(self.clock.engine_now, application, &mut self.io);
         self.last_flush = self
             .io
-            .flush()
+            .flush(self.clock.now)
             .map_err(|error| self.explain_transmit_error(&error))?;
         if is_shared {
             self.last_flush = self.flush_frame_channels(self.last_flush);

@@ -47,7 +47,7 @@ impl Datapath {
     /// Leaves the queues to another process, through which all frames pass from now on.
     pub(crate) fn give_up_queues(&mut self, new_process: FrameChannel) {
         self.io.queues.remove_all();
-        self.io.offloader.send_through(None);
+        self.io.set_path(Default::default());
         self.io.old_processes.set(Vec::new());
         self.io.new_process = Some(new_process);
     }

@@ -3,12 +3,11 @@
 use std::collections::BTreeSet;
 use std::io::ErrorKind::{InvalidInput, NotFound, OutOfMemory, PermissionDenied, Unsupported};
 
-use super::{Context, Member};
+use super::{Context, Member, NEW_KERNEL};
 use crate::finding::{Finding, Fix, fail, ok, setting, warn};
 
 const OLDEST_KERNEL: (u32, u32) = (5, 15);
 const OLDEST_TESTED_KERNEL: (u32, u32) = (6, 1);
-const NEW_KERNEL: &str = "sudo apt-get install linux-image-generic && sudo reboot";
 
 const CAP_NET_ADMIN: u64 = 1 << 12;
 const CAP_NET_RAW: u64 = 1 << 13;

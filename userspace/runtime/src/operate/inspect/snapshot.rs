@@ -30,6 +30,7 @@ pub(super) fn take(running: &Running) -> io::Result<Snapshot> {
         copy_mode: stack.copy_mode().to_string(),
         uptime_seconds: running.started.elapsed().as_secs_f64(),
         draining_processes: stack.draining_processes(),
+        warnings: Vec::from_iter(stack.syn_loss()),
         total: sum(statistics.workers().iter().chain([statistics.shared()])),
         workers: workers.map(worker).collect(),
     })

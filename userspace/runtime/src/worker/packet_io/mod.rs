@@ -4,28 +4,44 @@ pub(crate) mod frame_channel;
 pub(crate) mod offload;
 pub(crate) mod old_processes;
 mod packet_socket;
+pub(crate) mod pause;
 pub(crate) mod queues;
 pub(crate) mod routes;
 
 use std::io;
 use std::os::fd::RawFd;
+use std::time::Instant;
 
 use shunt_tcp::{Egress, Offload, Route};
 use shunt_wire::{FlowKey, LargeSegment};
-use shunt_xsk::Flush;
+use shunt_xsk::{Flush, Transmitter};
 
 use self::frame_channel::{FrameChannel, Kind};
 use self::offload::Offloader;
 use self::old_processes::OldProcessChannels;
+use self::pause::TransmitPause;
 use self::queues::Queues;
 use self::routes::Routes;
 use super::observers::{self, Observer};
-use crate::Direction;
+use crate::{Direction, Metrics};
+
+/// What a worker must know of the device through which it sends.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct TransmitPath {
+    /// The device's index, if it is given large segments.
+    pub(crate) offload_device: Option<u32>,
+    /// Large segments and the ring's frames enter the same hardware queue, and so keep their order.
+    pub(crate) is_one_queue: bool,
+    /// The kernel's own frames wait behind ours.
+    pub(crate) is_shared_with_kernel: bool,
+}
 
 pub(crate) struct PacketIo {
     pub(crate) queues: Queues,
     pub(crate) routes: Routes,
     pub(crate) offloader: Offloader,
+    pub(in crate::worker) path: TransmitPath,
+    pub(in crate::worker) pause: TransmitPause,
     pub(crate) observers: Vec<Observer>,
     pub(crate) old_processes: OldProcessChannels,
     /// Stands in for the queues once another process has them.
@@ -40,14 +56,41 @@ impl PacketIo {
         self.queues.descriptors().chain(frame_channels)
     }
 
+    pub(crate) fn set_path(&mut self, path: TransmitPath) {
+        self.path = path;
+        self.offloader.send_through(path.offload_device);
+    }
+
+    pub(super) fn add_metrics(&mut self, metrics: &mut Metrics) {
+        self.queues.add_metrics(metrics);
+        self.offloader.add_metrics(metrics);
+        metrics.counter("ring", "tx_pauses", self.pause.count);
+    }
+
     /// Ends a turn's sending.
     #[inline]
-    pub(super) fn flush(&mut self) -> io::Result<Flush> {
+    pub(super) fn flush(&mut self, now: Instant) -> io::Result<Flush> {
         let turn = std::mem::take(&mut self.offloader.turn);
+        if self.pause.is_due(now) {
+            self.update_pause(now);
+        }
+        if self.pause.is_on() {
+            return Ok(match self.queues.flush(Transmitter::flush_backlog)? {
+                Flush::Idle | Flush::Sent => Flush::Told,
+                flush => flush,
+            });
+        }
         Ok(match self.flush_ring()? {
             Flush::Idle if turn.has_sent => Flush::Sent,
             flush => flush,
         })
+    }
+
+    #[cold]
+    fn update_pause(&mut self, now: Instant) {
+        let ring = (self.queues.sender()).filter(|_| self.path.is_shared_with_kernel);
+        let queued = ring.map(|ring| ring.bytes_in_flight() + self.offloader.bytes_in_flight());
+        self.pause.update(now, queued.unwrap_or(0));
     }
 
     #[inline]
@@ -57,15 +100,21 @@ impl PacketIo {
         {
             sender.show_staged(|frame| observers::show(&self.observers, Direction::Sent, frame));
         }
-        self.queues.flush()
+        self.queues.flush(Transmitter::flush)
     }
 
-    /// Whether the device has finished with every frame, after a flush. A flush that fails here
-    /// fails again at the end of the turn.
+    /// Whether a large segment could overtake no frame, after a flush. A flush that fails here fails
+    /// again at the end of the turn.
     fn empty_ring(&mut self) -> bool {
+        let is_one_queue = self.path.is_one_queue;
+        // A NIC reports a frame as sent only after an interrupt, so never just after the kick.
+        let ahead = |ring: &mut Transmitter| match is_one_queue {
+            true => ring.counters().frames_waiting,
+            false => ring.counters().frames_in_flight,
+        };
         let is_empty = !self.offloader.turn.ring_is_busy
             && self.flush_ring().is_ok()
-            && (self.queues.sender()).is_some_and(|ring| ring.counters().frames_in_flight == 0);
+            && self.queues.sender().map(ahead) == Some(0);
         self.offloader.turn.ring_is_busy = !is_empty;
         is_empty
     }
@@ -110,10 +159,15 @@ impl Egress for PacketIo {
         text: impl Iterator<Item = &'t [u8]> + Clone,
         follows_frames: bool,
     ) -> Offload {
+        if self.pause.is_on() {
+            return Offload::Full;
+        }
         if self.queues.sender().is_none() || follows_frames && !self.empty_ring() {
             return Offload::Refused;
         }
-        let outcome = self.offloader.send(segment, text.clone());
+        let ring = self.queues.sender().filter(|_| self.path.is_one_queue);
+        let ring_is_sending = || ring.is_some_and(|ring| ring.counters().frames_in_flight > 0);
+        let outcome = self.offloader.send(segment, text.clone(), ring_is_sending);
         if outcome == Offload::Sent && !self.observers.is_empty() {
             segment.cut(text, |frame| {
                 observers::show(&self.observers, Direction::Sent, frame)
@@ -123,6 +177,6 @@ impl Egress for PacketIo {
     }
 
     fn has_sent_offloaded(&mut self) -> bool {
-        self.offloader.has_sent_all()
+        self.path.is_one_queue || self.offloader.has_sent_all()
     }
 }

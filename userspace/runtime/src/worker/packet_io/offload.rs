@@ -61,7 +61,7 @@ impl Offloader {
         }
     }
 
-    pub(crate) fn send_through(&mut self, device: Option<u32>) {
+    pub(super) fn send_through(&mut self, device: Option<u32>) {
         self.device = device.filter(|_| self.socket.is_some());
         (self.resting_until, self.next_rest) = (None, SHORTEST_REST);
     }
@@ -72,14 +72,21 @@ impl Offloader {
     }
 
     pub(super) fn has_sent_all(&self) -> bool {
-        self.last_sent.elapsed() > TIMEOUT
-            || self.socket.as_ref().is_none_or(PacketSocket::is_empty)
+        self.last_sent.elapsed() > TIMEOUT || self.bytes_in_flight() == 0
     }
 
+    pub(super) fn bytes_in_flight(&self) -> usize {
+        self.socket
+            .as_ref()
+            .map_or(0, PacketSocket::bytes_in_flight)
+    }
+
+    /// `ring_is_sending` says whether the ring's frames take up room in the same queue.
     pub(super) fn send<'t>(
         &mut self,
         segment: &LargeSegment<'_>,
         text: impl Iterator<Item = &'t [u8]>,
+        ring_is_sending: impl FnOnce() -> bool,
     ) -> Offload {
         let (Some(socket), Some(device)) = (&mut self.socket, self.device) else {
             return Offload::Refused;
@@ -97,7 +104,9 @@ impl Offloader {
         let is_full = match error.raw_os_error() {
             Some(libc::EAGAIN) => self.last_sent.elapsed() <= TIMEOUT,
             // A device says the same when it has no room as when it cannot cut this segment.
-            Some(libc::ENOBUFS) => !self.has_sent_all(),
+            Some(libc::ENOBUFS) => {
+                !self.has_sent_all() || self.last_sent.elapsed() <= TIMEOUT && ring_is_sending()
+            }
             _ => false,
         };
         if is_full {

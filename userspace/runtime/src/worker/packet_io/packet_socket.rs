@@ -85,12 +85,12 @@ impl PacketSocket {
         Ok(segment.frames() * layout.text_start + segment.text_len)
     }
 
-    /// Whether the devices have finished with all that was sent.
-    pub(super) fn is_empty(&self) -> bool {
+    /// What the devices have not finished with, including the kernel's overhead.
+    pub(super) fn bytes_in_flight(&self) -> usize {
         let mut bytes: libc::c_int = 0;
         // SAFETY: the request writes one integer, and `bytes` outlives the call.
         unsafe { libc::ioctl(self.socket.as_raw_fd(), libc::TIOCOUTQ, &raw mut bytes) };
-        bytes == 0
+        bytes as usize
     }
 }
 

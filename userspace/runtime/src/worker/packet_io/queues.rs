@@ -45,8 +45,11 @@ impl Queues {
 
     /// A device that has gone counts as down: whether that ends the stack is the supervisor's to say.
     #[inline]
-    pub(in crate::worker) fn flush(&mut self) -> io::Result<Flush> {
-        match self.sender().map(Transmitter::flush) {
+    pub(in crate::worker) fn flush(
+        &mut self,
+        flush: impl FnOnce(&mut Transmitter) -> io::Result<Flush>,
+    ) -> io::Result<Flush> {
+        match self.sender().map(flush) {
             Some(Err(error)) if error.raw_os_error() == Some(libc::ENXIO) => Ok(Flush::LinkDown),
             Some(outcome) => outcome,
             None => Ok(Flush::LinkDown),
