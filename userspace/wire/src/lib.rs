@@ -12,6 +12,7 @@ mod parse;
 mod predicted;
 mod segment;
 mod seq;
+mod template;
 mod write;
 
 pub use address::{Address, FlowKey, Hop};
@@ -23,4 +24,5 @@ pub use parse::{Checksums, Packet, parse};
 pub use predicted::PredictedSegment;
 pub use segment::{Ecn, Flags, Header, Segment};
 pub use seq::{Seq, SeqRange};
+pub use template::SegmentTemplate;
 pub use write::{Envelope, MAX_LINK_HEADER, write_segment, write_segment_with};

@@ -44,8 +44,13 @@ impl SendLog {
     /// Forgets what lies before `una`, and returns when the last of it was sent.
     #[inline]
     pub fn acknowledge(&mut self, una: Seq) -> Option<Instant> {
-        let last = self.burst_of(una - 1);
-        while self.older.pop_front_if(|burst| burst.end <= una).is_some() {}
+        while self.older.pop_front_if(|burst| burst.end < una).is_some() {}
+        let last = self
+            .older
+            .front()
+            .copied()
+            .or(self.newest.filter(|burst| burst.end >= una));
+        self.older.pop_front_if(|burst| burst.end == una);
         self.newest.take_if(|burst| burst.end <= una);
         last.map(|burst| burst.at)
     }

@@ -126,6 +126,20 @@ impl SendQueue {
         }
     }
 
+    /// As [`Self::copy_out`], for consecutive calls. `rest` starts empty, and keeps the contiguous
+    /// bytes that follow, so that each piece is looked up only once.
+    #[inline(always)]
+    pub fn copy_next<'a>(&'a self, offset: usize, rest: &mut &'a [u8], out: &mut [u8]) -> u64 {
+        if rest.is_empty() {
+            *rest = self.piece_at(offset);
+        }
+        if let Some(bytes) = rest.split_off(..out.len()) {
+            return checksum::copy_and_sum(out, bytes);
+        }
+        *rest = &[];
+        self.gather(offset, out)
+    }
+
     /// The `len` bytes at `offset`, where they lie.
     pub fn pieces(&self, mut offset: usize, len: usize) -> impl Iterator<Item = &[u8]> + Clone {
         let end = offset + len;

@@ -100,7 +100,13 @@ proptest! {
             let mut out = vec![0; expected.len()];
             let sum = queue.copy_out(offset, &mut out);
             prop_assert_eq!(checksum::fold(sum), checksum::fold(checksum::sum(&expected)));
-            prop_assert_eq!(out, expected);
+            prop_assert_eq!(&out, &expected);
+            let mut rest = &[][..];
+            for (index, part) in expected.chunks(91).enumerate() {
+                let out = &mut out[..part.len()];
+                let sum = queue.copy_next(offset + 91 * index, &mut rest, out);
+                prop_assert_eq!((checksum::fold(sum), &*out), (checksum::fold(checksum::sum(part)), part));
+            }
             prop_assert!(pool.in_use() <= 2048);
         }
         queue.clear(&mut pool);

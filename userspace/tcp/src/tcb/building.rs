@@ -1,6 +1,8 @@
 //! Building a connection's segments, and writing them into frames.
 
-use shunt_wire::{Ecn, Envelope, Flags, Header, OptionList, Seq, SeqRange, write_segment_with};
+use shunt_wire::{
+    Ecn, Envelope, Flags, Header, OptionList, SegmentTemplate, Seq, SeqRange, write_segment_with,
+};
 
 use super::Tcb;
 use crate::context::Context;
@@ -156,5 +158,39 @@ impl Tcb {
         cx.counters.count(Counter::SegmentsOut);
         cx.counters.add(Counter::BytesOut, text_len);
         Ok(())
+    }
+
+    /// Builds the frames of a run, each with `mss` bytes, from one set of headers. Returns how many
+    /// the TX ring had room for.
+    #[inline(always)]
+    pub(super) fn emit_run(
+        &self,
+        run: &Outgoing<'_>,
+        mss: u32,
+        cx: &mut Context,
+        egress: &mut impl Egress,
+    ) -> u32 {
+        let Some(flight) = &self.sender.flight else {
+            return 0;
+        };
+        let envelope = self.envelope(run.is_ecn_capable, cx);
+        let template = SegmentTemplate::new(&envelope, &run.header, run.options, mss as usize);
+        let (mut frames, mut bytes, mut rest) = (0, 0, &[][..]);
+        while bytes < run.text_len
+            && let Some(frame) = egress.frame()
+        {
+            let offset = (run.offset + bytes) as usize;
+            let len = template.write(
+                frame,
+                run.header.seq + bytes,
+                #[inline(always)]
+                |room| flight.queue.copy_next(offset, &mut rest, room),
+            );
+            egress.commit(len);
+            (frames, bytes) = (frames + 1, bytes + mss);
+        }
+        cx.counters.add(Counter::SegmentsOut, frames);
+        cx.counters.add(Counter::BytesOut, bytes);
+        frames
     }
 }

@@ -11,6 +11,9 @@ use super::selection::Selection;
 use crate::context::Context;
 use crate::{Counter, Egress, Offload};
 
+/// Fewer frames than this cost less by way of the ring.
+const MIN_FRAMES: u32 = 4;
+
 impl Tcb {
     /// Whether the connection's last segment was offloaded, and may not have left yet.
     #[inline]
@@ -31,7 +34,10 @@ impl Tcb {
         egress: &mut impl Egress,
     ) -> Result<Option<u32>, Blocked> {
         let mss = self.sender.path.mss - options.len() as u32;
-        let wide = egress.can_offload().then(|| self.widen(selection, mss, cx));
+        let frames = MIN_FRAMES..=LargeSegment::MOST_FRAMES.min(LargeSegment::MOST_TEXT / mss);
+        let wide = egress
+            .can_offload()
+            .then(|| self.widen(selection, mss, frames, cx));
         let selection = wide.flatten().unwrap_or(selection);
         let (outgoing, window) = self.data_segment(selection.range, options, cx);
         let frames = self.offload(&outgoing, cx, egress)?;

@@ -1,7 +1,7 @@
 //! A connection's turn to send: [`selection`](super::selection) chooses each segment,
 //! [`building`](super::building) writes it, and this module records that it was sent.
 
-use shunt_wire::{Flags, Seq};
+use shunt_wire::{Flags, Seq, SeqRange};
 
 use super::Tcb;
 use super::building::{Blocked, Outgoing};
@@ -76,7 +76,7 @@ impl Tcb {
             else {
                 break;
             };
-            sent += self.send_data(selection, sacks.as_bytes(), cx, egress)?;
+            sent += self.send_data(selection, sacks.as_bytes(), QUANTUM - sent, cx, egress)?;
             if sent >= QUANTUM {
                 return Ok(Progress::More);
             }
@@ -87,12 +87,13 @@ impl Tcb {
         Ok(Progress::Done)
     }
 
-    /// Returns the number of frames, which is more than one if others were offloaded with it.
+    /// Returns the number of frames, which is more than one if those that follow went with it.
     #[inline(always)]
     fn send_data(
         &mut self,
         selection: Selection,
         options: &[u8],
+        max_frames: u32,
         cx: &mut Context,
         egress: &mut impl Egress,
     ) -> Result<u32, Blocked> {
@@ -101,10 +102,42 @@ impl Tcb {
         {
             return Ok(frames);
         }
+        if !selection.is_short
+            && let frames @ 1.. = self.send_run(selection, options, max_frames, cx, egress)
+        {
+            return Ok(frames);
+        }
         let (outgoing, window) = self.data_segment(selection.range, options, cx);
         self.emit(&outgoing, cx, egress)?;
         self.on_data_sent(selection, &outgoing, window, cx);
         Ok(1)
+    }
+
+    /// Sends `first` and the full segments that may follow it at once, and records them as one.
+    /// Returns the number of frames, which is zero if there is no such run.
+    #[inline(never)]
+    fn send_run(
+        &mut self,
+        first: Selection,
+        options: &[u8],
+        max_frames: u32,
+        cx: &mut Context,
+        egress: &mut impl Egress,
+    ) -> u32 {
+        let mss = self.sender.path.mss - options.len() as u32;
+        // The last byte that is queued goes in a segment of its own, which has other flags.
+        let max_frames = max_frames.min(self.sender.unsent().saturating_sub(1) / mss);
+        let Some(mut run) = self.widen(first, mss, 2..=max_frames, cx) else {
+            return 0;
+        };
+        let (mut outgoing, window) = self.data_segment(run.range, options, cx);
+        let frames = self.emit_run(&outgoing, mss, cx, egress);
+        if frames > 0 {
+            outgoing.text_len = frames * mss;
+            run.range = SeqRange::new(run.range.start, run.range.start + outgoing.text_len);
+            self.on_data_sent(run, &outgoing, window, cx);
+        }
+        frames
     }
 
     #[inline(always)]

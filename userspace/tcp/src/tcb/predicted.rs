@@ -1,4 +1,4 @@
-//! Header prediction, in both directions: a segment in order that acknowledges everything, and
+//! Header prediction, in both directions: a segment in order with an ordinary ACK, and
 //! a reply that fits in one segment. Each does what the general path would, with fewer questions.
 
 use shunt_wire::{Flags, Header, PredictedSegment, SeqRange};
@@ -30,11 +30,11 @@ impl Tcb {
             && receiver.queue.is_none()
             && seq == receiver.nxt
             && receiver.edge - seq >= text.len() as u32
-            && ack == sender.nxt
-            && ack == sender.end
             && seq >= sender.window_seq
             && !is_before(timestamp, self.clock.recent);
-        if !is_predicted {
+        let acks_all = ack == sender.nxt && ack == sender.end;
+        let acks_some = || ack != sender.una && ack.within(sender.una, sender.nxt);
+        if !is_predicted || !(acks_all || acks_some()) {
             return None;
         }
         let flight = sender.flight.as_deref_mut();
@@ -46,10 +46,22 @@ impl Tcb {
         }
         if ack != sender.una {
             let flight = flight?;
-            flight.queue.keep_last(0);
-            flight
-                .recovery
-                .on_all_acked(SeqRange::new(sender.una, ack), &mut sender.path, cx.now);
+            let acked = SeqRange::new(sender.una, ack);
+            if acks_all {
+                flight.queue.keep_last(0);
+                flight
+                    .recovery
+                    .on_all_acked(acked, &mut sender.path, cx.now);
+            } else {
+                flight.queue.keep_last((sender.end - ack) as usize);
+                let outstanding = SeqRange::new(ack, sender.nxt);
+                flight.recovery.on_fast_path_ack(
+                    acked.len(),
+                    outstanding,
+                    &mut sender.path,
+                    cx.now,
+                );
+            }
             flight.on_progress(cx.now);
             sender.backoff = 0;
             sender.una = ack;

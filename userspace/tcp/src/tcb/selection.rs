@@ -1,15 +1,14 @@
 //! Choosing what a connection sends next: lost or new data, within the windows, Nagle's algorithm
 //! and the pacer. [`building`](super::building) makes the segment.
 
-use shunt_wire::{LargeSegment, SeqRange};
+use std::ops::RangeInclusive;
+
+use shunt_wire::SeqRange;
 
 use super::Tcb;
 use crate::Instant;
 use crate::context::Context;
 use crate::flight::Forced;
-
-/// Fewer frames than this cost less one by one.
-const MIN_FRAMES: u32 = 4;
 
 /// Sequence numbers to send now. They may end with the FIN's.
 #[derive(Clone, Copy)]
@@ -105,8 +104,15 @@ impl Tcb {
         Some(Selection { rate, ..selection })
     }
 
-    /// Adds the segments that would be chosen next, if they are enough to be worth it.
-    pub(super) fn widen(&self, first: Selection, mss: u32, cx: &Context) -> Option<Selection> {
+    /// Adds the segments that would be chosen next, if that makes a number of frames in `frames`.
+    pub(super) fn widen(
+        &self,
+        first: Selection,
+        mss: u32,
+        frames: RangeInclusive<u32>,
+        cx: &Context,
+    ) -> Option<Selection> {
+        let (min_frames, max_frames) = frames.into_inner();
         let (sender, start) = (&self.sender, first.range.start);
         let flight = sender.flight.as_ref()?;
         let is_new_data = start == sender.nxt
@@ -130,8 +136,8 @@ impl Tcb {
         } else {
             allowed / mss
         };
-        let frames = frames.min(LargeSegment::MOST_FRAMES.min(LargeSegment::MOST_TEXT / mss));
-        if frames < MIN_FRAMES {
+        let frames = frames.min(max_frames);
+        if frames < min_frames {
             return None;
         }
         let is_paced = |frame: &u32| {
@@ -145,7 +151,7 @@ impl Tcb {
         };
         let len = allowed.min(frames * mss);
         let fin = len == unsent && sender.fin_queued;
-        (frames >= MIN_FRAMES).then_some(Selection {
+        (frames >= min_frames).then_some(Selection {
             range: SeqRange::new(start, start + len + u32::from(fin)),
             is_short: len < frames * mss,
             ..first

@@ -26,6 +26,13 @@ impl Lanes<16> for uint64x2_t {
 
     #[inline]
     #[target_feature(enable = "neon")]
+    unsafe fn store(self, bytes: &mut [u8; 16]) {
+        // SAFETY: the reference covers the 16 bytes written, and the store needs no alignment.
+        unsafe { bytes.as_mut_ptr().cast::<Self>().write_unaligned(self) }
+    }
+
+    #[inline]
+    #[target_feature(enable = "neon")]
     unsafe fn and(self, other: Self) -> Self {
         vandq_u64(self, other)
     }

@@ -24,6 +24,10 @@ impl<const N: usize> Lanes<N> for Emulated {
         let lane = |i| words.get(i).copied().map_or(0, u64::from_ne_bytes);
         Self(std::array::from_fn(lane))
     }
+    unsafe fn store(self, bytes: &mut [u8; N]) {
+        bytes.copy_from_slice(&self.0.map(u64::to_ne_bytes).as_flattened()[..N]);
+    }
+
     unsafe fn and(self, other: Self) -> Self {
         Self(std::array::from_fn(|i| self.0[i] & other.0[i]))
     }

@@ -13,6 +13,7 @@ use super::portable;
 /// Every method requires that the CPU has the implementor's instruction set.
 pub(super) trait Lanes<const N: usize>: Copy {
     unsafe fn load(bytes: &[u8; N]) -> Self;
+    unsafe fn store(self, bytes: &mut [u8; N]);
     unsafe fn and(self, other: Self) -> Self;
     unsafe fn wrapping_add(self, other: Self) -> Self;
     unsafe fn upper_halves(self) -> Self;
@@ -30,44 +31,49 @@ fn mask_keeping_last<const N: usize>(count: usize) -> &'static [u8; N] {
     window.first_chunk().expect("count is at most N")
 }
 
-/// Sums `bytes`, and copies its whole vectors to `copy`, which is as long or empty.
+/// Sums `bytes`, and with `COPY` also copies its whole vectors to `copy`, which is then as long.
 ///
 /// The steps of four, two and one leave a short input no loop to set up, and keep the compiler
 /// from turning the copy into a second pass.
 ///
 /// # Safety
 ///
-/// The CPU must have the instruction set of `V`.
+/// The CPU must have the instruction set of `V`. With `COPY`, the two lengths must be equal.
 #[inline(always)]
-unsafe fn sum_vectors<const N: usize, V: Lanes<N>>(bytes: &[u8], copy: &mut [u8]) -> u64 {
+unsafe fn sum_vectors<const N: usize, V: Lanes<N>, const COPY: bool>(
+    bytes: &[u8],
+    copy: &mut [u8],
+) -> u64 {
     // With the odd byte set aside, the overlapping last vector starts on a word boundary.
     let even = &bytes[..bytes.len() - bytes.len() % 2];
     let last = even.last_chunk::<N>().expect("callers check the length");
-    // SAFETY: the caller guarantees the instruction set, which is all that `Lanes` requires.
+    // SAFETY: the caller guarantees the instruction set, which is all that `Lanes` requires, and the
+    // length of `copy`.
     let (whole, upper) = unsafe {
         let mut whole = V::load(last).and(V::load(mask_keeping_last(even.len() % N)));
         let mut upper = whole.upper_halves();
         let (mut sources, mut targets) = (bytes.as_chunks::<N>().0, copy.as_chunks_mut::<N>().0);
         macro_rules! step {
-            ($branch:tt, $count:literal) => {
+            ($branch:tt, $count:literal: $($index:literal)*) => {
                 $branch let Some((group, rest)) = sources.split_first_chunk::<$count>() {
                     sources = rest;
-                    let mut target = targets.split_off_mut(..$count);
-                    for (index, source) in group.iter().enumerate() {
-                        let vector = V::load(source);
-                        if let Some(target) = &mut target {
-                            target[index] = *source;
-                        }
-                        whole = whole.wrapping_add(vector);
-                        upper = upper.wrapping_add(vector.upper_halves());
+                    let vectors = [$(V::load(&group[$index])),*];
+                    if COPY {
+                        let target;
+                        (target, targets) = targets.split_at_mut_unchecked($count);
+                        $(vectors[$index].store(&mut target[$index]);)*
                     }
+                    $(
+                        whole = whole.wrapping_add(vectors[$index]);
+                        upper = upper.wrapping_add(vectors[$index].upper_halves());
+                    )*
                 }
             };
         }
-        step!(while, 4);
-        step!(if, 2);
-        step!(if, 1);
-        debug_assert!(sources.is_empty());
+        step!(while, 4: 0 1 2 3);
+        step!(if, 2: 0 1);
+        step!(if, 1: 0);
+        debug_assert!(sources.is_empty() && targets.is_empty());
         (whole.wrapping_total(), upper.wrapping_total())
     };
     let lower = whole.wrapping_sub(upper << 32);
@@ -83,7 +89,7 @@ pub(super) unsafe fn sum<const N: usize, V: Lanes<N>>(bytes: &[u8]) -> u64 {
         return portable::sum_out_of_line(bytes);
     }
     // SAFETY: the caller guarantees the instruction set.
-    unsafe { sum_vectors::<N, V>(bytes, &mut []) }
+    unsafe { sum_vectors::<N, V, false>(bytes, &mut []) }
 }
 
 /// # Safety
@@ -97,6 +103,6 @@ pub(super) unsafe fn copy_and_sum<const N: usize, V: Lanes<N>>(dst: &mut [u8], s
         return portable::copy_and_sum_out_of_line(dst, src);
     };
     *dst_last = *src_last;
-    // SAFETY: the caller guarantees the instruction set.
-    unsafe { sum_vectors::<N, V>(src, dst) }
+    // SAFETY: the caller guarantees the instruction set, and the lengths were compared.
+    unsafe { sum_vectors::<N, V, true>(src, dst) }
 }

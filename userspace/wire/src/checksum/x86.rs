@@ -26,6 +26,13 @@ impl Lanes<32> for __m256i {
 
     #[inline]
     #[target_feature(enable = "avx2")]
+    unsafe fn store(self, bytes: &mut [u8; 32]) {
+        // SAFETY: the reference covers the 32 bytes written, and the store needs no alignment.
+        unsafe { _mm256_storeu_si256(bytes.as_mut_ptr().cast(), self) }
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx2")]
     unsafe fn and(self, other: Self) -> Self {
         _mm256_and_si256(self, other)
     }
@@ -71,6 +78,13 @@ impl Lanes<64> for __m512i {
     unsafe fn load(bytes: &[u8; 64]) -> Self {
         // SAFETY: the reference covers the 64 bytes read, and the load needs no alignment.
         unsafe { _mm512_loadu_si512(bytes.as_ptr().cast()) }
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx512f")]
+    unsafe fn store(self, bytes: &mut [u8; 64]) {
+        // SAFETY: the reference covers the 64 bytes written, and the store needs no alignment.
+        unsafe { _mm512_storeu_si512(bytes.as_mut_ptr().cast(), self) }
     }
 
     #[inline]
