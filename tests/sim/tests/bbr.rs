@@ -54,7 +54,7 @@ fn it_finds_the_path_s_rate_and_delay_and_visits_each_state_in_turn() {
 
 #[test]
 fn random_loss_costs_it_little() {
-    for (lost_in_a_thousand, share) in [(0, 0.93), (1, 0.88), (10, 0.72)] {
+    for (lost_in_a_thousand, share) in [(0, 0.93), (1, 0.92), (10, 0.9)] {
         let mut transfers = Transfers::start(
             Bottleneck {
                 lost_in_a_thousand,
@@ -121,6 +121,21 @@ fn it_follows_a_rate_that_changes_tenfold() {
         let share = max_megabits(&transfers) / (FULL * megabits as f64 / 20.0);
         assert!((0.95..1.05).contains(&share), "{megabits}: {share}");
     }
+}
+
+/// Startup's losses leave a long-term bound, which must not count on a queue that is empty.
+#[test]
+fn beside_cubic_each_keeps_its_share() {
+    let path = Bottleneck {
+        megabits: 100,
+        round_trip: SECOND / 10,
+        ..PATH
+    };
+    let goodputs = Transfers::start(path, &[Bbr, Cubic])
+        .run_for(16 * SECOND)
+        .megabits;
+    let share = goodputs[0] / (goodputs[0] + goodputs[1]);
+    assert!((0.45..0.62).contains(&share), "{goodputs:?}");
 }
 
 #[test]

@@ -1,14 +1,22 @@
 //! How loss and ECN marks bound BBR's model, and how a needless recovery is taken back.
+//!
+//! Two rules depart from the draft, which yields to random loss and to senders that ignore loss.
+//! Only heavy loss lowers the short-term bounds, and loss leaves the long-term bound room for the
+//! estimated rate at the present round trip. Marks are treated as the draft treats loss.
 
 use super::machine::{LossRound, Machine, Mode, SavedModel};
 use super::model::{Bounds, Plateau};
 use super::sampler::Sample;
 use crate::Instant;
 use crate::congestion::interface::{Loss, Signal};
-use crate::congestion::path::Path;
+use crate::congestion::path::{MAX_WINDOW, Path};
 
 /// The share of a flight that a probe may lose.
 const LOSS_THRESHOLD: f64 = 0.02;
+/// The share of a flight whose loss shows that the path has become slower.
+const HEAVY_LOSS: f64 = 0.5;
+/// That of ProbeBW_UP, so that the next probe can reach its rate.
+const PROBE_GAIN: f64 = 1.25;
 const BETA: f64 = 0.7;
 /// Separate ranges that a round must lose to end Startup.
 const STARTUP_LOSS_RANGES: u32 = 6;
@@ -41,7 +49,8 @@ impl Machine {
             let before = f64::from(sent.in_flight.saturating_sub(loss.bytes));
             let lost_before = (lost - u64::from(loss.bytes)) as f64;
             let prefix = (LOSS_THRESHOLD * before - lost_before) / (1.0 - LOSS_THRESHOLD);
-            let in_flight = (!sent.is_app_limited).then_some((before + prefix) as u32);
+            let in_flight = (!sent.is_app_limited)
+                .then_some(((before + prefix) as u32).max(self.least_longterm_bound(path)));
             self.on_probe_too_high(in_flight, path, now);
         }
     }
@@ -52,6 +61,7 @@ impl Machine {
         self.note_loss(path);
         self.save_cwnd(path);
         self.is_recovering = true;
+        self.loss_round.has_mark |= signal == Signal::Mark;
         if signal == Signal::Mark && self.state == Mode::Startup {
             self.end_startup(path);
         } else if signal == Signal::Mark && self.cycle.is_probe_sample {
@@ -119,12 +129,19 @@ impl Machine {
             return;
         }
         if round.has_loss && !self.state.is_accelerating() {
-            self.lower_shortterm_bounds(path);
+            let is_heavy = sample.lost as f64 >= HEAVY_LOSS * f64::from(sample.in_flight);
+            if is_heavy || round.has_mark || !self.has_sack {
+                self.lower_shortterm_bounds(path);
+            }
         } else if round.has_loss && self.state == Mode::Startup {
             let is_scattered = round.ranges >= STARTUP_LOSS_RANGES;
             if !self.has_sack || is_scattered && self.is_too_lossy(sample.lost, sample.in_flight) {
                 self.checkpoint.state = Some(Mode::Startup);
                 self.end_startup(path);
+                self.bounds.inflight_longterm = self
+                    .bounds
+                    .inflight_longterm
+                    .max(self.least_longterm_bound(path));
             }
         }
         self.loss_round = LossRound {
@@ -144,6 +161,13 @@ impl Machine {
         }
         bounds.bandwidth_shortterm = latest.bandwidth.max(BETA * bounds.bandwidth_shortterm);
         bounds.inflight_shortterm = latest.delivered.max(reduced(bounds.inflight_shortterm));
+    }
+
+    /// While other flows keep the queue full, a bound from the minimum RTT would lower the rate at
+    /// every probe.
+    fn least_longterm_bound(&self, path: &Path) -> u32 {
+        let bytes = PROBE_GAIN * self.max_bandwidth.get() * path.rtt.smoothed_or_guess() as f64;
+        (bytes as u32).min(MAX_WINDOW)
     }
 
     fn end_startup(&mut self, path: &Path) {

@@ -84,7 +84,9 @@ pub(super) struct Cycle {
 #[derive(Default)]
 pub(super) struct LossRound {
     pub ends_at_delivered: u64,
+    /// An ECN mark counts as a loss too.
     pub has_loss: bool,
+    pub has_mark: bool,
     /// Separate ranges that were lost, and where the last one ended.
     pub ranges: u32,
     pub last_end: Option<Seq>,
