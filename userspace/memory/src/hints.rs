@@ -23,6 +23,33 @@ pub fn prefetch_part<T>(value: &T, bytes: Range<usize>) {
     }
 }
 
+/// The same for `LINES` cache lines at any address.
+#[inline(always)]
+pub fn prefetch_lines<const LINES: usize>(start: *const u8) {
+    (0..LINES).for_each(|line| prefetch_line(start.wrapping_add(line * LINE)));
+}
+
+/// Asks for `LINES` cache lines in order to write to them. A store to a line that another core or
+/// a device has read must otherwise wait for it, and holds up the stores behind it.
+#[inline(always)]
+pub fn prefetch_for_write<const LINES: usize>(start: *const u8) {
+    for address in (0..LINES).map(|line| start.wrapping_add(line * LINE)) {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch neither faults nor changes memory, flags or the stack. An x86-64 CPU
+        // that lacks this one ignores it.
+        unsafe {
+            std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+        }
+        #[cfg(target_arch = "aarch64")]
+        // SAFETY: a prefetch neither faults nor changes memory, flags or the stack.
+        unsafe {
+            std::arch::asm!("prfm pstl1keep, [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+        }
+        #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+        let _ = address;
+    }
+}
+
 #[inline(always)]
 fn prefetch_line(address: *const u8) {
     #[cfg(target_arch = "x86_64")]

@@ -271,3 +271,25 @@ proptest! {
         }
     }
 }
+
+proptest! {
+    #[test]
+    fn a_template_makes_the_same_frames_as_the_writer(
+        v6: bool,
+        vlan in prop::option::of(0u16..4095),
+        seq: u32,
+        sacks in 0usize..3,
+        payload in prop::collection::vec(any::<u8>(), 1..1500),
+    ) {
+        let (flow, seq) = (flow(if v6 { V6 } else { V4 }), Seq(seq));
+        let hop = Hop { mac: [4; 6], vlan: vlan.unwrap_or(Hop::UNTAGGED) };
+        let timestamps = Some(Timestamps { value: 5, echo: 6 });
+        let header = Header { seq, ack: Seq(2), flags: Flags::ACK, window: 3, urgent: 0, timestamps };
+        let options = OptionList::for_sack(&vec![SeqRange::new(Seq(5), Seq(9)); sacks]);
+        let envelope = Envelope::new([2; 6], hop, &flow);
+        let template = SegmentTemplate::new(&envelope, &header, options.as_bytes(), payload.len());
+        let mut room = [0xee; 2000];
+        let len = template.write(&mut room, seq, |room| checksum::copy_and_sum(room, &payload));
+        prop_assert_eq!(&room[..len], frame(&flow, hop, &header, options.as_bytes(), &payload));
+    }
+}

@@ -12,6 +12,11 @@ pub const BATCH: usize = 64;
 /// More than a segment that the kernel has merged. A batch goes on to the end of its last frame, but
 /// one that is longer than this may be cut short.
 pub const LONGEST_FRAME: usize = 72 << 10;
+/// While one frame is read, the start of the one that comes this much later is prefetched.
+const PREFETCH_DISTANCE: usize = 2;
+const PREFETCH_LINES: usize = 8;
+/// Prefetching a frame of up to two cache lines gains nothing.
+const SHORT_FRAME: usize = 128;
 
 /// The receiving half of a queue. Its descriptor is readable while frames wait.
 #[derive(Debug)]
@@ -214,11 +219,17 @@ impl Batch<'_> {
 
     #[inline]
     pub fn frames(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
-        self.receiver.places[..self.frames]
-            .iter()
+        let places = &self.receiver.places[..self.frames];
+        places.iter().enumerate().map(move |(index, place)| {
+            if let Some(Place(later)) = places.get(index + PREFETCH_DISTANCE)
+                && later.len() > SHORT_FRAME
+            {
+                shunt_memory::prefetch_lines::<PREFETCH_LINES>(later.cast());
+            }
             // SAFETY: the kernel gets the buffers back only in `drop`, and `joined` changes only in
             // the next `receive`. Neither can run while the slices borrow the batch.
-            .map(|place| unsafe { &*place.0 })
+            unsafe { &*place.0 }
+        })
     }
 }
 

@@ -18,6 +18,10 @@ const FRAMES_PER_KICK: usize = 32;
 /// In zero-copy the driver goes on by itself after a kick, unless it had no carrier or was being
 /// reset. So it is kicked again for the same frames, but only this often.
 pub const KICK_AGAIN_AFTER: Duration = Duration::from_millis(1);
+/// While one frame is committed, the start of the one that is used this much later is prefetched.
+const PREFETCH_DISTANCE: usize = 4;
+/// Enough for a short reply. The CPU's own prefetcher follows a longer one.
+const PREFETCH_LINES: usize = 4;
 
 /// The sending half of a queue: [`frame`](Self::frame), write, [`commit`](Self::commit), and
 /// [`flush`](Self::flush) once per batch.
@@ -166,6 +170,14 @@ impl Transmitter {
             len: len.min(self.capacity) as u32,
             options: 0,
         });
+        if let Some(later) = self
+            .free
+            .get(self.free.len().wrapping_sub(PREFETCH_DISTANCE))
+        {
+            shunt_memory::prefetch_for_write::<PREFETCH_LINES>(
+                self.socket.bytes_of(*later, 0).cast(),
+            );
+        }
         self.counters.frames += 1;
         self.counters.bytes += len as u64;
     }

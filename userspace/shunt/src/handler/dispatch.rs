@@ -175,6 +175,11 @@ impl<H: Handler> Application for Dispatcher<H> {
         })
     }
 
+    #[inline]
+    fn prefetch(&self, index: usize) {
+        self.sides.active.states.prefetch(index);
+    }
+
     fn end_of_stream(&mut self, conn: &mut Conn<'_>) {
         self.call(conn, H::end_of_stream);
     }

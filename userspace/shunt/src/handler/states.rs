@@ -16,6 +16,14 @@ impl<S: Default> States<S> {
         &mut self.0[index]
     }
 
+    /// Loads only the first cache line, since the state may be of any size.
+    #[inline]
+    pub(crate) fn prefetch(&self, index: usize) {
+        if let Some(state) = self.0.get(index) {
+            shunt_memory::prefetch_part(state, 0..1);
+        }
+    }
+
     #[cold]
     fn grow(&mut self, len: usize) {
         self.0.resize_with(len, S::default);

@@ -253,6 +253,11 @@ impl Application for Events {
         0
     }
 
+    #[inline]
+    fn prefetch(&self, index: usize) {
+        self.streams.prefetch(index);
+    }
+
     fn end_of_stream(&mut self, conn: &mut Conn<'_>) {
         self.wake_reader(conn.id());
     }

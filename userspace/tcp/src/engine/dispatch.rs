@@ -82,6 +82,9 @@ impl Engine {
                 .iter()
                 .filter_map(|(_, predicted)| predicted.as_ref().map(|(_, hash)| *hash));
             let likely = self.touch_pages(hashes);
+            likely
+                .iter()
+                .for_each(|&index| app.prefetch(index as usize));
             let mut ahead = likely.iter();
             for &index in ahead.by_ref().take(LEAD) {
                 self.connections.slab[index].prefetch();

@@ -22,6 +22,10 @@ pub trait Application {
 
     fn timer(&mut self, conn: &mut Conn<'_>);
 
+    /// A hint that the connection with this [index](crate::ConnId::index) is about to get a call.
+    #[inline]
+    fn prefetch(&self, _index: usize) {}
+
     /// The urgent pointer advanced; see [`Conn::urgent_remaining`].
     fn urgent(&mut self, _conn: &mut Conn<'_>) {}
 

@@ -191,3 +191,24 @@ fn data_and_handshakes_share_a_link_that_is_too_slow_for_either() {
     let data = sent.iter().filter(|fields| fields["len"] == "1000").count();
     assert_eq!((data, sent.len()), (4, 8));
 }
+
+#[test]
+fn an_ack_of_part_of_the_flight_is_predicted_and_a_duplicate_is_not() {
+    let mut t = Test::new().establish("mss=1000 sackok");
+    t.write(5000);
+    t.sent();
+    let before = t.count(Counter::Predicted);
+    for (ack, predicted, in_flight) in [
+        (2001, 1, 3000),
+        (2001, 1, 3000),
+        (5002, 1, 3000),
+        (4001, 2, 1000),
+    ] {
+        t.arrive(&format!(". 1 ack={ack}"));
+        assert_eq!(t.count(Counter::Predicted) - before, predicted, "{ack}");
+        assert_eq!(
+            (t.status().in_flight, t.status().send_queue),
+            (in_flight, in_flight)
+        );
+    }
+}
