@@ -30,6 +30,7 @@ demo  curl            curl            curl
 test  ip              iproute2        iproute
 test  curl            curl            curl
 test  ethtool         ethtool         ethtool
+test  fail2ban-server fail2ban        fail2ban-server
 test  /bin/kill       procps          util-linux
 test  memcached       memcached       memcached
 test  nghttpd         nghttp2-server  nghttp2
@@ -106,7 +107,7 @@ install_packages() {
             apt-get install -y -qq --no-install-recommends $packages
     fi
     # Debian starts a newly installed server. Only its program is wanted.
-    for server in memcached nginx redis-server; do
+    for server in fail2ban memcached nginx redis-server; do
         case " $packages " in
         *" $server "*) "$as_root" systemctl disable --now $server 2>/dev/null || true ;;
         esac

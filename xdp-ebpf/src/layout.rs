@@ -26,6 +26,8 @@ pub(crate) fn mac_vlan([a, b, c, d, e, f]: [u8; 6], vlan: Option<u16>) -> [u8; 8
 pub const MAX_DEVICES: usize = 16;
 /// Queue numbers must be below this.
 pub const MAX_QUEUES: u32 = 1024;
+/// The most prefixes that can have a [`Verdict`].
+pub const MAX_SOURCE_RULES: usize = 1 << 20;
 /// The most routes that the program can hold for its cookies.
 pub const MAX_ROUTES: usize = 512;
 
@@ -38,9 +40,12 @@ pub(crate) type PortBlock = [u8; PORTS_PER_BLOCK];
 pub(crate) const OWNER_ALIVE: u32 = 0;
 pub(crate) const OWNER_ENABLED: u32 = 1;
 
-pub(crate) const VERDICT_NONE: u8 = 0;
-pub(crate) const VERDICT_ALLOW: u8 = 1;
-pub(crate) const VERDICT_DENY: u8 = 2;
+/// What happens to a source's segments. The values are those of `enum verdict`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Allow = 1,
+    Deny = 2,
+}
 
 #[repr(C)]
 #[derive(Clone, Copy)]

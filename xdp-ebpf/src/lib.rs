@@ -24,7 +24,7 @@ pub use attach::Attachment;
 pub use counters::{Counter, Counters};
 pub use dispatcher::{Hook, check_sharing};
 pub use error::Error;
-pub use layout::{MAX_DEVICES, MAX_QUEUES, MAX_ROUTES};
+pub use layout::{MAX_DEVICES, MAX_QUEUES, MAX_ROUTES, MAX_SOURCE_RULES, Verdict};
 pub use mode::{Mode, ModeRequest};
 pub use prefix::{Prefix, PrefixError, number_of};
 pub use replies::{ReplyHop, ReplyRoute};

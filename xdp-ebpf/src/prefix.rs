@@ -105,6 +105,7 @@ impl fmt::Display for Prefix {
 /// A byte for each of some prefixes, of which the longest that matches counts.
 pub(crate) struct PrefixMap {
     map: LpmTrie<MapData, Source, u8>,
+    /// Those that [`Self::replace`] has set.
     listed: HashSet<Prefix>,
 }
 
@@ -116,20 +117,22 @@ impl PrefixMap {
         })
     }
 
+    pub fn set(&mut self, prefix: Prefix, value: Option<u8>) -> Result<(), Error> {
+        match value {
+            Some(value) => (self.map.insert(&prefix.key(), value, 0))
+                .map_err(Error::while_adding_to("prefixes")),
+            None => (self.map.remove(&prefix.key())).map_err(Error::while_updating),
+        }
+    }
+
     /// Of two values for one prefix, the later counts.
     pub fn replace(&mut self, values: impl Iterator<Item = (Prefix, u8)>) -> Result<(), Error> {
         let wanted: HashMap<_, _> = values.collect();
         for (&prefix, &value) in &wanted {
-            self.map
-                .insert(&prefix.key(), value, 0)
-                .map_err(Error::while_adding_to("prefixes"))?;
+            self.set(prefix, Some(value))?;
             self.listed.insert(prefix);
         }
-        for prefix in self.listed.extract_if(|old| !wanted.contains_key(old)) {
-            self.map
-                .remove(&prefix.key())
-                .map_err(Error::while_updating)?;
-        }
-        Ok(())
+        let unwanted = Vec::from_iter(self.listed.extract_if(|old| !wanted.contains_key(old)));
+        (unwanted.into_iter()).try_for_each(|prefix| self.set(prefix, None))
     }
 }

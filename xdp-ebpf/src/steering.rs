@@ -17,11 +17,10 @@ use crate::dispatcher::Member;
 use crate::layout::{
     CookieEpoch, DeviceSlot, FirstAddresses, MAX_DEVICES, MAX_QUEUES, Settings, mac_vlan, take_map,
 };
-use crate::layout::{VERDICT_ALLOW, VERDICT_DENY, VERDICT_NONE};
 use crate::prefix::PrefixMap;
 use crate::replies::{Replies, ReplyRoute};
 use crate::targets::{Holder, Target, Targets};
-use crate::{Counters, Error, Prefix, Role};
+use crate::{Counters, Error, Prefix, Role, Verdict};
 
 /// A device that the program runs on, and the frames on it that may be ours.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -243,18 +242,16 @@ impl Steering {
         self.tables().replies.take_missed_neighbours()
     }
 
-    /// Replaces the lists of sources that may reach a listener. The longest matching prefix
-    /// decides, and `deny` wins a tie. A source on neither list is allowed only if `allow` is empty.
-    pub fn set_filter(&self, allow: &[Prefix], deny: &[Prefix]) -> Result<(), Error> {
+    /// Sets or removes the rule for some sources of a listener's segments. The rule with the longest
+    /// matching prefix decides.
+    pub fn set_source_rule(&self, sources: Prefix, verdict: Option<Verdict>) -> Result<(), Error> {
+        (self.tables().filter).set(sources, verdict.map(|verdict| verdict as u8))
+    }
+
+    /// Decides for the sources that no rule matches. `None` turns the rules off, and their cost.
+    pub fn set_unlisted_sources(&self, verdict: Option<Verdict>) -> Result<(), Error> {
         let mut tables = self.tables();
-        let allowed = allow.iter().map(|prefix| (*prefix, VERDICT_ALLOW));
-        let denied = deny.iter().map(|prefix| (*prefix, VERDICT_DENY));
-        tables.filter.replace(allowed.chain(denied))?;
-        tables.settings.unlisted_source = match (allow, deny) {
-            ([], []) => VERDICT_NONE,
-            ([], _) => VERDICT_ALLOW,
-            _ => VERDICT_DENY,
-        };
+        tables.settings.unlisted_source = verdict.map_or(0, |verdict| verdict as u8);
         tables.publish_settings()
     }
 

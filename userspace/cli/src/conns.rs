@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ipnet::IpNet;
 use shunt::internal::choice;
-use shunt_ipc::inspect::{ConnectionInfo, Details, Filter, Request, State};
+use shunt_ipc::inspect::{Client, ClientTally, ConnectionInfo, Details, Filter, Request, State};
 
 use crate::target::Target;
 
@@ -36,9 +36,23 @@ pub struct Args {
     #[arg(long, value_name = "ADDR[/LEN]", value_parser = prefix)]
     peer: Option<IpNet>,
 
-    /// Stop after this many connections
+    /// Stop after this many connections, or with --by-client this many clients
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
+
+    /// Print one line for each client, with those that have the most connections first
+    #[arg(long)]
+    by_client: bool,
+
+    /// How many bits of an IPv4 address name a client
+    #[arg(long, value_name = "LEN", requires = "by_client")]
+    #[arg(default_value_t = ClientTally::USUAL_LENGTHS[0], value_parser = clap::value_parser!(u8).range(..=32))]
+    ipv4_prefix: u8,
+
+    /// How many bits of an IPv6 address name a client
+    #[arg(long, value_name = "LEN", requires = "by_client")]
+    #[arg(default_value_t = ClientTally::USUAL_LENGTHS[1], value_parser = clap::value_parser!(u8).range(..=128))]
+    ipv6_prefix: u8,
 }
 
 fn state() -> impl TypedValueParser<Value = State> {
@@ -58,13 +72,16 @@ pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
         let _ = writeln!(io::stderr(), "{note}, with connections that are not listed");
     }
     let mut client = args.target.request(&Request::Connections(Filter {
-        state: args.state,
+        state: args.state.clone(),
         all: args.all,
         port: args.port,
         peer: args.peer,
-        limit: args.limit,
+        limit: args.limit.filter(|_| !args.by_client),
     }))?;
     let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
+    if args.by_client {
+        return Ok(write_clients(&mut out, &mut client, &args)?);
+    }
     if args.json {
         write!(out, "[")?;
     } else {
@@ -88,6 +105,37 @@ pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
         writeln!(out, "\n]")?;
     }
     Ok(out.flush()?)
+}
+
+fn write_clients(out: &mut impl Write, server: &mut Client, args: &Args) -> io::Result<()> {
+    let mut tally = ClientTally::new([args.ipv4_prefix, args.ipv6_prefix]);
+    while let Some(page) = server.read::<Option<Vec<ConnectionInfo>>>()? {
+        page.iter().for_each(|connection| tally.add(connection));
+    }
+    let clients = tally.heaviest(args.limit.unwrap_or(usize::MAX));
+    if args.json {
+        let lines: Result<Vec<_>, _> = clients.iter().map(serde_json::to_string).collect();
+        writeln!(out, "[\n{}\n]", lines?.join(",\n"))?;
+        return out.flush();
+    }
+    let mut row = |[client, count, unread, queued, repeats]: [&dyn std::fmt::Display; 5]| {
+        let client = client.to_string();
+        writeln!(
+            out,
+            "{client:<26} {count:>7} {unread:>10} {queued:>10} {repeats:>8}"
+        )
+    };
+    row([&"Client", &"Conns", &"Recv-Q", &"Send-Q", &"Retrans"])?;
+    for it in &clients {
+        row([
+            &it.client,
+            &it.connections,
+            &it.unread_bytes,
+            &it.unacknowledged_bytes,
+            &it.retransmissions,
+        ])?;
+    }
+    out.flush()
 }
 
 fn write_columns(out: &mut impl Write, columns: [&str; 6]) -> io::Result<()> {

@@ -34,7 +34,9 @@ pub const CONNS: &str = "Examples:
   # List twenty connections from one network.
   sudo shunt conns --iface eth0 --peer 192.0.2.0/24 --limit 20
   # List the handshakes that have not completed.
-  sudo shunt conns --iface eth0 --state syn-recv";
+  sudo shunt conns --iface eth0 --state syn-recv
+  # List the ten clients that have the most connections.
+  sudo shunt conns --iface eth0 --by-client --limit 10";
 
 pub const TOP: &str = "Example:
   # Take five readings a second, until q is pressed.
@@ -45,6 +47,21 @@ pub const CAPTURE: &str = "Examples:
   sudo shunt capture --iface eth0 -w web.pcapng -c 1000 --port 8080
   # Watch frames as they pass.
   sudo shunt capture --iface eth0 -w - | tcpdump -n -r -";
+
+pub const DENY: &str = "Examples:
+  # Ban one host for ten minutes.
+  sudo shunt deny add 192.0.2.66 --for 10m --iface eth0
+  # Load a block list, and show what is denied.
+  sudo shunt deny add --file drop.txt --iface eth0
+  sudo shunt deny list --iface eth0
+  # Lift a ban.
+  sudo shunt deny remove 192.0.2.66 --iface eth0";
+
+pub const ALLOW: &str = "Examples:
+  # Shut out everyone but one network. The first entry needs --force.
+  sudo shunt allow add 10.0.0.0/8 --force --iface eth0
+  # Let one more host in for an hour.
+  sudo shunt allow add 192.0.2.7 --for 1h --iface eth0";
 
 pub const DEMO: &str = "Example:
   # Serve and measure, and then try curl from the client's side.

@@ -10,6 +10,7 @@ mod demo;
 mod doctor;
 mod examples;
 mod files;
+mod lists;
 mod logging;
 mod serve;
 mod stats;
@@ -21,6 +22,7 @@ use std::io;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use shunt_ipc::inspect::ListName;
 
 /// A kernel-bypass TCP stack on XDP and AF_XDP
 #[derive(Parser)]
@@ -50,6 +52,12 @@ enum Command {
     /// Record a running service's frames as pcapng, for tcpdump or Wireshark
     #[command(after_long_help = examples::CAPTURE)]
     Capture(capture::Args),
+    /// Change or list the sources that a running service drops
+    #[command(subcommand, after_long_help = examples::DENY)]
+    Deny(lists::Verb),
+    /// Change or list the only sources that may reach a running service
+    #[command(subcommand, after_long_help = examples::ALLOW)]
+    Allow(lists::Verb),
     /// Write the man pages and shell completions
     #[command(hide = true)]
     Manual(shunt_manual::Args),
@@ -68,6 +76,8 @@ fn main() -> ExitCode {
         Command::Conns(args) => conns::run(args),
         Command::Top(args) => top::run(&args),
         Command::Capture(args) => capture::run(&args),
+        Command::Deny(verb) => lists::run(ListName::Deny, verb),
+        Command::Allow(verb) => lists::run(ListName::Allow, verb),
         Command::Manual(args) => shunt_manual::run(&args, Cli::command()).map_err(Into::into),
         Command::Demo(args) => demo::run(&args),
     };

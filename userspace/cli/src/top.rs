@@ -71,6 +71,9 @@ fn watch(
 fn read(target: &Target, history: &mut History) -> io::Result<()> {
     history.record(target.snapshot()?);
     history.round_trips = target.request(&Request::RoundTrips)?.read()?;
+    // A server of the first release does not know this request.
+    let clients = target.request(&Request::HeaviestClients);
+    history.clients = clients.and_then(|mut it| it.read()).unwrap_or_default();
     Ok(())
 }
 

@@ -29,7 +29,7 @@ use std::io;
 use std::sync::Arc;
 
 use shunt_host::ListenAddr;
-pub use shunt_ipc::inspect::Direction;
+pub use shunt_ipc::inspect::{Direction, ListAction, ListChange, ListName};
 
 pub use interface::primary_name;
 pub use operate::Tools;

@@ -41,6 +41,7 @@ mod congestion;
 mod handler;
 mod prefix;
 mod relay;
+mod source_list;
 mod stack;
 mod status;
 #[cfg(feature = "tokio")]
@@ -65,6 +66,7 @@ pub use shunt_host::{CpuList, ListenAddr};
 pub use shunt_runtime::{
     AttachMode, CopyMode, Direction, Metric, Metrics, Statistics, SynCookies, Tap,
 };
+pub use source_list::{SourceEntry, SourceList};
 pub use stack::Stack;
 pub use status::{Status, TcpState};
 
@@ -74,6 +76,7 @@ pub use status::{Status, TcpState};
 pub mod internal {
     pub use crate::builder::configure::lines_in_force;
     pub use crate::builder::table::{Arity, GROUPS, Setting};
+    pub use crate::config::file::decode_text;
     pub use crate::config::set_flag;
     pub use crate::config::values::{Problem, choice, duration, size};
 

@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 use std::time::Duration;
 use std::{fmt, io};
 
-use crate::{AttachMode, CopyMode, Direction, Statistics, Tap};
+use shunt_runtime::ListName;
+
+use crate::{AttachMode, CopyMode, Direction, SourceList, Statistics, Tap};
 
 /// A running stack. Any thread can read its statistics or stop it.
 ///
@@ -49,6 +51,16 @@ impl Stack {
     /// A worker has died, or has not answered for five seconds.
     pub fn statistics(&self) -> io::Result<Statistics> {
         self.0.statistics()
+    }
+
+    /// The sources that may reach the listeners. While it is empty, all may that are not denied.
+    pub fn allow_list(&self) -> SourceList<'_> {
+        SourceList::new(&self.0, ListName::Allow)
+    }
+
+    /// The sources whose packets to the listeners are dropped.
+    pub fn deny_list(&self) -> SourceList<'_> {
+        SourceList::new(&self.0, ListName::Deny)
     }
 
     /// Calls `observer` with each Ethernet frame that a worker receives or sends, until the

@@ -1,8 +1,10 @@
 //! The allow and deny lists.
 
+use std::collections::BTreeMap;
+
 use shunt_wire::{Flags, FlowKey};
 use shunt_xdp::Counter::{DroppedDenied, Passed, Redirected, Syns};
-use shunt_xdp::{Prefix, Role};
+use shunt_xdp::{Prefix, Role, Verdict};
 
 use crate::Program;
 use crate::frames::*;
@@ -16,23 +18,36 @@ fn from(source: &str) -> FlowKey {
     }
 }
 
-/// Each argument is a list separated by spaces.
+/// Each argument is a list separated by spaces. The rules are removed again.
 #[track_caller]
 fn check(program: &Program, [allow, deny]: [&str; 2], admitted: &str, refused: &str) {
-    let parse = |list: &str| {
-        list.split_whitespace()
-            .map(|p| p.parse().unwrap())
-            .collect::<Vec<_>>()
+    let mut rules = BTreeMap::new();
+    for (list, verdict) in [(allow, Verdict::Allow), (deny, Verdict::Deny)] {
+        rules.extend(
+            list.split_whitespace()
+                .map(|text| (text.parse().unwrap(), verdict)),
+        );
+    }
+    for (prefix, verdict) in &rules {
+        program.set_source_rule(*prefix, Some(*verdict)).unwrap();
+    }
+    let unlisted = if allow.is_empty() {
+        Verdict::Allow
+    } else {
+        Verdict::Deny
     };
-    program.set_filter(&parse(allow), &parse(deny)).unwrap();
+    program.set_unlisted_sources(Some(unlisted)).unwrap();
     for (sources, verdict) in [(admitted, Redirected), (refused, DroppedDenied)] {
         for source in sources.split_whitespace() {
             program.expect(&ack(&from(source)), verdict);
         }
     }
+    for prefix in rules.into_keys() {
+        program.set_source_rule(prefix, None).unwrap();
+    }
 }
 
-pub fn the_longest_prefix_decides_and_each_call_replaces_the_lists(program: Program) {
+pub fn the_longest_prefix_decides_until_its_rule_is_removed(program: Program) {
     let lists = ["", "198.18.4.0/23 2001:db8::80/121"];
     let refused = "198.18.4.0 198.18.5.255 2001:db8::ff";
     check(
@@ -49,12 +64,6 @@ pub fn the_longest_prefix_decides_and_each_call_replaces_the_lists(program: Prog
         "198.18.4.0 198.18.9.9",
         "198.18.9.8 198.19.0.1 2001:db8::2",
     );
-    check(
-        &program,
-        ["198.18.0.0/16", "198.18.0.0/16"],
-        "",
-        "198.18.9.9",
-    );
     check(&program, ["", ""], "198.18.9.9 2001:db8::ff", "");
 }
 
@@ -67,9 +76,7 @@ fn a_prefix_of_one_family_says_nothing_about_the_other() {
 
 pub fn the_lists_guard_listeners_only_and_come_before_cookies(program: Program) {
     let flow = ipv4();
-    program
-        .set_filter(&[], &["198.18.0.2".parse().unwrap()])
-        .unwrap();
+    program.set_unlisted_sources(Some(Verdict::Deny)).unwrap();
     program.set_cookies(Some(crate::cookies::SETTINGS)).unwrap();
     program
         .steer(Some(flow.local.to_ip()), 50_000, Role::Outgoing)

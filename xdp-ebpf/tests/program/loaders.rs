@@ -25,7 +25,7 @@ cases! {
     steering::a_bare_port_follows_the_interfaces_addresses,
     steering::fragments_of_steered_segments_are_dropped_and_others_pass,
     steering::icmp_errors_go_to_whoever_sent_the_quoted_segment,
-    filter::the_longest_prefix_decides_and_each_call_replaces_the_lists,
+    filter::the_longest_prefix_decides_until_its_rule_is_removed,
     filter::the_lists_guard_listeners_only_and_come_before_cookies,
     devices::only_frames_for_the_interface_or_the_device_are_taken,
     devices::frames_for_a_virtual_mac_are_taken_while_it_is_listed,

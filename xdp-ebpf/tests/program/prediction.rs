@@ -1,6 +1,6 @@
 //! Header prediction must decide as the general path does.
 
-use shunt_xdp::{Action, Device, Prefix, Role};
+use shunt_xdp::{Action, Device, Role, Verdict};
 
 use crate::Program;
 use crate::frames::*;
@@ -15,10 +15,10 @@ fn no_change_of_one_bit_or_of_the_length_tells_the_two_paths_apart() {
     });
     let cut = (IP..=usual.len()).map(|len| usual[..len].to_vec());
     let frames: Vec<_> = flipped.chain(cut).collect();
-    // Any list turns prediction off, and this one matches none of the frames.
-    let lists: [&[Prefix]; 2] = [&[], &["2001:db8:9::/48".parse().unwrap()]];
+    // Rules for sources turn prediction off.
+    let rules = [None, Some(Verdict::Allow)];
     for address in [None, Some([0, 0, 0, 0].into())] {
-        let [predicted, general] = lists.map(|denied| {
+        let [predicted, general] = rules.map(|unlisted| {
             let program = Program::new();
             let device = Device {
                 index: 1,
@@ -31,7 +31,7 @@ fn no_change_of_one_bit_or_of_the_length_tells_the_two_paths_apart() {
             program
                 .steer(address, flow.local_port, Role::Listener)
                 .unwrap();
-            program.set_filter(&[], denied).unwrap();
+            program.set_unlisted_sources(unlisted).unwrap();
             let run = |frame: &Vec<u8>| program.test_run(frame, 1).unwrap().action;
             let actions: Vec<_> = frames.iter().map(run).collect();
             (actions, program.counters().unwrap())

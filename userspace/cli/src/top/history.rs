@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use shunt_ipc::inspect::{Figures, RoundTrips, Snapshot};
+use shunt_ipc::inspect::{ClientUsage, Figures, RoundTrips, Snapshot};
 
 /// Wider than any terminal.
 const READINGS_KEPT: usize = 1024;
@@ -13,6 +13,8 @@ pub struct History {
     /// The rate of work, newest first.
     pub work: VecDeque<u64>,
     pub round_trips: Option<RoundTrips>,
+    /// The heaviest first.
+    pub clients: Vec<ClientUsage>,
     /// Why the last reading failed.
     pub problem: Option<String>,
 }
@@ -32,6 +34,7 @@ impl History {
             latest: first,
             work: VecDeque::new(),
             round_trips: None,
+            clients: Vec::new(),
             problem: None,
         }
     }

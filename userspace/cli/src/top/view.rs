@@ -27,6 +27,7 @@ pub fn draw(frame: &mut Frame<'_>, history: &History) {
     ];
     let [title, panels, chart, workers, drops] = Layout::vertical(rows).areas(frame.area());
     let [traffic, connections, latency] = Layout::horizontal([Fill(1); 3]).areas(panels);
+    let [chart, clients] = Layout::horizontal([Fill(1), Length(39)]).areas(chart);
 
     let status = match &history.problem {
         Some(problem) => problem.clone().red().bold(),
@@ -39,6 +40,7 @@ pub fn draw(frame: &mut Frame<'_>, history: &History) {
     frame.render_widget(connections_panel(history.total()), connections);
     frame.render_widget(latency_panel(history), latency);
     frame.render_widget(work_chart(history, chart.width), chart);
+    frame.render_widget(clients_table(history), clients);
     frame.render_widget(workers_table(history), workers);
     frame.render_widget(drops_table(history), drops);
 }
@@ -143,6 +145,18 @@ fn work_chart(history: &History, width: u16) -> Sparkline<'static> {
             work_labels(history.total())[1],
             short(peak as f64)
         )))
+}
+
+fn clients_table(history: &History) -> Table<'static> {
+    let rows = history.clients.iter().map(|usage| {
+        let figures = [usage.connections, usage.queued_bytes()];
+        let [connections, queued] = figures.map(|value| right(short(value as f64)));
+        Row::new([usage.client.to_string().into(), connections, queued])
+    });
+    let header = Row::new(["client".into(), right("conns"), right("queue")]);
+    Table::new(rows, [Fill(1), Length(5), Length(5)])
+        .header(header.dim())
+        .block(boxed("Heaviest clients"))
 }
 
 fn workers_table(history: &History) -> Table<'static> {

@@ -6,6 +6,7 @@ mod doctor;
 mod fleet;
 mod inspection;
 mod library;
+mod lists;
 mod metrics;
 mod nic;
 mod offload;

@@ -45,6 +45,11 @@ impl Client {
         Ok(client)
     }
 
+    /// If this fails, the next [`read`](Self::read) says why.
+    pub fn write(&self, message: &impl serde::Serialize) {
+        let _ = write_line(self.0.get_ref(), message);
+    }
+
     pub fn read<T: DeserializeOwned>(&mut self) -> io::Result<T> {
         let mut line = String::new();
         let problem = match self.0.read_line(&mut line) {

@@ -1,4 +1,5 @@
-//! The inspection socket, through which `stats`, `conns`, `top` and `capture` reach a stack.
+//! The inspection socket, through which `stats`, `conns`, `top`, `capture`, `allow` and `deny`
+//! reach a stack.
 //!
 //! Its name is abstract, so it belongs to one network namespace and ends with the process, however
 //! that ends. Such a socket has no permissions, so each end checks who the other is.
@@ -9,6 +10,8 @@
 mod capture;
 mod client;
 mod connections;
+mod lists;
+mod peers;
 mod request;
 mod snapshot;
 pub mod socket;
@@ -16,5 +19,7 @@ pub mod socket;
 pub use self::capture::{Captured, Direction, Frame};
 pub use self::client::Client;
 pub use self::connections::{ConnectionInfo, Details, Filter, RoundTrips, State};
+pub use self::lists::{ListAction, ListChange, ListName, ListedPrefix};
+pub use self::peers::{ClientTally, ClientUsage};
 pub use self::request::Request;
 pub use self::snapshot::{Figures, Snapshot, WorkerFigures, is_drop};

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::connections::Filter;
+use super::lists::{ListChange, ListName};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -13,6 +14,13 @@ pub enum Request {
     RoundTrips,
     /// Answered with lists of `ConnectionInfo`, and then `None`.
     Connections(Filter),
+    /// Answered with a list of `ClientUsage`, from a sample of the connections.
+    HeaviestClients,
+    /// Answered with lists of `ListedPrefix`, and then `None`.
+    ListEntries(ListName),
+    /// Once this is granted, the client sends a line with an array of prefixes. That is answered
+    /// with the number of entries added or removed, or with `None` during a hot restart.
+    ChangeList(ListChange),
     /// Answered with `Captured` records, until the client shuts its side.
     Capture { port: Option<u16> },
 }

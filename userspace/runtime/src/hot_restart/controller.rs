@@ -15,6 +15,7 @@ use super::offer::Offer;
 use super::old_processes::OldProcesses;
 use super::old_side::{Event, OldSide, Stage};
 use super::protocol::{Descriptors, HandoverState, Targets, ToolSockets};
+use super::source_lists;
 use crate::devices::Devices;
 use crate::shared::lifecycle::Phase;
 use crate::shared::{Shared, lock};
@@ -228,6 +229,7 @@ impl HotRestart {
         );
         devices.swap_program_in()?;
         devices.set_shared(false);
+        lock(&devices.shared_and_workers().0.source_lists).is_frozen = false;
         lock(&devices.shared_and_workers().0.listening_ports).claim()?;
         self.control_socket
             .reclaim_listeners(self.tools.inspection.as_ref())
@@ -284,6 +286,8 @@ impl HotRestart {
             inspection: add(&self.tools.inspection)?,
             metrics: add(&self.tools.metrics)?,
             watchdog: self.tools.watchdog,
+            source_lists: (source_lists::export(shared)?.map(|file| descriptors.add(file)))
+                .transpose()?,
             devices: devices.export(descriptors)?,
             old_processes: self.old_processes.export(shared, descriptors)?,
         })

@@ -24,6 +24,7 @@ mod offer;
 mod old_processes;
 mod old_side;
 mod protocol;
+mod source_lists;
 
 pub(crate) use self::control_socket::claim_listener;
 pub(crate) use self::controller::HotRestart;

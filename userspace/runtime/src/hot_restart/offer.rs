@@ -11,8 +11,10 @@ use shunt_xdp::Mode;
 use super::control_channel::{ControlChannel, is_closed};
 use super::control_socket;
 use super::protocol::{Descriptors, Fd, HandoverState, Hello, ToolSockets, VERSION};
+use super::source_lists;
 use crate::devices::Devices;
 use crate::settings::Settings;
+use crate::shared::Shared;
 
 /// Dropping it calls the replacement off.
 pub(crate) struct Offer {
@@ -155,6 +157,13 @@ impl Offer {
 
     pub(crate) fn adopt_devices(&mut self, devices: &mut Devices) -> io::Result<()> {
         devices.adopt(&self.state.devices, &mut self.descriptors)
+    }
+
+    pub(crate) fn import_source_lists(&mut self, shared: &Shared) -> io::Result<()> {
+        match self.state.source_lists {
+            Some(file) => source_lists::import(shared, self.descriptors.take(file)?),
+            None => Ok(()),
+        }
     }
 
     pub(crate) fn cookie_key(&self) -> Option<[u8; 16]> {

@@ -54,6 +54,9 @@ pub(super) struct HandoverState {
     pub(super) control_socket: Fd,
     pub(super) inspection: Option<Fd>,
     pub(super) metrics: Option<Fd>,
+    /// The allow and deny entries that were added at run time, if there are any.
+    #[serde(default)]
+    pub(super) source_lists: Option<Fd>,
     pub(super) watchdog: Option<Duration>,
 }
 

@@ -7,6 +7,7 @@ pub(crate) mod handoff;
 pub(crate) mod keys;
 pub mod lifecycle;
 pub(crate) mod published;
+pub(crate) mod source_lists;
 mod state;
 
 pub(crate) use self::state::{Mailbox, Modes, RouteQuestion};

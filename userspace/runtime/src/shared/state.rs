@@ -19,6 +19,7 @@ use super::handoff::Inbox;
 use super::keys::{Keys, random_key};
 use super::lifecycle::Lifecycle;
 use super::published::Published;
+use super::source_lists::SourceLists;
 use crate::Metrics;
 use crate::settings::Settings;
 
@@ -34,6 +35,7 @@ pub struct Shared {
     /// What all workers count their time from.
     pub(crate) origin: Instant,
     pub(crate) steering: Steering,
+    pub(crate) source_lists: Mutex<SourceLists>,
     pub lifecycle: Lifecycle,
     pub(crate) mailboxes: Box<[Mailbox]>,
     /// A single worker owns every flow, and needs none.
@@ -122,7 +124,7 @@ impl Shared {
             multi_buffer: plan.frames.is_multi_buffer(),
             shares_hook: plan.shares_hook(),
         })?;
-        steering.set_filter(&settings.defences.allow, &settings.defences.deny)?;
+        let source_lists = Mutex::new(SourceLists::new(&steering, &settings.defences)?);
         steer_addresses(&steering, network, plan.vlan)?;
         let inbox_frames = if workers > 1 { INBOX_FRAMES } else { 1 };
         let mailbox = |_| Mailbox::new(Inbox::new(inbox_frames, plan.frames.frame_capacity()));
@@ -131,6 +133,7 @@ impl Shared {
             keys: Keys::new(&settings, inherited_key)?,
             origin: Instant::now(),
             steering,
+            source_lists,
             lifecycle: Lifecycle::default(),
             mailboxes: (0..workers).map(mailbox).collect::<io::Result<_>>()?,
             directory: (workers > 1)
@@ -189,6 +192,14 @@ impl Shared {
 
     pub fn worker_count(&self) -> usize {
         self.mailboxes.len()
+    }
+
+    /// Says when to call again. A long change of the lists is not waited for.
+    pub(crate) fn expire_sources(&self, now: Instant) -> io::Result<Option<Instant>> {
+        match self.source_lists.try_lock() {
+            Ok(mut lists) => lists.expire(&self.steering, now),
+            Err(_) => Ok(Some(now + Duration::from_millis(10))),
+        }
     }
 
     pub(crate) fn wake_all(&self) {

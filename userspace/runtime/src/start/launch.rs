@@ -55,6 +55,7 @@ pub(crate) fn launch(
         }
     };
     let (shared, handles) = devices.shared_and_workers();
+    (offer.iter_mut()).try_for_each(|offer| offer.import_source_lists(&shared))?;
     let hot_restart = HotRestart::new(&shared, offer, tools)?;
     let workers = Workers::spawn(&shared, &handles, &body);
     Supervisor::start(&shared, monitor, devices, hot_restart, workers, user)?;

@@ -9,8 +9,11 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use shunt_host::zone;
+use shunt_ipc::inspect::{ListChange, ListName};
+use shunt_xdp::Prefix;
 
 use crate::shared::lifecycle::{Lifecycle, Phase};
+use crate::shared::source_lists::ListedSource;
 use crate::shared::{Shared, lock};
 use crate::worker::{Api, Datapath, WorkerHandle};
 use crate::{AttachMode, CopyMode, Direction, Metrics, Statistics, Tap};
@@ -198,6 +201,37 @@ impl Stack {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
         }
         self.answer(worker, &self.ask(worker, request))
+    }
+
+    /// Returns how many entries were added or removed.
+    pub fn change_list(&self, change: ListChange, prefixes: &[Prefix]) -> io::Result<usize> {
+        if self.phase() == Phase::Ended {
+            return Err(io::Error::new(
+                io::ErrorKind::NotConnected,
+                "the server has stopped",
+            ));
+        }
+        let steering = &self.shared.steering;
+        let count =
+            lock(&self.shared.source_lists).change(steering, change, prefixes, Instant::now())?;
+        // The supervisor ends the entries that expire.
+        self.shared.supervisor.ring();
+        tracing::info!(list = %change.list, action = ?change.action, count, "a list was changed");
+        Ok(count)
+    }
+
+    /// At most `most` entries, from the one that follows `after`.
+    pub fn list_entries(
+        &self,
+        list: ListName,
+        after: Option<Prefix>,
+        most: usize,
+    ) -> Vec<ListedSource> {
+        let lists = lock(&self.shared.source_lists);
+        lists
+            .entries(list, after, Instant::now())
+            .take(most)
+            .collect()
     }
 
     pub fn tap(&self, observer: impl Fn(Direction, &[u8]) + Send + Sync + 'static) -> Tap {

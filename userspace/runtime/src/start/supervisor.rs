@@ -148,7 +148,10 @@ impl Supervisor {
             if self.cookies.is_current(self.monitor.network()) {
                 shared.syncs_done.store(syncs, Ordering::SeqCst);
             }
-            let wake_at = [deadline, next_accept, next_step].into_iter().flatten();
+            let next_expiry = shared.expire_sources(now)?;
+            let wake_at = [deadline, next_accept, next_step, next_expiry]
+                .into_iter()
+                .flatten();
             let wake_at = wake_at.fold(next_check.min(next_sample), Instant::min);
             let monitor = self.monitor.as_fd().as_raw_fd();
             let others = local_listeners

@@ -41,8 +41,9 @@ pub(super) fn parse(path: &Path, bytes: &[u8]) -> io::Result<Vec<Given>> {
         .map_err(|(line, problem)| invalid(&Origin::Line(path.to_owned(), line), &problem))
 }
 
-/// UTF-16 is known by its byte-order mark, or by the zero half of its first ASCII character.
-fn decode(bytes: &[u8]) -> Result<String, Mistake> {
+/// The text of a file, however an editor has saved it. UTF-16 is known by its byte-order mark, or
+/// by the zero half of its first ASCII character.
+pub fn decode_text(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let units: Vec<_> = pairs.iter().copied().map(unit).collect();
@@ -57,7 +58,11 @@ fn decode(bytes: &[u8]) -> Result<String, Mistake> {
     let text = text.trim_start_matches('\u{feff}');
     let text = text.replace("\r\n", "\n").replace('\r', "\n");
     // Text that was copied from a web page brings no-break spaces and Markdown's fences with it.
-    let text = text.replace('\u{a0}', " ").replace("```", "#");
+    text.replace('\u{a0}', " ").replace("```", "#")
+}
+
+fn decode(bytes: &[u8]) -> Result<String, Mistake> {
+    let text = decode_text(bytes);
     match text.find('\0') {
         Some(at) => Err((
             line_of(&text, at),

@@ -1,6 +1,6 @@
 //! What an operator has set from outside the program: in a file, in the environment or by flags.
 
-mod file;
+pub(crate) mod file;
 pub(crate) mod given;
 pub(crate) mod key_file;
 pub(crate) mod values;

@@ -15,6 +15,7 @@ mod own_host;
 mod replacement;
 mod settings;
 mod sockets;
+mod source_lists;
 mod support;
 mod tasks;
 mod tutorial;

@@ -175,7 +175,7 @@ fn top_shows_a_live_server_in_a_terminal_and_quits_on_q() -> Outcome {
     greet(&bed.client, targets(&bed)[0])
 }
 
-/// Repeats `work` until `top` shows a round-trip time and a rate after `label`, and then quits it.
+/// Repeats `work` until `top` shows a round-trip time, the client and a rate after `label`.
 pub fn watch_top(bed: &Testbed, label: &str, mut work: impl FnMut() -> Outcome) -> Outcome {
     let socket = Scratch::new();
     let tmux = |line: &str| {
@@ -199,7 +199,10 @@ pub fn watch_top(bed: &Testbed, label: &str, mut work: impl FnMut() -> Outcome) 
                 .find(|pair| pair[0] == label)
                 .map(|pair| pair[1])
         };
-        Ok(after("sampled") == Some("1") && after(label).is_some_and(|rate| rate != "0"))
+        let has_client = after(&format!("{}/32", bed.client.ipv4())) == Some("1");
+        Ok(has_client
+            && after("sampled") == Some("1")
+            && after(label).is_some_and(|rate| rate != "0"))
     })?;
     output_of(&mut tmux("send-keys q"))?;
     eventually("top ends", || {

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use shunt_host::zone;
 use shunt_ipc::inspect::socket::reply;
-use shunt_ipc::inspect::{ConnectionInfo, Details, Filter, RoundTrips, State};
+use shunt_ipc::inspect::{
+    ClientTally, ClientUsage, ConnectionInfo, Details, Filter, RoundTrips, State,
+};
 use shunt_tcp::{Status, WaitingFlow};
 use shunt_wire::FlowKey;
 
@@ -15,6 +17,9 @@ use crate::worker::Datapath;
 
 /// A worker copies this many entries between two batches, in some tens of microseconds.
 const PAGE: usize = 256;
+/// Of each worker, for the heaviest clients.
+const SAMPLED_PAGES: usize = 32;
+const HEAVIEST_CLIENTS: usize = 32;
 
 /// Entries, each with its index in its table.
 type Page = Vec<(usize, ConnectionInfo)>;
@@ -106,6 +111,22 @@ pub(super) fn round_trips(stack: &Stack) -> io::Result<Option<RoundTrips>> {
         p99: times[times.len() * 99 / 100],
         longest: *longest,
     }))
+}
+
+pub(super) fn heaviest_clients(stack: &Stack) -> io::Result<Vec<ClientUsage>> {
+    let mut tally = ClientTally::new(ClientTally::USUAL_LENGTHS);
+    for worker in 0..stack.cpus().len() {
+        let mut from = 0;
+        for _ in 0..SAMPLED_PAGES {
+            let page = page(stack, worker, connections, from)?;
+            page.iter().for_each(|(_, info)| tally.add(info));
+            match page.get(PAGE - 1) {
+                Some((last, _)) => from = last + 1,
+                None => break,
+            }
+        }
+    }
+    Ok(tally.heaviest(HEAVIEST_CLIENTS))
 }
 
 fn micros(time: Duration) -> u64 {

@@ -2,5 +2,6 @@
 
 mod frames;
 mod listing;
+mod lists;
 pub(super) mod server;
 mod snapshot;

@@ -10,7 +10,7 @@ use shunt_ipc::inspect::Request;
 use shunt_ipc::inspect::socket::{OTHER_VERSION, TIMEOUT, address, reply, write_line};
 use socket2::{Domain, Socket, Type};
 
-use super::{frames, listing, snapshot};
+use super::{frames, listing, lists, snapshot};
 use crate::hot_restart::claim_listener;
 use crate::operate::clients;
 use crate::operate::running::Running;
@@ -102,6 +102,13 @@ fn answer(stream: &UnixStream, running: &Running) -> io::Result<()> {
         Request::RoundTrips => grant().and_then(|()| reply(stream, listing::round_trips(stack))),
         Request::Connections(filter) => {
             grant().and_then(|()| listing::send(stream, stack, &filter))
+        }
+        Request::HeaviestClients => {
+            grant().and_then(|()| reply(stream, listing::heaviest_clients(stack)))
+        }
+        Request::ListEntries(list) => grant().and_then(|()| lists::send(stream, stack, list)),
+        Request::ChangeList(change) => {
+            grant().and_then(|()| reply(stream, lists::change(stream, stack, change)))
         }
         Request::Capture { port } => frames::stream(stream, running, port),
     }
