@@ -36,6 +36,13 @@ Example:
   # Exit with status 3 if the new release is clearly slower
   shunt-bench diff old.json new.json --max-rate-drop 5% --max-p99-rise 20%";
 
+const QUALIFY_EXAMPLE: &str = "\
+Example:
+  # On the machine whose NIC is tested, which is 192.0.2.1
+  sudo shunt-bench qualify --iface eth0 --client 192.0.2.2
+  # On the other machine, which is 192.0.2.2
+  sudo shunt-bench qualify --iface eth0 --server 192.0.2.1 --html report.html";
+
 const COMPARE_EXAMPLE: &str = "\
 Example:
   # One short round of two scenarios
@@ -60,6 +67,9 @@ enum Command {
     /// Show what changed between the JSON reports of two runs
     #[command(after_long_help = DIFF_EXAMPLE)]
     Diff(shunt_load::DiffArgs),
+    /// Find out whether Shunt works on a NIC, and how fast, with a second machine
+    #[command(after_long_help = QUALIFY_EXAMPLE)]
+    Qualify(shunt_qualify::Args),
     /// Compare Shunt with other servers, in temporary network namespaces
     #[command(after_long_help = COMPARE_EXAMPLE)]
     Compare(shunt_compare::Args),
@@ -77,6 +87,7 @@ fn main() -> ExitCode {
         Command::Load(args) => shunt_load::run(&args),
         Command::Merge(args) => shunt_load::merge(&args),
         Command::Diff(args) => shunt_load::diff(&args),
+        Command::Qualify(args) => shunt_qualify::run(&args),
         Command::Compare(args) => shunt_compare::run(&args).map(succeeded),
         Command::Peer(args) => peers::run(&args).map(succeeded),
         Command::Manual(args) => shunt_manual::run(&args, Cli::command()).map(succeeded),

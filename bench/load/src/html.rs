@@ -7,7 +7,7 @@ mod charts;
 mod escape;
 
 use self::chart::Chart;
-use self::escape::escape;
+pub use self::escape::escape;
 use super::report::Report;
 use super::sweep::Sweep;
 use super::table::Table;

@@ -99,14 +99,14 @@ pub fn exit_status(missed: Option<Vec<String>>) -> ExitCode {
 }
 
 /// A file that is replaced only by a whole new one.
-struct OutputFile {
+pub struct OutputFile {
     path: PathBuf,
     /// A pipe or a device, which cannot be replaced.
     stream: Option<File>,
 }
 
 impl OutputFile {
-    fn prepare(path: &Path) -> io::Result<Self> {
+    pub fn prepare(path: &Path) -> io::Result<Self> {
         let is_descriptor = ["/dev/stdout", "/dev/stderr", "/dev/fd"]
             .iter()
             .any(|it| path.starts_with(it));
@@ -141,7 +141,7 @@ impl OutputFile {
         builder.tempfile_in(directory.unwrap_or(Path::new(".")))
     }
 
-    fn replace(mut self, bytes: &[u8]) -> io::Result<()> {
+    pub fn replace(mut self, bytes: &[u8]) -> io::Result<()> {
         let written = match &mut self.stream {
             Some(stream) => stream.write_all(bytes),
             None => self.rename_over(bytes).or_else(|error| match error.kind() {

@@ -6,6 +6,7 @@ mod job;
 mod machines;
 mod matrix;
 mod modes;
+mod qualify;
 mod sharing;
 mod transmit_queues;
 mod wirings;
