@@ -16,7 +16,7 @@ RUST_TEST_THREADS=$(GUESTS) $(CARGO) test --locked --workspace --exclude shunt-f
 endef
 
 .PHONY: bench bench-docs build demo soak test lint deb
-.PHONY: bench-vm check-arm showcase test-deploy test-hosts test-vm
+.PHONY: bench-vm check-arm showcase test-deploy test-hosts test-upgrade test-vm
 
 build:
 	deploy/setup.sh build
@@ -39,6 +39,16 @@ test-hosts:
 	deploy/setup.sh build test
 	HOST_SEEDS='$(SEEDS)' $(CARGO) test --locked --workspace --all-features --test end_to_end \
 		$(TEST_RUNNER) hosts::generated -- --nocapture
+
+# Builds release 0.1.0 from the history, and replaces it with this build and back.
+RELEASE_DIR := $(abspath $(TARGET_DIR))/release-0.1.0
+test-upgrade:
+	deploy/setup.sh build test
+	mkdir -p '$(RELEASE_DIR)'
+	git archive 0df6a6f | tar -x -C '$(RELEASE_DIR)'
+	cd '$(RELEASE_DIR)' && $(CARGO) build --locked -p shunt-cli --target-dir target
+	RELEASED_PROGRAM='$(RELEASE_DIR)/target/debug/shunt' $(CARGO) test --locked --workspace --all-features \
+		--test end_to_end $(TEST_RUNNER) replacement::release -- --ignored
 
 # `make bench ARGS='--quick --only keepalive'` runs one scenario briefly.
 bench:

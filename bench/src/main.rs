@@ -75,7 +75,7 @@ enum Command {
     Compare(shunt_compare::Args),
     /// One of the servers that `compare` starts
     #[command(hide = true)]
-    Peer(peers::Args),
+    Peer(peers::PeerArgs),
     /// Write the man pages and shell completions
     #[command(hide = true)]
     Manual(shunt_manual::Args),

@@ -32,7 +32,7 @@ const BODY: &str = "\r\nHello, World!";
 const READ_SIZE: usize = 2048;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct PeerArgs {
     kind: Kind,
     #[arg(long)]
     iface: String,
@@ -57,7 +57,7 @@ enum Kind {
     ExchangeShunt,
 }
 
-pub fn run(args: &Args) -> io::Result<()> {
+pub fn run(args: &PeerArgs) -> io::Result<()> {
     let interface = &args.iface;
     let stack = shunt::Builder::new(interface);
     let sleeping = || shunt::Builder::new(interface).spin(std::time::Duration::ZERO);

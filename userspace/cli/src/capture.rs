@@ -18,7 +18,7 @@ use signal_hook::low_level::emulate_default_handler;
 use crate::target::Target;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct CaptureArgs {
     #[command(flatten)]
     target: Target,
 
@@ -72,7 +72,7 @@ fn create(path: &Path) -> io::Result<Box<dyn Write>> {
     Ok(Box::new(io::stdout()))
 }
 
-pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
+pub fn run(args: &CaptureArgs) -> Result<(), Box<dyn Error>> {
     let request = Request::Capture { port: args.port };
     let mut input = args.target.request(&request)?.into_stream();
     let out = BufWriter::with_capacity(1 << 16, create(&args.write)?);

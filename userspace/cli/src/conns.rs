@@ -12,7 +12,7 @@ use shunt_ipc::inspect::{Client, ClientTally, ConnectionInfo, Details, Filter, R
 use crate::target::Target;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct ConnsArgs {
     #[command(flatten)]
     target: Target,
 
@@ -67,7 +67,7 @@ fn prefix(text: &str) -> Result<IpNet, &'static str> {
     parsed.map_err(|_| "expected an address or a prefix, as in 192.0.2.0/24")
 }
 
-pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
+pub fn run(args: ConnsArgs) -> Result<(), Box<dyn Error>> {
     if let Some(note) = args.target.snapshot()?.draining() {
         let _ = writeln!(io::stderr(), "{note}, with connections that are not listed");
     }
@@ -107,7 +107,7 @@ pub fn run(args: Args) -> Result<(), Box<dyn Error>> {
     Ok(out.flush()?)
 }
 
-fn write_clients(out: &mut impl Write, server: &mut Client, args: &Args) -> io::Result<()> {
+fn write_clients(out: &mut impl Write, server: &mut Client, args: &ConnsArgs) -> io::Result<()> {
     let mut tally = ClientTally::new([args.ipv4_prefix, args.ipv6_prefix]);
     while let Some(page) = server.read::<Option<Vec<ConnectionInfo>>>()? {
         page.iter().for_each(|connection| tally.add(connection));

@@ -14,14 +14,14 @@ use std::{env, thread};
 use shunt_netns::{Process, Testbed};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use client::Client;
+use client::HttpClient;
 
 const PORT: u16 = 80;
 const START_TIMEOUT: Duration = Duration::from_secs(30);
 const SHELL_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 #[derive(Debug, clap::Args)]
-pub struct Args {
+pub struct DemoArgs {
     /// Afterwards, open a shell in the client's namespace, to try curl
     #[arg(long)]
     shell: bool,
@@ -47,7 +47,7 @@ impl Signals {
     }
 }
 
-pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
+pub fn run(args: &DemoArgs) -> Result<(), Box<dyn Error>> {
     let signals = Signals::catch()?;
     match demonstrate(args, &signals) {
         // Ctrl-C also reaches whichever `ip` command is running, and makes it fail.
@@ -61,7 +61,7 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
     Ok(())
 }
 
-fn demonstrate(args: &Args, signals: &Signals) -> io::Result<()> {
+fn demonstrate(args: &DemoArgs, signals: &Signals) -> io::Result<()> {
     let mut out = io::stdout();
     let bed = Testbed::new()?;
     let (server, client) = (&bed.server, &bed.client);
@@ -118,7 +118,7 @@ fn explain(problem: &str, server: &Process) -> io::Error {
 fn exercise(address: SocketAddr, signals: &Signals) -> io::Result<()> {
     let mut out = io::stdout();
     writeln!(out, "\nclient$ GET http://{}/plaintext", address.ip())?;
-    let mut client = Client::connect(address)?;
+    let mut client = HttpClient::connect(address)?;
     client.send_request()?;
     for line in String::from_utf8_lossy(client.read_reply()?).lines() {
         writeln!(out, "{line}")?;

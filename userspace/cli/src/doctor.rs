@@ -9,7 +9,7 @@ use shunt_host::{Finding, Fix, Level};
 use crate::config::{Flags, Settings};
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct DoctorArgs {
     /// Print the findings as JSON
     #[arg(long)]
     json: bool,
@@ -18,7 +18,7 @@ pub struct Args {
     flags: Flags,
 }
 
-pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
+pub fn run(args: &DoctorArgs) -> Result<(), Box<dyn Error>> {
     let settings = Settings::load(&args.flags)?;
     let (builder, root) = (settings.builder()?, check_root(&settings));
     let settings = settings_of(&builder).clone();

@@ -36,22 +36,22 @@ struct Cli {
 enum Command {
     /// Serve HTTP on an interface, bypassing the kernel's TCP
     #[command(after_long_help = examples::SERVE)]
-    Serve(serve::Args),
+    Serve(serve::ServeArgs),
     /// Check whether this machine is ready to serve on an interface, changing nothing
     #[command(after_long_help = examples::DOCTOR)]
-    Doctor(doctor::Args),
+    Doctor(doctor::DoctorArgs),
     /// Print a running service's counters, and its drops by reason
     #[command(after_long_help = examples::STATS)]
-    Stats(stats::Args),
+    Stats(stats::StatsArgs),
     /// List a running service's connections, like `ss -ti`
     #[command(after_long_help = examples::CONNS)]
-    Conns(conns::Args),
+    Conns(conns::ConnsArgs),
     /// Watch a running service's rates, round-trip times, workers and drops
     #[command(after_long_help = examples::TOP)]
-    Top(top::Args),
+    Top(top::TopArgs),
     /// Record a running service's frames as pcapng, for tcpdump or Wireshark
     #[command(after_long_help = examples::CAPTURE)]
-    Capture(capture::Args),
+    Capture(capture::CaptureArgs),
     /// Change or list the sources that a running service drops
     #[command(subcommand, after_long_help = examples::DENY)]
     Deny(lists::Verb),
@@ -63,7 +63,7 @@ enum Command {
     Manual(shunt_manual::Args),
     /// Run a server and a client in two temporary network namespaces
     #[command(after_long_help = examples::DEMO)]
-    Demo(demo::Args),
+    Demo(demo::DemoArgs),
 }
 
 fn main() -> ExitCode {

@@ -1,16 +1,20 @@
 //! `shunt serve`: the HTTP responder on a real interface.
 
 mod background;
+mod reload;
 mod service;
 
 use std::error::Error;
 use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use shunt::Stack;
 use shunt::internal::lines_in_force;
 
+use self::background::{DETACHED, Invocation, release_output};
+use self::reload::Reloader;
 use crate::config::{Flags, Settings, log_format};
 use crate::logging;
 
@@ -18,12 +22,12 @@ use crate::logging;
 const ADDRESSES_SHOWN: usize = 8;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct ServeArgs {
     /// Check the settings, print those that are set, and exit
     #[arg(long)]
     check: bool,
 
-    /// Return once the server is ready, and leave it running, as `systemctl reload` needs
+    /// Return once the server is ready, and leave it running as a daemon
     #[arg(long, conflicts_with = "check")]
     background: bool,
 
@@ -31,11 +35,15 @@ pub struct Args {
     #[arg(long, hide = true, conflicts_with = "background")]
     memory_link: Option<PathBuf>,
 
+    /// Set for the process that --background starts
+    #[arg(long, hide = true)]
+    detached: bool,
+
     #[command(flatten)]
     flags: Flags,
 }
 
-pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
+pub fn run(args: &ServeArgs) -> Result<(), Box<dyn Error>> {
     let mut given = args.flags.config()?;
     // A check is read by a person, whatever format the server's logs are to have.
     if !args.check {
@@ -52,9 +60,14 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
         )?);
     }
     if args.background {
-        return background::start();
+        return Ok(writeln!(
+            io::stdout(),
+            "{}",
+            Invocation::current()?.start(DETACHED)?
+        )?);
     }
     let files = settings.folder()?.map(|it| (it, settings.file_cache_bytes));
+    let reloader = Reloader::catch(&builder)?;
     let stack = service::start(builder, settings.http, files)?;
     if stack.wait_until_ready() {
         if let Some(path) = &args.memory_link {
@@ -63,7 +76,13 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
         }
         // Nobody reading our output is no reason to stop serving.
         let _ = writeln!(io::stdout(), "{}", ready_line(&stack));
+        if args.detached
+            && let Err(error) = release_output()
+        {
+            tracing::warn!(%error, "the terminal stays open");
+        }
     }
+    reloader.spawn(Arc::clone(&stack))?;
     stack.wait()?;
     tracing::info!("stopped");
     Ok(())

@@ -9,7 +9,7 @@ use shunt_ipc::printable;
 use crate::target::Target;
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct StatsArgs {
     #[command(flatten)]
     target: Target,
 
@@ -22,7 +22,7 @@ pub struct Args {
     all: bool,
 }
 
-pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
+pub fn run(args: &StatsArgs) -> Result<(), Box<dyn Error>> {
     let snapshot = args.target.snapshot()?;
     let text = match args.json {
         true => serde_json::to_string_pretty(&snapshot)?,

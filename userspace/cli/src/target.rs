@@ -13,7 +13,7 @@ pub struct Target {
 
 impl Target {
     pub fn request(&self, request: &Request) -> io::Result<Client> {
-        let interface = shunt_runtime::primary_name(&self.iface).ok_or_else(|| {
+        let interface = shunt_runtime::find_interface(&self.iface).ok_or_else(|| {
             io::Error::other(format!(
                 "there is no interface named {:?}: choose from `ip -brief link`, or enter the \
                  server's network namespace",

@@ -22,7 +22,7 @@ use crate::target::Target;
 const SIGNAL_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
-pub struct Args {
+pub struct TopArgs {
     #[command(flatten)]
     target: Target,
 
@@ -31,7 +31,7 @@ pub struct Args {
     interval: Duration,
 }
 
-pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
+pub fn run(args: &TopArgs) -> Result<(), Box<dyn Error>> {
     let history = History::new(args.target.snapshot()?);
     if !io::stdout().is_terminal() {
         return Err("top needs a terminal: in a script, use `shunt stats --json`".into());
@@ -47,7 +47,7 @@ pub fn run(args: &Args) -> Result<(), Box<dyn Error>> {
 
 fn watch(
     terminal: &mut DefaultTerminal,
-    args: &Args,
+    args: &TopArgs,
     mut history: History,
     signalled: &AtomicBool,
 ) -> io::Result<()> {

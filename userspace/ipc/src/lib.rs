@@ -4,6 +4,8 @@
 //! without aya or clang.
 
 pub mod inspect;
+mod interface;
 mod trust;
 
+pub use interface::{Interface, Service, abstract_address};
 pub use trust::{Peer, printable};

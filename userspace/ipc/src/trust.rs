@@ -28,7 +28,7 @@ impl Peer {
 
     /// Refuses a listener that is neither root's nor ours, unless we are root and can see that it
     /// runs a stack.
-    pub fn check_server(&self, interface: &str, socket: &str) -> io::Result<()> {
+    pub(crate) fn check_server(&self, interface: &str, socket: &str) -> io::Result<()> {
         let (us, user) = (geteuid(), self.user);
         if self.is_root_or(us) {
             return Ok(());

@@ -2,18 +2,14 @@
 
 use nix::net::if_::{if_indextoname, if_nametoindex};
 use shunt_host::Facts;
+use shunt_ipc::Interface;
 
-/// The interface's own name, whichever of its names was given.
-pub fn primary_name(interface: &str) -> Option<String> {
-    match if_nametoindex(interface).and_then(if_indextoname) {
-        Ok(name) => name.into_string().ok(),
+/// Takes the interface's own name or an alternative one.
+pub fn find_interface(name: &str) -> Option<Interface> {
+    let Ok(index) = if_nametoindex(name) else {
         // An alternative name can be too long for that call.
-        Err(_) => Some(
-            Facts::observe(interface, &[])
-                .ok()?
-                .interface()
-                .name
-                .clone(),
-        ),
-    }
+        return Some(Facts::observe(name, &[]).ok()?.identity());
+    };
+    let name = if_indextoname(index).ok()?.into_string().ok()?;
+    Some(Interface { index, name })
 }

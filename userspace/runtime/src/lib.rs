@@ -31,7 +31,8 @@ use std::sync::Arc;
 use shunt_host::ListenAddr;
 pub use shunt_ipc::inspect::{Direction, ListAction, ListChange, ListName};
 
-pub use interface::primary_name;
+pub use hot_restart::read_as_control_messages;
+pub use interface::find_interface;
 pub use operate::Tools;
 pub use settings::modes::{AttachMode, CopyMode, SynCookies};
 pub use start::memory_link::use_memory_link;

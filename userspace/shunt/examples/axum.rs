@@ -1,4 +1,5 @@
-//! An axum application over HTTP/1.1 and HTTP/2, in either way or, to compare, on the kernel's sockets.
+//! An axum application over HTTP/1.1 and HTTP/2, under either tokio API or
+//! on the kernel's sockets.
 //!
 //! ```text
 //! sudo axum --iface eth0 --listen 8080
@@ -12,9 +13,9 @@ use std::io;
 use std::net::SocketAddr;
 use std::process::ExitCode;
 
-use axum::serve::{Listener, ListenerExt};
+use axum::serve::ListenerExt;
 use clap::Parser;
-use shunt::tokio::{TcpListener, stopping};
+use shunt::tokio::{TcpListener, http};
 
 #[derive(Parser)]
 struct Args {
@@ -22,31 +23,20 @@ struct Args {
     options: common::Options,
 
     /// Run the application once, on a thread of its own, and not on each worker
-    #[arg(long, conflicts_with = "kernel")]
-    plain: bool,
+    #[arg(long, visible_alias = "plain", conflicts_with = "kernel")]
+    install: bool,
 
     /// Use tokio's own sockets instead, with one thread on the first of the CPUs
     #[arg(long)]
     kernel: bool,
 }
 
-async fn bind(address: SocketAddr) -> io::Result<impl Listener<Addr = SocketAddr>> {
-    let listener = TcpListener::bind(address).await?;
-    Ok(listener.tap_io(|stream| drop(stream.set_nodelay(true))))
-}
-
-async fn serve(listener: impl Listener<Addr = SocketAddr>) -> io::Result<()> {
-    axum::serve(listener, web::app())
-        .with_graceful_shutdown(stopping())
-        .await
-}
-
 #[tokio::main(flavor = "current_thread")]
 async fn with_install(options: &common::Options, address: SocketAddr) -> io::Result<()> {
     let stack = options.builder()?.install()?;
-    let listener = bind(address).await?;
+    let listener = TcpListener::bind(address).await?;
     println!("ready: {:?} with `install`", stack.local_addrs());
-    serve(listener).await?;
+    http::serve(listener, web::app()).await?;
     stack.wait()
 }
 
@@ -54,21 +44,24 @@ async fn with_install(options: &common::Options, address: SocketAddr) -> io::Res
 async fn on_kernel(address: SocketAddr) -> io::Result<()> {
     let listener = tokio::net::TcpListener::bind(address).await?;
     println!("ready: {address} on the kernel's sockets");
-    serve(listener.tap_io(|stream| drop(stream.set_nodelay(true)))).await
+    let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
+    axum::serve(listener, web::app()).await
 }
 
 fn main() -> ExitCode {
     let Args {
         options,
-        plain,
+        install,
         kernel,
     } = Args::parse();
     let address: SocketAddr = options.listen.into();
-    if plain {
+    if install {
         return common::exit_code(with_install(&options, address));
     }
     if !kernel {
-        let main = move |_| async move { serve(bind(address).await?).await };
+        let main = move |_| async move {
+            http::serve(TcpListener::bind(address).await?, web::app()).await
+        };
         return common::serve(options.builder().and_then(|it| it.start_tokio(main)));
     }
     common::exit_code(match options.cpus.into_iter().flatten().next() {

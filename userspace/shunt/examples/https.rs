@@ -10,28 +10,17 @@ mod web;
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::pin::pin;
 use std::process::{Command, ExitCode};
-use std::sync::{Arc, LazyLock};
-use std::task::{Context, Waker};
+use std::sync::Arc;
 use std::{fs, io};
 
-use axum::http::header::{CONNECTION, HeaderValue};
-use axum::middleware::map_response;
-use axum::response::Response;
-use axum::routing::get;
 use clap::Parser;
-use hyper_util::rt::{TokioExecutor, TokioIo};
-use hyper_util::server::conn::auto;
 use hyper_util::service::TowerToHyperService;
-use shunt::tokio::{TcpListener, stopping};
+use shunt::tokio::{TcpListener, http};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::ring;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
-
-/// A reply that takes a while, to watch across a replacement. Byte N is N modulo 251.
-static DOWNLOAD: LazyLock<Vec<u8>> = LazyLock::new(|| (0..251).cycle().take(8 << 20).collect());
 
 #[derive(Parser)]
 struct Args {
@@ -47,32 +36,16 @@ struct Args {
     key: Option<PathBuf>,
 }
 
-/// Clients then move to the process that replaces this one. Closing an idle connection instead would
-/// fail a request that is on its way.
-async fn close_if_stopping(mut response: Response) -> Response {
-    let mut context = Context::from_waker(Waker::noop());
-    if pin!(stopping()).poll(&mut context).is_ready() {
-        response
-            .headers_mut()
-            .insert(CONNECTION, HeaderValue::from_static("close"));
-    }
-    response
-}
-
 async fn accept(address: SocketAddr, tls: TlsAcceptor) -> io::Result<()> {
     let (listener, app) = (TcpListener::bind(address).await?, web::app());
-    let app = app.route("/download", get(async || DOWNLOAD.as_slice()));
-    let app = app.layer(map_response(close_if_stopping));
     loop {
         let (stream, _) = listener.accept().await?;
         stream.set_nodelay(true)?;
         let (handshake, app) = (tls.accept(stream), app.clone());
         tokio::spawn(async move {
             if let Ok(stream) = handshake.await {
-                let (stream, app) = (TokioIo::new(stream), TowerToHyperService::new(app));
-                let http = auto::Builder::new(TokioExecutor::new());
                 // An error concerns only this client, which is gone by now.
-                let _ = http.serve_connection(stream, app).await;
+                let _ = http::serve_connection(stream, TowerToHyperService::new(app)).await;
             }
         });
     }

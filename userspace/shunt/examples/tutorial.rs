@@ -4,7 +4,7 @@ use std::time::Duration;
 use std::{env, io};
 
 use axum::{Router, routing::get};
-use shunt::tokio::{TcpListener, stopping};
+use shunt::tokio::{TcpListener, http};
 use shunt::{Builder, Config};
 
 #[tokio::main]
@@ -30,8 +30,6 @@ async fn main() -> io::Result<()> {
         println!("ready");
     }
 
-    axum::serve(listener, app)
-        .with_graceful_shutdown(stopping())
-        .await?;
+    http::serve(listener, app).await?;
     stack.wait()
 }

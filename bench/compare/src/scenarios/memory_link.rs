@@ -26,14 +26,14 @@ const REFLECTOR: &str = Server::REFLECTOR.name;
 const SHARE_KEPT: f64 = 0.95;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Load {
+pub enum Workload {
     KeepAlive,
     Browser,
     NewConnections,
     Million,
 }
 
-impl Load {
+impl Workload {
     pub fn on(self, server: &str) -> String {
         let name = match self {
             Self::KeepAlive => "/json on 512 connections",
@@ -79,7 +79,7 @@ impl Load {
 }
 
 /// The server starts on a veth as always, for its addresses and routes, and then leaves its queue.
-fn on_shunt(harness: &Harness, load: Load, time: Duration) -> io::Result<f64> {
+fn on_shunt(harness: &Harness, load: Workload, time: Duration) -> io::Result<f64> {
     let (bed, mut nic) = (Testbed::new()?, MemoryNic::new()?);
     let (prefix, gateway) = (clients::PREFIX, bed.client.ipv4());
     bed.server
@@ -91,7 +91,7 @@ fn on_shunt(harness: &Harness, load: Load, time: Duration) -> io::Result<f64> {
     harness.as_client(&bed, || load.measure(clients, time))
 }
 
-fn on_reflector(harness: &Harness, load: Load, time: Duration) -> io::Result<f64> {
+fn on_reflector(harness: &Harness, load: Workload, time: Duration) -> io::Result<f64> {
     let (bed, mut nic) = (Testbed::new()?, MemoryNic::new()?);
     // SAFETY: the file is the NIC's, and only this reflector serves it.
     let rings = unsafe { shunt_xsk::serve_memory_link(nic.file()) }?;
@@ -113,19 +113,23 @@ fn on_reflector(harness: &Harness, load: Load, time: Duration) -> io::Result<f64
 pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let time = harness.seconds(0.4);
     for _ in harness.rounds(7) {
-        for load in [Load::KeepAlive, Load::Browser, Load::NewConnections] {
+        for load in [
+            Workload::KeepAlive,
+            Workload::Browser,
+            Workload::NewConnections,
+        ] {
             findings.sample(&load.on(SHUNT), NANOSECONDS, on_shunt(harness, load, time)?);
             let nanoseconds = on_reflector(harness, load, time)?;
             findings.sample(&load.on(REFLECTOR), NANOSECONDS, nanoseconds);
         }
-        let nanoseconds = on_shunt(harness, Load::Million, time)?;
-        findings.sample(&Load::Million.on(SHUNT), NANOSECONDS, nanoseconds);
+        let nanoseconds = on_shunt(harness, Workload::Million, time)?;
+        findings.sample(&Workload::Million.on(SHUNT), NANOSECONDS, nanoseconds);
     }
-    let few = Load::KeepAlive.on(SHUNT);
-    let rate = findings.ratio([&Load::KeepAlive.on(REFLECTOR), &few], NANOSECONDS)?;
+    let few = Workload::KeepAlive.on(SHUNT);
+    let rate = findings.ratio([&Workload::KeepAlive.on(REFLECTOR), &few], NANOSECONDS)?;
     let measure = "Requests a second on the memory link";
     findings.target(measure, rate, "x the reflector", Goal::AtLeast(0.5));
-    let slowdown = findings.ratio([&Load::Million.on(SHUNT), &few], NANOSECONDS)?;
+    let slowdown = findings.ratio([&Workload::Million.on(SHUNT), &few], NANOSECONDS)?;
     let measure = "A request's time on the memory link with a million connections";
     findings.target(measure, slowdown, "x that with 512", Goal::AtMost(2.0));
     Ok(())

@@ -8,13 +8,13 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const STATUS: &[u8] = b"HTTP/1.1 200 ";
 const ENDING: &[u8] = b"\r\n\r\nHello, World!";
 
-pub struct Client {
+pub struct HttpClient {
     stream: TcpStream,
     request: String,
     reply: [u8; 512],
 }
 
-impl Client {
+impl HttpClient {
     pub fn connect(server: SocketAddr) -> io::Result<Self> {
         let stream = TcpStream::connect_timeout(&server, TIMEOUT)?;
         stream.set_nodelay(true)?;

@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal, Write};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use super::client::Client;
+use super::client::HttpClient;
 
 pub const CONNECTIONS: usize = 64;
 pub const DURATION: Duration = Duration::from_secs(3);
@@ -38,12 +38,12 @@ pub fn throughput(server: SocketAddr, stop: impl Fn() -> bool) -> io::Result<Thr
         true => (Duration::from_millis(100), '\r'),
         false => (Duration::from_secs(1), '\n'),
     };
-    let connect = |_| Client::connect(server);
+    let connect = |_| HttpClient::connect(server);
     let mut clients: Vec<_> = (0..CONNECTIONS).map(connect).collect::<io::Result<_>>()?;
 
     let start = Instant::now();
     let (mut total, mut next_display) = (Throughput::default(), interval);
-    clients.iter_mut().try_for_each(Client::send_request)?;
+    clients.iter_mut().try_for_each(HttpClient::send_request)?;
     loop {
         let is_last_round = total.elapsed >= DURATION || stop();
         for client in &mut clients {
@@ -67,7 +67,7 @@ pub fn throughput(server: SocketAddr, stop: impl Fn() -> bool) -> io::Result<Thr
 }
 
 /// Of a thousand requests in turn, or of as many as fit in a second.
-pub fn median_round_trip(client: &mut Client) -> io::Result<Duration> {
+pub fn median_round_trip(client: &mut HttpClient) -> io::Result<Duration> {
     let deadline = Instant::now() + Duration::from_secs(1);
     let mut times = Vec::with_capacity(ROUND_TRIPS);
     loop {

@@ -18,7 +18,7 @@ fn send_on_queue(bed: &Testbed, queue: u32) -> Outcome {
 }
 
 /// The frames that each of the server's queues has sent to a socket.
-fn redirected(bed: &Testbed) -> Outcome<Vec<u64>> {
+pub fn redirected(bed: &Testbed) -> Outcome<Vec<u64>> {
     let statistics = bed.server.run("ethtool -S server0")?;
     let values = statistics
         .lines()
@@ -55,7 +55,7 @@ fn four_queues_are_all_served_by_two_workers_or_by_one() -> Outcome {
 }
 
 /// Enough connections that each queue gets some.
-fn greet_from_many_ports(bed: &Testbed) -> Outcome {
+pub fn greet_from_many_ports(bed: &Testbed) -> Outcome {
     (0..32).try_for_each(|index| Connection::open(&bed.client, targets(bed)[index % 2])?.greet())
 }
 

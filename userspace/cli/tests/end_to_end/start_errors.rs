@@ -82,7 +82,7 @@ fn another_xdp_program() -> Outcome {
     assert_refused(
         serve_command(&bed, "", "--listen 81"),
         "another XDP program",
-        "kill",
+        "add it to that server's settings",
     );
     greet(&bed.client, targets(&bed)[0])
 }

@@ -1,4 +1,4 @@
-//! What ships builds without anything under tests/.
+//! What each crate builds without.
 
 use std::path::Path;
 use std::process::Command;
@@ -37,4 +37,26 @@ fn only_tests_depend_on_the_crates_under_tests() {
         .partition(|(kind, _)| *kind == "dev");
     assert!(!for_tests.is_empty(), "the test bed has no users");
     assert!(for_programs.is_empty(), "{for_programs:#?}");
+}
+
+#[test]
+fn a_client_of_a_running_stack_builds_without_aya_or_clang() {
+    let needed_by = |package| {
+        let output = Command::new(env!("CARGO"))
+            .args("tree --offline --edges no-dev --prefix none --package".split(' '))
+            .arg(package)
+            .current_dir(env!("CARGO_MANIFEST_DIR"))
+            .output()
+            .unwrap();
+        assert!(
+            output.status.success(),
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        let tree = String::from_utf8(output.stdout).unwrap();
+        // `shunt-xdp` is the crate whose build runs clang.
+        ["aya ", "shunt-xdp "].map(|name| tree.lines().any(|line| line.starts_with(name)))
+    };
+    assert_eq!(needed_by("shunt-runtime"), [true; 2]);
+    assert_eq!(needed_by("shunt-ipc"), [false; 2]);
 }

@@ -7,7 +7,7 @@ use std::iter::Peekable;
 pub type ModulePath = Vec<String>;
 
 /// Words, `::` and single other characters, without comments.
-fn tokens(source: &str) -> impl Iterator<Item = &str> {
+pub fn tokens(source: &str) -> impl Iterator<Item = &str> {
     source.lines().flat_map(|line| {
         let mut rest = line.split("//").next().unwrap_or_default();
         std::iter::from_fn(move || {

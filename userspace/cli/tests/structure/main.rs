@@ -2,6 +2,7 @@
 
 mod dependencies;
 mod imports;
+mod names;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -32,7 +33,7 @@ fn read_modules(folder: &Path, parent: &[String], sources: &mut Sources) {
 }
 
 /// The module that defines what `path` names, through any number of re-exports.
-fn home(path: &[String], sources: &Sources) -> ModulePath {
+fn definition(path: &[String], sources: &Sources) -> ModulePath {
     let depth = (0..=path.len()).rfind(|depth| sources.contains_key(&path[..*depth]));
     let (module, rest) = path.split_at(depth.unwrap_or(0));
     let is_origin = |used: &ModulePath| {
@@ -40,7 +41,9 @@ fn home(path: &[String], sources: &Sources) -> ModulePath {
     };
     let mut used = paths_in(module, sources).into_iter();
     match used.find(is_origin) {
-        Some(origin) if sources.contains_key(&origin[..=module.len()]) => home(&origin, sources),
+        Some(origin) if sources.contains_key(&origin[..=module.len()]) => {
+            definition(&origin, sources)
+        }
         _ => module.to_vec(),
     }
 }
@@ -51,7 +54,7 @@ fn circles(sources: &Sources) -> Vec<String> {
     for from in sources.keys() {
         for to in paths_in(from, sources)
             .iter()
-            .map(|path| home(path, sources))
+            .map(|path| definition(path, sources))
         {
             // Where the two paths part, one sibling imports another.
             if let Some(fork) = from.iter().zip(&to).position(|(a, b)| a != b) {

@@ -7,8 +7,9 @@ use std::collections::BTreeMap;
 use std::io;
 
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
+use shunt_ipc::{Interface, Service, abstract_address};
 use shunt_xdp::Mode;
-use socket2::{Domain, SockAddr, Socket, Type};
+use socket2::{Domain, Socket, Type};
 
 pub(crate) use self::device::Device;
 pub(crate) use self::machine::Machine;
@@ -43,7 +44,8 @@ impl Facts {
         };
         facts.follow(&links);
         if facts.has_program() {
-            facts.server = server_on(&facts.interface);
+            facts.server = (facts.identity().socket_names(Service::Inspection).iter())
+                .find_map(|name| listener_of(name));
         }
         Ok(facts)
     }
@@ -76,6 +78,13 @@ impl Facts {
     pub fn has_program(&self) -> bool {
         let mut devices = self.devices.values();
         devices.any(|device| device.xdp.program.is_some())
+    }
+
+    pub fn identity(&self) -> Interface {
+        Interface {
+            index: self.interface.index,
+            name: self.interface.name.clone(),
+        }
     }
 
     pub fn server(&self) -> Option<i32> {
@@ -111,9 +120,9 @@ impl Facts {
     }
 }
 
-/// A stack's inspection socket is named after its interface.
-fn server_on(interface: &Link) -> Option<i32> {
-    let address = SockAddr::unix(format!("\0shunt/{}", interface.name)).ok()?;
+/// The process that listens on an abstract socket.
+fn listener_of(name: &str) -> Option<i32> {
+    let address = abstract_address(name).ok()?;
     // Any user can take the name, and must not be able to make us wait.
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None).ok()?;
     socket.connect(&address).ok()?;

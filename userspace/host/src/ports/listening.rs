@@ -168,9 +168,49 @@ impl ListeningPorts {
             .try_for_each(LocalListener::claim)
     }
 
-    pub fn free_inherited(&mut self) {
+    /// Leaves the ports as a fresh start would have them. Call after [`claim`](Self::claim).
+    pub fn free_inherited(&mut self, network: &Network) {
         self.inherited.clear();
         self.drop_unused();
+        let is_too_wide =
+            |sockets: &mut Vec<LocalListener>| !self.users.contains(&sockets[0].address());
+        for wide in self
+            .reservations
+            .extract_if(.., is_too_wide)
+            .collect::<Vec<_>>()
+        {
+            self.narrow(wide, network);
+        }
+    }
+
+    /// Has reservations for its users take the place of a wider one, unless that fails.
+    fn narrow(&mut self, mut wide: Vec<LocalListener>, network: &Network) {
+        let address = wide[0].address();
+        let is_within = |other: ListenAddr| address.covers(other.ip(), other.port());
+        let mut users = Vec::from_iter(self.users.iter().copied().filter(|user| is_within(*user)));
+        users.sort_by_key(|user| !user.ip().is_unspecified());
+        let mut sockets = wide.iter_mut();
+        let opened =
+            sockets.try_for_each(|socket| socket.set_open(false).and(socket.set_reusable(true)));
+        let narrowed = opened.and_then(|()| {
+            users.into_iter().try_for_each(|user| {
+                let mut held = self.reservations.iter().map(|sockets| sockets[0].address());
+                match held.any(|held| held.covers(user.ip(), user.port())) {
+                    true => Ok(()),
+                    false => self.widen(user, network).map(drop),
+                }
+            })
+        });
+        if let Err(error) = narrowed {
+            tracing::warn!(%error, "{address} stays reserved until the server is restarted");
+            self.reservations
+                .retain(|sockets| !is_within(sockets[0].address()));
+            // This only keeps other programs from sharing the port.
+            wide.iter()
+                .for_each(|socket| drop(socket.set_reusable(false)));
+            self.reservations.push(wide);
+            self.follow_listeners();
+        }
     }
 
     pub fn release(&mut self) {

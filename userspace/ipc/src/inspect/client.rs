@@ -4,39 +4,30 @@ use std::io::{self, BufRead, BufReader};
 use std::os::unix::net::UnixStream;
 
 use serde::de::DeserializeOwned;
-use socket2::{Domain, Socket, Type};
 
 use super::request::Request;
-use super::socket::{OTHER_VERSION, TIMEOUT, address, write_line};
-use crate::trust::{Peer, printable};
+use super::socket::{OTHER_VERSION, TIMEOUT, write_line};
+use crate::{Interface, Service, printable};
 
 const SILENT: &str = "the server does not answer: see whether its process is stopped";
 
 pub struct Client(BufReader<UnixStream>);
 
-/// Connects to the stack on `interface`, and to nothing that only claims to be one.
-fn connect(interface: &str) -> io::Result<UnixStream> {
-    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.set_read_timeout(Some(TIMEOUT))?;
-    // This also limits the wait for a listener whose queue is full.
-    socket.set_write_timeout(Some(TIMEOUT))?;
-    socket.connect(&address(interface)?).map_err(|error| {
-        io::Error::other(match error.kind() {
-            io::ErrorKind::WouldBlock => SILENT.to_owned(),
-            _ => format!(
-                "no server runs on {interface}, or its `inspection` is off: start one with `shunt \
-                 serve`"
-            ),
-        })
-    })?;
-    let stream = socket.into();
-    Peer::of(&stream)?.check_server(interface, &format!("shunt/{interface}"))?;
-    Ok(stream)
+fn connect(interface: &Interface) -> io::Result<UnixStream> {
+    match interface.connect(Service::Inspection, TIMEOUT) {
+        Ok(Some(stream)) => Ok(stream),
+        Ok(None) => Err(io::Error::other(format!(
+            "no server runs on {}, or its `inspection` is off: start one with `shunt serve`",
+            interface.name
+        ))),
+        Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(io::Error::other(SILENT)),
+        Err(error) => Err(error),
+    }
 }
 
 impl Client {
     /// Returns once the stack on `interface` has granted `request`.
-    pub fn request(interface: &str, request: &Request) -> io::Result<Self> {
+    pub fn request(interface: &Interface, request: &Request) -> io::Result<Self> {
         let stream = connect(interface)?;
         // A server that refuses us does not read the request, and its answer says why.
         let _ = write_line(&stream, request);

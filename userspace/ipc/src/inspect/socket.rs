@@ -1,4 +1,4 @@
-//! The socket's name, and the lines that both ends write.
+//! The lines that both ends write.
 
 use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
@@ -6,15 +6,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use socket2::SockAddr;
-
 /// Longer than the server waits for a worker.
 pub const TIMEOUT: Duration = Duration::from_secs(15);
 pub const OTHER_VERSION: &str = "the server is of another version: restart it";
-
-pub fn address(primary_name: &str) -> io::Result<SockAddr> {
-    SockAddr::unix(format!("\0shunt/{primary_name}"))
-}
 
 pub fn write_line(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;

@@ -6,10 +6,10 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash, RandomStat
 /// Beyond this many, the counts of how often each segment was sent start again.
 const MAX_SEGMENTS: usize = 1 << 20;
 
-type Ports = [u8; 4];
+type PortPair = [u8; 4];
 
 /// The ports, the offset in the stream, and whether there is a payload.
-type Place = (Ports, u32, bool);
+type Place = (PortPair, u32, bool);
 
 #[derive(Debug, Default)]
 pub(super) struct Random {
@@ -20,7 +20,7 @@ pub(super) struct Random {
 
 #[derive(Debug, Default)]
 struct Streams {
-    initial_numbers: HashMap<Ports, u32>,
+    initial_numbers: HashMap<PortPair, u32>,
     times_sent: HashMap<Place, u32>,
 }
 

@@ -2,45 +2,19 @@
 
 use std::io;
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
 
 use nix::unistd::{Uid, geteuid};
-use shunt_ipc::Peer;
-use socket2::{Domain, SockAddr, Socket, Type};
+use shunt_ipc::{Interface, Peer, Service, abstract_address};
+use socket2::{Domain, Socket, Type};
 
 use super::control_channel::ControlChannel;
-use super::protocol::Descriptors;
+use super::protocol::Attachments;
 
-/// For the rest of a message that has begun to arrive. The supervisor has other duties.
-const OLD_PROCESS_TIMEOUT: Duration = Duration::from_secs(2);
-/// Longer than a old process waits for its workers.
-pub(super) const NEW_PROCESS_TIMEOUT: Duration = Duration::from_secs(15);
 const BACKLOG: i32 = 128;
 
-fn name(interface: &str) -> String {
-    format!("shunt/{interface}/replace")
-}
-
-fn address(interface: &str) -> io::Result<SockAddr> {
-    SockAddr::unix(format!("\0{}", name(interface)))
-}
-
-/// `None` if nobody listens.
-pub(super) fn connect(interface: &str) -> io::Result<Option<ControlChannel>> {
-    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.set_write_timeout(Some(NEW_PROCESS_TIMEOUT))?;
-    match socket.connect(&address(interface)?) {
-        Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => return Ok(None),
-        outcome => outcome?,
-    }
-    let stream = UnixStream::from(socket);
-    Peer::of(&stream)?.check_server(interface, &name(interface))?;
-    ControlChannel::new(stream, NEW_PROCESS_TIMEOUT).map(Some)
-}
-
-pub(super) fn refuse(channel: &ControlChannel, reason: &str) {
+pub(super) fn refuse(channel: &mut ControlChannel, reason: &str) {
     // One who has gone needs no reason.
-    let _ = channel.send(&Err::<(), _>(reason), &Descriptors::default());
+    let _ = channel.send(&Err::<(), _>(reason), Attachments::default());
 }
 
 /// Makes this the process that clients find at the other end of a listener.
@@ -49,53 +23,67 @@ pub(crate) fn claim_listener(listener: &Socket) -> io::Result<()> {
 }
 
 pub(super) struct ControlSocket {
-    pub(super) listener: Option<Socket>,
+    /// By the interface's index, and by its name so that release 0.1.0 can take over again.
+    names: [String; 2],
+    pub(super) listeners: [Option<Socket>; 2],
     /// The user who started the stack. One that it became may be shared with other services.
     owner: Uid,
 }
 
 impl ControlSocket {
     /// Call before privileges are given up.
-    pub(super) fn new(interface: &str, inherited: Option<Socket>) -> Self {
-        let mut control_socket = Self {
-            listener: inherited.filter(|listener| claim_listener(listener).is_ok()),
+    pub(super) fn new(interface: &Interface, mut inherited: Vec<Socket>) -> Self {
+        let names = interface.socket_names(Service::HotRestart);
+        let listeners = names.each_ref().map(|name| {
+            let has_name = |listener: &mut Socket| {
+                let address = listener.local_addr();
+                address.is_ok_and(|it| it.as_abstract_namespace() == Some(name.as_bytes()))
+            };
+            let listener = inherited.extract_if(.., has_name).next();
+            listener.filter(|listener| claim_listener(listener).is_ok())
+        });
+        let mut socket = Self {
+            names,
+            listeners,
             owner: geteuid(),
         };
-        if let Err(error) = control_socket.open(interface) {
+        socket.open();
+        if socket.listeners[0].is_none() {
             tracing::warn!(
-                %error,
                 "this server cannot be replaced while another process has the socket @{}: `ss -xlp` shows which",
-                name(interface)
+                socket.names[0]
             );
         }
-        control_socket
+        socket
     }
 
-    /// Any local user can take the name. That must not keep us from serving, nor from having it later.
-    pub(super) fn open(&mut self, interface: &str) -> io::Result<()> {
-        if self.listener.is_none() {
+    /// Any local user can take a name. That must not keep us from serving, nor from having it later.
+    pub(super) fn open(&mut self) {
+        let listen = |name: &str| {
             let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
-            socket.bind(&address(interface)?)?;
-            claim_listener(&socket)?;
-            self.listener = Some(socket);
+            socket.bind(&abstract_address(name)?)?;
+            claim_listener(&socket).map(|()| socket)
+        };
+        for (listener, name) in self.listeners.iter_mut().zip(&self.names) {
+            *listener = listener.take().or_else(|| listen(name).ok());
         }
-        Ok(())
     }
 
-    /// After a failed new process has stood behind these. Its user, ours, is better than one that we became.
+    /// After a failed new process has claimed these. Its user, ours, is better than one that we became.
     pub(super) fn reclaim_listeners(&self, other: Option<&Socket>) -> io::Result<()> {
-        let listeners = self.listener.iter().chain(other);
+        let listeners = self.listeners.iter().flatten().chain(other);
         (listeners.filter(|_| geteuid() == self.owner)).try_for_each(claim_listener)
     }
 
     /// The next process that asks, with its number, if it is root's or the owner's.
     pub(super) fn admit(&self) -> Option<(ControlChannel, u32)> {
-        let stream = UnixStream::from(self.listener.as_ref()?.accept().ok()?.0);
+        let mut listeners = self.listeners.iter().flatten();
+        let stream = UnixStream::from(listeners.find_map(|listener| listener.accept().ok())?.0);
         let peer = Peer::of(&stream).ok()?;
-        let channel = ControlChannel::new(stream, OLD_PROCESS_TIMEOUT).ok()?;
+        let mut channel = ControlChannel::new(stream);
         if !peer.is_root_or(self.owner) {
             refuse(
-                &channel,
+                &mut channel,
                 "only root or the server's own user may replace it",
             );
             return None;

@@ -1,4 +1,4 @@
-//! A stack's place in the line of processes that serve an interface.
+//! The supervisor's part: a stack takes over from an old process, and later hands over to a new one.
 
 use std::io;
 use std::net::SocketAddr;
@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use shunt_host::ExportedListener;
+use shunt_ipc::Interface;
 use socket2::Socket;
 
 use super::control_socket::{ControlSocket, refuse};
@@ -14,7 +15,7 @@ use super::new_side::NewSide;
 use super::offer::Offer;
 use super::old_processes::OldProcesses;
 use super::old_side::{Event, OldSide, Stage};
-use super::protocol::{Descriptors, HandoverState, Targets, ToolSockets};
+use super::protocol::{Attachments, HandoverState, Targets, ToolSockets};
 use super::source_lists;
 use crate::devices::Devices;
 use crate::shared::lifecycle::Phase;
@@ -33,19 +34,38 @@ pub(crate) struct HotRestart {
     offer: Option<Offer>,
     new_side: Option<NewSide>,
     old_side: Option<OldSide>,
+    /// The devices have just become ours, and may have changed while nobody followed them.
+    owes_device_check: bool,
+    /// Ports of old processes may still be reserved.
+    has_inherited_ports: bool,
 }
 
 impl HotRestart {
     /// Call before privileges are given up.
     pub(crate) fn new(
         shared: &Shared,
+        interface: &Interface,
         mut offer: Option<Offer>,
         tools: ToolSockets,
     ) -> io::Result<Self> {
         (shared.is_replacing).store(offer.is_some(), Ordering::Release);
-        let listener = (offer.as_mut()).map(|it| it.descriptors.take(it.state.control_socket));
+        let mut listeners = Vec::new();
+        if let Some(Offer {
+            state, descriptors, ..
+        }) = &mut offer
+        {
+            for place in state
+                .control_socket
+                .into_iter()
+                .chain([state.control_socket_by_name])
+            {
+                listeners.push(descriptors.take(place)?);
+            }
+        }
         Ok(Self {
-            control_socket: ControlSocket::new(&shared.settings.interface, listener.transpose()?),
+            control_socket: ControlSocket::new(interface, listeners),
+            owes_device_check: false,
+            has_inherited_ports: offer.is_some(),
             tools,
             old_processes: OldProcesses::default(),
             offer,
@@ -74,11 +94,17 @@ impl HotRestart {
 
     /// Earlier processes still need this one for their frames.
     pub(crate) fn forwards_for_old_processes(&self) -> bool {
-        !self.old_processes.all.is_empty() && self.new_side.is_none()
+        !self.old_processes.all.is_empty()
+            && self.new_side.as_ref().is_none_or(NewSide::has_committed)
+    }
+
+    /// Says once that the devices must be checked now. The next process may come within a second.
+    pub(crate) fn take_device_check(&mut self) -> bool {
+        std::mem::take(&mut self.owes_device_check)
     }
 
     /// Call when the grace is over. Those that a new process may carry on are left alone.
-    pub(crate) fn terminate_old_processes(&self) {
+    pub(crate) fn terminate_old_processes(&mut self) {
         if self.forwards_for_old_processes() && !self.has_lent_devices() {
             self.old_processes.terminate();
         }
@@ -91,25 +117,25 @@ impl HotRestart {
     pub(crate) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
         let listener = self
             .control_socket
-            .listener
+            .listeners
             .iter()
+            .flatten()
             .filter(|_| self.new_side.is_none());
-        let new_pid = self
+        let new_process = self
             .old_side
             .iter()
             .map(|old_side| old_side.channel.as_fd());
         let own = listener
             .map(Socket::as_fd)
-            .chain(new_pid)
+            .chain(new_process)
             .map(|fd| fd.as_raw_fd());
         own.chain(self.old_processes.descriptors())
     }
 
     /// Call once a second.
-    pub(crate) fn check(&mut self, shared: &Shared) {
+    pub(crate) fn check(&mut self) {
         if !self.is_replaced() {
-            // The start has warned of it.
-            let _ = self.control_socket.open(&shared.settings.interface);
+            self.control_socket.open();
         }
     }
 
@@ -117,18 +143,30 @@ impl HotRestart {
     pub(crate) fn poll(&mut self, devices: &mut Devices) -> io::Result<Option<Instant>> {
         let (shared, workers) = devices.shared_and_workers();
         let soon = Some(Instant::now() + CHECK_INTERVAL);
-        self.old_processes.poll(&shared, &workers);
+        self.old_processes.reap(&shared, &workers);
+        let has_queues = self.stage() < Some(Stage::Parked);
+        let next_probe = has_queues
+            .then(|| self.old_processes.probe(&shared, &workers))
+            .flatten();
         if let Some(new_side) = &mut self.new_side {
-            if !new_side.poll(&self.old_processes, devices)? {
+            if !new_side.poll(&mut self.old_processes, devices)? {
                 return Ok(soon);
             }
-            self.new_side = None;
+            // A worker that has no queue yet must be told again once it has one.
+            devices.assignment.forget_senders();
+            (self.new_side, self.owes_device_check) = (None, true);
         }
-        while let Some(request) = self.old_side.as_ref().and_then(OldSide::next_request) {
-            self.answer(request, devices)?;
+        while let Some(event) = self.old_side.as_mut().and_then(OldSide::next_event) {
+            self.answer(event, devices)?;
+        }
+        if self.has_inherited_ports && self.old_processes.all.is_empty() && !self.has_lent_devices()
+        {
+            self.has_inherited_ports = false;
+            lock(&shared.listening_ports).free_inherited(&shared.network.snapshot());
         }
         self.admit();
         match &mut self.old_side {
+            Some(old_side) if old_side.channel.has_unsent() => return Ok(soon),
             // The new process's program has the key too.
             Some(old_side) if old_side.stage == Stage::Parked => shared.cookies_sent.note_now(),
             Some(old_side)
@@ -142,21 +180,21 @@ impl HotRestart {
             }
             _ => {}
         }
-        Ok(None)
+        Ok(next_probe)
     }
 
     fn admit(&mut self) {
-        let Some((channel, new_pid)) = self.control_socket.admit() else {
+        let Some((mut channel, new_pid)) = self.control_socket.admit() else {
             return;
         };
         if let Some(OldSide { new_pid, .. }) = &self.old_side {
             refuse(
-                &channel,
+                &mut channel,
                 &format!("process {new_pid} is already replacing it: wait for that, or end it"),
             );
         } else if self.old_processes.all.len() >= MOST_OLD_PROCESSES {
             refuse(
-                &channel,
+                &mut channel,
                 &format!(
                     "{MOST_OLD_PROCESSES} earlier processes are still draining: wait for one to end"
                 ),
@@ -166,22 +204,23 @@ impl HotRestart {
         }
     }
 
-    fn answer(&mut self, request: Event, devices: &mut Devices) -> io::Result<()> {
+    fn answer(&mut self, event: Event, devices: &mut Devices) -> io::Result<()> {
         let (shared, workers) = devices.shared_and_workers();
         let Some(mut old_side) = self.old_side.take() else {
             return Ok(());
         };
         let process = old_side.new_pid;
-        match request {
+        match event {
             Event::Hello => {
                 old_side.enter(Stage::Offered);
-                let mut descriptors = Descriptors::default();
+                let mut descriptors = Attachments::default();
                 let state = self.export(&shared, devices, &mut descriptors);
                 let state = state.map_err(|error| format!("it cannot hand over ({error})"));
-                // If that fails the new process closes.
-                let _ = old_side.channel.send(&state, &descriptors);
+                if let Err(error) = old_side.channel.send(&state, descriptors) {
+                    tracing::warn!(%error, "cannot answer the new process");
+                }
             }
-            Event::Queues(frame_channels, descriptors) => {
+            Event::Begin(frame_channels, descriptors) => {
                 match old_side.park(
                     &shared,
                     &workers,
@@ -191,7 +230,7 @@ impl HotRestart {
                     Ok(()) => old_side.enter(Stage::Parked),
                     Err(error) => {
                         self.take_queues_back(devices)?;
-                        refuse(&old_side.channel, &error.to_string());
+                        old_side.refuse(&error.to_string());
                     }
                 }
             }
@@ -199,11 +238,11 @@ impl HotRestart {
                 tracing::info!(process, "replaced: finishing the open connections");
                 old_side.enter(Stage::Replaced);
                 devices.leave();
-                (self.control_socket.listener, self.tools) = Default::default();
+                (self.control_socket.listeners, self.tools) = Default::default();
                 self.old_processes.all.clear();
                 shared.lifecycle.note_new_process(process);
                 // If the new process has gone, the next look shows it.
-                let _ = old_side.channel.send(&"done", &Descriptors::default());
+                let _ = old_side.channel.send(&"done", Attachments::default());
             }
             Event::Gone => return self.serve_on(old_side.stage, process, devices),
         }
@@ -214,8 +253,7 @@ impl HotRestart {
     fn serve_on(&mut self, stage: Stage, process: u32, devices: &mut Devices) -> io::Result<()> {
         match stage {
             Stage::Connected => return Ok(()),
-            Stage::Offered => {}
-            Stage::Parked => self.take_queues_back(devices)?,
+            Stage::Offered | Stage::Parked => {}
             Stage::Replaced => {
                 return Err(io::Error::other(
                     "the process that replaced this one has ended, and with it our connections: \
@@ -227,7 +265,11 @@ impl HotRestart {
             process,
             "a replacement was called off, so this process serves on"
         );
+        // Our program goes first, since only it steers the source ports that we reserve.
         devices.swap_program_in()?;
+        if stage == Stage::Parked {
+            self.take_queues_back(devices)?;
+        }
         devices.set_shared(false);
         lock(&devices.shared_and_workers().0.source_lists).is_frozen = false;
         lock(&devices.shared_and_workers().0.listening_ports).claim()?;
@@ -237,7 +279,8 @@ impl HotRestart {
 
     fn take_queues_back(&self, devices: &mut Devices) -> io::Result<()> {
         let (shared, workers) = devices.shared_and_workers();
-        self.old_processes.distribute_channels(&shared, &workers);
+        self.old_processes
+            .install_forwarders(&shared, &workers, false);
         devices.take_queues()
     }
 
@@ -245,27 +288,29 @@ impl HotRestart {
         &self,
         shared: &Shared,
         devices: &mut Devices,
-        descriptors: &mut Descriptors,
+        descriptors: &mut Attachments,
     ) -> io::Result<HandoverState> {
         devices.set_shared(true);
-        let doors = lock(&shared.listening_ports).export();
-        let mut describe = |door: &ExportedListener| {
-            Ok((
-                door.address.into(),
-                door.only_v6,
-                descriptors.add(&door.socket)?,
-            ))
+        let reservations = lock(&shared.listening_ports).export();
+        let mut describe = |listener: &ExportedListener| {
+            (
+                listener.address.into(),
+                listener.only_v6,
+                descriptors.share(listener.socket.clone()),
+            )
         };
-        let ports = doors
+        let ports = reservations
             .iter()
-            .map(|doors| doors.iter().map(&mut describe).collect());
-        let ports = ports.collect::<io::Result<_>>()?;
+            .map(|listeners| listeners.iter().map(&mut describe).collect())
+            .collect();
         let mut add = |socket: &Option<Socket>| {
             socket
                 .as_ref()
                 .map(|socket| descriptors.add(socket))
                 .transpose()
         };
+        let [by_index, by_name] = &self.control_socket.listeners;
+        let (by_index, by_name) = (add(by_index)?, add(by_name)?);
         let listeners = shared.listeners.snapshot();
         Ok(HandoverState {
             process: std::process::id(),
@@ -281,8 +326,8 @@ impl HotRestart {
             targets: Targets::held_by(&shared.steering, None),
             cookie_key: (shared.settings.defences.cookie_key.is_none())
                 .then_some(shared.keys.cookie),
-            control_socket: add(&self.control_socket.listener)?
-                .ok_or(io::ErrorKind::NotConnected)?,
+            control_socket: by_name.and(by_index),
+            control_socket_by_name: by_name.or(by_index).ok_or(io::ErrorKind::NotConnected)?,
             inspection: add(&self.tools.inspection)?,
             metrics: add(&self.tools.metrics)?,
             watchdog: self.tools.watchdog,

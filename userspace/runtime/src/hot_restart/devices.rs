@@ -7,7 +7,8 @@ use shunt_host::DevicePlan;
 use shunt_xdp::Mode;
 use shunt_xsk::Socket;
 
-use super::protocol::{Descriptors, DeviceState};
+use super::forwarding::ToOldProcesses;
+use super::protocol::{Attachments, Descriptors, DeviceState};
 use crate::devices::{Device, Devices, QueueAssignment, TagsKept};
 
 impl DeviceState {
@@ -43,7 +44,7 @@ impl Devices {
         Ok(())
     }
 
-    pub(super) fn export(&self, descriptors: &mut Descriptors) -> io::Result<Vec<DeviceState>> {
+    pub(super) fn export(&self, descriptors: &mut Attachments) -> io::Result<Vec<DeviceState>> {
         self.open
             .iter()
             .map(|device| device.export(descriptors))
@@ -70,7 +71,11 @@ impl Devices {
         }
         self.announce()?;
         for worker in self.assignment.workers.iter() {
-            worker.submit(|datapath, _| datapath.io.old_processes.must_wait = false);
+            worker.submit(|datapath, _| {
+                if let Some(forwarder) = datapath.forwarder::<ToOldProcesses>() {
+                    forwarder.has_queues = true;
+                }
+            });
         }
         Ok(())
     }
@@ -112,7 +117,7 @@ impl Device {
         Ok(device)
     }
 
-    fn export(&self, descriptors: &mut Descriptors) -> io::Result<DeviceState> {
+    fn export(&self, descriptors: &mut Attachments) -> io::Result<DeviceState> {
         let describe = |socket: &Arc<Socket>| {
             let [own, memory] = socket.descriptors().map(|fd| descriptors.add(fd));
             Ok((socket.options(), [own?, memory?]))

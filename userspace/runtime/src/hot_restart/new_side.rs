@@ -1,4 +1,4 @@
-//! The new process's side of a replacement, from the swap of the program to the commit.
+//! The new process's side of a hand-over, from its workers' start to the commit.
 
 use std::io;
 use std::sync::Arc;
@@ -6,31 +6,31 @@ use std::sync::atomic::Ordering;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use shunt_host::{ListenAddr, Listener};
-use socket2::{Domain, Socket, Type};
+use shunt_host::ListenAddr;
 
 use super::control_channel::{ControlChannel, is_closed};
-use super::offer::{Offer, explain, refusal};
+use super::forwarding::{ToOldProcesses, socket_pair};
+use super::offer::{ANSWER_TIMEOUT, Offer, describe_dropped, explain, is_covered, refusal};
 use super::old_processes::{OldProcess, OldProcesses};
-use super::protocol::{Descriptors, Fd, Parked, Step};
+use super::protocol::{Attachments, Parked, Step, TAKEOVER, TakeoverStep};
 use crate::devices::Devices;
 use crate::shared::lifecycle::Phase;
 use crate::shared::{Shared, lock};
-use crate::worker::WorkerHandle;
 
 /// An application that opens other ports than the old process's is ready when it has opened none for this long.
 const LISTENERS_SETTLE: Duration = Duration::from_secs(1);
 const WORKER_TIMEOUT: Duration = Duration::from_secs(10);
 const FAILURE_CHECK_INTERVAL: Duration = Duration::from_millis(25);
-/// For each direction of a frame channel. It holds what a ring does.
-const FRAME_CHANNEL_BYTES: usize = 4 << 20;
+/// An old process that takes longer to answer `Commit` is not waited for.
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// The new process has the queues, and the old process still accepts wherever the new process does not listen.
+/// The new process has the queues, and the old one still accepts wherever the new one does not listen.
 pub(super) struct NewSide {
-    old_process: u64,
-    its_listeners: Vec<ListenAddr>,
+    old_generation: u64,
+    old_listeners: Vec<ListenAddr>,
     /// How many listeners we had at the last look, and since when.
     ours: (usize, Instant),
+    committed_at: Option<Instant>,
 }
 
 impl NewSide {
@@ -50,107 +50,109 @@ impl NewSide {
             old_processes.inherit(&shared, earlier, &mut descriptors)?;
         }
         state.targets.hold_for(&shared.steering, state.generation)?;
-        let (mut frame_channels, mut far_ends, mut places) =
-            (Vec::new(), Descriptors::default(), Vec::new());
+        let (mut ours, mut theirs, mut places) = (Vec::new(), Attachments::default(), Vec::new());
         for _ in 0..state.workers {
-            let (ours, theirs) = new_frame_channel()?;
-            frame_channels.push(Arc::new(ours));
-            places.push(far_ends.add_owned(theirs.into()));
+            let (near, far) = socket_pair()?;
+            ours.push(Arc::new(near));
+            places.push(theirs.share(Arc::new(far)));
         }
-        old_processes.all.push(OldProcess {
-            process: state.process,
-            generation: state.generation,
+        let newest = old_processes.all.len();
+        old_processes.all.push(OldProcess::new(
+            state.process,
+            state.generation,
             channel,
-            frame_channels,
-        });
-        tell_whether_old_process_listens(&workers, true);
-        // A worker without frame channels would reset the old process's frames that another hands to it.
-        wait_for_workers(
-            &shared,
-            old_processes.distribute_channels(&shared, &workers),
-        )?;
-        // Both programs redirect to the same sockets, so the old process goes on being served.
-        devices.swap_program_in()?;
-        let old_process = &old_processes.all[old_processes.all.len() - 1];
-        match park(&old_process.channel, places, far_ends) {
-            Ok(Ok(parked)) => {
-                shared.cookies_sent.note(parked.last_cookie_epoch);
-                for (generation, targets) in parked.targets {
-                    targets.hold_for(&shared.steering, generation)?;
+            ours,
+        ));
+        let (begin, mut installed) = (Step::Begin(places), Vec::new());
+        for step in TAKEOVER {
+            match step {
+                TakeoverStep::InstallForwarders => {
+                    installed = old_processes.install_forwarders(&shared, &workers, true)
                 }
+                TakeoverStep::AwaitWorkers => wait_for_workers(&shared, &installed)?,
+                TakeoverStep::Park => {
+                    let channel = &mut old_processes.all[newest].channel;
+                    park(&shared, channel, &begin, std::mem::take(&mut theirs))?;
+                }
+                TakeoverStep::SwapProgram => devices.swap_program_in()?,
+                TakeoverStep::TakeQueues => devices.take_queues()?,
             }
-            Ok(Err(reason)) => return Err(refusal(&reason)),
-            // It has ended, so the queues are ours all the same.
-            Err(error) if is_closed(&error) => shared.cookies_sent.note_now(),
-            Err(error) => return Err(explain(error)),
         }
-        devices.take_queues()?;
         Ok(Self {
-            old_process: state.generation,
-            its_listeners: state.listening.into_iter().map(Into::into).collect(),
+            old_generation: state.generation,
+            old_listeners: state.listening.into_iter().map(Into::into).collect(),
             ours: (0, Instant::now()),
+            committed_at: None,
         })
     }
 
-    /// Commits if the application is ready or the old process has ended, and says whether it did.
+    /// Commits once the application is ready or the old process has ended. Says whether all is done.
     pub(super) fn poll(
         &mut self,
-        old_processes: &OldProcesses,
+        old_processes: &mut OldProcesses,
         devices: &mut Devices,
     ) -> io::Result<bool> {
         let (shared, workers) = devices.shared_and_workers();
-        let old_process = old_processes
-            .all
-            .last()
-            .filter(|one| one.generation == self.old_process);
-        if let Some(old_process) = old_process {
-            if !self.is_ready(&shared) || shared.lifecycle.phase() != Phase::Running {
+        let ours = Vec::from_iter(
+            shared
+                .listeners
+                .snapshot()
+                .iter()
+                .map(|(address, _)| *address),
+        );
+        let old = old_processes.all.last_mut();
+        if let Some(old) = old.filter(|old| old.endpoint.generation == self.old_generation) {
+            if self.committed_at.is_none() && self.is_ready(&shared, &ours) {
+                // The socket has room: all that we sent before has been answered.
+                old.channel
+                    .send(&Step::Commit, Attachments::default())
+                    .map_err(explain)?;
+                self.committed_at = Some(Instant::now());
+                tracing::info!(process = old.process, "the running server is replaced");
+                if let Some(dropped) = describe_dropped(self.old_listeners.iter().copied(), &ours) {
+                    tracing::warn!("the replacement closes {dropped}");
+                }
+            }
+            // By its answer it has left the tools and the local clients to us.
+            if !self
+                .committed_at
+                .is_some_and(|at| old.has_answered || at.elapsed() >= COMMIT_TIMEOUT)
+            {
                 return Ok(false);
             }
-            match old_process
-                .channel
-                .send(&Step::Commit, &Descriptors::default())
-            {
-                Err(error) if !is_closed(&error) => return Err(explain(error)),
-                _ => tracing::info!(
-                    process = old_process.process,
-                    "the running server is replaced"
-                ),
-            }
-            // By its answer it has left the tools and this host's clients to us. There is no way back.
-            let _ = old_process.channel.receive::<String>();
         }
-        tell_whether_old_process_listens(&workers, false);
+        for worker in workers.iter() {
+            worker.submit(|datapath, _| {
+                if let Some(forwarder) = datapath.forwarder::<ToOldProcesses>() {
+                    forwarder.newest_listens = false;
+                }
+            });
+        }
         devices.set_shared(false);
         lock(&shared.listening_ports).claim()?;
         shared.is_replacing.store(false, Ordering::Release);
         Ok(true)
     }
 
-    fn is_ready(&mut self, shared: &Shared) -> bool {
-        let ours = shared.listeners.snapshot();
+    /// Until then, our end lets the old process serve on.
+    pub(super) fn has_committed(&self) -> bool {
+        self.committed_at.is_some()
+    }
+
+    fn is_ready(&mut self, shared: &Shared, ours: &[ListenAddr]) -> bool {
         if self.ours.0 != ours.len() {
             self.ours = (ours.len(), Instant::now());
         }
-        let has_all = |wanted: &[ListenAddr]| wanted.iter().all(|one| is_covered(*one, &ours));
+        let has_all = |wanted: &[ListenAddr]| wanted.iter().all(|one| is_covered(*one, ours));
         let declared = &shared.settings.listen;
-        has_all(&self.its_listeners)
+        let listens = has_all(&self.old_listeners)
             || !declared.is_empty() && has_all(declared)
-            || !ours.is_empty() && self.ours.1.elapsed() >= LISTENERS_SETTLE
+            || !ours.is_empty() && self.ours.1.elapsed() >= LISTENERS_SETTLE;
+        listens && shared.lifecycle.phase() == Phase::Running
     }
 }
 
-fn is_covered(address: ListenAddr, listeners: &[Listener]) -> bool {
-    (listeners.iter()).any(|(listener, _)| listener.covers(address.ip(), address.port()))
-}
-
-fn tell_whether_old_process_listens(workers: &[WorkerHandle], listens: bool) {
-    for worker in workers {
-        worker.submit(move |datapath, _| datapath.io.old_processes.newest_listens = listens);
-    }
-}
-
-fn wait_for_workers(shared: &Shared, answers: Vec<Receiver<()>>) -> io::Result<()> {
+fn wait_for_workers(shared: &Shared, answers: &[Receiver<()>]) -> io::Result<()> {
     let deadline = Instant::now() + WORKER_TIMEOUT;
     for answer in answers {
         while answer.recv_timeout(FAILURE_CHECK_INTERVAL).is_err() {
@@ -164,22 +166,27 @@ fn wait_for_workers(shared: &Shared, answers: Vec<Receiver<()>>) -> io::Result<(
     Ok(())
 }
 
+/// Returns once the old process has left the queues.
 fn park(
-    channel: &ControlChannel,
-    places: Vec<Fd>,
-    far_ends: Descriptors,
-) -> io::Result<Result<Parked, String>> {
-    channel.send(&Step::Begin(places), &far_ends)?;
-    Ok(channel.receive()?.0)
-}
-
-fn new_frame_channel() -> io::Result<(Socket, Socket)> {
-    let (one, other) = Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None)?;
-    for socket in [&one, &other] {
-        let force = nix::sys::socket::sockopt::SndBufForce;
-        // After a change of user, `net.core.wmem_max` is the limit.
-        nix::sys::socket::setsockopt(socket, force, &FRAME_CHANNEL_BYTES)
-            .or_else(|_| socket.set_send_buffer_size(FRAME_CHANNEL_BYTES))?;
+    shared: &Shared,
+    channel: &mut ControlChannel,
+    begin: &Step,
+    frame_channels: Attachments,
+) -> io::Result<()> {
+    match channel.request::<Result<Parked, String>>(begin, frame_channels, ANSWER_TIMEOUT) {
+        Ok((Ok(parked), _)) => {
+            shared.cookies_sent.note(parked.last_cookie_epoch);
+            let mut targets = parked.targets.iter();
+            targets.try_for_each(|(generation, targets)| {
+                targets.hold_for(&shared.steering, *generation)
+            })
+        }
+        Ok((Err(reason), _)) => Err(refusal(&reason)),
+        // It has ended, so the queues are ours all the same.
+        Err(error) if is_closed(&error) => {
+            shared.cookies_sent.note_now();
+            Ok(())
+        }
+        Err(error) => Err(explain(error)),
     }
-    Ok((one, other))
 }

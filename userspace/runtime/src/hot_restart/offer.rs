@@ -1,22 +1,26 @@
 //! Asking the running stack for its state, and holding the new settings against it.
 
+use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use shunt_host::{ExportedListener, Facts, Plan};
-use shunt_ipc::printable;
+use shunt_host::{ExportedListener, Facts, ListenAddr, Plan};
+use shunt_ipc::{Service, printable};
 use shunt_xdp::Mode;
 
 use super::control_channel::{ControlChannel, is_closed};
-use super::control_socket;
-use super::protocol::{Descriptors, Fd, HandoverState, Hello, ToolSockets, VERSION};
+use super::protocol::{Attachments, Descriptors, Fd, HandoverState, Hello, ToolSockets, VERSION};
 use super::source_lists;
 use crate::devices::Devices;
 use crate::settings::Settings;
 use crate::shared::Shared;
 
-/// Dropping it calls the replacement off.
+/// Longer than the old process waits for its workers.
+pub(super) const ANSWER_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// What the running stack hands over. Dropping it calls the replacement off.
 pub(crate) struct Offer {
     pub(super) channel: ControlChannel,
     pub(super) state: HandoverState,
@@ -30,7 +34,7 @@ pub(super) fn refusal(reason: &str) -> io::Error {
 
 pub(super) fn explain(error: io::Error) -> io::Error {
     match error.kind() {
-        ErrorKind::WouldBlock => io::Error::new(
+        ErrorKind::WouldBlock | ErrorKind::TimedOut => io::Error::new(
             ErrorKind::TimedOut,
             "the running server does not answer: see whether its process is stopped",
         ),
@@ -49,7 +53,10 @@ impl Offer {
         if !facts.has_program() {
             return Ok(None);
         }
-        let Some(channel) = control_socket::connect(&facts.interface().name)? else {
+        let Some(stream) = facts
+            .identity()
+            .connect(Service::HotRestart, ANSWER_TIMEOUT)?
+        else {
             return match facts.server() {
                 Some(process) => Err(refusal(&format!(
                     "process {process} is from before live replacement, so restart it this once"
@@ -57,9 +64,13 @@ impl Offer {
                 None => Ok(None),
             };
         };
-        // A server that refuses us may not read this, and its answer says why.
-        let _ = channel.send(&Hello { version: VERSION }, &Descriptors::default());
-        let (state, mut descriptors) = match channel.receive::<Result<HandoverState, String>>() {
+        let (mut channel, hello) = (ControlChannel::new(stream), Hello { version: VERSION });
+        let answer = channel.request::<Result<HandoverState, String>>(
+            &hello,
+            Attachments::default(),
+            ANSWER_TIMEOUT,
+        );
+        let (state, mut descriptors) = match answer {
             Ok((state, descriptors)) => (state.map_err(|why| refusal(&why))?, descriptors),
             Err(error) if is_closed(&error) => return Ok(None),
             Err(error) => return Err(explain(error)),
@@ -135,8 +146,8 @@ impl Offer {
         Ok(())
     }
 
-    pub(crate) fn doors(&mut self) -> io::Result<Vec<Vec<ExportedListener>>> {
-        let mut door = |&(address, only_v6, socket): &(std::net::SocketAddr, bool, Fd)| {
+    pub(crate) fn local_listeners(&mut self) -> io::Result<Vec<Vec<ExportedListener>>> {
+        let mut take = |&(address, only_v6, socket): &(SocketAddr, bool, Fd)| {
             Ok(ExportedListener {
                 address: address.into(),
                 only_v6,
@@ -145,7 +156,7 @@ impl Offer {
         };
         let ports = self.state.ports.iter();
         ports
-            .map(|doors| doors.iter().map(&mut door).collect())
+            .map(|sockets| sockets.iter().map(&mut take).collect())
             .collect()
     }
 
@@ -166,7 +177,33 @@ impl Offer {
         }
     }
 
+    /// Says which of the running stack's addresses would close if only `listen` were served.
+    pub(crate) fn describe_dropped(&self, listen: &[ListenAddr]) -> Option<String> {
+        let theirs = self.state.listening.iter().map(|address| (*address).into());
+        describe_dropped(theirs, listen)
+    }
+
     pub(crate) fn cookie_key(&self) -> Option<[u8; 16]> {
         self.state.cookie_key
     }
+}
+
+pub(super) fn is_covered(address: ListenAddr, listeners: &[ListenAddr]) -> bool {
+    listeners
+        .iter()
+        .any(|listener| listener.covers(address.ip(), address.port()))
+}
+
+/// Lists those of `theirs` that `ours` do not wholly cover.
+pub(super) fn describe_dropped(
+    theirs: impl Iterator<Item = ListenAddr>,
+    ours: &[ListenAddr],
+) -> Option<String> {
+    let dropped = theirs.filter(|address| !is_covered(*address, ours));
+    let dropped: BTreeSet<_> = dropped.map(SocketAddr::from).collect();
+    let describe = |address: SocketAddr| match ours.iter().any(|our| our.port() == address.port()) {
+        true if address.ip().is_unspecified() => format!("the other addresses of {address}"),
+        _ => address.to_string(),
+    };
+    (!dropped.is_empty()).then(|| Vec::from_iter(dropped.into_iter().map(describe)).join(", "))
 }

@@ -1,15 +1,16 @@
 //! The running stack's side of a replacement, from the request to the start of its drain.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
-use super::control_channel::{ControlChannel, is_closed};
+use super::control_channel::{ControlChannel, Input, is_closed};
 use super::control_socket::refuse;
+use super::forwarding::ToNewProcess;
 use super::old_processes::OldProcesses;
-use super::protocol::{Descriptors, Fd, Hello, Parked, Step, VERSION};
+use super::protocol::{Attachments, Descriptors, Fd, Hello, Parked, Step, VERSION};
 use crate::shared::Shared;
-use crate::worker::{FrameChannel, WorkerHandle};
+use crate::worker::WorkerHandle;
 
 const WORKER_TIMEOUT: Duration = Duration::from_secs(5);
 /// For a process that has connected to say what it wants.
@@ -31,7 +32,7 @@ pub(super) enum Stage {
 
 pub(super) enum Event {
     Hello,
-    Queues(Vec<Fd>, Descriptors),
+    Begin(Vec<Fd>, Descriptors),
     Commit,
     Gone,
 }
@@ -42,6 +43,10 @@ pub(super) struct OldSide {
     pub(super) stage: Stage,
     since: Instant,
     last_handshake: Instant,
+    /// Nothing but its close is of interest any more.
+    ignores_input: bool,
+    /// The workers' counts of handshakes and unaccepted connections, until they have come.
+    arrivals: Vec<Receiver<usize>>,
 }
 
 impl OldSide {
@@ -52,6 +57,8 @@ impl OldSide {
             stage: Stage::Connected,
             since: Instant::now(),
             last_handshake: Instant::now(),
+            ignores_input: false,
+            arrivals: Vec::new(),
         }
     }
 
@@ -59,48 +66,51 @@ impl OldSide {
         (self.stage, self.since, self.last_handshake) = (stage, Instant::now(), Instant::now());
     }
 
-    pub(super) fn next_request(&self) -> Option<Event> {
+    pub(super) fn next_event(&mut self) -> Option<Event> {
+        if let Err(error) = self.channel.flush() {
+            tracing::warn!(%error, "cannot answer the new process");
+        }
         if self.stage == Stage::Connected {
             return self.read_hello();
         }
-        match self.channel.has_news().then(|| self.channel.receive())? {
+        if self.ignores_input || self.stage == Stage::Replaced {
+            return (self.channel.discard_input() == Input::Closed).then_some(Event::Gone);
+        }
+        match self.channel.try_receive().transpose()? {
             Ok((Step::Begin(frame_channels), descriptors)) if self.stage == Stage::Offered => {
-                Some(Event::Queues(frame_channels, descriptors))
+                Some(Event::Begin(frame_channels, descriptors))
             }
             Ok((Step::Commit, _)) if self.stage == Stage::Parked => Some(Event::Commit),
             Err(error) if is_closed(&error) => Some(Event::Gone),
-            // Closing would tell it that the queues are free, so it is left to close.
             _ => {
-                refuse(
-                    &self.channel,
-                    "it did not understand the new process: try again",
-                );
+                self.refuse("it did not understand the new process: try again");
                 None
             }
         }
     }
 
-    fn read_hello(&self) -> Option<Event> {
-        if !self.channel.has_news() {
-            return (self.since.elapsed() > HELLO_TIMEOUT).then_some(Event::Gone);
-        }
-        match self.channel.receive() {
-            Ok((Hello { version: VERSION }, _)) => return Some(Event::Hello),
-            Ok((Hello { version }, _)) => refuse(
-                &self.channel,
-                &format!(
-                    "it hands over in version {VERSION}, and the new process in version \
-                     {version}, so restart it this once"
-                ),
-            ),
-            Err(_) => {}
+    /// Closing would tell the new process that the queues are free, so it is left to close.
+    pub(super) fn refuse(&mut self, reason: &str) {
+        refuse(&mut self.channel, reason);
+        self.ignores_input = true;
+    }
+
+    fn read_hello(&mut self) -> Option<Event> {
+        match self.channel.try_receive() {
+            Ok(None) if self.since.elapsed() <= HELLO_TIMEOUT => return None,
+            Ok(Some((Hello { version: VERSION }, _))) => return Some(Event::Hello),
+            Ok(Some((Hello { version }, _))) => self.refuse(&format!(
+                "it hands over in version {VERSION}, and the new process in version {version}, so \
+                 restart it this once"
+            )),
+            Ok(None) | Err(_) => {}
         }
         Some(Event::Gone)
     }
 
     /// Has every worker leave its queues, and tells the new process. On an error some may have left.
     pub(super) fn park(
-        &self,
+        &mut self,
         shared: &Shared,
         workers: &[WorkerHandle],
         old_processes: &OldProcesses,
@@ -113,9 +123,8 @@ impl OldSide {
         }
         let mut answers = Vec::new();
         for (worker, place) in workers.iter().zip(places) {
-            let frame_channel =
-                FrameChannel::new(Arc::new(descriptors.take(place)?), 0, true, true);
-            answers.push(worker.ask(|datapath, _| datapath.give_up_queues(frame_channel)));
+            let forwarder = ToNewProcess::new(descriptors.take(place)?, old_processes.generation);
+            answers.push(worker.ask(|datapath, _| datapath.give_up_queues(forwarder)));
         }
         let deadline = Instant::now() + WORKER_TIMEOUT;
         for answer in answers {
@@ -130,17 +139,27 @@ impl OldSide {
         // If that fails the new process closes, which is all that we could tell it to do.
         let _ = self
             .channel
-            .send(&Ok::<_, ()>(parked), &Descriptors::default());
+            .send(&Ok::<_, ()>(parked), Attachments::default());
         Ok(())
     }
 
-    /// Whether the listeners can close without ending a handshake. No SYN comes here any more.
+    /// Whether the listeners can close without resetting a client. No SYN comes here any more.
     pub(super) fn has_no_handshakes(&mut self, workers: &[WorkerHandle]) -> bool {
-        let ask =
-            |worker: &WorkerHandle| worker.ask(|datapath, _| datapath.engine.usage().half_open);
-        let answers: Vec<_> = workers.iter().map(ask).collect();
-        if (answers.iter()).any(|answer| answer.recv_timeout(LAST_ARRIVALS) != Ok(0)) {
+        // A worker that has yet to answer may have some.
+        let mut is_busy = false;
+        self.arrivals.retain(|answer| {
+            let count = answer.try_recv();
+            is_busy |= count != Ok(0);
+            count.is_err()
+        });
+        if is_busy {
             self.last_handshake = Instant::now();
+        }
+        if self.arrivals.is_empty() {
+            let ask = |worker: &WorkerHandle| {
+                worker.ask(|datapath, api| datapath.engine.usage().half_open + api.unaccepted())
+            };
+            self.arrivals = workers.iter().map(ask).collect();
         }
         self.last_handshake.elapsed() >= LAST_ARRIVALS || self.since.elapsed() >= HANDSHAKE_TIMEOUT
     }

@@ -2,7 +2,8 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -10,8 +11,29 @@ use shunt_xdp::{Holder, Role, Steering, Target};
 use shunt_xsk::{CopyMode, Options};
 use socket2::Socket;
 
-/// Of these messages, the frame channels' records, and the use of the rings. Any change raises it.
+/// Of these messages, the frame channels' records, and the use of the rings. A new field with a default
+/// keeps it, and any other change raises it. Renamed fields keep their first names in JSON.
 pub(super) const VERSION: u32 = 1;
+
+/// What the new process does between its workers' start and the commit, in order.
+pub(super) const TAKEOVER: [TakeoverStep; 5] = [
+    TakeoverStep::InstallForwarders,
+    // A worker without a forwarder would reset the old process's frames that another hands to it.
+    TakeoverStep::AwaitWorkers,
+    TakeoverStep::Park,
+    // Until it parks, the old process sends SYNs from ports that only its own program steers.
+    TakeoverStep::SwapProgram,
+    TakeoverStep::TakeQueues,
+];
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum TakeoverStep {
+    InstallForwarders,
+    AwaitWorkers,
+    Park,
+    SwapProgram,
+    TakeQueues,
+}
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct Hello {
@@ -50,8 +72,13 @@ pub(super) struct HandoverState {
     pub(super) cookie_key: Option<[u8; 16]>,
     #[serde(rename = "predecessors")]
     pub(super) old_processes: Vec<OldProcessState>,
+    /// Named after the interface's name, which is where release 0.1.0 looks for it.
     #[serde(rename = "entrance")]
-    pub(super) control_socket: Fd,
+    pub(super) control_socket_by_name: Fd,
+    #[serde(default)]
+    pub(super) control_socket: Option<Fd>,
+    /// The field `inspection` of release 0.1.0 holds a socket with another name.
+    #[serde(default, rename = "inspection_by_index")]
     pub(super) inspection: Option<Fd>,
     pub(super) metrics: Option<Fd>,
     /// The allow and deny entries that were added at run time, if there are any.
@@ -119,26 +146,32 @@ pub(crate) struct ToolSockets {
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Fd(usize);
 
-#[derive(Default)]
-pub(super) struct Descriptors(Vec<Option<OwnedFd>>);
+pub(super) type SharedFd = Arc<dyn AsFd + Send + Sync>;
 
-impl Descriptors {
+/// The descriptors of a message that is to be sent.
+#[derive(Default)]
+pub(super) struct Attachments(pub(super) Vec<SharedFd>);
+
+impl Attachments {
     pub(super) fn add(&mut self, original: impl AsFd) -> io::Result<Fd> {
-        Ok(self.add_owned(original.as_fd().try_clone_to_owned()?))
+        Ok(self.share(Arc::new(original.as_fd().try_clone_to_owned()?)))
     }
 
-    pub(super) fn add_owned(&mut self, descriptor: OwnedFd) -> Fd {
-        self.0.push(Some(descriptor));
+    /// Makes no copy, which matters where there may be as many as the limit on open files allows.
+    pub(super) fn share(&mut self, descriptor: SharedFd) -> Fd {
+        self.0.push(descriptor);
         Fd(self.0.len() - 1)
     }
+}
 
+/// The descriptors of a message that has been received.
+#[derive(Default)]
+pub(super) struct Descriptors(pub(super) Vec<Option<OwnedFd>>);
+
+impl Descriptors {
     pub(super) fn take<T: From<OwnedFd>>(&mut self, Fd(place): Fd) -> io::Result<T> {
         let descriptor = self.0.get_mut(place).and_then(Option::take);
         let missing = || io::Error::other("the other process left out a descriptor");
         descriptor.map(T::from).ok_or_else(missing)
-    }
-
-    pub(super) fn raw(&self) -> Vec<RawFd> {
-        self.0.iter().flatten().map(AsRawFd::as_raw_fd).collect()
     }
 }

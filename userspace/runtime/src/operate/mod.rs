@@ -58,12 +58,15 @@ impl Tools {
         inherited: ToolSockets,
         start: impl FnOnce(ToolSockets) -> io::Result<Stack>,
     ) -> io::Result<Stack> {
-        let interface = crate::primary_name(interface).unwrap_or(interface.to_owned());
+        // Without an interface the start fails, and says why.
+        let found = crate::find_interface(interface);
+        let interface = found.as_ref().map_or(interface, |it| &it.name).to_owned();
         let signals = self.signal_grace.map(StopSignals::catch).transpose()?;
         let bind = |address| metrics::bind(address, inherited.metrics);
         let metrics = self.metrics.map(bind).transpose()?;
-        let inspection =
-            (self.inspection).then(|| Inspection::open(&interface, inherited.inspection));
+        let inspection = found
+            .filter(|_| self.inspection)
+            .map(|it| Inspection::open(&it, inherited.inspection));
         let watchdog = systemd::watchdog_limit().or(inherited.watchdog);
 
         let inspected = inspection.as_ref().and_then(Inspection::listener);

@@ -6,6 +6,8 @@ use crossbeam_queue::ArrayQueue;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Origin {
     FromQueue,
+    /// From the worker that has its queue.
+    HandedOff,
     /// A later process, which this tag names, wants it back unless it is ours.
     AskedBy(u8),
     /// No other process is to be asked about it.

@@ -16,14 +16,14 @@ const LONGEST_LIFETIME: Duration = Duration::from_secs(366 * 24 * 3600);
 
 /// Why a prefix is on a list. One of the two always holds.
 #[derive(Clone, Copy, Default)]
-struct Entry {
+struct ListedPrefix {
     is_configured: bool,
     is_added: bool,
     /// Of its addition.
     deadline: Option<Instant>,
 }
 
-impl Entry {
+impl ListedPrefix {
     fn expiry(self) -> Option<Instant> {
         self.deadline.filter(|_| !self.is_configured)
     }
@@ -44,7 +44,7 @@ enum Restriction {
 }
 
 impl Restriction {
-    fn of(entries: impl Iterator<Item = Entry>) -> Self {
+    fn of(entries: impl Iterator<Item = ListedPrefix>) -> Self {
         let mut restriction = Self::None;
         for entry in entries {
             if entry.expiry().is_none() {
@@ -59,7 +59,7 @@ impl Restriction {
 #[derive(Default)]
 pub(crate) struct SourceLists {
     /// By [`ListName`].
-    entries: [BTreeMap<Prefix, Entry>; 2],
+    entries: [BTreeMap<Prefix, ListedPrefix>; 2],
     deadlines: BTreeSet<(Instant, ListName, Prefix)>,
     /// A new process has a copy, and would miss any change.
     pub(crate) is_frozen: bool,
@@ -68,9 +68,9 @@ pub(crate) struct SourceLists {
 impl SourceLists {
     pub(crate) fn new(steering: &Steering, settings: &Defences) -> io::Result<Self> {
         let mut lists = Self::default();
-        let configured = Entry {
+        let configured = ListedPrefix {
             is_configured: true,
-            ..Entry::default()
+            ..ListedPrefix::default()
         };
         for (list, prefixes) in [
             (ListName::Allow, &settings.allow),
@@ -125,7 +125,7 @@ impl SourceLists {
         change: ListChange,
         prefixes: &[Prefix],
         now: Instant,
-    ) -> io::Result<BTreeMap<Prefix, Option<Entry>>> {
+    ) -> io::Result<BTreeMap<Prefix, Option<ListedPrefix>>> {
         let (name, list) = (change.list, self.list(change.list));
         let is_missing = |prefix: &&Prefix| !list.contains_key(prefix);
         match change.action {
@@ -160,8 +160,8 @@ impl SourceLists {
         }
     }
 
-    fn added(&self, list: ListName, prefix: Prefix, deadline: Option<Instant>) -> Entry {
-        Entry {
+    fn added(&self, list: ListName, prefix: Prefix, deadline: Option<Instant>) -> ListedPrefix {
+        ListedPrefix {
             is_added: true,
             deadline,
             ..self.list(list).get(&prefix).copied().unwrap_or_default()
@@ -171,7 +171,7 @@ impl SourceLists {
     /// Returns what the restriction will be after these updates to the allow list.
     fn check_restriction(
         &self,
-        updates: &BTreeMap<Prefix, Option<Entry>>,
+        updates: &BTreeMap<Prefix, Option<ListedPrefix>>,
         force: bool,
     ) -> io::Result<Restriction> {
         let allowed = self.list(ListName::Allow);
@@ -205,9 +205,9 @@ impl SourceLists {
         let due = self.deadlines.iter().take_while(|(at, ..)| *at <= now);
         for (_, list, prefix) in Vec::from_iter(due.take(EXPIRIES_AT_ONCE).copied()) {
             let entry = self.list(list).get(&prefix).filter(|it| it.is_configured);
-            let entry = entry.map(|_| Entry {
+            let entry = entry.map(|_| ListedPrefix {
                 is_configured: true,
-                ..Entry::default()
+                ..ListedPrefix::default()
             });
             if list == ListName::Allow && entry.is_none() && self.list(list).len() == 1 {
                 tracing::warn!(%prefix, "the last allow entry has expired, so every source is let in");
@@ -265,7 +265,7 @@ impl SourceLists {
         self.publish_default(steering)
     }
 
-    fn list(&self, name: ListName) -> &BTreeMap<Prefix, Entry> {
+    fn list(&self, name: ListName) -> &BTreeMap<Prefix, ListedPrefix> {
         &self.entries[name as usize]
     }
 
@@ -275,8 +275,8 @@ impl SourceLists {
         steering: &Steering,
         list: ListName,
         prefix: Prefix,
-        entry: Option<Entry>,
-    ) -> io::Result<Option<Entry>> {
+        entry: Option<ListedPrefix>,
+    ) -> io::Result<Option<ListedPrefix>> {
         let has = |name| self.list(name).contains_key(&prefix);
         let will_have = |name| {
             if name == list {
@@ -293,7 +293,7 @@ impl SourceLists {
             Some(entry) => self.entries[list as usize].insert(prefix, entry),
             None => self.entries[list as usize].remove(&prefix),
         };
-        let key = |entry: Option<Entry>| Some((entry?.deadline?, list, prefix));
+        let key = |entry: Option<ListedPrefix>| Some((entry?.deadline?, list, prefix));
         if let Some(key) = key(old) {
             self.deadlines.remove(&key);
         }

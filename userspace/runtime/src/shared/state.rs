@@ -55,6 +55,8 @@ pub struct Shared {
     pub(crate) is_replacing: AtomicBool,
     /// The earlier processes that still have connections, oldest first.
     pub(crate) draining_processes: Mutex<Vec<u32>>,
+    /// How many of them do not answer.
+    pub(crate) stalled_processes: AtomicU64,
     pub(crate) modes: Mutex<Modes>,
     pub(crate) zero_copy_fallbacks: AtomicU64,
     pub(crate) zero_copy_recoveries: AtomicU64,
@@ -153,6 +155,7 @@ impl Shared {
             has_carrier: AtomicBool::new(false),
             is_replacing: AtomicBool::new(false),
             draining_processes: Mutex::default(),
+            stalled_processes: AtomicU64::new(0),
             modes: Mutex::default(),
             zero_copy_fallbacks: AtomicU64::new(0),
             zero_copy_recoveries: AtomicU64::new(0),

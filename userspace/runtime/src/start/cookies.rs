@@ -93,7 +93,9 @@ impl CookieSwitch {
         // The program must not promise a connection that the workers would refuse.
         let accepting = engine.syn_cookies != shunt_tcp::SynCookies::Never
             && shared.lifecycle.phase() == Phase::Running
-            && shared.origin.elapsed() >= engine.quiet_time;
+            && shared.origin.elapsed() >= engine.quiet_time
+// While an old process cannot be asked, workers redeem only the cookies that they sent.
+&& shared.stalled_processes.load(Ordering::Relaxed) == 0;
         let wanted = accepting
             && match shared.settings.defences.xdp_cookies {
                 SynCookies::Auto => flooded,

@@ -16,6 +16,8 @@ use crate::{AttachMode, CopyMode, SynCookies};
 
 /// The program of a process that has just exited can take a moment to go.
 const BUSY_TIMEOUT: Duration = Duration::from_millis(300);
+/// For all of its sockets to close, on a busy machine.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(5);
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
 /// The checks whose warnings mean that a start gives less than was asked for. The rest are tuning.
 const WARNED_AT_START: [&str; 5] = ["cpus", "native-xdp", "rss", "mtu", "lro"];
@@ -95,8 +97,28 @@ pub(super) fn make_plan(
     }
 }
 
+/// A server that died while it was being replaced may close its ports last.
+pub(super) fn reserve_ports_once_free(
+    settings: &mut Settings,
+    network: &Network,
+    offer: Option<&mut Offer>,
+) -> io::Result<ListeningPorts> {
+    if offer.is_some() || !settings.replace {
+        return reserve_ports(settings, network, offer);
+    }
+    let deadline = Instant::now() + EXIT_TIMEOUT;
+    loop {
+        match reserve_ports(settings, network, None) {
+            Err(error) if error.kind() == ErrorKind::AddrInUse && Instant::now() < deadline => {
+                thread::sleep(BUSY_PAUSE)
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
 /// Puts the ports that the kernel chose into the settings.
-pub(super) fn reserve_ports(
+fn reserve_ports(
     settings: &mut Settings,
     network: &Network,
     offer: Option<&mut Offer>,
@@ -113,7 +135,7 @@ pub(super) fn reserve_ports(
     }
     let mut ports = ListeningPorts::new(interface);
     if let Some(offer) = offer {
-        ports.inherit(offer.doors()?);
+        ports.inherit(offer.local_listeners()?);
     }
     // `[::]` includes IPv4, so `0.0.0.0` beside it, as nginx needs it, adds nothing.
     let listed: HashSet<_> = settings.listen.iter().copied().collect();
@@ -145,6 +167,19 @@ pub fn diagnose(mut settings: Settings) -> io::Result<(String, Vec<Finding>)> {
         let outcome = asked.and_then(|(it, _)| offer.insert(it).conform(&mut plan));
         let outcome = outcome.map(|()| "the running server can be replaced");
         findings.push(Finding::of_attempt("replace", outcome));
+        if let Some(dropped) = offer
+            .as_ref()
+            .and_then(|it| it.describe_dropped(&settings.listen))
+        {
+            findings.push(Finding {
+                check: "replace",
+                level: Level::Warn,
+                message: format!(
+                    "the replacement would close {dropped}: list in `listen` what is to stay open"
+                ),
+                fix: None,
+            });
+        }
     }
     let (plan, checks) = Plan::examine(&facts, &requested(&settings));
     findings.extend(checks);

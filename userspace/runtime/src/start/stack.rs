@@ -65,6 +65,11 @@ impl Stack {
         self.shared.lifecycle.phase()
     }
 
+    /// It is neither stopping nor replaced.
+    pub fn is_current(&self) -> bool {
+        self.phase() == Phase::Running && self.lifecycle().new_process().is_none()
+    }
+
     pub(crate) fn is_replacing(&self) -> bool {
         self.shared.is_replacing.load(Ordering::Acquire)
     }
@@ -159,6 +164,8 @@ impl Stack {
         shared.counter("kernel", "routes_asked", asked);
         let draining = self.draining_processes().len();
         shared.gauge("kernel", "draining_processes", draining as u64);
+        let stalled = self.shared.stalled_processes.load(Ordering::Relaxed);
+        shared.gauge("kernel", "stalled_processes", stalled);
         let fallbacks = self.shared.zero_copy_fallbacks.load(Ordering::Relaxed);
         shared.counter("ring", "zero_copy_fallbacks", fallbacks);
         let recoveries = self.shared.zero_copy_recoveries.load(Ordering::Relaxed);

@@ -111,12 +111,12 @@ impl Supervisor {
             let has_devices = !self.hot_restart.has_lent_devices();
             let mut changes = self.monitor.update()?;
             let now = Instant::now();
-            if now >= next_check {
+            if self.hot_restart.take_device_check() || now >= next_check {
                 next_check = now + CHECK_INTERVAL;
                 routing.forget_unused(now);
                 liveness.check()?;
                 syn_loss.check(&shared, &self.workers.handles)?;
-                self.hot_restart.check(&shared);
+                self.hot_restart.check();
                 if has_devices {
                     self.devices.check(&mut self.monitor, &mut changes)?;
                 }

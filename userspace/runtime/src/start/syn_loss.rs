@@ -41,13 +41,13 @@ const SLOW_WORKER: &str = "a worker is far behind: give it a CPU of its own, and
 
 /// Counts since the start.
 #[derive(Clone, Copy, Default)]
-struct Totals {
+struct SynTotals {
     syns: u64,
     handshakes: u64,
     drops: [u64; REASONS.len()],
 }
 
-impl Totals {
+impl SynTotals {
     fn add(&mut self, metrics: &Metrics) {
         self.handshakes += metrics.get("tcp", "passive_opens").unwrap_or(0);
         for (total, (group, name, _)) in self.drops.iter_mut().zip(REASONS) {
@@ -59,13 +59,13 @@ impl Totals {
 #[derive(Default)]
 struct Detector {
     /// From before the SYNs that have all been dropped.
-    start: Totals,
+    start: SynTotals,
     seconds: u32,
 }
 
 impl Detector {
     /// Call for each second in which SYNs arrived. Returns a place in [`REASONS`].
-    fn observe(&mut self, now: Totals) -> Option<usize> {
+    fn observe(&mut self, now: SynTotals) -> Option<usize> {
         let syns = now.syns.saturating_sub(self.start.syns);
         let dropped = |reason: &usize| now.drops[*reason].saturating_sub(self.start.drops[*reason]);
         // The latest SYNs may still be in a ring.
@@ -87,7 +87,7 @@ pub(super) struct SynLoss {
     last_syns: u64,
     quiet_seconds: u32,
     /// A reading that still lacks these workers' answers.
-    pending: Option<(Totals, Vec<Receiver<Metrics>>)>,
+    pending: Option<(SynTotals, Vec<Receiver<Metrics>>)>,
     is_logged: [bool; REASONS.len()],
 }
 
@@ -115,7 +115,7 @@ impl SynLoss {
             }
             return Ok(());
         }
-        let (mut totals, mut of_program) = (Totals::default(), Metrics::default());
+        let (mut totals, mut of_program) = (SynTotals::default(), Metrics::default());
         (counters.iter()).for_each(|(name, value)| of_program.counter("xdp", name, value));
         totals.add(&of_program);
         (totals.syns, self.quiet_seconds) = (syns, 0);
@@ -145,7 +145,7 @@ mod tests {
 
     /// The verdict after each second, given as its SYNs, drops and handshakes.
     fn verdicts(seconds: &[(u64, u64, u64)]) -> Vec<Option<usize>> {
-        let (mut detector, mut totals) = (Detector::default(), Totals::default());
+        let (mut detector, mut totals) = (Detector::default(), SynTotals::default());
         let observe = |(syns, drops, handshakes): &(u64, u64, u64)| {
             totals.syns += syns;
             totals.drops[CHECKSUM] += drops;

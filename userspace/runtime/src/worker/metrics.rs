@@ -2,13 +2,14 @@
 
 use std::time::Duration;
 
-use super::{Api, Datapath};
+use super::{Api, Datapath, ForwardCounters};
 use crate::Metrics;
 
 #[derive(Default)]
 pub(super) struct WorkerCounters {
     pub(super) handoffs_received: u64,
     pub(super) source_ports_exhausted: u64,
+    pub(super) forwarded: ForwardCounters,
     pub(super) sleeps: u64,
     pub(super) asleep: Duration,
 }
@@ -30,8 +31,8 @@ impl Datapath {
             ("handoffs_sent", self.handoffs.posted),
             ("handoffs_received", counters.handoffs_received),
             ("handoffs_dropped", self.handoffs.dropped),
-            ("passed_to_draining", self.io.old_processes.passed),
-            ("draining_dropped", self.io.old_processes.dropped),
+            ("passed_to_draining", counters.forwarded.passed),
+            ("draining_dropped", counters.forwarded.dropped),
             ("source_ports_exhausted", counters.source_ports_exhausted),
             ("sleeps", counters.sleeps),
             ("asleep_microseconds", counters.asleep.as_micros() as u64),

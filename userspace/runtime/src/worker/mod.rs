@@ -1,18 +1,19 @@
 //! A worker: one thread on one CPU, with its queues and its TCP engine.
 //!
-//! A turn is one reading of the clock, [`Datapath::poll_control`], [`Datapath::receive`] and [`Datapath::transmit`]. The
-//! two APIs differ only in where the application's code runs between them, and in how they sleep.
+//! A turn is one reading of the clock, [`Datapath::poll_control`], [`Datapath::receive`] and
+//! [`Datapath::transmit`]. The two APIs differ only in where the application's code runs between
+//! them, and in how they sleep.
 
 mod clock;
 mod connect;
 mod cursor;
+mod forwarding;
 mod handle;
 mod listen;
 mod metrics;
 pub(crate) mod observers;
 mod ownership;
 mod packet_io;
-mod passing;
 mod sleep;
 mod stop;
 
@@ -29,17 +30,15 @@ use shunt_xsk::{BATCH, Flush};
 
 use self::clock::Clock;
 use self::connect::Connector;
+use self::forwarding::Parts;
 pub use self::handle::WorkerHandle;
+use self::ownership::{Handoffs, Ownership};
 use self::packet_io::PacketIo;
 pub(crate) use self::packet_io::TransmitPath;
-pub(crate) use self::packet_io::frame_channel::FrameChannel;
-pub(crate) use self::packet_io::old_processes::OldProcessChannel;
-use self::packet_io::old_processes::OldProcessChannels;
+pub(crate) use self::packet_io::forwarder::{ForwardCounters, Forwarder, LocalWorker};
 use self::packet_io::pause::TransmitPause;
 pub(crate) use self::packet_io::queues::{QueueId, QueueState};
 use self::packet_io::{offload::Offloader, queues::Queue, queues::Queues, routes::Routes};
-
-use self::ownership::{Handoffs, Ownership};
 use crate::shared::cookies_sent::unix_time;
 use crate::shared::doorbell::WaitSet;
 use crate::shared::handoff::Origin;
@@ -57,6 +56,10 @@ const BATCHES_WHILE_DRAINING: usize = 64;
 /// What the worker needs from an API besides the engine's callbacks.
 pub trait Api: Any {
     fn metrics(&self, metrics: &mut Metrics);
+    /// How many connections wait for the application to accept them.
+    fn unaccepted(&self) -> usize {
+        0
+    }
     /// The stack has begun to shut down, and the listeners are closed.
     fn draining(&mut self, datapath: &mut Datapath);
     /// A client on this host has connected to `listener`. Its socket is set to reset when dropped.
@@ -118,8 +121,7 @@ impl Datapath {
                 path: TransmitPath::default(),
                 pause: TransmitPause::new(clock.now),
                 observers: Vec::new(),
-                old_processes: OldProcessChannels::default(),
-                new_process: None,
+                forwarder: None,
             },
             wait_set: WaitSet::new(&shared.mailboxes[index].doorbell, []),
             handoffs: Handoffs::default(),
@@ -172,16 +174,22 @@ impl Datapath {
     #[inline]
     pub fn receive(&mut self, application: &mut impl Application) {
         let (shared, now) = (&*self.shared, self.clock.engine_now);
-        let is_shared = self.io.is_shared();
         // Frames that were handed over are the older ones.
         let inbox = &shared.mailboxes[self.index].inbox;
         if !inbox.is_empty() {
-            let engine = &mut self.engine;
+            let mut parts = Parts {
+                engine: &mut self.engine,
+                application: &mut *application,
+                now,
+                shared,
+                handoffs: &mut self.handoffs,
+                counters: &mut self.counters.forwarded,
+                ring: None,
+            };
             let taken = inbox.drain(BATCH * shared.mailboxes.len(), |frame, origin| {
-                let others = (&mut self.io.new_process, &mut self.io.old_processes);
-                if !is_shared || !PacketIo::passes_on(others, engine.classify(frame), frame, origin)
-                {
-                    engine.receive_handed_over(frame, now, application);
+                let forwarder = self.io.forwarder.as_mut();
+                if !forwarder.is_some_and(|forwarder| forwarder.divert(frame, origin, &mut parts)) {
+                    parts.deliver(frame);
                 }
             });
             self.counters.handoffs_received += taken as u64;
@@ -202,24 +210,20 @@ impl Datapath {
                     let show = |frame| observers::show(watching, Direction::Received, frame);
                     batch.frames().for_each(show);
                 }
-                if is_shared {
-                    batch.retain(|frame| {
-                        let (classification, origin) =
-                            (self.engine.classify(frame), Origin::FromQueue);
-                        // The engine would look for the owner again, and reset if it found none.
-                        if let Some(owner) = classification
-                            .other_worker
-                            .filter(|_| !classification.is_known)
-                        {
-                            self.handoffs.post(shared, owner, frame, origin);
-                            return false;
-                        }
-                        let others = (&mut self.io.new_process, &mut self.io.old_processes);
-                        !PacketIo::passes_on(others, classification, frame, origin)
-                    });
+                if let Some(forwarder) = &mut self.io.forwarder {
+                    let mut parts = Parts {
+                        engine: &mut self.engine,
+                        application: &mut *application,
+                        now,
+                        shared,
+                        handoffs: &mut self.handoffs,
+                        counters: &mut self.counters.forwarded,
+                        ring: None,
+                    };
+                    batch.retain(|frame| !forwarder.divert(frame, Origin::FromQueue, &mut parts));
                 }
                 let stray = |owner, frame: &[u8]| {
-                    self.handoffs.post(shared, owner, frame, Origin::FromQueue)
+                    self.handoffs.post(shared, owner, frame, Origin::HandedOff)
                 };
                 self.engine.receive(batch.frames(), now, application, stray);
                 self.handoffs.wake_owners(shared);
@@ -229,8 +233,9 @@ impl Datapath {
             let (waiting, frames) = receiver.backlog();
             (shared.steering).report_backlog(id.slot, id.number, waiting, frames / 2);
         }
-        if is_shared {
-            self.last_flush = match self.flush_frame_channels(self.last_flush) {
+        if let Some(forwarder) = &mut self.io.forwarder {
+            self.handoffs.wake_owners(shared);
+            self.last_flush = match forwarder.flush(self.last_flush) {
                 Flush::Idle | Flush::Sent => self.last_flush,
                 unfinished => unfinished,
             };
@@ -240,9 +245,8 @@ impl Datapath {
     /// Runs the engine's timers and callbacks, and sends what it has.
     #[inline]
     pub fn transmit(&mut self, application: &mut impl Application) -> io::Result<()> {
-        let is_shared = self.io.is_shared();
-        if is_shared {
-            self.read_frame_channels(application);
+        if self.io.forwarder.is_some() {
+            self.run_forwarder(application, |forwarder, worker| forwarder.read(worker));
         }
         self.engine
             .poll(self.clock.engine_now, application, &mut self.io);
@@ -250,8 +254,8 @@ impl Datapath {
             .io
             .flush(self.clock.now)
             .map_err(|error| self.explain_transmit_error(&error))?;
-        if is_shared {
-            self.last_flush = self.flush_frame_channels(self.last_flush);
+        if let Some(forwarder) = &mut self.io.forwarder {
+            self.last_flush = forwarder.flush(self.last_flush);
         }
         if self.last_flush == Flush::Sent {
             self.last_traffic = self.clock.now;

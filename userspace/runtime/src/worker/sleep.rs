@@ -46,7 +46,7 @@ impl Datapath {
     /// needs it more than a worker that only spins.
     #[inline]
     fn is_cpu_wanted(&self) -> bool {
-        self.io.is_shared() || self.shared.xdp_cookies_on.load(Ordering::Relaxed)
+        self.io.forwarder.is_some() || self.shared.xdp_cookies_on.load(Ordering::Relaxed)
     }
 
     /// Arms the doorbell, unless another thread has left work meanwhile. The queues need no such

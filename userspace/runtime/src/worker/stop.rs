@@ -26,7 +26,8 @@ impl Datapath {
     /// notice the close until it next needs the connection. After a replacement waiting costs
     /// nothing, and spares that peer a reset.
     pub(super) fn report_drained(&mut self) {
-        let (engine, waits_for_all) = (&self.engine, self.io.new_process.is_some());
+        let engine = &self.engine;
+        let waits_for_all = self.io.forwarder.as_ref().is_some_and(|it| it.is_parked());
         let holds_up = |id: &ConnId| waits_for_all || !engine.is_delivered(*id);
         let first_from = |index| engine.ids(index).find(holds_up);
         // Going on from the last one found keeps a turn short among a million connections.
@@ -46,7 +47,10 @@ impl Datapath {
     pub fn finish(&mut self, application: &mut (impl Application + Api)) -> io::Result<()> {
         // The clock stands still from here on, so no timer sends for a connection that awaits its reset.
         self.clock.read();
-        self.stop_answering(application);
+        self.run_forwarder(application, |forwarder, worker| {
+            forwarder.close(worker);
+            false
+        });
         self.engine.cancel_turns();
         let ids = self.engine.ids(0);
         let (delivered, open): (Vec<_>, Vec<_>) = ids.partition(|id| self.engine.is_delivered(*id));
@@ -68,7 +72,7 @@ impl Datapath {
 
         // The application must hear of these too. Their resets are never flushed, since one could
         // make the peer discard a reply that it has yet to read.
-        self.io.new_process = None;
+        self.io.forwarder = None;
         for ids in delivered.chunks(BATCH) {
             self.abort_all(ids.iter().copied());
             self.engine

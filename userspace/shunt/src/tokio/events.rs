@@ -282,6 +282,10 @@ impl Api for Events {
         metrics.counter("worker", "panics", self.panics);
     }
 
+    fn unaccepted(&self) -> usize {
+        self.ports.iter().map(|port| port.backlog.len()).sum()
+    }
+
     fn draining(&mut self, datapath: &mut Datapath) {
         let closed: Vec<_> = self.ports.drain(..).map(|port| port.backlog).collect();
         closed.iter().for_each(|backlog| backlog.abandon(datapath));

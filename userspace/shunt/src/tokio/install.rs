@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
 
+use shunt_runtime::settings::Settings;
 use shunt_runtime::worker::Datapath;
 
 use super::drain::FINAL_GRACE;
@@ -47,12 +48,7 @@ impl Builder {
             let message = "a stack already serves this process's sockets: start only one";
             return Err(io::Error::new(io::ErrorKind::AlreadyExists, message));
         }
-        let (ours, settings) = (Affinity::current(), &mut self.settings);
-        let shares_cpus =
-            (settings.cpus.as_ref()).is_none_or(|cpus| cpus.iter().any(|cpu| ours.contains(*cpu)));
-        if shares_cpus {
-            settings.spin.get_or_insert(Duration::ZERO);
-        }
+        let shares_cpus = share_cpus(&mut self.settings);
         self.tools.listens_late = true;
         WorkerSet::register(|worker_set| {
             let for_workers = Arc::clone(worker_set);
@@ -66,6 +62,17 @@ impl Builder {
             Ok(Installed { stack, worker_set })
         })
     }
+}
+
+/// Says whether the workers share CPUs with the calling thread. They then spin only if told to.
+fn share_cpus(settings: &mut Settings) -> bool {
+    let ours = Affinity::current();
+    let shares =
+        (settings.cpus.as_ref()).is_none_or(|cpus| cpus.iter().any(|cpu| ours.contains(*cpu)));
+    if shares {
+        settings.spin.get_or_insert(Duration::ZERO);
+    }
+    shares
 }
 
 /// Keeps this thread's wake-ups from interrupting another. The application then writes a batch of
@@ -140,5 +147,21 @@ impl Drop for Installed {
 impl fmt::Debug for Installed {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.stack.fmt(formatter)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_spin_that_was_set_is_kept_even_if_it_is_the_default() {
+        let spin_of = |mut builder: Builder| {
+            assert!(share_cpus(&mut builder.settings));
+            builder.settings.spin
+        };
+        let usual = Duration::from_micros(500);
+        assert_eq!(spin_of(Builder::new("eth0")), Some(Duration::ZERO));
+        assert_eq!(spin_of(Builder::new("eth0").spin(usual)), Some(usual));
     }
 }

@@ -22,6 +22,7 @@
 //!
 //! | Feature | Gives |
 //! |---|---|
+//! | `hyper` | `http::serve`, an HTTP server for axum and hyper that stops without failing a request |
 //! | `axum` | `axum::serve(listener, app)`, and `TcpListener::with_connect_info` |
 //! | `tonic` | `TcpListener::incoming`, for `serve_with_incoming` |
 //! | `hyper-util` | `HttpConnector`, for hyper-util's client |
@@ -33,11 +34,14 @@ mod drain;
 mod driver;
 mod end;
 mod events;
+#[cfg(feature = "hyper")]
+pub mod http;
 mod install;
 mod kernel;
 mod listener;
 mod local_client;
 mod names;
+mod namespace;
 mod options;
 mod pipe;
 mod socket;
@@ -64,7 +68,9 @@ use self::worker_set::SocketWorkers;
 
 /// Completes when the stack has begun to [shut down](crate::Stack::shutdown), or has failed.
 ///
-/// Listeners accept nothing from then on. This suits `axum::serve(..).with_graceful_shutdown(..)`.
+/// Listeners accept nothing from then on. An HTTP server should use `http::serve` instead,
+/// since hyper's own graceful shutdown fails requests that are on their way.
+///
 /// In a process that has started no stack, it never completes.
 pub async fn stopping() {
     let workers = match SocketWorkers::find() {

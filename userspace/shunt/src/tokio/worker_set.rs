@@ -1,8 +1,6 @@
 //! The workers of one stack, and how a thread that is none of them finds that stack.
 
 use std::net::SocketAddr;
-use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::{io, slice};
@@ -14,6 +12,7 @@ use shunt_runtime::worker::Datapath;
 use super::backlog::stack_ended;
 use super::drain::Drain;
 use super::events::Events;
+use super::namespace::namespace;
 use super::worker_ref::{Local, WorkerRef};
 
 /// Each stack that has started for tokio, by network namespace: like a kernel socket, ours belongs
@@ -119,15 +118,4 @@ impl SocketWorkers {
             }
         }
     }
-}
-
-/// A number that no other network namespace ever has, or 0 for all before Linux 5.14.
-fn namespace() -> io::Result<u64> {
-    let socket = UnixDatagram::unbound()?;
-    let (mut cookie, mut len) = (0u64, size_of::<u64>() as libc::socklen_t);
-    let (level, name) = (libc::SOL_SOCKET, libc::SO_NETNS_COOKIE);
-    let value = (&raw mut cookie).cast();
-    // SAFETY: the kernel writes no more than `len` bytes to `cookie`.
-    unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, value, &mut len) };
-    Ok(cookie)
 }

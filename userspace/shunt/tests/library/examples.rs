@@ -3,9 +3,10 @@
 use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::{fs, io, thread};
 
-use shunt_testbed::{Process, Testbed};
+use shunt_testbed::{Host, Process, Testbed};
 
 use crate::support::*;
 
@@ -19,19 +20,19 @@ pub fn example_path(name: &str) -> PathBuf {
     path
 }
 
-/// It replaces the one that runs, if any does.
-pub fn run_example(bed: &Testbed, name: &str, arguments: &str) -> Process {
-    let mut command = bed.server.command(example_path(name));
+pub fn example_command(host: &Host, name: &str, arguments: &str) -> Command {
+    let mut command = host.command(example_path(name));
     command
         .env("SHUNT_REPLACE", "true")
-        .args([
-            "--iface",
-            bed.server.interface(),
-            "--listen",
-            &PORT.to_string(),
-        ])
+        .env("SHUNT_SHUTDOWN_TIMEOUT", "1h")
+        .args(["--iface", host.interface(), "--listen", &PORT.to_string()])
         .args(arguments.split_whitespace());
-    let process = Process::spawn(command).unwrap();
+    command
+}
+
+/// It replaces the one that runs, if any does.
+pub fn run_example(bed: &Testbed, name: &str, arguments: &str) -> Process {
+    let process = Process::spawn(example_command(&bed.server, name, arguments)).unwrap();
     process.wait_for_line("ready:", PATIENCE).unwrap();
     process
 }

@@ -5,6 +5,7 @@ mod behaviour;
 mod endings;
 mod examples;
 mod faults;
+mod graceful;
 mod handler;
 mod install;
 mod lifecycle;

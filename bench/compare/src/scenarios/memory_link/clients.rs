@@ -12,7 +12,7 @@ use shunt_wire::{
 };
 use shunt_xsk::MemoryNic;
 
-use super::Load;
+use super::Workload;
 use crate::peers::HTTP_PORT;
 use crate::scenarios::browser::HEADERS;
 use crate::servers::http_address;
@@ -35,7 +35,7 @@ struct Connection {
 
 /// What the server must answer to each connection of a burst.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
-enum Answer {
+enum Expected {
     SynAck,
     Reply,
     AckOfFin,
@@ -56,9 +56,9 @@ pub struct Clients<'a> {
 
 impl<'a> Clients<'a> {
     /// Each reply must end with `body`.
-    pub fn new(nic: &'a mut MemoryNic, bed: &Testbed, load: Load, body: &'static [u8]) -> Self {
+    pub fn new(nic: &'a mut MemoryNic, bed: &Testbed, load: Workload, body: &'static [u8]) -> Self {
         let headers = HEADERS.map(String::from);
-        let headers = if load == Load::Browser {
+        let headers = if load == Workload::Browser {
             &headers[..]
         } else {
             &[]
@@ -68,7 +68,7 @@ impl<'a> Clients<'a> {
             nic,
             server: Address::from_v4(bed.server.ipv4().octets()),
             macs: (bed.client.mac(), Hop::untagged(bed.server.mac())),
-            request: request(&url, headers, load == Load::NewConnections),
+            request: request(&url, headers, load == Workload::NewConnections),
             body,
             connections: Vec::new(),
             first_client: 0,
@@ -84,12 +84,12 @@ impl<'a> Clients<'a> {
 
     pub fn request(&mut self, burst: &[u32]) -> io::Result<Duration> {
         self.send(burst, Flags::ACK | Flags::PSH)?;
-        self.exchange(Answer::Reply, burst.len())
+        self.exchange(Expected::Reply, burst.len())
     }
 
     pub fn acknowledge(&mut self, burst: &[u32]) -> io::Result<Duration> {
         self.send(burst, Flags::ACK)?;
-        self.exchange(Answer::Reply, 0)
+        self.exchange(Expected::Reply, 0)
     }
 
     /// Four frames in and three out for each. The server closes first.
@@ -100,9 +100,9 @@ impl<'a> Clients<'a> {
             self.send(one, Flags::ACK)?;
             self.send(one, Flags::ACK | Flags::PSH)?;
         }
-        time += self.exchange(Answer::Reply, burst.len())?;
+        time += self.exchange(Expected::Reply, burst.len())?;
         self.send(burst, Flags::ACK | Flags::FIN)?;
-        Ok(time + self.exchange(Answer::AckOfFin, burst.len())?)
+        Ok(time + self.exchange(Expected::AckOfFin, burst.len())?)
     }
 
     fn send_syns(&mut self, burst: &[u32]) -> io::Result<Duration> {
@@ -112,7 +112,7 @@ impl<'a> Clients<'a> {
             self.connections[index as usize] = Connection::default();
         }
         self.send(burst, Flags::SYN)?;
-        self.exchange(Answer::SynAck, burst.len())
+        self.exchange(Expected::SynAck, burst.len())
     }
 
     /// Writes a frame for each connection. A SYN has Linux's options, and PSH carries the request.
@@ -173,7 +173,7 @@ impl<'a> Clients<'a> {
 
     /// Shows the server what was sent, and times it until it has queued `count` frames. Those are
     /// read only afterwards.
-    fn exchange(&mut self, answer: Answer, count: usize) -> io::Result<Duration> {
+    fn exchange(&mut self, answer: Expected, count: usize) -> io::Result<Duration> {
         let start = Instant::now();
         let check_deadline = || match start.elapsed() < ANSWER_TIMEOUT {
             true => Ok(()),
@@ -197,7 +197,7 @@ impl<'a> Clients<'a> {
     }
 
     /// Returns how many were the answer.
-    fn read_frames(&mut self, answer: Answer) -> io::Result<usize> {
+    fn read_frames(&mut self, answer: Expected) -> io::Result<usize> {
         let (mut answered, mut fault) = (0, None);
         self.nic.transmit(|frame| {
             let outcome = match parse(frame, Checksums::Verify) {
@@ -229,7 +229,7 @@ fn client_of(segment: &Segment<'_>) -> u32 {
 
 impl Connection {
     /// Whether the segment is the answer or only a retransmission. `None` if it is wrong.
-    fn check(&mut self, segment: &Segment<'_>, answer: Answer, body: &[u8]) -> Option<bool> {
+    fn check(&mut self, segment: &Segment<'_>, answer: Expected, body: &[u8]) -> Option<bool> {
         let (header, payload) = (segment.header, segment.payload);
         let end = header.seq + segment.sequence_len();
         if segment.sequence_len() > 0 && end == self.rcv_nxt {
@@ -237,11 +237,11 @@ impl Connection {
         }
         let is_next = header.seq == self.rcv_nxt;
         let is_right = match answer {
-            Answer::SynAck => header.flags == Flags::SYN | Flags::ACK,
-            Answer::Reply => {
+            Expected::SynAck => header.flags == Flags::SYN | Flags::ACK,
+            Expected::Reply => {
                 is_next && payload.starts_with(b"HTTP/1.1 200 OK\r\n") && payload.ends_with(body)
             }
-            Answer::AckOfFin => is_next && header.flags == Flags::ACK && payload.is_empty(),
+            Expected::AckOfFin => is_next && header.flags == Flags::ACK && payload.is_empty(),
         };
         self.rcv_nxt = end;
         self.ts_recent = header.timestamps.map_or(0, |stamps| stamps.value);

@@ -146,12 +146,12 @@ fn only_the_owner_is_answered() -> Outcome {
     let bed = Testbed::new()?;
     let _server = Server::start(&bed, "--user nobody")?;
     assert_eq!(total(&bed.server, "http/requests")?, 0);
+    let name = format!("shunt/if:{}", bed.server.ifindex()?);
     let answer = bed.server.enter(|| {
         // SAFETY: takes no pointers. Unlike libc's wrapper, the bare call changes only this thread.
         let outcome = unsafe { libc::syscall(libc::SYS_setresuid, 65534, 65534, 0) };
         assert_eq!(outcome, 0);
-        let mut stream =
-            UnixStream::connect_addr(&SocketAddr::from_abstract_name("shunt/server0")?)?;
+        let mut stream = UnixStream::connect_addr(&SocketAddr::from_abstract_name(&name)?)?;
         let _ = stream.write_all(b"\"stats\"\n");
         io::BufRead::lines(io::BufReader::new(stream))
             .next()

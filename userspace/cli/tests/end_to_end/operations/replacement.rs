@@ -1,7 +1,11 @@
 //! `shunt serve --replace`, as clients and operators see it.
 
+mod changes;
+mod daemon;
 mod failures;
 mod load;
+mod release;
+mod stalls;
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -305,30 +309,7 @@ fn the_tools_and_the_host_follow_the_newest() -> Outcome {
     Ok(())
 }
 
-#[test]
-fn in_the_background_it_returns_once_it_serves() -> Outcome {
-    let bed = Testbed::new()?;
-    let old = replace(&bed, "")?;
-    let flags = format!("--listen {PORT} --replace --background");
-    // The server keeps the output open, and ends with the starter's process group.
-    let mut starter = Process::spawn(serve_command(&bed, "", &flags))?;
-    starter.wait_for_line("ready: ", PATIENCE)?;
-    assert_exits_well(old)?;
-    greet(&bed.client, targets(&bed)[0])?;
-    eventually("the starter returns", || Ok(!starter.is_running()))?;
-    let mut failing = Process::spawn(serve_command(&bed, "", &format!("{flags} --busy-poll")))?;
-    assert_eq!(failing.wait(PATIENCE)?.code(), Some(1));
-    let listeners = bed.server.run("ss -Hxlp src @shunt/server0/replace")?;
-    let number = listeners
-        .split("pid=")
-        .nth(1)
-        .and_then(|rest| rest.split(',').next());
-    bed.server
-        .run(&format!("kill {}", number.ok_or(&*listeners)?))?;
-    assert_detaches(&bed)
-}
-
-/// The new process gets its passages, its queues and its sender one after the other. Here strace
+/// The new process gets its frame channels, its queues and its sender one after the other. Here strace
 /// holds it up after each, while a client's requests keep the old process replying.
 #[test]
 fn a_slow_hand_over_loses_no_frame() -> Outcome {

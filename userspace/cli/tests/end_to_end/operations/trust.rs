@@ -6,6 +6,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::process::Command;
 
+use nix::net::if_::if_nametoindex;
 use shunt_testbed::{Process, Testbed, output_of};
 
 use super::{ROLE, role_command, shunt, total};
@@ -46,7 +47,10 @@ fn root_and_its_own_user_reach_a_service_that_is_not_roots() -> Outcome {
 #[test]
 fn a_stranger_with_the_name_is_not_believed_and_the_server_takes_it_later() -> Outcome {
     if env::var(ROLE).is_ok() {
-        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name("shunt/server0")?)?;
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(format!(
+            "shunt/if:{}",
+            if_nametoindex("server0")?
+        ))?)?;
         println!("has the name");
         for stream in listener.incoming() {
             let _ = stream?.write_all(b"{\"Err\":\"the stranger's words\"}\n");

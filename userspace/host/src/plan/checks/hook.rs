@@ -8,9 +8,14 @@ use super::{Context, Member};
 use crate::finding::{Finding, fail, ok, setting};
 use crate::plan::{Program, modes};
 
+const ONE_SERVER: &str = "an interface has one server, so to serve another port, add it to that \
+    server's settings and reload; --replace closes every port that you do not list; to list its ports";
+
 pub(super) fn xdp_program(context: &Context<'_>, member: &Member<'_>) -> Finding {
     let (xdp, name) = (member.device.xdp, member.link.quoted());
     let unload = format!("sudo xdp-loader unload {name} --all");
+    let interface = context.facts.interface.quoted();
+    let preview = format!("sudo shunt doctor --iface {interface} --replace");
     let attached = format!("another XDP program is attached to {name}");
     // `xdp.program` is `None` for a process that replaces the running server.
     match (&member.device.hook, xdp.program, context.facts.server) {
@@ -22,7 +27,10 @@ pub(super) fn xdp_program(context: &Context<'_>, member: &Member<'_>) -> Finding
         (Hook::Free, ..) if context.plan.shares_hook() => {
             ok("none is attached, and others can be added through libxdp")
         }
-        (Hook::Free, ..) | (Hook::Taken { .. }, None, _) => ok("none is attached"),
+        (Hook::Free, ..) => ok("none is attached"),
+        (Hook::Taken { .. }, None, _) => {
+            ok("the running server's is attached, and will be swapped")
+        }
         (
             Hook::Taken { .. }
             | Hook::Dispatcher {
@@ -32,11 +40,8 @@ pub(super) fn xdp_program(context: &Context<'_>, member: &Member<'_>) -> Finding
             Some(process),
         ) => fail(
             ResourceBusy,
-            format!(
-                "{attached}: Shunt already serves here, as process {process}; a server can take \
-                 over with --replace; or stop it"
-            ),
-            format!("sudo kill {process}"),
+            format!("{attached}: Shunt already serves here, as process {process}; {ONE_SERVER}"),
+            preview,
         ),
         (
             Hook::Dispatcher {
@@ -46,11 +51,8 @@ pub(super) fn xdp_program(context: &Context<'_>, member: &Member<'_>) -> Finding
             None,
         ) => fail(
             ResourceBusy,
-            format!(
-                "{attached}: Shunt already serves here; a server can take over with --replace; \
-                 or stop it; to find it"
-            ),
-            "sudo ss -xlp src '@shunt*'",
+            format!("{attached}: Shunt already serves here; {ONE_SERVER}"),
+            preview,
         ),
         (Hook::Dispatcher { mode, others, .. }, ..) => join(context, member, *mode, others),
         (Hook::Taken { name: program }, Some(id), None) => {

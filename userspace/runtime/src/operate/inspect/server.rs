@@ -5,9 +5,9 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use nix::unistd::{Uid, geteuid};
-use shunt_ipc::Peer;
 use shunt_ipc::inspect::Request;
-use shunt_ipc::inspect::socket::{OTHER_VERSION, TIMEOUT, address, reply, write_line};
+use shunt_ipc::inspect::socket::{OTHER_VERSION, TIMEOUT, reply, write_line};
+use shunt_ipc::{Interface, Peer, Service, abstract_address};
 use socket2::{Domain, Socket, Type};
 
 use super::{frames, listing, lists, snapshot};
@@ -22,23 +22,24 @@ const BIND_TIMEOUT: Duration = Duration::from_secs(2);
 const BIND_INTERVAL: Duration = Duration::from_millis(50);
 
 pub(in crate::operate) struct Inspection {
+    name: String,
     listener: Option<Socket>,
     /// The user who started the stack. One that it became may be shared with other services.
     owner: Uid,
 }
 
-fn listen(interface: &str) -> io::Result<Socket> {
+fn listen(name: &str) -> io::Result<Socket> {
     let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    socket.bind(&address(interface)?)?;
+    socket.bind(&abstract_address(name)?)?;
     claim_listener(&socket)?;
     Ok(socket)
 }
 
 /// Any local user can take the name. That must not keep us from serving, nor from having it later.
-fn listen_once_free(running: &Running) -> Option<Socket> {
+fn listen_once_free(name: &str, running: &Running) -> Option<Socket> {
     let mut warned = false;
     loop {
-        match listen(&running.interface) {
+        match listen(name) {
             Ok(listener) => return Some(listener),
             Err(error) if !warned && running.started.elapsed() > BIND_TIMEOUT => {
                 warned = true;
@@ -57,10 +58,12 @@ fn listen_once_free(running: &Running) -> Option<Socket> {
 }
 
 impl Inspection {
-    pub(in crate::operate) fn open(interface: &str, inherited: Option<Socket>) -> Self {
+    pub(in crate::operate) fn open(interface: &Interface, inherited: Option<Socket>) -> Self {
+        let [name, _] = interface.socket_names(Service::Inspection);
         let inherited = inherited.filter(|listener| claim_listener(listener).is_ok());
         Self {
-            listener: inherited.or_else(|| listen(interface).ok()),
+            listener: inherited.or_else(|| listen(&name).ok()),
+            name,
             owner: geteuid(),
         }
     }
@@ -83,7 +86,10 @@ impl Inspection {
             let _ = write_line(stream, &Err::<(), _>(refusal));
             false
         };
-        if let Some(listener) = self.listener.or_else(|| listen_once_free(running)) {
+        if let Some(listener) = self
+            .listener
+            .or_else(|| listen_once_free(&self.name, running))
+        {
             clients::serve(listener, running, admit, |stream| answer(stream, running));
         }
     }

@@ -1,8 +1,7 @@
 //! A worker's packet I/O: where frames come in and go out.
 
-pub(crate) mod frame_channel;
+pub(crate) mod forwarder;
 pub(crate) mod offload;
-pub(crate) mod old_processes;
 mod packet_socket;
 pub(crate) mod pause;
 pub(crate) mod queues;
@@ -16,9 +15,8 @@ use shunt_tcp::{Egress, Offload, Route};
 use shunt_wire::{FlowKey, LargeSegment};
 use shunt_xsk::{Flush, Transmitter};
 
-use self::frame_channel::{FrameChannel, Kind};
+use self::forwarder::Forwarder;
 use self::offload::Offloader;
-use self::old_processes::OldProcessChannels;
 use self::pause::TransmitPause;
 use self::queues::Queues;
 use self::routes::Routes;
@@ -43,16 +41,14 @@ pub(crate) struct PacketIo {
     pub(in crate::worker) path: TransmitPath,
     pub(in crate::worker) pause: TransmitPause,
     pub(crate) observers: Vec<Observer>,
-    pub(crate) old_processes: OldProcessChannels,
-    /// Stands in for the queues once another process has them.
-    pub(crate) new_process: Option<FrameChannel>,
+    /// Only during a hot restart.
+    pub(crate) forwarder: Option<Box<dyn Forwarder>>,
 }
 
 impl PacketIo {
     /// Those that are readable while frames wait.
     pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
-        let new_process = self.new_process.as_ref().and_then(FrameChannel::descriptor);
-        let frame_channels = self.old_processes.descriptors().chain(new_process);
+        let frame_channels = self.forwarder.iter().flat_map(|it| it.descriptors());
         self.queues.descriptors().chain(frame_channels)
     }
 
@@ -135,7 +131,7 @@ impl Egress for PacketIo {
     fn frame(&mut self) -> Option<&mut [u8]> {
         match self.queues.sender() {
             Some(ring) => ring.frame(),
-            None => self.new_process.as_mut()?.room(),
+            None => self.forwarder.as_mut()?.room(),
         }
     }
 
@@ -143,8 +139,8 @@ impl Egress for PacketIo {
     fn commit(&mut self, len: usize) {
         if let Some(sender) = self.queues.sender() {
             sender.commit(len);
-        } else if let Some(new_process) = &mut self.new_process {
-            new_process.commit(Kind::Send, len);
+        } else if let Some(forwarder) = &mut self.forwarder {
+            forwarder.commit(len);
         }
     }
 

@@ -5,6 +5,7 @@ use std::io::{Read, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 
+use nix::net::if_::if_nametoindex;
 use shunt_testbed::{Process, Testbed, output_of};
 
 use super::super::trust::{SERVICE, STRANGER, as_capable_user, as_user};
@@ -14,7 +15,9 @@ use crate::start_errors::assert_refused;
 use crate::support::http::{connect, curl, greet};
 use crate::support::server::*;
 
-const CONTROL_SOCKET: &str = "shunt/server0/replace";
+fn control_socket(index: u32) -> String {
+    format!("shunt/if:{index}/replace")
+}
 
 fn assert_serves(bed: &Testbed) -> Outcome {
     greet(&bed.client, targets(bed)[0])?;
@@ -112,9 +115,10 @@ fn the_old_process_outlives_the_new_one_at_every_step() -> Outcome {
 #[test]
 fn the_new_process_outlives_the_old_one_at_every_step() -> Outcome {
     let bed = Testbed::builder().queues(2).build()?;
-    // The hand-over state is three calls and `Parked` two. The frame channels come by the only `recvmsg`.
+    // The hand-over state is three calls and `Parked` two. The frame channels come by the
+    // fourth `recvmsg` at the earliest.
     let steps = (1..=5).map(|count| ("sendmsg", count));
-    for (call, count) in steps.chain([("recvmsg", 1)]) {
+    for (call, count) in steps.chain([("recvmsg", 4)]) {
         let mut old = replace(&bed, "")?;
         let threads = old.thread_statuses()?;
         let control = threads
@@ -206,7 +210,9 @@ fn only_root_and_the_servers_own_user_may_ask() -> Outcome {
 #[test]
 fn a_stranger_with_the_name_is_not_believed() -> Outcome {
     if env::var(ROLE).is_ok() {
-        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(CONTROL_SOCKET)?)?;
+        let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(control_socket(
+            if_nametoindex("server0")?,
+        ))?)?;
         println!("has the name");
         for stream in listener.incoming() {
             assert_eq!(stream?.read(&mut [0])?, 0);
@@ -220,7 +226,8 @@ fn a_stranger_with_the_name_is_not_believed() -> Outcome {
     assert_refused(again, "user 61002 that runs no stack", "ss -xlp");
     assert!(stranger.is_running());
     drop(stranger);
-    let has_name = || Ok(bed.server.run("ss -xl")?.contains(CONTROL_SOCKET));
+    let name = control_socket(bed.server.ifindex()?);
+    let has_name = || Ok(bed.server.run("ss -xl")?.contains(&name));
     eventually("the server has the name", has_name)?;
     let _new = replace(&bed, "")?;
     assert_exits_well(old)
@@ -229,33 +236,43 @@ fn a_stranger_with_the_name_is_not_believed() -> Outcome {
 #[test]
 fn a_server_with_no_control_socket_is_told_from_none() -> Outcome {
     let bed = Testbed::new()?;
-    let name = SocketAddr::from_abstract_name(CONTROL_SOCKET)?;
-    // A socket that has the name and does not listen refuses as no socket does.
-    let holder = bed.server.enter(|| UnixListener::bind_addr(&name))?;
-    // SAFETY: the call takes no pointer.
-    unsafe { libc::shutdown(std::os::fd::AsRawFd::as_raw_fd(&holder), libc::SHUT_RD) };
+    let mut holders = Vec::new();
+    for name in [
+        &control_socket(bed.server.ifindex()?),
+        "shunt/server0/replace",
+    ] {
+        // A socket that has the name and does not listen refuses as no socket does.
+        let name = SocketAddr::from_abstract_name(name)?;
+        let holder = bed.server.enter(|| UnixListener::bind_addr(&name))?;
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::shutdown(std::os::fd::AsRawFd::as_raw_fd(&holder), libc::SHUT_RD) };
+        holders.push(holder);
+    }
     let _old = replace(&bed, "")?;
     let again = serve_command(&bed, "", &format!("--listen {PORT} --replace"));
     assert_refused(again, "from before live replacement", "restart");
     assert_serves(&bed)
 }
 
+/// Asks where release 0.1.0 does.
+pub(super) fn say_hello(bed: &Testbed, version: u32) -> Outcome<UnixStream> {
+    let name = SocketAddr::from_abstract_name("shunt/server0/replace")?;
+    let mut stream = bed.server.enter(|| UnixStream::connect_addr(&name))?;
+    let json = format!(r#"{{"version":{version}}}"#);
+    stream.write_all(&[&(json.len() as u64).to_le_bytes(), json.as_bytes()].concat())?;
+    Ok(stream)
+}
+
 #[test]
-fn another_version_and_a_second_heir_are_refused() -> Outcome {
+fn another_version_and_a_second_new_process_are_refused() -> Outcome {
     let bed = Testbed::new()?;
     let old = replace(&bed, "")?;
-    let name = SocketAddr::from_abstract_name(CONTROL_SOCKET)?;
-    let hello = |version: u32| -> Outcome<UnixStream> {
-        let mut stream = bed.server.enter(|| UnixStream::connect_addr(&name))?;
-        let json = format!(r#"{{"version":{version}}}"#);
-        stream.write_all(&[&(json.len() as u64).to_le_bytes(), json.as_bytes()].concat())?;
-        Ok(stream)
-    };
+
     let mut answer = Vec::new();
-    hello(9999)?.read_to_end(&mut answer)?;
+    say_hello(&bed, 9999)?.read_to_end(&mut answer)?;
     assert!(String::from_utf8_lossy(&answer).contains("in version 9999, so restart it"));
 
-    let mut slow_new_process = hello(1)?;
+    let mut slow_new_process = say_hello(&bed, 1)?;
     slow_new_process.read_exact(&mut [0; 8])?;
     let again = serve_command(&bed, "", &format!("--listen {PORT} --replace"));
     assert_refused(again, "is already replacing it", "wait");
