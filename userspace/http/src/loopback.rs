@@ -190,10 +190,13 @@ impl Loopback {
 
     /// As [`read_up_to`](Self::read_up_to), with every job run on `folder` at once.
     pub fn download(&mut self, folder: &MemoryFolder, limit: usize) {
-        self.read_up_to(limit);
-        while self.run_jobs(folder) {
+        for _ in 0..10_000 {
             self.read_up_to(limit);
+            if !self.run_jobs(folder) {
+                return;
+            }
         }
+        panic!("the responder keeps asking for the disk");
     }
 
     /// Lets the timer expire, and returns the time that it was set for.
