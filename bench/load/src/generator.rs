@@ -285,7 +285,7 @@ impl Generator {
             self.stop(worker);
         }
         self.send_what_is_due(worker, TURN_BUDGET);
-        if self.is_sending() {
+        if self.is_sending() && self.completed.is_none() {
             self.turn_timer.turn(now, self.request_due);
         } else {
             self.turn_timer.pause();

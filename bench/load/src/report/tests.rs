@@ -54,16 +54,16 @@ fn gated(mut report: Report, gates: Gates) -> Report {
     report
 }
 
-type Change = fn(&mut Measurement);
-const BUSY: Change = |it| it.utilization.busy = SECOND;
-const DELAYED: Change = |it| {
+type Variation = fn(&mut Measurement);
+const BUSY: Variation = |it| it.utilization.busy = SECOND;
+const DELAYED: Variation = |it| {
     (it.utilization.late, it.utilization.longest_delay) = (SECOND / 9, 5 * MILLISECOND);
 };
-const REFUSING: Change = |it| replies(it, 250, 503, MILLISECOND);
+const REFUSING: Variation = |it| replies(it, 250, 503, MILLISECOND);
 
 /// The verdict of a sweep of 100, 200 and so on, held to a p99 of 2 ms.
-fn answer(steps: &[&[Change]]) -> (Option<f64>, String) {
-    let step = |(number, changes): (u32, &&[Change])| {
+fn answer(steps: &[&[Variation]]) -> (Option<f64>, String) {
+    let step = |(number, changes): (u32, &&[Variation])| {
         let change = |it: &mut Measurement| changes.iter().for_each(|change| change(it));
         gated(
             report(Some(f64::from(number) * 100.0), change),
@@ -91,9 +91,9 @@ fn the_smallest_frames_at_their_highest_rate_fill_the_line() {
 
 #[test]
 fn the_generator_is_named_only_when_it_is_the_limit() {
-    let behind: Change = |it| it.counters.unsent = 99;
-    let refused: Change = |it| it.counters.outcomes.fail(Failure::Refused, 0);
-    let cases: [(_, &[Change], &[Limit]); 11] = [
+    let behind: Variation = |it| it.counters.unsent = 99;
+    let refused: Variation = |it| it.counters.outcomes.fail(Failure::Refused, 0);
+    let cases: [(_, &[Variation], &[Limit]); 11] = [
         (None, &[], &[]),
         (None, &[BUSY], &[Limit::Cpu]),
         (None, &[BUSY, REFUSING], &[]),
@@ -139,11 +139,11 @@ fn requests_without_a_good_reply_count_against_the_limit_on_p99() {
 
 #[test]
 fn a_sweep_blames_the_generator_only_for_what_the_server_does_not_explain() {
-    let a_little_slow: Change = |it| replies(it, 50, 200, 6 * MILLISECOND);
-    let very_slow: Change = |it| replies(it, 50, 200, SECOND / 2);
-    let few_refusals: Change = |it| replies(it, 2, 503, MILLISECOND);
-    let behind: Change = |it| it.counters.unsent = 1000;
-    let cases: [(&[Change], _); 6] = [
+    let a_little_slow: Variation = |it| replies(it, 50, 200, 6 * MILLISECOND);
+    let very_slow: Variation = |it| replies(it, 50, 200, SECOND / 2);
+    let few_refusals: Variation = |it| replies(it, 2, 503, MILLISECOND);
+    let behind: Variation = |it| it.counters.unsent = 1000;
+    let cases: [(&[Variation], _); 6] = [
         (
             &[DELAYED, REFUSING],
             "the server refused 20.0% of the requests (250 status 503)",
@@ -195,7 +195,7 @@ fn a_step_that_passes_above_failed_ones_is_not_the_answer() {
 
 #[test]
 fn the_gate_on_errors_is_exact_and_a_server_cannot_pass_it_by_going_down() {
-    let went_down: Change = |it| {
+    let went_down: Variation = |it| {
         it.counters.outcomes.fail(Failure::Refused, 0);
         it.counters.unsent = 1000;
     };

@@ -12,7 +12,7 @@ use shunt_load::request::{Encoding, RequestSpec, SharedBody};
 const STREAMS: u8 = 4;
 
 /// Each stream's number and outcome, in the order in which they end.
-fn outcomes(stream: &[u8], piece: usize, mix: &Mix) -> Vec<(u8, StreamOutcome)> {
+fn outcomes(stream: &[u8], piece: usize, sends: bool, mix: &Mix) -> Vec<(u8, StreamOutcome)> {
     let (now, mut ends) = (Instant::now(), Vec::new());
     let mut http2 = Multiplexer::new(STREAMS.into(), now);
     for number in 0..STREAMS {
@@ -31,7 +31,9 @@ fn outcomes(stream: &[u8], piece: usize, mix: &Mix) -> Vec<(u8, StreamOutcome)> 
             break;
         }
         start = end - input.len();
-        http2.flush(mix, now, <[u8]>::len);
+        if sends {
+            http2.flush(mix, now, <[u8]>::len);
+        }
     }
     http2.fail_all(shunt_load::Failure::Closed, &mut ends);
     Vec::from_iter(
@@ -55,11 +57,15 @@ shunt_fuzz::fuzz_target!(|data: &[u8]| {
     frame::put(&mut stream, frame::SETTINGS, 0, 0, &[]);
     stream.extend_from_slice(frames);
 
-    let whole = outcomes(&stream, usize::MAX, &mix);
-    assert_eq!(outcomes(&stream, usize::from(*pace) + 1, &mix), whole);
-    let mut numbers = Vec::from_iter(whole.iter().map(|it| it.0));
-    numbers.sort_unstable();
-    assert!(numbers.into_iter().eq(0..STREAMS));
+    // Sending uses windows up, so with it the outcomes can depend on the pace.
+    let piece = usize::from(*pace) + 1;
+    let whole = outcomes(&stream, usize::MAX, false, &mix);
+    assert_eq!(outcomes(&stream, piece, false, &mix), whole);
+    for ends in [whole, outcomes(&stream, piece, true, &mix)] {
+        let mut numbers = Vec::from_iter(ends.iter().map(|it| it.0));
+        numbers.sort_unstable();
+        assert!(numbers.into_iter().eq(0..STREAMS));
+    }
     // Random bytes are seldom a frame, so the field decoder also gets them directly.
     let _ = shunt_load::hpack::Decoder::default().decode(frames);
 });
