@@ -207,7 +207,11 @@ impl<'a> Prober<'a> {
         };
         let kernel = match &self.server {
             EchoServer::Linux(listener) => {
-                Some(accept(listener, PATIENCE)?.ok_or("nothing to accept")?)
+                let accepted = accept(listener, PATIENCE)?.ok_or("nothing to accept")?;
+                if accepted.peer_addr()?.port() != client.local_addr()?.port() {
+                    return Err("an earlier probe connected after it had been given up".into());
+                }
+                Some(accepted)
             }
             EchoServer::Shunt(_) => None,
         };

@@ -115,7 +115,9 @@ impl Scenario {
                     Some(expected) => expected != NOTHING,
                     None => prober.has_route(*probe, port)?,
                 };
-                let fresh = prober.probe(*probe, port, wait_for(is_likely))?;
+                let fresh = prober
+                    .probe(*probe, port, wait_for(is_likely))
+                    .map_err(|error| format!("round {number}, {probe:?}: {error}"))?;
                 let found = summary(probe, fresh.as_ref());
                 if expected.is_some_and(|expected| expected != found) {
                     return Err(

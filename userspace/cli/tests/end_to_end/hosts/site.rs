@@ -279,11 +279,21 @@ pub fn run(host: &Host, commands: &[String]) -> Outcome {
     {
         host.wait_for_carrier()?;
     }
-    eventually("no address is tentative", || {
-        let table = host.enter(|| fs::read_to_string("/proc/thread-self/net/if_inet6"))?;
-        let flags = |line: &str| u32::from_str_radix(line.split_whitespace().nth(4)?, 16).ok();
-        let mut flags = table.lines().filter_map(flags);
-        Ok(flags.all(|flags| flags & libc::IFA_F_TENTATIVE == 0))
+    // The kernel adds an address's local route only after the address has ceased to be tentative.
+    eventually("each IPv6 address is usable", || {
+        let read =
+            |name: &str| host.enter(|| fs::read_to_string(format!("/proc/thread-self/net/{name}")));
+        let (addresses, routes) = (read("if_inet6")?, read("ipv6_route")?);
+        let has = |line: &str, field, flag| {
+            let flags = line.split_whitespace().nth(field).unwrap_or_default();
+            u32::from_str_radix(flags, 16).is_ok_and(|flags| flags & flag != 0)
+        };
+        let is_local = |ip| {
+            (routes.lines()).any(|route| route.starts_with(ip) && has(route, 8, libc::RTF_LOCAL))
+        };
+        Ok(addresses
+            .lines()
+            .all(|line| !has(line, 4, libc::IFA_F_TENTATIVE) && is_local(&line[..32])))
     })
 }
 
