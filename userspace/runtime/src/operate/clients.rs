@@ -20,11 +20,11 @@ const FINISH_TIMEOUT: Duration = Duration::from_millis(500);
 const FINISH_CHECK_INTERVAL: Duration = Duration::from_millis(1);
 
 /// Until the stack ends, accepts clients and runs `answer` on a thread for each that `admit` lets
-/// in. `admit` is told how many are being served, and must not block. No thread outlives this call.
+/// in. `admit` is shown those that are being served, oldest first. No thread outlives this call.
 pub(super) fn serve<S: From<Socket> + AsFd + Send + Sync>(
     listener: Socket,
     running: &Running,
-    admit: impl Fn(&S, usize) -> bool,
+    admit: impl Fn(&S, &[Weak<S>]) -> bool,
     answer: impl Fn(&S) -> io::Result<()> + Sync,
 ) {
     let name = thread::current().name().unwrap_or_default().to_owned();
@@ -33,7 +33,7 @@ pub(super) fn serve<S: From<Socket> + AsFd + Send + Sync>(
         let mut accept = || {
             let stream = Arc::new(S::from(listener.accept()?.0));
             clients.retain(|client| client.strong_count() > 0);
-            if admit(&stream, clients.len()) {
+            if admit(&stream, &clients) {
                 clients.push(Arc::downgrade(&stream));
                 let (thread, answer) = (thread::Builder::new().name(name.clone()), &answer);
                 thread.spawn_scoped(scope, move || {

@@ -70,3 +70,18 @@ fn an_address_that_cannot_be_bound_stops_the_start() -> Outcome {
     assert_refused(command, "cannot serve metrics", "--metrics");
     Ok(())
 }
+
+#[test]
+fn idle_clients_cannot_keep_a_health_check_out() -> Outcome {
+    let bed = Testbed::new()?;
+    let _server = Server::start(&bed, METRICS)?;
+    let mut idle = Vec::new();
+    for _ in 0..3 {
+        for _ in 0..64 {
+            idle.push(connect(&bed.client, (bed.server.ipv4(), 9464).into())?);
+        }
+        let curl = "curl -sSf --max-time 30 http://198.18.0.1:9464/healthz";
+        assert_eq!(bed.client.run(curl)?, "ok\n");
+    }
+    Ok(())
+}

@@ -74,7 +74,8 @@ impl Inspection {
 
     /// Answers root and the owner until the stack ends.
     pub(in crate::operate) fn serve(self, running: &Running) {
-        let admit = |stream: &UnixStream, others| {
+        let admit = |stream: &UnixStream, others: &[_]| {
+            let others = others.len();
             let refusal = if !Peer::of(stream).is_ok_and(|peer| peer.is_root_or(self.owner)) {
                 "only the server's owner may look inside it: run this with sudo"
             } else if others >= MOST_CLIENTS {

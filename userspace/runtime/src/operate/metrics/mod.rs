@@ -3,7 +3,8 @@
 mod prometheus;
 
 use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::Weak;
 use std::time::{Duration, Instant};
 
 use socket2::Socket;
@@ -31,8 +32,30 @@ pub(super) fn bind(address: SocketAddr, inherited: Option<Socket>) -> io::Result
 }
 
 pub(super) fn serve(listener: Socket, running: &Running) {
-    let admit = |_: &TcpStream, others| others < MOST_CLIENTS;
+    let admit = |_: &TcpStream, others: &[_]| make_room(others, running);
     clients::serve(listener, running, admit, |stream| answer(stream, running));
+}
+
+/// Stops reading from the oldest clients, so that idle ones cannot keep a health check out. One whose
+/// request has arrived is still answered. Says whether the server is to go on.
+fn make_room(others: &[Weak<TcpStream>], running: &Running) -> bool {
+    let excess = (others.len() + 1).saturating_sub(MOST_CLIENTS);
+    for oldest in others[..excess].iter().filter_map(Weak::upgrade) {
+        // This fails only if the client has already gone.
+        let _ = oldest.shutdown(Shutdown::Read);
+    }
+    // Their threads take a moment to end. Further clients wait in the backlog meanwhile.
+    while others
+        .iter()
+        .filter(|other| other.strong_count() > 0)
+        .count()
+        >= 2 * MOST_CLIENTS
+    {
+        if !running.pause(Duration::from_millis(1)) {
+            return false;
+        }
+    }
+    true
 }
 
 /// The method and the path, or `None` for a malformed request.
