@@ -26,12 +26,19 @@ impl Listener {
     pub fn has_room(&self) -> bool {
         self.waiting < self.backlog
     }
+
+    /// One address goes before all addresses, so that it is matched first.
+    fn order(&self) -> (u16, bool) {
+        (self.port, self.address.is_none())
+    }
 }
 
-/// A list, since a worker has few.
 #[derive(Default)]
 pub(crate) struct Listeners {
+    /// Sorted by id.
     all: Vec<Listener>,
+    /// Indices into `all`, sorted by [`Listener::order`].
+    by_port: Vec<((u16, bool), usize)>,
     ever_added: u32,
 }
 
@@ -46,11 +53,7 @@ impl Listeners {
         if port == 0 {
             return Err(OpenError::InvalidAddress);
         }
-        if self
-            .all
-            .iter()
-            .any(|other| other.port == port && other.address == address)
-        {
+        if self.on_port(port).any(|other| other.address == address) {
             return Err(OpenError::AddressInUse);
         }
         let id = ListenerId(NonZeroU32::MIN.saturating_add(self.ever_added));
@@ -65,28 +68,55 @@ impl Listeners {
             backlog: options.backlog.max(1),
             waiting: 0,
         };
-        // One address goes before all addresses, so that it is matched first.
-        self.all
-            .insert(if address.is_some() { 0 } else { self.all.len() }, listener);
+        let position = self
+            .by_port
+            .partition_point(|(order, _)| *order < listener.order());
+        self.by_port
+            .insert(position, (listener.order(), self.all.len()));
+        self.all.push(listener);
         Ok(id)
     }
 
     pub fn remove(&mut self, id: ListenerId) {
-        self.all.retain(|listener| listener.id != id);
+        let Some(removed) = self.index_of(id) else {
+            return;
+        };
+        self.all.remove(removed);
+        self.by_port.retain(|(_, index)| *index != removed);
+        for (_, index) in &mut self.by_port {
+            *index -= usize::from(*index > removed);
+        }
+    }
+
+    #[inline]
+    fn index_of(&self, id: ListenerId) -> Option<usize> {
+        self.all
+            .binary_search_by_key(&id.0, |listener| listener.id.0)
+            .ok()
+    }
+
+    #[inline]
+    fn on_port(&self, port: u16) -> impl Iterator<Item = &Listener> {
+        let first = self
+            .by_port
+            .partition_point(|((other, _), _)| *other < port);
+        let entries = self.by_port[first..].iter();
+        let entries = entries.take_while(move |((other, _), _)| *other == port);
+        entries.map(|(_, index)| &self.all[*index])
     }
 
     pub fn get(&self, id: ListenerId) -> Option<&Listener> {
-        self.all.iter().find(|listener| listener.id == id)
+        self.all.get(self.index_of(id)?)
     }
 
     pub fn get_mut(&mut self, id: ListenerId) -> Option<&mut Listener> {
-        self.all.iter_mut().find(|listener| listener.id == id)
+        let index = self.index_of(id)?;
+        self.all.get_mut(index)
     }
 
     pub fn matching(&self, flow: &FlowKey) -> Option<&Listener> {
-        self.all.iter().find(|listener| {
-            listener.port == flow.local_port
-                && listener.address.is_none_or(|address| address == flow.local)
+        self.on_port(flow.local_port).find(|listener| {
+            listener.address.is_none_or(|address| address == flow.local)
                 && (!listener.is_only_v4 || flow.is_v4())
         })
     }

@@ -14,6 +14,9 @@ use super::local_listener::{ExportedListener, LocalListener};
 use crate::network::Network;
 use crate::{ListenAddr, zone};
 
+/// A port takes up to three descriptors, so this many come near the usual soft limit of 1,024.
+const MANY_PORTS: usize = 256;
+
 /// An address, and a worker that listens on it.
 pub type Listener = (ListenAddr, u8);
 
@@ -28,6 +31,7 @@ pub struct ListeningPorts {
     /// Listeners on one address, which are steered only while that is local.
     on_one_address: Vec<ListenAddr>,
     pub listeners: Vec<Listener>,
+    version: u64,
 }
 
 impl ListeningPorts {
@@ -39,6 +43,7 @@ impl ListeningPorts {
             inherited: Vec::new(),
             on_one_address: Vec::new(),
             listeners: Vec::new(),
+            version: 0,
         }
     }
 
@@ -86,6 +91,9 @@ impl ListeningPorts {
     /// The new reservation takes the place of our own narrower ones. Closing them first would leave
     /// the port free for a moment, and for good if this fails.
     fn widen(&mut self, address: ListenAddr, network: &Network) -> io::Result<ListenAddr> {
+        if self.reservations.len() == MANY_PORTS {
+            super::sources::raise_descriptor_limit();
+        }
         let is_narrower = |sockets: &[LocalListener]| {
             let held = sockets[0].address();
             address.covers(held.ip(), held.port())
@@ -117,7 +125,7 @@ impl ListeningPorts {
             self.reservations.push(sockets);
             reserved
         });
-        self.follow_listeners();
+        self.follow_listeners(address.port());
         reserved.map_err(|error| explain(&error, address))
     }
 
@@ -130,14 +138,16 @@ impl ListeningPorts {
             self.on_one_address.retain(|steered| *steered != address);
             steering.unsteer(steered_ip(address), address.port())?;
         }
-        self.drop_unused();
+        self.drop_unused(|port| port == address.port());
         Ok(())
     }
 
-    fn drop_unused(&mut self) {
+    fn drop_unused(&mut self, may_be_unused: impl Fn(u16) -> bool) {
+        self.version += 1;
         self.reservations.retain(|sockets| {
             let mut users = self.users.iter().chain(&self.inherited);
-            users.any(|user| sockets[0].address().covers(user.ip(), user.port()))
+            !may_be_unused(sockets[0].address().port())
+                || users.any(|user| sockets[0].address().covers(user.ip(), user.port()))
         });
     }
 
@@ -171,7 +181,7 @@ impl ListeningPorts {
     /// Leaves the ports as a fresh start would have them. Call after [`claim`](Self::claim).
     pub fn free_inherited(&mut self, network: &Network) {
         self.inherited.clear();
-        self.drop_unused();
+        self.drop_unused(|_| true);
         let is_too_wide =
             |sockets: &mut Vec<LocalListener>| !self.users.contains(&sockets[0].address());
         for wide in self
@@ -209,7 +219,7 @@ impl ListeningPorts {
             wide.iter()
                 .for_each(|socket| drop(socket.set_reusable(false)));
             self.reservations.push(wide);
-            self.follow_listeners();
+            self.follow_listeners(address.port());
         }
     }
 
@@ -218,14 +228,29 @@ impl ListeningPorts {
     }
 
     /// Lets clients on this host in where there is a listener, and has the kernel refuse the others.
-    pub fn follow_listeners(&mut self) {
-        for socket in self.reservations.iter_mut().flatten() {
-            let mut listeners = self.listeners.iter();
+    pub fn follow_listeners(&mut self, port: u16) {
+        self.version += 1;
+        let on_port = Vec::from_iter(
+            self.listeners
+                .iter()
+                .filter(|(address, _)| address.port() == port),
+        );
+        let reservations = self.reservations.iter_mut();
+        for socket in reservations
+            .filter(|sockets| sockets[0].address().port() == port)
+            .flatten()
+        {
+            let mut listeners = on_port.iter();
             let is_wanted = listeners.any(|(address, _)| socket.serves(*address));
             if let Err(error) = socket.set_open(is_wanted) {
                 tracing::warn!(%error, "this host's own clients cannot reach {}", socket.address());
             }
         }
+    }
+
+    /// Changes whenever [`local_listeners`](Self::local_listeners) may have.
+    pub fn version(&self) -> u64 {
+        self.version
     }
 
     /// The sockets at which clients on this host arrive.
@@ -289,6 +314,9 @@ fn explain(error: &io::Error, address: ListenAddr) -> io::Error {
             } else {
                 "ipv6"
             }
+        ),
+        _ if error.raw_os_error() == Some(libc::EMFILE) => format!(
+            "cannot reserve {address}, since each port takes three file descriptors: raise `ulimit -Hn`"
         ),
         _ => format!("cannot reserve {address}: {error}"),
     };

@@ -3,6 +3,7 @@
 pub mod defences;
 pub(crate) mod modes;
 
+use std::collections::HashSet;
 use std::io;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
@@ -109,8 +110,9 @@ impl Settings {
                 "{ports:?} is no range of source ports: give one within 1..=65535"
             ));
         }
-        for (position, address) in self.listen.iter().enumerate() {
-            if address.port() != 0 && self.listen[..position].contains(address) {
+        let mut listed = HashSet::new();
+        for address in &self.listen {
+            if address.port() != 0 && !listed.insert(address) {
                 return invalid(format!("{address} is listed twice: give each address once"));
             }
         }

@@ -1,11 +1,13 @@
 //! Accepting the clients on this host, and passing each to a worker that listens for it.
 
+use std::collections::hash_map::{Entry, HashMap};
 use std::io::{self, ErrorKind};
 use std::net::TcpStream;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::resource::{Resource, getrlimit};
 use socket2::Socket;
 
@@ -19,44 +21,89 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
 /// Kept from these clients, for health checks, the tools and a replacement.
 const SPARE_DESCRIPTORS: u64 = 256;
 
-#[derive(Default)]
+/// The sockets are in an epoll set, so that a round costs the same for any number of ports.
 pub(super) struct LocalListeners {
-    /// Kept open while the supervisor waits on them.
-    sockets: Vec<Arc<Socket>>,
+    epoll: Epoll,
+    /// Kept open while they are in the set.
+    sockets: HashMap<RawFd, Arc<Socket>>,
+    /// Of the ports, when the set was last brought in line with them.
+    version: Option<u64>,
+    is_paused: bool,
 }
 
 impl LocalListeners {
+    pub(super) fn new() -> io::Result<Self> {
+        Ok(Self {
+            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            sockets: HashMap::new(),
+            version: None,
+            is_paused: false,
+        })
+    }
+
     /// Says when to call again, if not only when one of the descriptors is readable.
     pub(super) fn poll(&mut self, shared: &Shared, workers: &[WorkerHandle]) -> Option<Instant> {
-        self.sockets = lock(&shared.listening_ports).local_listeners();
-        let mut has_failed = false;
-        for socket in &self.sockets {
+        let ports = lock(&shared.listening_ports);
+        let is_stale = self.version.replace(ports.version()) != Some(ports.version());
+        let current = is_stale.then(|| ports.local_listeners());
+        drop(ports);
+        self.is_paused = current.is_some_and(|sockets| self.watch(sockets).is_err());
+
+        let mut events = [EpollEvent::empty(); BATCH];
+        let count = self
+            .epoll
+            .wait(&mut events, EpollTimeout::ZERO)
+            .unwrap_or(0);
+        let ready = events[..count].iter().map(|event| event.data() as RawFd);
+        for socket in ready.filter_map(|descriptor| self.sockets.get(&descriptor)) {
             let accept = || require_spare_descriptors(socket).and_then(|()| socket.accept());
             for accepted in std::iter::repeat_with(accept).take(BATCH) {
                 match accepted {
                     Ok((client, _)) => pass_on(client, shared, workers),
                     Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
                     Err(error) => {
-                        has_failed |= error.kind() != ErrorKind::WouldBlock;
+                        self.is_paused |= error.kind() != ErrorKind::WouldBlock;
                         break;
                     }
                 }
             }
         }
-        has_failed.then(|| {
-            self.sockets.clear();
-            Instant::now() + PAUSE_AFTER_ERROR
-        })
+        self.is_paused.then(|| Instant::now() + PAUSE_AFTER_ERROR)
+    }
+
+    /// Makes the set hold exactly `sockets`. After an error, the next round tries again.
+    fn watch(&mut self, sockets: Vec<Arc<Socket>>) -> io::Result<()> {
+        let wanted: HashMap<_, _> = sockets
+            .into_iter()
+            .map(|socket| (socket.as_raw_fd(), socket))
+            .collect();
+        for (_, socket) in self.sockets.extract_if(|old, _| !wanted.contains_key(old)) {
+            // This fails only for a socket that is not in the set.
+            let _ = self.epoll.delete(&*socket);
+        }
+        for (descriptor, socket) in wanted {
+            if let Entry::Vacant(entry) = self.sockets.entry(descriptor) {
+                let event = EpollEvent::new(EpollFlags::EPOLLIN, descriptor as u64);
+                self.epoll
+                    .add(&*socket, event)
+                    .inspect_err(|_| self.version = None)?;
+                entry.insert(socket);
+            }
+        }
+        Ok(())
     }
 
     /// Leaves all further clients to another process.
     pub(super) fn close(&mut self) -> Option<Instant> {
-        self.sockets.clear();
+        self.version = None;
+        self.is_paused = self.watch(Vec::new()).is_err();
         None
     }
 
     pub(super) fn descriptors(&self) -> impl Iterator<Item = RawFd> {
-        self.sockets.iter().map(|socket| socket.as_raw_fd())
+        (!self.is_paused)
+            .then(|| self.epoll.0.as_raw_fd())
+            .into_iter()
     }
 }
 

@@ -94,7 +94,7 @@ impl Supervisor {
     fn supervise(&mut self) -> io::Result<()> {
         let shared = Arc::clone(&self.shared);
         let mut wait_set = WaitSet::new(&shared.supervisor, []);
-        let mut local_listeners = LocalListeners::default();
+        let mut local_listeners = LocalListeners::new()?;
         let mut syn_loss = SynLoss::default();
         let mut routing = Routing::new(&shared)?;
         let mut liveness = Liveness::new(

@@ -39,7 +39,7 @@ impl Datapath {
 
         // The other workers must know where to send a SYN before the first one reaches them.
         ports.listeners.push((address, self.index as u8));
-        announce(&shared, &mut ports);
+        announce(&shared, &mut ports, address.port());
         self.listeners.push((address, id));
         let steered = ports.steer(address, &network, &shared.steering);
         drop(ports);
@@ -59,7 +59,7 @@ impl Datapath {
         ports
             .listeners
             .retain(|listener| *listener != (address, self.index as u8));
-        announce(&self.shared, &mut ports);
+        announce(&self.shared, &mut ports, address.port());
     }
 
     #[cold]
@@ -71,8 +71,8 @@ impl Datapath {
     }
 }
 
-fn announce(shared: &Shared, ports: &mut ListeningPorts) {
+fn announce(shared: &Shared, ports: &mut ListeningPorts, port: u16) {
     shared.listeners.publish(ports.listeners.clone());
-    ports.follow_listeners();
+    ports.follow_listeners(port);
     shared.supervisor.ring();
 }

@@ -1,6 +1,7 @@
 //! One worker's view of who owns a flow, and its way of passing frames on.
 
 use std::cell::RefCell;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use shunt_host::Listener;
@@ -25,7 +26,9 @@ struct Listeners {
 
 impl Listeners {
     fn find_foreign(&mut self, worker: u8) {
-        let foreign = |(address, _): &&Listener| !self.all.contains(&(*address, worker));
+        let own = self.all.iter().filter(|(_, by)| *by == worker);
+        let own: HashSet<_> = own.map(|(address, _)| address).collect();
+        let foreign = |(address, _): &&Listener| !own.contains(address);
         self.foreign = self.all.iter().filter(foreign).copied().collect();
     }
 }

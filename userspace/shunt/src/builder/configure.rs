@@ -47,11 +47,23 @@ impl Builder {
             if let Arity::Many { clear } = setting.arity {
                 clear(&mut self);
             }
-            for text in texts(setting, given)? {
-                self = (setting.apply)(self, &text).map_err(|why| given.refuse(&text, &why))?;
-                let problem = self.check().err();
-                failure = problem.map(|why| failure.unwrap_or_else(|| given.refuse(&text, &why)));
-            }
+            let (before, texts) = (self, texts(setting, given)?);
+            let with_first = |count: usize| {
+                texts[..count]
+                    .iter()
+                    .try_fold(before.clone(), |builder, text| {
+                        (setting.apply)(builder, text).map_err(|why| given.refuse(text, &why))
+                    })
+            };
+            self = with_first(texts.len())?;
+            // A check takes time for each item of a list, so only a failure is traced to its item.
+            let blame = |why| {
+                let passes =
+                    |index: &usize| with_first(index + 1).is_ok_and(|it| it.check().is_ok());
+                let first = Vec::from_iter(0..texts.len()).partition_point(passes);
+                given.refuse(texts.get(first).map_or("", String::as_str), &why)
+            };
+            failure = (self.check().err()).map(|why| failure.unwrap_or_else(|| blame(why)));
         }
         failure.map_or(Ok(self), Err)
     }

@@ -8,8 +8,9 @@ use toml::de::{DeTable, DeValue};
 
 use super::given::{Given, Origin, Value, invalid};
 
-/// Keeps a wrong path, such as a disk image's, from being read whole.
-const LONGEST_FILE: u64 = 16 << 20;
+/// Keeps a wrong path, such as a disk image's, from being read whole. It has room for the 2^20 prefixes
+/// that the XDP program holds, each a full IPv6 address on a line of its own, even in UTF-16.
+const LONGEST_FILE: u64 = 128 << 20;
 
 /// A line's number and what is wrong there.
 type Mistake = (usize, String);
@@ -29,7 +30,7 @@ pub(super) fn read(path: &Path) -> io::Result<Vec<Given>> {
     if bytes.len() as u64 > LONGEST_FILE {
         return Err(refuse(
             io::ErrorKind::InvalidInput,
-            "it is over 16 MiB".to_owned(),
+            format!("it is over {} MiB", LONGEST_FILE >> 20),
         ));
     }
     parse(path, &bytes)

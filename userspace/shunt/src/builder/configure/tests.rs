@@ -222,3 +222,35 @@ fn sizes_counts_and_durations_are_read_as_people_write_them() {
         );
     }
 }
+
+#[test]
+fn a_file_holds_as_many_prefixes_as_the_xdp_program() {
+    let path = std::env::temp_dir().join(format!("shunt-prefixes-{}.toml", std::process::id()));
+    let line = |n: u32| {
+        format!(
+            "    \"2001:0db8:aaaa:bbbb:cccc:dddd:{:04x}:{:04x}/128\",\r\n",
+            n >> 16,
+            n as u16
+        )
+    };
+    let lines = String::from_iter((0..1 << 20).map(line));
+    std::fs::write(&path, format!("allow = [\r\n{lines}]\r\n")).unwrap();
+    let config = Config::load(&path);
+    std::fs::remove_file(path).unwrap();
+    let builder = Builder::new("eth0").configure(&config.unwrap()).unwrap();
+    assert_eq!(builder.settings.defences.allow.len(), 1 << 20);
+}
+
+#[test]
+fn a_failure_in_a_list_names_its_item() {
+    let error = over(
+        Builder::new("eth0"),
+        "listen = [80, 81, \"[::]:80\", 82]",
+        &[],
+    )
+    .unwrap_err();
+    assert!(
+        error.to_string().contains("listen = \"[::]:80\""),
+        "{error}"
+    );
+}
