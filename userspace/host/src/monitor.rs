@@ -1,5 +1,6 @@
 //! Follows the kernel's view of one interface over netlink.
 
+use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::IpAddr;
@@ -15,6 +16,7 @@ use crate::network::Network;
 use crate::router::Path;
 use crate::routes::classes::Classes;
 use crate::routes::messages::{Route, Selector};
+use crate::routes::routed::RoutedPrefixes;
 
 const GROUPS: [u32; 9] = [
     libc::RTNLGRP_LINK,
@@ -133,20 +135,16 @@ impl Monitor {
                 }
             }
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
-                let Some(Route {
-                    selector,
-                    kind: route_kind,
-                    ..
-                }) = Route::parse(payload)
-                else {
+                let Some(route) = Route::parse(payload) else {
                     return;
                 };
-                outdated.addresses |=
-                    selector.table == local_table && route_kind == libc::RTN_LOCAL;
-                if self.tables.contains(&selector.table) {
+                let table = route.selector.table;
+                outdated.addresses |= table == local_table && route.kind == libc::RTN_LOCAL;
+                if self.tables.contains(&table) {
+                    self.network.routed.add(&route, index);
                     changes.routes = true;
                     self.routes_deleted += usize::from(kind == libc::RTM_DELROUTE);
-                    added.push(selector);
+                    added.push(route.selector);
                 }
             }
             libc::RTM_NEWRULE | libc::RTM_DELRULE => outdated.tables = true,
@@ -292,12 +290,18 @@ impl Monitor {
         // No client has an address of the local table.
         self.tables
             .retain(|table| ![0, LOCAL_TABLE].contains(table));
+        let (routed, interface) = (
+            RefCell::new(RoutedPrefixes::default()),
+            self.network.link.index,
+        );
         for table in &self.tables {
             selectors.extend(Route::of_table(&mut self.requests, *table, |route| {
+                routed.borrow_mut().add(&route, interface);
                 Some(route.selector)
             })?);
         }
         self.network.classes = Classes::new(&selectors);
+        self.network.routed = routed.into_inner();
         self.routes_deleted = 0;
         self.gateways.clear();
         Ok(())

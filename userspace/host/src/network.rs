@@ -7,6 +7,7 @@ use shunt_xdp::Prefix;
 
 use crate::links::{Link, Mac};
 use crate::routes::classes::Classes;
+use crate::routes::routed::RoutedPrefixes;
 
 #[derive(Clone, Debug, Default)]
 pub struct Network {
@@ -27,6 +28,7 @@ pub struct Network {
     /// All that the kernel would accept a connection to from this interface, wherever they sit.
     pub local: Arc<[Prefix]>,
     pub classes: Classes,
+    pub routed: RoutedPrefixes,
     /// Changes whenever the kernel's choice of a route may have.
     pub routes_version: u64,
     /// Sorted by address.

@@ -297,10 +297,16 @@ fn text(words: &[u32]) -> String {
 }
 
 /// A lack of descriptors or memory says nothing about the device. Other errors mean that it does not say.
-fn unless_out_of_resources<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
-    let shortages = [libc::EMFILE, libc::ENFILE, libc::ENOMEM, libc::ENOBUFS].map(Some);
+pub(crate) fn unless_out_of_resources<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     match outcome {
-        Err(error) if shortages.contains(&error.raw_os_error()) => Err(error),
+        Err(error) if is_shortage(&error) => Err(error),
         outcome => Ok(outcome.ok()),
     }
+}
+
+pub(crate) fn is_shortage(error: &io::Error) -> bool {
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::ENOBUFS)
+    )
 }

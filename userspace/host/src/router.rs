@@ -6,6 +6,7 @@ use std::{fs, io};
 
 use crate::netlink::{Netlink, family_and_octets, push_attribute};
 use crate::network::Network;
+use crate::nic::{is_shortage, unless_out_of_resources};
 use crate::routes::messages::{HEADER_LEN, Route};
 use crate::zone::is_link_local;
 
@@ -36,7 +37,8 @@ pub enum Scope {
     Flow,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+/// Empty if the kernel could not be asked.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct RouteLookup {
     /// For the flow's whole class, unless this flow says nothing about the others.
     pub for_class: Option<Path>,
@@ -82,6 +84,7 @@ impl Router {
         let mut query = Query::new(network, Some(local), remote);
         let mut matched = match self.ask(query, RTM_F_FIB_MATCH) {
             Ok(route) if route.kind == libc::RTN_UNICAST => route,
+            Err(error) if is_shortage(&error) => return RouteLookup::default(),
             Err(error) if is_rejection(&error) => return for_class(Path::Rejected),
             Err(_) if network.is_local(local.ip()) => return for_class(Path::Missing),
             // One of our own addresses, a broadcast, or a source that is not ours just now.
@@ -103,6 +106,7 @@ impl Router {
             }
             match ours {
                 Ok(route) => matched = route,
+                Err(error) if is_shortage(&error) => return RouteLookup::default(),
                 Err(_) => return for_class(Path::Missing),
             }
         }
@@ -127,34 +131,47 @@ impl Router {
 
     /// `None` if the kernel reaches `remote` through another interface, or not at all. Ours will do
     /// if it has a route that is just as specific, as when two interfaces have a default route.
+    ///
+    /// # Errors
+    /// Descriptors or memory ran short, which says nothing about the route.
     pub fn source(
         &mut self,
         network: &Network,
         from: Option<IpAddr>,
         remote: SocketAddr,
-    ) -> Option<Source> {
+    ) -> io::Result<Option<Source>> {
+        unless_out_of_resources(self.find_source(network, from, remote))
+    }
+
+    fn find_source(
+        &mut self,
+        network: &Network,
+        from: Option<IpAddr>,
+        remote: SocketAddr,
+    ) -> io::Result<Source> {
+        const NO_ROUTE: io::ErrorKind = io::ErrorKind::NetworkUnreachable;
         let link = network.link.index;
         let mut query = Query::new(network, from.map(|ip| (ip, 0).into()), remote);
-        let best = match self.ask(query, RTM_F_FIB_MATCH) {
-            Err(_) if from.is_none() && remote.is_ipv6() => {
-                return self.source(network, Some(ipv6_source(remote).ok()?), remote);
+        let best = match unless_out_of_resources(self.ask(query, RTM_F_FIB_MATCH))? {
+            None if from.is_none() && remote.is_ipv6() => {
+                return self.find_source(network, Some(ipv6_source(remote)?), remote);
             }
-            best => best.ok()?,
+            best => best.ok_or(NO_ROUTE)?,
         };
-        let mut route = self
-            .ask(query, 0)
-            .ok()
-            .filter(|route| route.kind == libc::RTN_UNICAST)?;
+        let mut route = self.ask(query, 0)?;
+        if route.kind != libc::RTN_UNICAST {
+            return Err(NO_ROUTE.into());
+        }
         if route.gateways_on(link).next().is_none() {
             query.link = Some(link);
-            let ours = self.ask(query, RTM_F_FIB_MATCH).ok()?;
+            let ours = self.ask(query, RTM_F_FIB_MATCH)?;
             if ours.selector.destination != best.selector.destination {
-                return None;
+                return Err(NO_ROUTE.into());
             }
-            route = self.ask(query, 0).ok()?;
+            route = self.ask(query, 0)?;
         }
-        let gateway = route.gateways_on(link).next()?;
-        Some(Source {
+        let gateway = route.gateways_on(link).next().ok_or(NO_ROUTE)?;
+        Ok(Source {
             address: from.or(route.preferred_source),
             next_hop: gateway.unwrap_or(remote.ip()),
         })

@@ -55,6 +55,8 @@ pub fn from_close(reason: CloseReason) -> Result<(), Error> {
         CloseReason::Refused => libc::ECONNREFUSED,
         CloseReason::TimedOut => libc::ETIMEDOUT,
         CloseReason::Unreachable => libc::EHOSTUNREACH,
+        CloseReason::NoRoute => libc::ENETUNREACH,
+        CloseReason::NoSource => libc::EADDRNOTAVAIL,
         CloseReason::Aborted => libc::ECONNABORTED,
     }))
 }

@@ -34,6 +34,7 @@ pub enum EcnMode {
 /// Settings and limits of one engine, and so of one worker.
 #[derive(Clone, Debug)]
 pub struct Config {
+    /// For passive opens, and separately for active ones.
     pub max_connections: u32,
     pub max_half_open: u32,
     /// Beyond this, a connection that ends skips TIME-WAIT.

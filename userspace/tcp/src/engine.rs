@@ -5,6 +5,7 @@ mod cookie_state;
 mod dispatch;
 mod entries;
 mod inspect;
+mod outgoing;
 mod passive;
 mod service;
 mod stateless;
@@ -38,6 +39,8 @@ pub struct Engine {
     half_open: TimedSlab<HalfOpen>,
     time_wait: TimedSlab<TimeWait>,
 
+    /// How many of the connections are active opens, which have a limit of their own.
+    outgoing: usize,
     ready: ReadyQueue,
     directory: Option<Box<dyn Directory>>,
     secrets: Secrets,
@@ -57,7 +60,8 @@ impl Engine {
     pub fn new(config: Config, secrets: Secrets, now: Instant) -> Self {
         Self {
             table: FlowTable::new(&secrets.table),
-            connections: TimedSlab::new(config.max_connections, now),
+            connections: TimedSlab::new(config.max_connections.saturating_mul(2), now),
+            outgoing: 0,
             half_open: TimedSlab::new(config.max_half_open, now),
             time_wait: TimedSlab::new(config.max_time_wait, now),
             ready: ReadyQueue::default(),
@@ -152,12 +156,7 @@ impl Engine {
         if !is_addressable(&flow) {
             return Err(OpenError::InvalidAddress);
         }
-        if now < self.quiet_until {
-            return Err(OpenError::QuietTime);
-        }
-        if self.connections.slab.is_full() {
-            return Err(OpenError::TooManyConnections);
-        }
+        self.may_connect(now)?;
         let hash = self.table.hash(&flow);
         let iss = match self.find(hash, &flow) {
             None => None,
@@ -175,6 +174,7 @@ impl Engine {
         let options = self.cx.share(options);
         let index = self.add_connection(flow, iss, negotiated, options);
         self.table.insert(hash, Entry::Connection(index));
+        self.outgoing += 1;
         self.cx.counters.count(Counter::ActiveOpens);
         let offset = self.timestamp_offset(self.connect_timestamp_key, &flow);
         let tcb = &mut self.connections.slab[index];

@@ -72,6 +72,10 @@ pub enum CloseReason {
     TimedOut,
     /// No next hop was found, or ICMP said so during the handshake.
     Unreachable,
+    /// The host found no route for an active open.
+    NoRoute,
+    /// The host found no source address or port for an active open.
+    NoSource,
     /// This side reset the connection.
     Aborted,
 }

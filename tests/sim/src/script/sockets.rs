@@ -182,6 +182,8 @@ impl SocketLayer {
             CloseReason::Refused => "ECONNREFUSED",
             CloseReason::TimedOut => "ETIMEDOUT",
             CloseReason::Unreachable => "EHOSTUNREACH",
+            CloseReason::NoRoute => "ENETUNREACH",
+            CloseReason::NoSource => "EADDRNOTAVAIL",
             CloseReason::Aborted => "ECONNABORTED",
         })
     }

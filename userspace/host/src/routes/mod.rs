@@ -2,3 +2,4 @@
 
 pub(crate) mod classes;
 pub(crate) mod messages;
+pub(crate) mod routed;

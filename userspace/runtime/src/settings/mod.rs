@@ -5,7 +5,7 @@ pub(crate) mod modes;
 
 use std::collections::HashSet;
 use std::io;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
@@ -127,8 +127,17 @@ impl Settings {
         };
     }
 
+    /// The configured source addresses of the family of `remote`.
+    pub(crate) fn sources_for(&self, remote: SocketAddr) -> impl Iterator<Item = IpAddr> {
+        let all = self.source_addresses.iter().copied();
+        all.filter(move |source| source.is_ipv4() == remote.is_ipv4())
+    }
+
     pub(crate) fn flows_per_worker(&self) -> usize {
         let engine = &self.engine;
-        (engine.max_connections + engine.max_half_open + engine.max_time_wait) as usize
+        let one_way =
+            (engine.max_connections + engine.max_half_open + engine.max_time_wait) as usize;
+        // Outgoing connections have their own limit. With both reached, the directory may be fuller.
+        one_way.max((one_way + engine.max_connections as usize) / 4 * 3)
     }
 }

@@ -1,11 +1,12 @@
 //! What the workers, the supervisor and the user's handle have in common.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
-use crossbeam_queue::ArrayQueue;
+use crossbeam_queue::{ArrayQueue, SegQueue};
 use shunt_host::{
     Changes, Class, Listener, ListeningPorts, NeighbourRequest, Network, Plan, SourcePorts,
 };
@@ -46,6 +47,9 @@ pub struct Shared {
     pub(crate) source_ports: Mutex<SourcePorts>,
     pub(crate) supervisor: Doorbell,
     pub(crate) route_questions: ArrayQueue<RouteQuestion>,
+    /// Workers, each with a destination whose source address it needs. Only the application adds
+    /// to this, once for each destination.
+    pub(crate) source_queries: SegQueue<(usize, SocketAddr)>,
     pub(crate) wanted_neighbours: ArrayQueue<NeighbourRequest>,
     pub(crate) cookies_sent: CookiesSent,
     pub(crate) xdp_cookies_on: AtomicBool,
@@ -149,6 +153,7 @@ impl Shared {
             )),
             supervisor: Doorbell::new()?,
             route_questions: ArrayQueue::new(QUEUED_QUESTIONS),
+            source_queries: SegQueue::new(),
             wanted_neighbours: ArrayQueue::new(QUEUED_QUESTIONS),
             cookies_sent: CookiesSent::default(),
             xdp_cookies_on: AtomicBool::new(false),

@@ -46,6 +46,20 @@ impl Routing {
             workers[question.worker]
                 .submit(move |datapath, _| datapath.io.routes.learn(&question, answer));
         }
+        let sources = &shared.source_queries;
+        for (worker, remote) in std::iter::from_fn(|| sources.pop()).take(sources.len()) {
+            let (network, from) = (
+                monitor.network(),
+                shared.settings.sources_for(remote).next(),
+            );
+            let (answer, version) = (
+                self.router.source(network, from, remote),
+                network.routes_version,
+            );
+            shared.routes_asked.fetch_add(1, Ordering::Relaxed);
+            workers[worker]
+                .submit(move |datapath, _| datapath.learn_source(remote, version, answer));
+        }
         for wanted in std::iter::from_fn(|| wanted.pop()).take(wanted.capacity()) {
             if monitor.is_confirmed(wanted.address) {
                 continue;

@@ -15,6 +15,7 @@ pub(crate) mod observers;
 mod ownership;
 mod packet_io;
 mod sleep;
+mod source;
 mod stop;
 
 use std::any::Any;
@@ -39,6 +40,7 @@ pub(crate) use self::packet_io::forwarder::{ForwardCounters, Forwarder, LocalWor
 use self::packet_io::pause::TransmitPause;
 pub(crate) use self::packet_io::queues::{QueueId, QueueState};
 use self::packet_io::{offload::Offloader, queues::Queue, queues::Queues, routes::Routes};
+pub use self::source::SourceAnswer;
 use crate::shared::cookies_sent::unix_time;
 use crate::shared::doorbell::WaitSet;
 use crate::shared::handoff::Origin;

@@ -38,10 +38,13 @@ impl<H: Handler> Worker<'_, H> {
     /// Starts to connect to `remote`. [`Handler::connected`] follows, or [`Handler::closed`] with
     /// the reason. The connection stays on this worker, whichever queue its packets arrive on.
     ///
+    /// This never waits for the kernel. For a new destination, the connection's local address may
+    /// therefore change until it is connected, and the first two errors may come through `closed`.
+    ///
     /// # Errors
     /// - `NetworkUnreachable`: no route to `remote` goes through the interface.
     /// - `AddrNotAvailable`: every source address and port is in use for `remote`.
-    /// - `QuotaExceeded`: the worker is at its limit of connections.
+    /// - `QuotaExceeded`: the worker is at its limit of outgoing connections.
     /// - `ResourceBusy`: the [quiet time](crate::Builder::quiet_time) has not passed.
     pub fn connect(&mut self, remote: SocketAddr, state: H::State) -> io::Result<ConnectionId> {
         let Some(datapath) = &mut self.datapath else {

@@ -12,6 +12,7 @@ use std::task::{Poll, Waker};
 use std::thread;
 
 use shunt_host::zone;
+use shunt_runtime::worker::Datapath;
 use shunt_tcp::{CloseReason, Conn, ConnId, SocketOptions};
 use shunt_wire::FlowKey;
 use tokio::io::{Interest, ReadBuf, Ready};
@@ -19,7 +20,7 @@ use tokio::sync::oneshot;
 
 use super::backlog::stack_ended;
 use super::end::End;
-use super::events::StreamState;
+use super::events::{Events, StreamState};
 use super::pipe::{Buffers, CloseMode, Pipe, Pump};
 use super::worker_ref::WorkerRef;
 use crate::Status;
@@ -71,17 +72,28 @@ impl StackStream {
         options: SocketOptions,
     ) -> io::Result<Option<Self>> {
         let ((reply, answer), owner) = (oneshot::channel(), worker.clone());
-        worker.send(move |datapath, events| {
+        let open = move |datapath: &mut Datapath, events: &mut Events, source| {
             if events.drain.is_exiting {
                 return;
             }
-            let stream = datapath.connect(address, &options).and_then(|id| {
-                *events.streams.of(id) = StreamState::default();
-                let conn = datapath.connection(id).ok_or_else(stack_ended)?;
-                Ok(Self::new(owner, id, *conn.flow(), None, &options))
-            });
+            let stream = datapath
+                .connect_from(&source, address, &options)
+                .and_then(|id| {
+                    *events.streams.of(id) = StreamState::default();
+                    let conn = datapath.connection(id).ok_or_else(stack_ended)?;
+                    Ok(Self::new(owner, id, *conn.flow(), None, &options))
+                });
             // If the caller has given up, this drops the stream.
             drop(reply.send(stream));
+        };
+        let later = worker.clone();
+        worker.send(move |datapath, events| {
+            if let Some(source) = datapath.known_source(address) {
+                return open(datapath, events, source);
+            }
+            datapath.look_up_source(address, move |source| {
+                later.send(move |datapath, events| open(datapath, events, source));
+            });
         });
         let stream = match answer.await.map_err(|_| stack_ended())? {
             Err(error) if error.kind() == io::ErrorKind::NetworkUnreachable => return Ok(None),

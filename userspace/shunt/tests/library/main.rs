@@ -13,6 +13,7 @@ mod loopback;
 mod network;
 mod outgoing;
 mod own_host;
+mod proxy;
 mod replacement;
 mod settings;
 mod sockets;

@@ -82,7 +82,8 @@ impl Engine {
     }
 
     pub(super) fn check_room(&self, listener_has_room: bool) -> Result<(), Discard> {
-        if self.connections.slab.is_full() {
+        let slab = &self.connections.slab;
+        if slab.len() - self.outgoing >= self.cx.config.max_connections as usize || slab.is_full() {
             return Err(Discard::ConnectionsFull);
         }
         if listener_has_room {

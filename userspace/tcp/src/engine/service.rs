@@ -143,6 +143,7 @@ impl Engine {
         if tcb.user.released {
             tcb.receiver.release_queue(cx);
             tcb.bookkeeping.vacant = true;
+            self.outgoing -= usize::from(tcb.listener.is_none());
             return self.connections.free(index);
         }
         // An application that still has bytes to read may be waiting for its timer.

@@ -8,10 +8,14 @@ fn connections() {
     let first = t.flow;
     t.flow.remote_port += 1;
     t.exchange("S 0", &[]);
-    assert_eq!(
-        t.engine.connect(t.flow, &t.options, t.now),
-        Err(OpenError::TooManyConnections)
-    );
+    // Active opens have a limit of their own, and a place comes free with its connection.
+    let outgoing = t.engine.connect(t.flow, &t.options, t.now).unwrap();
+    let another = t.engine.may_connect(t.now);
+    assert_eq!(another, Err(OpenError::TooManyConnections));
+    t.engine.connection(outgoing, t.now).unwrap().abort();
+    t.poll();
+    t.sent();
+    assert_eq!(t.engine.may_connect(t.now), Ok(()));
     assert_eq!(t.dropped(Discard::ConnectionsFull), 1);
     t.flow = first;
     t.exchange(". 1 ack=1 len=1", &[". 1 ack=2"]);

@@ -1,6 +1,7 @@
 //! Which neighbour a flow's frames go to: the kernel's answers, which the supervisor fetches.
 
-use std::net::IpAddr;
+use std::collections::HashSet;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -79,6 +80,8 @@ pub(crate) struct Routes {
     worker: usize,
     epoch: u16,
     recent: Option<Recent>,
+    /// Destinations whose SYNs wait until their source address is known.
+    held: HashSet<SocketAddr>,
     of_classes: Answers,
     /// All for the current version of the routes.
     of_flows: Answers,
@@ -97,6 +100,7 @@ impl Routes {
             worker,
             epoch: 0,
             recent: None,
+            held: HashSet::new(),
             of_classes: Answers::default(),
             of_flows: Answers::default(),
             flows_since: (now, 0),
@@ -128,6 +132,15 @@ impl Routes {
 
     fn end_epoch(&mut self) {
         (self.epoch, self.recent) = (self.epoch.wrapping_add(1), None);
+    }
+
+    /// Keeps the route to `remote` pending, or ends that.
+    pub(in crate::worker) fn set_held(&mut self, remote: SocketAddr, is_held: bool) {
+        self.recent = None;
+        match is_held {
+            true => self.held.insert(remote),
+            false => self.held.remove(&remote),
+        };
     }
 
     pub(crate) fn learn(&mut self, question: &RouteQuestion, answer: RouteLookup) {
@@ -172,6 +185,9 @@ impl Routes {
 
     #[inline(never)]
     fn work_out(&mut self, flow: &FlowKey) -> Route {
+        if !self.held.is_empty() && self.held.contains(&flow.remote_addr()) {
+            return Route::Pending;
+        }
         let class = self.network.classes.of(flow);
         let current = Some(self.network.routes_version);
         let plain = (self.of_classes.get(class))
@@ -179,7 +195,7 @@ impl Routes {
             .and_then(|entry| entry.path.as_ref());
         let remote = flow.remote.number();
         let alike = match plain {
-            Some(Path::Through { gateways, .. }) if gateways.len() == 1 => {
+            Some(Path::Through { gateways, .. }) if gateways.len() == 1 && self.held.is_empty() => {
                 let for_class = self.network.classes.remotes_of(class);
                 for_class.map(|all| gateways[0].map_or(remote..=remote, |_| all))
             }
