@@ -106,5 +106,10 @@ pub fn share(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
         let share = 100.0 * goodputs[0] / goodputs.iter().sum::<f64>();
         findings.sample(&path.name(), &format!("beside {}", competitor.name), share);
     }
+    for path in paths(0.0).map(paths::Path::name) {
+        let share = findings.median(&path, &format!("beside {}", LINUX_BBR.0.name))?;
+        let measure = format!("BBR's share beside Linux's BBR at {path}");
+        findings.target(&measure, share, "%", Goal::AtLeast(30.0));
+    }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! Requests like a browser's, which take the responder's general path.
+//! Requests like a browser's, with ten header fields.
 
 use std::io;
 
