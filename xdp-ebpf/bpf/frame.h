@@ -5,7 +5,7 @@
 
 #include "maps.h"
 
-// Beyond any header that we look for. The verifier wants a bound on every offset.
+// Beyond any header that we look for. The verifier wants a bound on every offset. It is also a mask.
 #define MAX_OFFSET 0x3fff
 // The most that is asked of bytes_at().
 #define MAX_HEADER_LENGTH 40
@@ -50,6 +50,20 @@ static __always_inline struct frame_copy *this_cpus_copy(void)
 
 	return bpf_map_lookup_elem(&frame_copy, &only);
 }
+
+// Where the header at `offset` is copied to.
+static __always_inline void *copy_at(__u64 offset)
+{
+	struct frame_copy *copy = this_cpus_copy();
+
+	if (!copy || offset > MAX_OFFSET)
+		return NULL;
+	void *start = copy->headers;
+
+	// In one piece: older verifiers forget a bound if the compiler puts the offset on the stack.
+	asm volatile("%1 &= %2; %0 += %1" : "+r"(start), "+r"(offset) : "i"(MAX_OFFSET));
+	return start;
+}
 #endif
 
 // The `length` bytes at `offset`, or NULL if the frame is too short. They may be a copy, so call
@@ -60,13 +74,8 @@ static __always_inline void *bytes_at(struct xdp_md *ctx, __u64 offset, __u32 le
 
 #if MULTI_BUFFER
 	if (__builtin_expect(!start, false)) {
-		struct frame_copy *copy = this_cpus_copy();
-
-		opaque(offset);
-		if (!copy || offset > MAX_OFFSET)
-			return NULL;
-		start = copy->headers + offset;
-		if (bpf_xdp_load_bytes(ctx, offset, start, length))
+		start = copy_at(offset);
+		if (!start || bpf_xdp_load_bytes(ctx, offset, start, length))
 			return NULL;
 	}
 #endif
@@ -77,12 +86,9 @@ static __always_inline bool write_back(struct xdp_md *ctx, __u32 offset, __u32 l
 {
 #if MULTI_BUFFER
 	if (offset + length > linear_length(ctx)) {
-		struct frame_copy *copy = this_cpus_copy();
-		__u64 at = offset;
+		void *copy = copy_at(offset);
 
-		opaque(at);
-		return copy && at <= MAX_OFFSET &&
-		       !bpf_xdp_store_bytes(ctx, offset, copy->headers + at, length);
+		return copy && !bpf_xdp_store_bytes(ctx, offset, copy, length);
 	}
 #else
 	(void)ctx, (void)offset, (void)length;

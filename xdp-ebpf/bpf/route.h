@@ -9,7 +9,7 @@ struct next_hop {
 	__u16 mac[3];
 	__u16 has_mac;
 	__u16 mss;
-	__u16 hop_limit;
+	__u16 hop_limit; // find_next_hop() leaves this to its caller
 };
 
 static __always_inline struct number number_of(const struct address *address)
@@ -41,7 +41,8 @@ __noinline int route_starts_by(__u32 index, const struct route_key *key)
 }
 
 // False if only a worker can tell.
-__noinline int find_next_hop(const struct packet *syn, __u32 first, __u32 count, struct next_hop *next_hop)
+__noinline int find_next_hop(const struct packet *syn, __u32 first, __u32 count,
+			     struct next_hop *next_hop)
 {
 	if (!syn || !next_hop)
 		return false;
@@ -77,6 +78,6 @@ __noinline int find_next_hop(const struct packet *syn, __u32 first, __u32 count,
 			*missed = client;
 	}
 	if (mac)
-		*next_hop = (struct next_hop){ { mac[0], mac[1], mac[2] }, true, route->mss };
+		*next_hop = (struct next_hop){ { mac[0], mac[1], mac[2] }, true, route->mss, 0 };
 	return true;
 }
