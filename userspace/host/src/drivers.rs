@@ -57,6 +57,8 @@ pub struct Driver {
     pub(crate) sends_on_first_queue: bool,
     /// It steers a flow's frames to the queue on which the flow last sent (Intel's ATR).
     pub(crate) steers_by_transmit_queue: bool,
+    /// Where it does not show its RSS key, that is the host's, `net.core.netdev_rss_key`.
+    pub(crate) uses_host_rss_key: bool,
     /// It tells the kernel each queue's NAPI instance, which busy polling needs on newer kernels.
     pub(crate) links_napi: bool,
     /// On kernels before this one, it restarts its queues when one program replaces another.
@@ -103,6 +105,7 @@ const UNKNOWN: Driver = Driver {
     shares_with_vf: false,
     sends_on_first_queue: false,
     steers_by_transmit_queue: false,
+    uses_host_rss_key: false,
     links_napi: true,
     restarts_on_swap_before: (0, 0),
     had_zero_copy: false,
@@ -135,10 +138,10 @@ const ZERO_COPY: Driver = Driver {
 const DRIVERS: [Driver; 19] = [
     // igb_xsk.c, and igb_setup_srrctl in igb_main.c
     Driver { name: "igb", had_zero_copy: false, zero_copy_shown: Some((6, 18)), buffer_step: 1024,
-             wakes_only_transmit: true, shares_transmit_rings: true, ..ZERO_COPY },
+             wakes_only_transmit: true, shares_transmit_rings: true, uses_host_rss_key: true, ..ZERO_COPY },
     // igc_xdp.c, and igc_configure_rx_ring in igc_main.c
     Driver { name: "igc", native_mtu: 1500, buffer_step: 1024, wakes_only_transmit: true,
-             shares_transmit_rings: true, ..ZERO_COPY },
+             shares_transmit_rings: true, uses_host_rss_key: true, ..ZERO_COPY },
     // ixgbe_xsk.c. Chips after the 82599 have a finer step.
     Driver { name: "ixgbe", refuses_lro: true, buffer_step: 1024, steers_by_transmit_queue: true,
              links_napi: false, ..ZERO_COPY },

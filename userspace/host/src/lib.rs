@@ -21,6 +21,7 @@ mod ports;
 mod resolver;
 mod router;
 mod routes;
+mod rss;
 mod xdp_tx;
 pub mod zone;
 
@@ -41,4 +42,5 @@ pub use ports::sources::SourcePorts;
 pub use resolver::{Decision, NeighbourRequest, REPEAT_AFTER, Resolver};
 pub use router::{Path, RouteLookup, Router, Scope, Source};
 pub use routes::classes::{Class, Classes};
+pub use rss::Rss;
 pub use xdp_tx::XdpTx;

@@ -24,6 +24,8 @@ const GET_STRING_SET_LENGTH: u32 = 0x37;
 const GET_RSS_TABLE: u32 = 0x38;
 const GET_FEATURES: u32 = 0x3a;
 const GET_CHANNELS: u32 = 0x3c;
+const GET_RSS: u32 = 0x46;
+const TOEPLITZ: u8 = 1;
 const FEATURE_NAMES: u32 = 4;
 const WORDS_IN_NAME: usize = 8;
 /// Room for `struct ethtool_drvinfo`, the longest of the answers.
@@ -217,6 +219,19 @@ impl Nic<'_> {
         // SAFETY: the kernel refuses a request with fewer entries than its table has.
         let table = unsafe { self.list(&[GET_RSS_TABLE, entries], entries as usize) };
         Ok(unless_out_of_resources(table)?.unwrap_or_default())
+    }
+
+    /// The key of the RSS hash, if that is the plain Toeplitz hash. It is empty if the driver hides it.
+    pub(crate) fn toeplitz_key(self) -> Option<Vec<u8>> {
+        let [_, _, entries, length, ..] = self.ask(GET_RSS).ok()?;
+        let mut data = vec![GET_RSS, 0, entries, length, 0, 0];
+        let start = data.len() + entries as usize;
+        data.resize(start + length.div_ceil(4) as usize, 0);
+        // SAFETY: the kernel refuses a request whose sizes are not those of its table and key.
+        unsafe { self.ioctl(&mut data) }.ok()?;
+        let [function, input_transform, ..] = data[4].to_ne_bytes();
+        let key = data[start..].iter().flat_map(|word| word.to_ne_bytes());
+        (function == TOEPLITZ && input_transform == 0).then(|| key.take(length as usize).collect())
     }
 
     /// For each transmit queue, the CPUs that send on it (XPS). Empty if sysfs does not say.

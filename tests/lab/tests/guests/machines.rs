@@ -1,7 +1,14 @@
-//! What a namespace cannot show: NUMA nodes, huge pages, and jumbo frames on older kernels.
+//! What a namespace cannot show: NUMA nodes, huge pages, RSS, and the limits of older kernels.
 
-use shunt_lab::{Outcome, PATIENCE, Server, refusal, serves, targets, with_shunt, wrk};
+use std::net::SocketAddr;
+
+use serde_json::Value;
+use shunt_lab::{
+    Outcome, PATIENCE, Server, Stats, eventually, ping, refusal, serves, targets, with_shunt, wrk,
+};
 use shunt_testbed::{Driver, Kernel, Nic};
+
+use crate::zero_copy::start_nginx_on_client;
 
 /// Each CPU is a node. The first worker is on the second CPU, so that no default gives this order.
 const CPUS: [u32; 2] = [1, 0];
@@ -113,4 +120,32 @@ fn workers_follow_the_rss_table() -> Outcome {
     );
     serves(&lab)?;
     server.stop()
+}
+
+/// On 6.18 igb does not show its key, and on later kernels it does.
+#[test]
+fn replies_to_outgoing_connections_arrive_on_their_workers_queues() -> Outcome {
+    for kernel in [Kernel::V6_18, Kernel::Newest] {
+        let lab = with_shunt(kernel, Nic::new(Driver::Igb).queues(2))?.boot()?;
+        let _nginx = start_nginx_on_client(&lab)?;
+        for target in lab.client.addresses() {
+            let url = format!("http://{}/", SocketAddr::new(target, 8080));
+            let line =
+                format!("shunt-bench load --iface server0 -c 64 -d 300s --timeout 60s {url}");
+            let (mut load, mut stats) = (lab.server.spawn(&line)?, Stats(Value::Null));
+            eventually("both workers have replies", || {
+                let Ok(json) = lab.server.run("shunt stats --iface server0 --json") else {
+                    return Ok(false);
+                };
+                stats = Stats(serde_json::from_str(&json)?);
+                let frames = stats.of_each_worker("ring.rx_frames");
+                Ok(frames.len() == 2 && frames.iter().all(|frames| *frames > 1000))
+            })?;
+            assert_eq!(stats.total("worker.handoffs_sent"), 0, "{kernel} {target}");
+            load.signal(libc::SIGINT)?;
+            load.wait(PATIENCE)?;
+            ping(&lab)?;
+        }
+    }
+    Ok(())
 }

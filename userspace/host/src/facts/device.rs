@@ -9,6 +9,7 @@ use crate::cpus::cpus_in;
 use crate::drivers::Driver;
 use crate::links::Link;
 use crate::nic::{Coalescing, Nic, Offloads, Queues, XdpState};
+use crate::rss::parse_key;
 
 /// The bits of virtio-net's features (virtio 1.3 §5.1.3).
 const CTRL_GUEST_OFFLOADS: usize = 2;
@@ -26,6 +27,8 @@ pub(crate) struct Device {
     pub(crate) coalescing: Coalescing,
     /// The queue for each value of the RSS hash, if the driver says.
     pub(crate) rss_table: Vec<u32>,
+    /// Of the Toeplitz hash, if the NIC uses that and the key can be found.
+    pub(crate) rss_key: Vec<u8>,
     /// For each transmit queue, the CPUs that send on it (XPS), if sysfs says.
     pub(crate) transmit_cpus: Vec<Vec<usize>>,
     /// QEMU's settings for the virtio features that zero-copy needs and the device lacks.
@@ -69,6 +72,7 @@ impl Device {
             xdp: nic.xdp(),
             has_fixed_offloads: !has(CTRL_GUEST_OFFLOADS) && GUEST_OFFLOADS.into_iter().any(has),
             coalescing: nic.coalescing().unwrap_or_default(),
+            rss_key: rss_key(nic, Driver::named(&driver)),
             rss_table: nic.rss_table().unwrap_or_default(),
             answers_any_arp: answers_any_arp(nic.0),
             missing_features: missing.map(|(_, setting)| *setting).collect(),
@@ -103,6 +107,15 @@ impl Device {
 
     pub(crate) fn traits(&self) -> &'static Driver {
         Driver::named(&self.driver)
+    }
+}
+
+fn rss_key(nic: Nic<'_>, driver: &Driver) -> Vec<u8> {
+    match nic.toeplitz_key() {
+        Some(key) if key.is_empty() && driver.uses_host_rss_key => {
+            parse_key(&read("/proc/sys/net/core/netdev_rss_key"))
+        }
+        key => key.unwrap_or_default(),
     }
 }
 

@@ -18,6 +18,7 @@ use crate::drivers::{Driver, FRAMES_PER_DESCRIPTOR, Version};
 use crate::facts::Facts;
 use crate::finding::Finding;
 use crate::links::{Kind, Link, Mac};
+use crate::rss::Rss;
 
 /// From this version on, a socket takes its queue's NAPI ID when it is bound, and not from a frame.
 const NAPI_ID_AT_BIND: Version = (6, 14);
@@ -52,6 +53,8 @@ pub struct Plan {
     pub finds_dispatcher: bool,
     /// The CPU of each worker. Queue `q` of each device is worker `q % cpus.len()`'s.
     pub cpus: Vec<usize>,
+    /// How the devices spread flows over their queues, if all show that and do it alike.
+    pub rss: Option<Rss>,
     /// What all queues have in common.
     pub frames: Options,
     pub checksums: Checksums,
@@ -97,6 +100,7 @@ impl Plan {
             vlan: topology.vlan,
             finds_dispatcher: (topology.members.iter()).any(|it| it.device.hook.mode().is_some()),
             cpus: workers::choose_cpus(facts, requested, &topology),
+            rss: workers::common_rss(&topology),
             frames: choose_frames(facts, requested, &topology, receives),
             checksums: receives.checksums(),
             napi_id_is_set_at_bind: facts.machine.kernel >= NAPI_ID_AT_BIND,

@@ -6,6 +6,7 @@ use super::RequestedOptions;
 use super::topology::{Member, Topology};
 use crate::facts::Facts;
 use crate::links::Kind;
+use crate::rss::Rss;
 
 /// The directory of flows names a worker in one byte.
 const MAX_WORKERS: usize = 256;
@@ -50,6 +51,13 @@ pub(super) fn reached_by_rss(member: &Member<'_>, workers: usize) -> usize {
         0 => workers,
         reached => reached,
     }
+}
+
+pub(super) fn common_rss(topology: &Topology<'_>) -> Option<Rss> {
+    let members = topology.members.iter();
+    let mut all = members.map(|member| Rss::new(&member.device.rss_key, &member.device.rss_table));
+    let first = all.next()?;
+    all.all(|other| other == first).then_some(first)?
 }
 
 /// One worker for each queue on which all devices can send, while the CPUs last. Unless the CPUs are

@@ -39,7 +39,13 @@ impl Connector {
 
 impl PortSupply for &Shared {
     fn reserve_more(&mut self, ports: &mut Vec<u16>) {
-        lock(&self.source_ports).grow(&self.steering, ports);
+        let mut reserved = lock(&self.source_ports);
+        // The hash gives each tuple to one worker, so all go through the same list.
+        if self.plan.rss.is_some() && reserved.all().len() > ports.len() {
+            ports.extend(reserved.all().skip(ports.len()));
+        } else {
+            reserved.grow(&self.steering, ports);
+        }
     }
 
     fn everyones(&mut self) -> Vec<u16> {
@@ -212,10 +218,16 @@ impl Datapath {
                     result => Some(result),
                 }
             };
-            let sources = connector.sources.len();
-            if let Some(result) = connector
-                .cursor
-                .find(sources, now, &mut &*self.shared, attempt)
+            let (sources, plan) = (connector.sources.len(), &self.shared.plan);
+            let reaches_our_queue = |port, source: usize| {
+                let local = SocketAddr::new(connector.sources[source], port);
+                let queue = plan.rss.as_ref().map(|rss| rss.queue_of(remote, local));
+                queue.is_none_or(|queue| queue as usize % plan.cpus.len() == self.index)
+            };
+            if let Some(result) =
+                connector
+                    .cursor
+                    .find(sources, now, &mut &*self.shared, reaches_our_queue, attempt)
             {
                 return result
                     .map_err(|error| from_open(error, format_args!("cannot connect to {remote}")));

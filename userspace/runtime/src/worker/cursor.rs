@@ -2,7 +2,8 @@
 //!
 //! It goes round its ports, trying each with every source address, and asks for more ports when
 //! they are crowded or would be reused too soon. Workers keep to the ports that they reserved
-//! themselves, and turn to each other's only when there is no other way.
+//! themselves, and turn to each other's only when there is no other way. Where the NIC's hash is
+//! known, they share all ports instead, and each prefers the tuples whose replies reach its own queue.
 
 use std::time::{Duration, Instant};
 
@@ -10,6 +11,8 @@ use std::time::{Duration, Instant};
 const SHORTEST_LAP: Duration = Duration::from_secs(1);
 /// This many tuples in use, one after another, mean that the ports are crowded.
 const CROWDED: usize = 8;
+/// A search that has passed over this many tuples takes any that is free.
+const MOST_SKIPPED: usize = 4096;
 
 /// Where more ports come from.
 pub(crate) trait PortSupply {
@@ -44,25 +47,37 @@ impl PortCursor {
         self.ports.len() * addresses
     }
 
-    /// Calls `attempt` with a port and an index below `addresses` until it gives a result.
+    /// Calls `attempt` with a port and an index below `addresses` until it gives a result. It
+    /// tries those that are not `is_preferred` only when the others have run out.
     pub(crate) fn find<T>(
         &mut self,
         addresses: usize,
         now: Instant,
         supply: &mut impl PortSupply,
+        is_preferred: impl Fn(u16, usize) -> bool,
         mut attempt: impl FnMut(u16, usize) -> Option<T>,
     ) -> Option<T> {
-        let mut failures = 0;
+        let (mut failures, mut skipped) = (0, 0);
         loop {
             if failures >= self.tuples(addresses) {
                 if !self.grow(supply) && !self.borrow(supply) {
-                    return None;
+                    if skipped == 0 || skipped == MOST_SKIPPED {
+                        return None;
+                    }
+                    skipped = MOST_SKIPPED;
                 }
                 failures = 0;
             } else if failures == CROWDED && !self.supply_spent && self.grow(supply) {
                 failures = 0;
             }
             let (port, address) = self.advance(addresses, now, supply);
+            if skipped < MOST_SKIPPED && !is_preferred(port, address) {
+                skipped += 1;
+                if skipped == MOST_SKIPPED {
+                    failures = 0;
+                }
+                continue;
+            }
             if let Some(result) = attempt(port, address) {
                 return Some(result);
             }

@@ -30,10 +30,17 @@ fn a_million_tuples_are_found_with_few_attempts_and_then_no_more() {
     let mut cursor = PortCursor::new(now);
     let (mut used, mut attempts) = (vec![[false; 100]; 10_001], 0);
     let mut open = |now| {
-        cursor.find(100, now, &mut supply, |port, address| {
-            attempts += 1;
-            (!std::mem::replace(&mut used[usize::from(port)][address], true)).then_some(attempts)
-        })
+        cursor.find(
+            100,
+            now,
+            &mut supply,
+            |_, _| true,
+            |port, address| {
+                attempts += 1;
+                (!std::mem::replace(&mut used[usize::from(port)][address], true))
+                    .then_some(attempts)
+            },
+        )
     };
     for opened in 1..=1_000_000 {
         now += Duration::from_micros(20);
@@ -46,9 +53,13 @@ fn a_million_tuples_are_found_with_few_attempts_and_then_no_more() {
 fn a_worker_borrows_the_others_ports_when_none_are_left() {
     let (now, mut supply, mut used) = (Instant::now(), supply(32), HashSet::new());
     let mut open = |cursor: &mut PortCursor| {
-        cursor.find(1, now, &mut supply, |port, _| {
-            used.insert(port).then_some(port)
-        })
+        cursor.find(
+            1,
+            now,
+            &mut supply,
+            |_, _| true,
+            |port, _| used.insert(port).then_some(port),
+        )
     };
     let (mut first, mut second) = (PortCursor::new(now), PortCursor::new(now));
     assert_eq!(open(&mut first), Some(1));
@@ -63,10 +74,30 @@ fn ports_are_added_only_if_they_would_be_reused_within_a_second() {
         let mut cursor = PortCursor::new(now);
         for _ in 0..5000 {
             now += interval;
-            cursor.find(1, now, &mut supply, |_, _| Some(())).unwrap();
+            cursor
+                .find(1, now, &mut supply, |_, _| true, |_, _| Some(()))
+                .unwrap();
         }
         supply.reserved
     };
     assert_eq!(reserved_at(Duration::from_millis(100)), 16);
     assert!((1000..1100).contains(&reserved_at(Duration::from_millis(1))));
+}
+
+#[test]
+fn preferred_tuples_are_used_up_before_any_other() {
+    for limit in [1, 40, 400] {
+        let (now, mut supply, mut used) = (Instant::now(), supply(limit), HashSet::new());
+        let mut cursor = PortCursor::new(now);
+        let is_ours = |port: u16, _| port.is_multiple_of(4);
+        let open = || {
+            cursor.find(1, now, &mut supply, is_ours, |port, _| {
+                used.insert(port).then_some(port)
+            })
+        };
+        let ports = Vec::from_iter(std::iter::from_fn(open));
+        let (first, rest) = ports.split_at(usize::from(limit / 4));
+        assert!(first.iter().all(|port| is_ours(*port, 0)), "{limit}");
+        assert_eq!(rest.len(), usize::from(limit - limit / 4));
+    }
 }
