@@ -145,8 +145,8 @@ impl OldSide {
 
     /// Whether the listeners can close without resetting a client. No SYN comes here any more.
     pub(super) fn has_no_handshakes(&mut self, workers: &[WorkerHandle]) -> bool {
-        // A worker that has yet to answer may have some.
-        let mut is_busy = false;
+        // A worker that has yet to be asked, or to answer, may have some.
+        let mut is_busy = self.arrivals.is_empty();
         self.arrivals.retain(|answer| {
             let count = answer.try_recv();
             is_busy |= count != Ok(0);

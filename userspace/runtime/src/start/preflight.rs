@@ -65,7 +65,14 @@ pub(super) fn make_plan(
     offer: Option<&Offer>,
     attached: &[(u32, Mode)],
 ) -> io::Result<(Facts, Plan)> {
-    let deadline = Instant::now() + BUSY_TIMEOUT;
+    // The server that we were to replace may have died, and still be closing its XDP link.
+    let follows_a_death = settings.replace && offer.is_none();
+    let deadline = Instant::now()
+        + if follows_a_death {
+            EXIT_TIMEOUT
+        } else {
+            BUSY_TIMEOUT
+        };
     loop {
         let mut facts = observe(settings)?;
         if offer.is_some() {

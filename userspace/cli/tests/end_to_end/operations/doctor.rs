@@ -50,9 +50,18 @@ fn its_commands_fix_what_it_finds() -> Outcome {
     let bed = Testbed::builder().queues(4).build()?;
     apply_fix(&bed, &format!("taskset -c {}", two_cpus()[0]), "queues")?;
     bed.server.set_link("down")?;
-    apply_fix(&bed, "", "link")?;
+    apply_fix(&bed, "", "link")
+}
+
+#[test]
+fn its_command_for_a_running_server_lists_the_ports_and_leaves_them_served() -> Outcome {
+    let bed = Testbed::new()?;
     let _server = Server::start(&bed, "")?;
-    apply_fix(&bed, "", "xdp-program")
+    let found = finding(&bed, "", "xdp-program")?;
+    let command = found["fix"].as_str().ok_or("no fix")?;
+    let preview = bed.server.run(&command.replace("sudo shunt", SHUNT))?;
+    assert!(preview.contains("would close [::]:8080"), "{preview}");
+    crate::support::http::greet(&bed.client, targets(&bed)[0])
 }
 
 #[test]

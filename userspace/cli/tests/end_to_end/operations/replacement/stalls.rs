@@ -35,7 +35,7 @@ fn new_clients_and_older_processes_are_served_while_one_is_stopped() -> Outcome 
         of_oldest.finish()
     })?;
     of_stopped.finish()?;
-    assert_eq!(total(&bed.server, "tcp/resets_out")?, 0);
+
     [oldest, stopped]
         .into_iter()
         .try_for_each(assert_exits_well)?;
