@@ -3,15 +3,16 @@
 use std::io;
 use std::net::IpAddr;
 
+use netlink_packet_core::Parseable;
+use netlink_packet_route::address::{AddressAttribute, AddressHeader, AddressHeaderFlags};
+use netlink_packet_route::route::RouteType;
 use shunt_xdp::Prefix;
 
 use crate::links::{Kind, Link};
-use crate::netlink::{Netlink, attribute, ip, u32_at};
+use crate::netlink::{Netlink, attributes, find};
 use crate::network::Network;
 use crate::routes::messages::Route;
 use crate::zone::is_link_local;
-
-const HEADER_LEN: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Address {
@@ -21,21 +22,21 @@ pub(crate) struct Address {
 
 impl Address {
     pub(crate) fn parse(payload: &[u8]) -> Option<Self> {
-        let attributes = payload.get(HEADER_LEN..)?;
-        if u32::from(payload[2]) & libc::IFA_F_DADFAILED != 0 {
+        let header = AddressHeader::parse(payload).ok()?;
+        if header.flags.contains(AddressHeaderFlags::Dadfailed) {
             return None;
         }
-        // IFA_ADDRESS is the peer's when the link has one.
-        let bytes = attribute(attributes, libc::IFA_LOCAL)
-            .or_else(|| attribute(attributes, libc::IFA_ADDRESS))?;
+        let all = attributes(payload, &header, AddressAttribute::parse);
+        // `Address` is the peer's when the link has one.
+        let ip = find!(all, AddressAttribute::Local).or(find!(all, AddressAttribute::Address))?;
         Some(Self {
-            ip: ip(bytes)?,
-            link: u32_at(payload, 4)?,
+            ip: *ip,
+            link: header.index,
         })
     }
 
     fn all(netlink: &mut Netlink) -> io::Result<Vec<Self>> {
-        netlink.dump(libc::RTM_GETADDR, &[0; HEADER_LEN], Self::parse)
+        netlink.dump(libc::RTM_GETADDR, &AddressHeader::default(), Self::parse)
     }
 }
 
@@ -52,7 +53,7 @@ pub(crate) fn read(
     };
     let mut local: Vec<Prefix> = Route::of_table(netlink, local_table, |route| {
         let (prefix, link) = (route.selector.destination, route.paths.first()?.0);
-        (route.kind == libc::RTN_LOCAL && is_reachable(prefix.first_address(), link))
+        (route.kind == RouteType::Local && is_reachable(prefix.first_address(), link))
             .then_some(prefix)
     })?;
     local.sort_unstable();

@@ -2,28 +2,18 @@
 
 use std::io;
 
+use netlink_packet_core::{Emitable, ParseableParametrized};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::link::{
+    AfSpecInet6, AfSpecUnspec, BondPortState, InfoBond, InfoBondPort, InfoData, InfoPortData,
+    InfoVlan, InfoVrf, LinkAttribute, LinkFlags, LinkHeader, LinkInfo, LinkLayerType, LinkXdp,
+    MiiStatus, VlanProtocol,
+};
+
 use crate::finding::shell_word;
-use crate::netlink::{Netlink, attribute, attributes, text, u16_at, u32_at};
+use crate::netlink::{Netlink, RawAttribute, attributes, find, raw_attribute, raw_attributes};
 
 pub type Mac = [u8; 6];
-
-const HEADER_LEN: usize = 16;
-const IFLA_BOND_ACTIVE_SLAVE: u16 = 2;
-const IFLA_BOND_SLAVE_STATE: u16 = 1;
-const IFLA_BOND_SLAVE_MII_STATUS: u16 = 2;
-const IFLA_VLAN_ID: u16 = 1;
-const IFLA_VLAN_PROTOCOL: u16 = 5;
-const IFLA_VRF_TABLE: u16 = 1;
-const IFLA_INET6_CONF: u16 = 2;
-const IFLA_XDP_DRV_PROG_ID: u16 = 5;
-const IFLA_XDP_SKB_PROG_ID: u16 = 6;
-const IFLA_XDP_HW_PROG_ID: u16 = 7;
-const DEVCONF_HOPLIMIT: usize = 1;
-const DEVCONF_MTU6: usize = 2;
-/// Of the fields of `struct rtnl_link_stats64`.
-const RX_DROPPED: usize = 6;
-const RX_FIFO_ERRORS: usize = 14;
-const RX_MISSED_ERRORS: usize = 15;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Kind {
@@ -85,51 +75,52 @@ pub struct RxDrops {
 
 impl Link {
     pub(crate) fn parse(payload: &[u8]) -> Option<Self> {
-        // A bridge announces its ports in a family of its own.
-        let all = payload.get(HEADER_LEN..).filter(|_| payload[0] == 0)?;
-        let find = |kind| attribute(all, kind);
-        let number = |kind| find(kind).and_then(|value| u32_at(value, 0));
-        let (index, flags) = (u32_at(payload, 4)?, u32_at(payload, 8)?);
-        let has = |flag: libc::c_int| flags & flag as u32 != 0;
-        let is_ethernet = u16_at(payload, 2)? == libc::ARPHRD_ETHER;
-        let info = find(libc::IFLA_LINKINFO).unwrap_or_default();
-        let names = attributes(find(libc::IFLA_PROP_LIST).unwrap_or_default());
-        let ipv6 = find(libc::IFLA_AF_SPEC)
-            .and_then(|families| attribute(families, libc::AF_INET6 as u16))
-            .and_then(|ipv6| attribute(ipv6, IFLA_INET6_CONF));
+        use LinkAttribute as Attribute;
+        let (header, all) = decode(payload)?;
+        // Names are bytes to the kernel, so they are read here, where any encoding will do.
+        let raw = |kind| raw_attribute(payload.get(header.buffer_len()..)?, kind);
+        let names = raw(libc::IFLA_PROP_LIST);
+        let names = names.iter().flat_map(|list| raw_attributes(list.value()));
+        let kind_name = raw(libc::IFLA_LINKINFO)
+            .and_then(|info| raw_attribute(info.value(), libc::IFLA_INFO_KIND).map(text));
+        let info = find!(all, Attribute::LinkInfo).map_or(&[][..], Vec::as_slice);
+        let ipv6 = find!(all, Attribute::AfSpecUnspec)
+            .and_then(|families| find!(families, AfSpecUnspec::Inet6))
+            .and_then(|ipv6| find!(ipv6, AfSpecInet6::DevConf));
+        let has = |flags| header.flags.contains(flags);
         Some(Self {
-            index,
-            name: text(find(libc::IFLA_IFNAME)?),
-            alternative_names: names.map(|(_, name)| text(name)).collect(),
-            kind: kind(info),
-            mac: find(libc::IFLA_ADDRESS)
-                .filter(|_| is_ethernet)
-                .and_then(|mac| mac.try_into().ok()),
-            mtu: number(libc::IFLA_MTU)?,
-            ipv6_mtu: ipv6.and_then(|settings| u32_at(settings, 4 * DEVCONF_MTU6)),
-            ipv6_hop_limit: ipv6
-                .and_then(|settings| u32_at(settings, 4 * DEVCONF_HOPLIMIT)?.try_into().ok()),
-            up: has(libc::IFF_UP),
-            carrier: has(libc::IFF_RUNNING) && has(libc::IFF_LOWER_UP),
-            is_loopback: has(libc::IFF_LOOPBACK),
-            does_arp: !has(libc::IFF_NOARP),
-            master: number(libc::IFLA_MASTER),
-            lower: number(libc::IFLA_LINK)
-                .filter(|lower| *lower != index && find(libc::IFLA_LINK_NETNSID).is_none()),
+            index: header.index,
+            name: text(raw(libc::IFLA_IFNAME)?),
+            alternative_names: names.map(text).collect(),
+            kind: kind_name.map_or(Kind::Hardware, |name| kind(name, info)),
+            mac: find!(all, Attribute::Address)
+                .filter(|_| header.link_layer_type == LinkLayerType::Ether)
+                .and_then(|mac| mac.as_slice().try_into().ok()),
+            mtu: *find!(all, Attribute::Mtu)?,
+            ipv6_mtu: ipv6.and_then(|settings| settings.mtu6.try_into().ok()),
+            ipv6_hop_limit: ipv6.and_then(|settings| settings.hoplimit.try_into().ok()),
+            up: has(LinkFlags::Up),
+            carrier: has(LinkFlags::Running | LinkFlags::LowerUp),
+            is_loopback: has(LinkFlags::Loopback),
+            does_arp: !has(LinkFlags::Noarp),
+            master: find!(all, Attribute::Controller).copied(),
+            lower: find!(all, Attribute::Link).copied().filter(|lower| {
+                *lower != header.index && find!(all, Attribute::LinkNetNsId).is_none()
+            }),
             is_standby: is_standby(info),
             max_queues: (
-                number(libc::IFLA_NUM_RX_QUEUES).unwrap_or(1),
-                number(libc::IFLA_NUM_TX_QUEUES).unwrap_or(1),
+                *find!(all, Attribute::NumRxQueues).unwrap_or(&1),
+                *find!(all, Attribute::NumTxQueues).unwrap_or(&1),
             ),
             gso_max: (
-                number(libc::IFLA_GSO_MAX_SIZE).unwrap_or(0),
-                number(libc::IFLA_GSO_MAX_SEGS).unwrap_or(0),
+                *find!(all, Attribute::GsoMaxSize).unwrap_or(&0),
+                *find!(all, Attribute::GsoMaxSegs).unwrap_or(&0),
             ),
         })
     }
 
     pub(crate) fn all(netlink: &mut Netlink) -> io::Result<Vec<Self>> {
-        netlink.dump(libc::RTM_GETLINK, &[0; HEADER_LEN], Self::parse)
+        netlink.dump(libc::RTM_GETLINK, &LinkHeader::default(), Self::parse)
     }
 
     /// `None` if it is gone.
@@ -142,19 +133,12 @@ impl Link {
     /// The ID of the XDP program that is attached now, and whether it is in generic mode.
     pub(crate) fn xdp_program(&self) -> io::Result<Option<(u32, bool)>> {
         read_one(&mut Netlink::open(0)?, self.index, |payload| {
-            let xdp = attribute(payload.get(HEADER_LEN..)?, libc::IFLA_XDP)?;
-            let kinds = [
-                IFLA_XDP_DRV_PROG_ID,
-                IFLA_XDP_SKB_PROG_ID,
-                IFLA_XDP_HW_PROG_ID,
-            ];
-            let id = |kind| {
-                Some((
-                    u32_at(attribute(xdp, kind)?, 0)?,
-                    kind == IFLA_XDP_SKB_PROG_ID,
-                ))
-            };
-            kinds.into_iter().find_map(id)
+            let (_, all) = decode(payload)?;
+            let programs = find!(all, LinkAttribute::Xdp)?;
+            let native = find!(programs, LinkXdp::DrvProgId).map(|id| (*id, false));
+            let generic = find!(programs, LinkXdp::SkbProgId).map(|id| (*id, true));
+            let offloaded = find!(programs, LinkXdp::HwProgId).map(|id| (*id, false));
+            native.or(generic).or(offloaded)
         })
     }
 
@@ -176,61 +160,70 @@ fn read_one<T>(
     index: u32,
     parse: impl Fn(&[u8]) -> Option<T>,
 ) -> io::Result<Option<T>> {
-    let mut request = [0; HEADER_LEN];
-    request[4..8].copy_from_slice(&index.to_ne_bytes());
+    let request = LinkHeader {
+        index,
+        ..LinkHeader::default()
+    };
     match netlink.request(libc::RTM_GETLINK, 0, &request, parse) {
         Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
         answers => Ok(answers?.pop()),
     }
 }
 
-fn kind(info: &[u8]) -> Kind {
-    let Some(name) = attribute(info, libc::IFLA_INFO_KIND).map(text) else {
-        return Kind::Hardware;
-    };
-    let field = |kind| attribute(attribute(info, libc::IFLA_INFO_DATA)?, kind);
-    let dot1q = (libc::ETH_P_8021Q as u16).to_be_bytes();
-    let known = match name.as_str() {
-        "veth" => Some(Kind::Veth),
-        "bond" => Some(Kind::Bond {
-            active: field(IFLA_BOND_ACTIVE_SLAVE).and_then(|index| u32_at(index, 0)),
+fn decode(payload: &[u8]) -> Option<(LinkHeader, Vec<LinkAttribute>)> {
+    let (header, family) = (LinkHeader::parse(payload).ok()?, AddressFamily::Unspec);
+    let all = attributes(payload, &header, |raw| {
+        LinkAttribute::parse_with_param(raw, family)
+    });
+    // A bridge announces its ports in a family of its own.
+    (header.interface_family == family).then_some((header, all))
+}
+
+fn text(attribute: RawAttribute<'_>) -> String {
+    let value = attribute.value();
+    String::from_utf8_lossy(value.strip_suffix(&[0]).unwrap_or(value)).into_owned()
+}
+
+fn kind(name: String, info: &[LinkInfo]) -> Kind {
+    let known = match find!(info, LinkInfo::Data) {
+        _ if name == "veth" => Some(Kind::Veth),
+        Some(InfoData::Bond(bond)) => Some(Kind::Bond {
+            active: find!(bond, InfoBond::ActivePort).copied(),
         }),
-        "vlan" if field(IFLA_VLAN_PROTOCOL) == Some(&dot1q) => field(IFLA_VLAN_ID)
-            .and_then(|id| u16_at(id, 0))
-            .map(|id| Kind::Vlan { id }),
-        "vrf" => field(IFLA_VRF_TABLE)
-            .and_then(|table| u32_at(table, 0))
-            .map(|table| Kind::Vrf { table }),
+        Some(InfoData::Vlan(vlan))
+            if vlan.contains(&InfoVlan::Protocol(VlanProtocol::Ieee8021Q)) =>
+        {
+            find!(vlan, InfoVlan::Id).map(|id| Kind::Vlan { id: *id })
+        }
+        Some(InfoData::Vrf(vrf)) => {
+            find!(vrf, InfoVrf::TableId).map(|table| Kind::Vrf { table: *table })
+        }
         _ => None,
     };
     known.unwrap_or(Kind::Other(name))
 }
 
-/// Both the state and the link's status are zero for a member in use.
-fn is_standby(info: &[u8]) -> bool {
-    let member = attribute(info, libc::IFLA_INFO_SLAVE_DATA).unwrap_or_default();
-    let is_set = |kind| attribute(member, kind).is_some_and(|value| value != [0]);
-    attribute(info, libc::IFLA_INFO_SLAVE_KIND)
-        .map(text)
-        .as_deref()
-        == Some("bond")
-        && (is_set(IFLA_BOND_SLAVE_STATE) || is_set(IFLA_BOND_SLAVE_MII_STATUS))
+fn is_standby(info: &[LinkInfo]) -> bool {
+    let Some(InfoPortData::BondPort(member)) = find!(info, LinkInfo::PortData) else {
+        return false;
+    };
+    member.iter().any(|attribute| match attribute {
+        InfoBondPort::BondPortState(state) => *state != BondPortState::Active,
+        InfoBondPort::MiiStatus(status) => *status != MiiStatus::Up,
+        _ => false,
+    })
 }
 
 pub(crate) fn rx_drops(payload: &[u8]) -> RxDrops {
-    let all = payload.get(HEADER_LEN..).unwrap_or_default();
-    let (fields, _) = attribute(all, libc::IFLA_STATS64)
-        .unwrap_or_default()
-        .as_chunks();
-    let field = |index: usize| fields.get(index).copied().map_or(0, u64::from_ne_bytes);
-    RxDrops {
-        for_lack_of_buffers: field(RX_FIFO_ERRORS).wrapping_add(field(RX_MISSED_ERRORS)),
-        dropped: field(RX_DROPPED),
-    }
+    let (_, all) = decode(payload).unwrap_or_default();
+    find!(all, LinkAttribute::Stats64).map_or_else(RxDrops::default, |stats| RxDrops {
+        for_lack_of_buffers: stats.rx_fifo_errors.wrapping_add(stats.rx_missed_errors),
+        dropped: stats.rx_dropped,
+    })
 }
 
 /// The link with this name or alternative name.
-pub(crate) fn find<'a>(links: &'a [Link], name: &str) -> io::Result<&'a Link> {
+pub(crate) fn named<'a>(links: &'a [Link], name: &str) -> io::Result<&'a Link> {
     let is_named = |link: &&Link| {
         link.name == name || link.alternative_names.iter().any(|other| other == name)
     };
@@ -245,3 +238,6 @@ pub(crate) fn find<'a>(links: &'a [Link], name: &str) -> io::Result<&'a Link> {
         io::Error::new(io::ErrorKind::NotFound, message)
     })
 }
+
+#[cfg(test)]
+mod tests;

@@ -6,6 +6,7 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use netlink_packet_route::route::RouteType;
 use socket2::{Domain, Socket, Type};
 
 use crate::addresses;
@@ -139,7 +140,7 @@ impl Monitor {
                     return;
                 };
                 let table = route.selector.table;
-                outdated.addresses |= table == local_table && route.kind == libc::RTN_LOCAL;
+                outdated.addresses |= table == local_table && route.kind == RouteType::Local;
                 if self.tables.contains(&table) {
                     self.network.routed.add(&route, index);
                     changes.routes = true;

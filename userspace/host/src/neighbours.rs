@@ -4,14 +4,15 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_REPLACE, ParseableParametrized};
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourHeader, NeighbourMessage,
+    NeighbourState,
+};
 use socket2::{Domain, Socket, Type};
 
 use crate::links::Mac;
-use crate::netlink::{Netlink, attribute, family_and_octets, ip, push_attribute, u16_at, u32_at};
-
-const HEADER_LEN: usize = 12;
-const NTF_EXT_LEARNED: u8 = 0x10;
+use crate::netlink::{Netlink, attributes, family_of, find};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Neighbour {
@@ -23,48 +24,58 @@ pub(crate) struct Neighbour {
     /// The kernel resolved it by itself, so it answers queries.
     pub(crate) is_dynamic: bool,
     /// An update without it would make the kernel forget that this is a router.
-    router_flag: u8,
+    router_flag: NeighbourFlags,
 }
 
 impl Neighbour {
     pub(crate) fn parse(payload: &[u8], interface: u32) -> Option<Self> {
-        let attributes = payload.get(HEADER_LEN..)?;
-        let (state, flags) = (u16_at(payload, 8)?, payload[10]);
-        if ![libc::AF_INET, libc::AF_INET6].contains(&payload[0].into())
-            || u32_at(payload, 4)? != interface
-            || flags & libc::NTF_PROXY != 0
-        {
+        use NeighbourState::{Delay, Noarp, Permanent, Probe, Reachable, Stale};
+        let header = NeighbourHeader::parse(payload).ok()?;
+        if header.ifindex != interface || header.flags.contains(NeighbourFlags::Proxy) {
             return None;
         }
-        let confirmed = libc::NUD_REACHABLE | libc::NUD_PERMANENT | libc::NUD_NOARP;
-        let usable = confirmed | libc::NUD_STALE | libc::NUD_DELAY | libc::NUD_PROBE;
+        let all = attributes(payload, &header, |raw| {
+            NeighbourAttribute::parse_with_param(raw, header.family)
+        });
+        let is_static = matches!(header.state, Permanent | Noarp);
+        let is_usable = is_static || matches!(header.state, Reachable | Stale | Delay | Probe);
+        let is_dynamic = !is_static && !header.flags.contains(NeighbourFlags::ExtLearned);
         Some(Self {
-            address: ip(attribute(attributes, libc::NDA_DST)?)?,
-            mac: attribute(attributes, libc::NDA_LLADDR)
-                .filter(|_| state & usable != 0)
-                .and_then(|mac| mac.try_into().ok()),
-            confirmed: state & confirmed != 0 || flags & NTF_EXT_LEARNED != 0,
-            router_flag: flags & libc::NTF_ROUTER,
-            is_dynamic: state & (libc::NUD_PERMANENT | libc::NUD_NOARP) == 0
-                && flags & NTF_EXT_LEARNED == 0,
+            address: match find!(all, NeighbourAttribute::Destination)? {
+                NeighbourAddress::Inet(v4) => (*v4).into(),
+                NeighbourAddress::Inet6(v6) => (*v6).into(),
+                _ => return None,
+            },
+            mac: find!(all, NeighbourAttribute::LinkLayerAddress)
+                .filter(|_| is_usable)
+                .and_then(|mac| mac.as_slice().try_into().ok()),
+            confirmed: header.state == Reachable || !is_dynamic,
+            router_flag: header.flags & NeighbourFlags::Router,
+            is_dynamic,
         })
     }
 
     pub(crate) fn all(netlink: &mut Netlink, interface: u32) -> io::Result<Vec<Self>> {
         let parse = |payload: &[u8]| Self::parse(payload, interface);
-        netlink.dump(libc::RTM_GETNEIGH, &[0; HEADER_LEN], parse)
+        netlink.dump(libc::RTM_GETNEIGH, &NeighbourHeader::default(), parse)
     }
 }
 
-fn request(address: IpAddr, interface: u32, state: u16, flags: u8) -> Vec<u8> {
-    let (family, octets) = family_and_octets(address);
-    let mut payload = vec![0; HEADER_LEN];
-    payload[0] = family;
-    payload[4..8].copy_from_slice(&interface.to_ne_bytes());
-    payload[8..10].copy_from_slice(&state.to_ne_bytes());
-    payload[10] = flags;
-    push_attribute(&mut payload, libc::NDA_DST, &octets);
-    payload
+fn request(
+    address: IpAddr,
+    interface: u32,
+    state: NeighbourState,
+    flags: NeighbourFlags,
+) -> NeighbourMessage {
+    let mut message = NeighbourMessage::default();
+    let header = &mut message.header;
+    (header.family, header.ifindex) = (family_of(address), interface);
+    (header.state, header.flags) = (state, flags);
+    message.attributes = vec![NeighbourAttribute::Destination(match address {
+        IpAddr::V4(v4) => NeighbourAddress::Inet(v4),
+        IpAddr::V6(v6) => NeighbourAddress::Inet6(v6),
+    })];
+    message
 }
 
 /// Makes the kernel query a neighbour that it has resolved, now. This needs CAP_NET_ADMIN.
@@ -76,7 +87,7 @@ pub(crate) fn probe(
     let payload = request(
         neighbour.address,
         interface,
-        libc::NUD_PROBE,
+        NeighbourState::Probe,
         neighbour.router_flag,
     );
     netlink
@@ -86,7 +97,12 @@ pub(crate) fn probe(
 
 /// Makes the kernel act as if it had a packet for `address`: resolve it, or confirm it if stale.
 pub(crate) fn solicit(netlink: &mut Netlink, address: IpAddr, interface: u32) -> io::Result<()> {
-    let payload = request(address, interface, 0, libc::NTF_USE);
+    let payload = request(
+        address,
+        interface,
+        NeighbourState::None,
+        NeighbourFlags::Use,
+    );
     match netlink.request(libc::RTM_NEWNEIGH, NLM_F_CREATE, &payload, |_| Some(())) {
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
             send_empty_datagram(address, interface)

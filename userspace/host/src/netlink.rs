@@ -4,11 +4,13 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
+use netlink_packet_core::{
+    DecodeError, Emitable, NetlinkBuffer, NetlinkHeader, NlaBuffer, NlasIterator, parse_i32,
+};
 use netlink_packet_core::{NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST};
-use netlink_packet_core::{NetlinkBuffer, NlasIterator};
+use netlink_packet_route::AddressFamily;
 use netlink_sys::{Socket, SocketAddr};
 
-const HEADER_LEN: usize = 16;
 const DATAGRAM_LEN: usize = 64 << 10;
 /// A dump that a change interrupted is repeated this often. After that it is used as it is, since
 /// the change's own notification leads to another.
@@ -52,7 +54,7 @@ impl Netlink {
         &mut self,
         kind: u16,
         flags: u16,
-        payload: &[u8],
+        payload: &dyn Emitable,
         parse: impl Fn(&[u8]) -> Option<T>,
     ) -> io::Result<Vec<T>> {
         Ok(self.exchange(kind, flags | NLM_F_ACK, payload, &parse)?.0)
@@ -62,7 +64,7 @@ impl Netlink {
     pub(crate) fn dump<T>(
         &mut self,
         kind: u16,
-        request: &[u8],
+        request: &dyn Emitable,
         parse: impl Fn(&[u8]) -> Option<T>,
     ) -> io::Result<Vec<T>> {
         for _ in 1..DUMP_ATTEMPTS {
@@ -79,7 +81,7 @@ impl Netlink {
         &mut self,
         kind: u16,
         flags: u16,
-        payload: &[u8],
+        payload: &dyn Emitable,
         parse: &impl Fn(&[u8]) -> Option<T>,
     ) -> io::Result<(Vec<T>, u16)> {
         self.send(kind, flags, payload)?;
@@ -93,8 +95,8 @@ impl Netlink {
                 seen_flags |= message.flags();
                 match i32::from(message.message_type()) {
                     libc::NLMSG_DONE | libc::NLMSG_ERROR => {
-                        return match u32_at(message.payload(), 0).map(u32::cast_signed) {
-                            Some(code) if code < 0 => Err(io::Error::from_raw_os_error(-code)),
+                        return match message.payload().get(..4).map(parse_i32) {
+                            Some(Ok(code)) if code < 0 => Err(io::Error::from_raw_os_error(-code)),
                             _ => Ok((answers, seen_flags)),
                         };
                     }
@@ -120,15 +122,14 @@ impl Netlink {
         }
     }
 
-    fn send(&mut self, kind: u16, flags: u16, payload: &[u8]) -> io::Result<()> {
+    fn send(&mut self, kind: u16, flags: u16, payload: &dyn Emitable) -> io::Result<()> {
         self.sequence = self.sequence.wrapping_add(1);
-        let mut message = Vec::with_capacity(HEADER_LEN + payload.len());
-        message.extend(((HEADER_LEN + payload.len()) as u32).to_ne_bytes());
-        message.extend(kind.to_ne_bytes());
-        message.extend((flags | NLM_F_REQUEST).to_ne_bytes());
-        message.extend(self.sequence.to_ne_bytes());
-        message.extend(0u32.to_ne_bytes());
-        message.extend(payload);
+        let mut header = NetlinkHeader::default();
+        let mut message = vec![0; header.buffer_len() + payload.buffer_len()];
+        (header.length, header.sequence_number) = (message.len() as u32, self.sequence);
+        (header.message_type, header.flags) = (kind, flags | NLM_F_REQUEST);
+        header.emit(&mut message);
+        payload.emit(&mut message[header.buffer_len()..]);
         self.socket.send(&message, 0).map(drop)
     }
 
@@ -151,53 +152,51 @@ impl AsFd for Netlink {
 
 pub(crate) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
     std::iter::from_fn(move || {
-        let message = NetlinkBuffer::new(datagram).ok()?;
+        let message = NetlinkBuffer::new_checked(datagram).ok()?;
         let len = (message.length() as usize).next_multiple_of(4);
         datagram = datagram.get(len..).unwrap_or_default();
         Some(message)
     })
 }
 
-pub(crate) fn u32_at(bytes: &[u8], offset: usize) -> Option<u32> {
-    Some(u32::from_ne_bytes(*bytes.get(offset..)?.first_chunk()?))
+pub(crate) type RawAttribute<'a> = NlaBuffer<&'a [u8]>;
+
+/// The attributes that follow `header`, each as `parse` reads it.
+///
+/// The crate's own parsers refuse a whole message for one attribute, such as an alias that is not
+/// UTF-8. That would hide a link or a route, so here only the attribute is left out.
+pub(crate) fn attributes<'a, T>(
+    payload: &'a [u8],
+    header: &dyn Emitable,
+    parse: impl Fn(&RawAttribute<'a>) -> Result<T, DecodeError>,
+) -> Vec<T> {
+    let all = raw_attributes(payload.get(header.buffer_len()..).unwrap_or_default());
+    all.filter_map(|attribute| parse(&attribute).ok()).collect()
 }
 
-pub(crate) fn u16_at(bytes: &[u8], offset: usize) -> Option<u16> {
-    Some(u16::from_ne_bytes(*bytes.get(offset..)?.first_chunk()?))
+pub(crate) fn raw_attributes(bytes: &[u8]) -> impl Iterator<Item = RawAttribute<'_>> {
+    NlasIterator::new(bytes).map_while(Result::ok)
 }
 
-/// The kind and value of each attribute.
-pub(crate) fn attributes(bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
-    let all = NlasIterator::new(bytes).into_iter().flatten();
-    all.map(|attribute| (attribute.kind_bare(), attribute.value()))
+/// The first attribute of a kind, unparsed.
+pub(crate) fn raw_attribute(bytes: &[u8], kind: u16) -> Option<RawAttribute<'_>> {
+    raw_attributes(bytes).find(|attribute| attribute.kind() == kind)
 }
 
-/// The value of the first attribute of a kind.
-pub(crate) fn attribute(bytes: &[u8], kind: u16) -> Option<&[u8]> {
-    attributes(bytes).find_map(|(found, value)| (found == kind).then_some(value))
+/// The value of the first of a list of attributes that is the given variant.
+macro_rules! find {
+    ($attributes:expr, $variant:path) => {
+        $attributes.iter().find_map(|attribute| match attribute {
+            $variant(value) => Some(value),
+            _ => None,
+        })
+    };
 }
+pub(crate) use find;
 
-pub(crate) fn text(value: &[u8]) -> String {
-    String::from_utf8_lossy(value.strip_suffix(&[0]).unwrap_or(value)).into_owned()
-}
-
-pub(crate) fn ip(value: &[u8]) -> Option<IpAddr> {
-    <[u8; 4]>::try_from(value)
-        .map(IpAddr::from)
-        .or_else(|_| <[u8; 16]>::try_from(value).map(IpAddr::from))
-        .ok()
-}
-
-pub(crate) fn family_and_octets(address: IpAddr) -> (u8, Vec<u8>) {
+pub(crate) fn family_of(address: IpAddr) -> AddressFamily {
     match address {
-        IpAddr::V4(v4) => (libc::AF_INET as u8, v4.octets().to_vec()),
-        IpAddr::V6(v6) => (libc::AF_INET6 as u8, v6.octets().to_vec()),
+        IpAddr::V4(_) => AddressFamily::Inet,
+        IpAddr::V6(_) => AddressFamily::Inet6,
     }
-}
-
-pub(crate) fn push_attribute(payload: &mut Vec<u8>, kind: u16, value: &[u8]) {
-    payload.extend((4 + value.len() as u16).to_ne_bytes());
-    payload.extend(kind.to_ne_bytes());
-    payload.extend(value);
-    payload.resize(payload.len().next_multiple_of(4), 0);
 }

@@ -4,17 +4,18 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::{fs, io};
 
-use crate::netlink::{Netlink, family_and_octets, push_attribute};
+use netlink_packet_route::route::{RouteAttribute, RouteFlags, RouteMessage, RouteType};
+
+use crate::netlink::{Netlink, family_of};
 use crate::network::Network;
 use crate::nic::{is_shortage, unless_out_of_resources};
-use crate::routes::messages::{HEADER_LEN, Route};
+use crate::routes::messages::Route;
 use crate::zone::is_link_local;
 
-const RTA_IP_PROTO: u16 = 27;
-const RTA_SPORT: u16 = 28;
-const RTA_DPORT: u16 = 29;
 /// Asks for the table's route, without what the kernel has learnt about this one destination.
-const RTM_F_FIB_MATCH: u32 = 0x2000;
+const TABLE_ENTRY: RouteFlags = RouteFlags::FibMatch;
+/// Asks for the one path that a packet would take.
+const CHOSEN_PATH: RouteFlags = RouteFlags::empty();
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Path {
@@ -82,8 +83,8 @@ impl Router {
         };
         let link = network.link.index;
         let mut query = Query::new(network, Some(local), remote);
-        let mut matched = match self.ask(query, RTM_F_FIB_MATCH) {
-            Ok(route) if route.kind == libc::RTN_UNICAST => route,
+        let mut matched = match self.ask(query, TABLE_ENTRY) {
+            Ok(route) if route.kind == RouteType::Unicast => route,
             Err(error) if is_shortage(&error) => return RouteLookup::default(),
             Err(error) if is_rejection(&error) => return for_class(Path::Rejected),
             Err(_) if network.is_local(local.ip()) => return for_class(Path::Missing),
@@ -98,11 +99,11 @@ impl Router {
         // With `nexthop_compat_mode` off, a route may not list its paths.
         if !matched.paths.is_empty() && matched.gateways_on(link).next().is_none() {
             query.link = Some(link);
-            let mut ours = self.ask(query, RTM_F_FIB_MATCH);
+            let mut ours = self.ask(query, TABLE_ENTRY);
             // IPv6 takes the link for a mere preference, unless there is no source.
             if matches!(&ours, Ok(route) if route.gateways_on(link).next().is_none()) {
                 query.from = None;
-                ours = self.ask(query, RTM_F_FIB_MATCH);
+                ours = self.ask(query, TABLE_ENTRY);
             }
             match ours {
                 Ok(route) => matched = route,
@@ -114,7 +115,7 @@ impl Router {
         if !matched.is_multipath {
             return for_class(all);
         }
-        let chosen = self.ask(query, 0).ok();
+        let chosen = self.ask(query, CHOSEN_PATH).ok();
         let chosen = chosen.map(|chosen| path_of(&chosen, &matched, network));
         let own = chosen
             .filter(|path| *path != Path::Missing)
@@ -152,23 +153,23 @@ impl Router {
         const NO_ROUTE: io::ErrorKind = io::ErrorKind::NetworkUnreachable;
         let link = network.link.index;
         let mut query = Query::new(network, from.map(|ip| (ip, 0).into()), remote);
-        let best = match unless_out_of_resources(self.ask(query, RTM_F_FIB_MATCH))? {
+        let best = match unless_out_of_resources(self.ask(query, TABLE_ENTRY))? {
             None if from.is_none() && remote.is_ipv6() => {
                 return self.find_source(network, Some(ipv6_source(remote)?), remote);
             }
             best => best.ok_or(NO_ROUTE)?,
         };
-        let mut route = self.ask(query, 0)?;
-        if route.kind != libc::RTN_UNICAST {
+        let mut route = self.ask(query, CHOSEN_PATH)?;
+        if route.kind != RouteType::Unicast {
             return Err(NO_ROUTE.into());
         }
         if route.gateways_on(link).next().is_none() {
             query.link = Some(link);
-            let ours = self.ask(query, RTM_F_FIB_MATCH)?;
+            let ours = self.ask(query, TABLE_ENTRY)?;
             if ours.selector.destination != best.selector.destination {
                 return Err(NO_ROUTE.into());
             }
-            route = self.ask(query, 0)?;
+            route = self.ask(query, CHOSEN_PATH)?;
         }
         let gateway = route.gateways_on(link).next().ok_or(NO_ROUTE)?;
         Ok(Source {
@@ -177,23 +178,19 @@ impl Router {
         })
     }
 
-    fn ask(&mut self, query: Query, flags: u32) -> io::Result<Route> {
-        let (family, destination) = family_and_octets(query.to.ip());
-        let bits = 8 * destination.len() as u8;
-        let mut request = vec![0; HEADER_LEN];
-        request[..2].copy_from_slice(&[family, bits]);
-        request[8..].copy_from_slice(&flags.to_ne_bytes());
-        push_attribute(&mut request, libc::RTA_DST, &destination);
-        push_attribute(&mut request, RTA_IP_PROTO, &[libc::IPPROTO_TCP as u8]);
-        push_attribute(&mut request, RTA_DPORT, &query.to.port().to_be_bytes());
+    fn ask(&mut self, query: Query, flags: RouteFlags) -> io::Result<Route> {
+        use RouteAttribute::{Destination, Dport, IpProto, Oif, Source, Sport};
+        let (mut request, to) = (RouteMessage::default(), query.to);
+        let (header, bits) = (&mut request.header, if to.is_ipv4() { 32 } else { 128 });
+        (header.address_family, header.flags) = (family_of(to.ip()), flags);
+        header.destination_prefix_length = bits;
+        let protocol = IpProto(libc::IPPROTO_TCP as u8);
+        request.attributes = vec![Destination(to.ip().into()), protocol, Dport(to.port())];
         if let Some(from) = query.from {
-            request[2] = bits;
-            push_attribute(&mut request, libc::RTA_SRC, &family_and_octets(from.ip()).1);
-            push_attribute(&mut request, RTA_SPORT, &from.port().to_be_bytes());
+            header.source_prefix_length = bits;
+            (request.attributes).extend([Source(from.ip().into()), Sport(from.port())]);
         }
-        if let Some(link) = query.link {
-            push_attribute(&mut request, libc::RTA_OIF, &link.to_ne_bytes());
-        }
+        request.attributes.extend(query.link.map(Oif));
         let mut routes = self
             .0
             .request(libc::RTM_GETROUTE, 0, &request, Route::parse)?;

@@ -36,7 +36,7 @@ impl Facts {
         let links = Link::all(&mut Netlink::open(0)?)?;
         let mut facts = Self {
             machine: Machine::observe(cpus)?,
-            interface: links::find(&links, interface)?.clone(),
+            interface: links::named(&links, interface)?.clone(),
             links: Vec::new(),
             devices: BTreeMap::new(),
             server: None,

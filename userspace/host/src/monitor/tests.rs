@@ -34,7 +34,7 @@ impl Host {
     }
 
     /// The answer for the client's class, with its gateways and its MTU spelled out.
-    fn way_to(&mut self, client: &str) -> String {
+    fn path_to(&mut self, client: &str) -> String {
         let local = self.bed.server.addresses()[usize::from(ip(client).is_ipv6())];
         let answer = self.router.path(
             self.monitor.network(),
@@ -90,10 +90,10 @@ fn each_form_of_route_is_read() {
         ("fd00:1::1", "Some(Rejected)"),
         ("fc00::1", "Some(Missing)"),
     ] {
-        assert_eq!(host.way_to(client), way, "{client}");
+        assert_eq!(host.path_to(client), way, "{client}");
     }
     host.ip("rule add from 198.18.0.1 table 100");
-    assert_eq!(host.way_to("10.4.0.1"), "198.18.0.15");
+    assert_eq!(host.path_to("10.4.0.1"), "198.18.0.15");
 }
 
 #[test]
@@ -159,4 +159,49 @@ fn changes_that_overflow_the_socket_are_not_missed() {
         let mac = monitor.network().mac_of([198, 18, 0, host].into());
         assert_eq!(mac, Some([2, 0, 0, 0, 0, host]));
     }
+}
+
+#[test]
+fn links_and_rules_whose_names_are_not_utf_8_are_read() {
+    let mut host = Host::new();
+    let script = r"set -e; name=$(printf 'caf\351')
+        ip link set server0 alias $name
+        ip link add $name type veth peer other0
+        ip address add 198.19.0.1/24 dev $name label $name
+        ip rule add to 10.9.0.0/16 oif $name table 100";
+    let mut shell = host.bed.server.command("sh");
+    shunt_testbed::output_of(shell.args(["-c", script])).unwrap();
+    host.monitor.update().unwrap();
+    let network = host.monitor.network();
+    assert_eq!(network.link.kind, Kind::Veth);
+    assert_eq!(
+        *network.other_addresses,
+        [(ip("198.19.0.1"), "caf\u{fffd}".to_owned())]
+    );
+    assert!(host.monitor.tables.contains(&100));
+}
+
+#[test]
+fn neighbours_are_resolved_and_probed_on_request() {
+    let Host {
+        bed, mut monitor, ..
+    } = Host::new();
+    for client in bed.client.addresses() {
+        monitor.solicit(client).unwrap();
+        let resolved = shunt_testbed::wait_until(std::time::Duration::from_secs(30), || {
+            monitor.update().unwrap();
+            monitor.network().mac_of(client)
+        });
+        assert_eq!(resolved, Some(bed.client.mac()));
+        assert!(monitor.probe_neighbours().contains(&client));
+    }
+}
+
+#[test]
+fn a_veths_xdp_features_are_read() {
+    let Host { bed, monitor, .. } = Host::new();
+    let xdp = bed
+        .server
+        .enter(|| crate::nic::Nic(&monitor.network().link).xdp());
+    assert!(xdp.native && !xdp.zero_copy && xdp.program.is_none());
 }

@@ -4,20 +4,16 @@ use std::io;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
+use netlink_packet_core::{Parseable, ParseableParametrized};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteHeader, RouteLwEnCapType, RouteMessage, RouteMetric,
+    RouteNextHopFlags, RouteType, RouteVia,
+};
+use netlink_packet_route::rule::{RuleAttribute, RuleHeader, RulePortRange};
 use shunt_xdp::Prefix;
 
-use crate::netlink::{Netlink, attribute, ip, push_attribute, u16_at, u32_at};
-
-/// A rule's header has the same shape as a route's, and its first attributes the same numbers.
-pub(crate) const HEADER_LEN: usize = 12;
-const NEXT_HOP_HEADER_LEN: usize = 8;
-const RTA_VIA: u16 = 18;
-const RTA_NH_ID: u16 = 30;
-const RTAX_MTU: u16 = 2;
-const RTAX_ADVMSS: u16 = 8;
-const RTNH_F_DEAD: u8 = 1;
-const FRA_SPORT_RANGE: u16 = 23;
-const FRA_DPORT_RANGE: u16 = 24;
+use crate::netlink::{Netlink, attributes, find};
 
 /// The flows that a route or a rule is about.
 #[derive(Clone, Debug)]
@@ -30,39 +26,22 @@ pub(crate) struct Selector {
 }
 
 impl Selector {
-    fn parse(payload: &[u8]) -> Option<Self> {
-        let attributes = payload.get(HEADER_LEN..)?;
-        let [family, destination_len, source_len, _, table] = *payload.first_chunk()?;
-        let any = match i32::from(family) {
-            libc::AF_INET => IpAddr::from([0u8; 4]),
-            libc::AF_INET6 => IpAddr::from([0u8; 16]),
-            _ => return None,
-        };
-        let prefix =
-            |kind, len| Prefix::new(attribute(attributes, kind).map_or(Some(any), ip)?, len);
-        Some(Self {
-            table: number(attributes, libc::RTA_TABLE).unwrap_or(table.into()),
-            destination: prefix(libc::RTA_DST, destination_len)?,
-            source: prefix(libc::RTA_SRC, source_len)?,
-            source_ports: None,
-            destination_ports: None,
-        })
-    }
-
     pub(crate) fn parse_rule(payload: &[u8]) -> Option<Self> {
-        let ports = |kind| {
-            let range = attribute(payload.get(HEADER_LEN..)?, kind)?;
-            Some(u16_at(range, 0)?..=u16_at(range, 2)?)
-        };
+        let header = RuleHeader::parse(payload).ok()?;
+        let all = attributes(payload, &header, RuleAttribute::parse);
+        let prefix = |ip: Option<&IpAddr>, len| prefix(header.family, ip.copied(), len);
+        let ports = |range: &RulePortRange| range.start..=range.end;
         Some(Self {
-            source_ports: ports(FRA_SPORT_RANGE),
-            destination_ports: ports(FRA_DPORT_RANGE),
-            ..Self::parse(payload)?
+            table: find!(all, RuleAttribute::Table).map_or(header.table.into(), |table| *table),
+            destination: prefix(find!(all, RuleAttribute::Destination), header.dst_len)?,
+            source: prefix(find!(all, RuleAttribute::Source), header.src_len)?,
+            source_ports: find!(all, RuleAttribute::SourcePortRange).map(ports),
+            destination_ports: find!(all, RuleAttribute::DestinationPortRange).map(ports),
         })
     }
 
     pub(crate) fn of_rules(netlink: &mut Netlink) -> io::Result<Vec<Self>> {
-        match netlink.dump(libc::RTM_GETRULE, &[0; HEADER_LEN], Self::parse_rule) {
+        match netlink.dump(libc::RTM_GETRULE, &RuleHeader::default(), Self::parse_rule) {
             // A kernel without policy routing.
             Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(Vec::new()),
             rules => rules,
@@ -73,7 +52,7 @@ impl Selector {
 #[derive(Clone, Debug)]
 pub(crate) struct Route {
     pub(crate) selector: Selector,
-    pub(crate) kind: u8,
+    pub(crate) kind: RouteType,
     /// Each live path's link, and its gateway unless the destination is on that link.
     pub(crate) paths: Vec<(u32, Option<IpAddr>)>,
     /// The kernel has several paths to choose from, or does not say that it has only one.
@@ -85,18 +64,42 @@ pub(crate) struct Route {
 
 impl Route {
     pub(crate) fn parse(payload: &[u8]) -> Option<Self> {
-        let attributes = payload.get(HEADER_LEN..)?;
-        let metric = |kind| number(attribute(attributes, libc::RTA_METRICS)?, kind);
-        let paths = paths(attributes);
+        let header = RouteHeader::parse(payload).ok()?;
+        let context = (header.address_family, header.kind, RouteLwEnCapType::None);
+        let all = attributes(payload, &header, |raw| {
+            RouteAttribute::parse_with_param(raw, context)
+        });
+        let prefix =
+            |address: Option<_>, len| prefix(header.address_family, address.and_then(ip), len);
+        let metrics = find!(all, RouteAttribute::Metrics).map_or(&[][..], Vec::as_slice);
+        let hops = find!(all, RouteAttribute::MultiPath);
+        let only = find!(all, RouteAttribute::Oif).map(|link| (*link, gateway(&all)));
+        let live = (hops.into_iter().flatten())
+            .filter(|hop| !hop.flags.contains(RouteNextHopFlags::Dead))
+            .map(|hop| (hop.interface_index, gateway(&hop.attributes)));
+        let paths = Vec::from_iter(only.into_iter().chain(live));
         Some(Self {
-            selector: Selector::parse(payload)?,
-            kind: payload[7],
-            is_multipath: attribute(attributes, libc::RTA_MULTIPATH).is_some()
-                || paths.is_empty() && attribute(attributes, RTA_NH_ID).is_some(),
+            selector: Selector {
+                table: find!(all, RouteAttribute::Table)
+                    .map_or(header.table.into(), |table| *table),
+                destination: prefix(
+                    find!(all, RouteAttribute::Destination),
+                    header.destination_prefix_length,
+                )?,
+                source: prefix(
+                    find!(all, RouteAttribute::Source),
+                    header.source_prefix_length,
+                )?,
+                source_ports: None,
+                destination_ports: None,
+            },
+            kind: header.kind,
+            is_multipath: hops.is_some()
+                || paths.is_empty() && find!(all, RouteAttribute::NhId).is_some(),
             paths,
-            preferred_source: attribute(attributes, libc::RTA_PREFSRC).and_then(ip),
-            mtu: metric(RTAX_MTU),
-            advertised_mss: metric(RTAX_ADVMSS),
+            preferred_source: find!(all, RouteAttribute::PrefSource).and_then(ip),
+            mtu: find!(metrics, RouteMetric::Mtu).copied(),
+            advertised_mss: find!(metrics, RouteMetric::Advmss).copied(),
         })
     }
 
@@ -106,8 +109,8 @@ impl Route {
         table: u32,
         keep: impl Fn(Self) -> Option<T>,
     ) -> io::Result<Vec<T>> {
-        let mut request = vec![0; HEADER_LEN];
-        push_attribute(&mut request, libc::RTA_TABLE, &table.to_ne_bytes());
+        let mut request = RouteMessage::default();
+        request.attributes.push(RouteAttribute::Table(table));
         netlink.dump(libc::RTM_GETROUTE, &request, |payload| {
             keep(Self::parse(payload).filter(|route| route.selector.table == table)?)
         })
@@ -122,26 +125,29 @@ impl Route {
     }
 }
 
-fn number(attributes: &[u8], kind: u16) -> Option<u32> {
-    u32_at(attribute(attributes, kind)?, 0)
+/// A message leaves out the address of a prefix that covers everything.
+fn prefix(family: AddressFamily, address: Option<IpAddr>, len: u8) -> Option<Prefix> {
+    let any = match family {
+        AddressFamily::Inet => IpAddr::from([0u8; 4]),
+        AddressFamily::Inet6 => IpAddr::from([0u8; 16]),
+        _ => return None,
+    };
+    Prefix::new(address.unwrap_or(any), len)
 }
 
-fn paths(attributes: &[u8]) -> Vec<(u32, Option<IpAddr>)> {
-    let gateway = |attributes| {
-        attribute(attributes, libc::RTA_GATEWAY)
-            .or_else(|| attribute(attributes, RTA_VIA)?.get(2..))
-            .and_then(ip)
-    };
-    let mut found =
-        Vec::from_iter(number(attributes, libc::RTA_OIF).map(|link| (link, gateway(attributes))));
-    let mut hops = attribute(attributes, libc::RTA_MULTIPATH).unwrap_or_default();
-    while let Some(len) = u16_at(hops, 0).map(usize::from)
-        && let Some(hop_attributes) = hops.get(NEXT_HOP_HEADER_LEN..len)
-    {
-        if let Some(link) = u32_at(hops, 4).filter(|_| hops[2] & RTNH_F_DEAD == 0) {
-            found.push((link, gateway(hop_attributes)));
-        }
-        hops = hops.get(len.next_multiple_of(4)..).unwrap_or_default();
+fn ip(address: &RouteAddress) -> Option<IpAddr> {
+    match address {
+        RouteAddress::Inet(v4) => Some((*v4).into()),
+        RouteAddress::Inet6(v6) => Some((*v6).into()),
+        _ => None,
     }
-    found
+}
+
+fn gateway(attributes: &[RouteAttribute]) -> Option<IpAddr> {
+    attributes.iter().find_map(|attribute| match attribute {
+        RouteAttribute::Gateway(address) => ip(address),
+        RouteAttribute::Via(RouteVia::Inet(v4)) => Some((*v4).into()),
+        RouteAttribute::Via(RouteVia::Inet6(v6)) => Some((*v6).into()),
+        _ => None,
+    })
 }
