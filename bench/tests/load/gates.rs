@@ -78,7 +78,7 @@ fn a_reply_is_good_only_if_it_is_the_expected_one() {
         "-c 1 -n 12 --expect-body World --requests {}",
         nginx.file("mix").display()
     );
-    let report = patient_report(&bed, "", &flags);
+    let report = report_with_long_timeout(&bed, "", &flags);
     let errors = report["mix"]
         .as_array()
         .unwrap()
@@ -95,7 +95,8 @@ fn nothing_is_sent_before_the_start_time() {
     let nginx = Nginx::start_with(&bed, "access_log access.log time;");
     let start = SystemTime::now() + Duration::from_secs(3);
     let start = start.duration_since(UNIX_EPOCH).unwrap().as_millis() as f64 / 1e3;
-    let report = patient_report(&bed, "/plaintext", &format!("-c 1 -n 1 --start-at {start}"));
+    let report =
+        report_with_long_timeout(&bed, "/plaintext", &format!("-c 1 -n 1 --start-at {start}"));
     assert_good(&report);
     assert!(nginx.take_log(1)[0].parse::<f64>().unwrap() >= start);
 }

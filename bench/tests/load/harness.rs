@@ -66,7 +66,7 @@ pub fn good_report(bed: &Testbed, path: &str, flags: &str) -> Value {
 }
 
 /// For a run with `-n`. No timeout ends a stall, so that the run would end with requests missing.
-pub fn patient_report(bed: &Testbed, path: &str, flags: &str) -> Value {
+pub fn report_with_long_timeout(bed: &Testbed, path: &str, flags: &str) -> Value {
     report(bed, path, &format!("--timeout 1h -d 1m {flags}"))
 }
 

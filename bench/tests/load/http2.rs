@@ -57,7 +57,7 @@ fn bodies_pass_both_ways_under_flow_control_and_failures_stay_in_their_streams()
         "--http2 -c 1 --streams 5 -n 10 --requests {}",
         nginx.file("mix").display()
     );
-    let report = patient_report(&bed, ":81", &flags);
+    let report = report_with_long_timeout(&bed, ":81", &flags);
     let errors = report["mix"]
         .as_array()
         .unwrap()
@@ -92,7 +92,7 @@ fn nghttpds_dynamic_table_padding_trailers_and_small_windows_are_followed() {
         ),
         80,
     );
-    let report = patient_report(
+    let report = report_with_long_timeout(
         &bed,
         "",
         &format!("--http2 -c 1 --streams 9 -n 456 --requests {root}/mix"),

@@ -24,7 +24,7 @@ fn uploads_that_are_refused_at_once_hold_no_other_request_up() {
             "-c 2 -n 300 {mode} --requests {}",
             nginx.file("mix").display()
         );
-        let report = patient_report(&bed, "", &flags);
+        let report = report_with_long_timeout(&bed, "", &flags);
         assert_eq!(
             report["statuses"],
             serde_json::json!({"200": 294, "413": 6})
@@ -53,7 +53,7 @@ fn a_server_that_neither_reads_nor_closes_after_its_last_reply_is_not_waited_for
                 stream.write(format!("HTTP/1.1 {head}\r\nContent-Length: 0\r\n\r\n").as_bytes());
             kept.push(stream);
         });
-        let report = patient_report(&bed, &format!(":{port}/"), flags);
+        let report = report_with_long_timeout(&bed, &format!(":{port}/"), flags);
         assert_good(&report);
         assert_eq!(report["requests"], 3);
     }
@@ -66,7 +66,8 @@ fn a_request_that_asks_for_a_close_is_the_last_on_its_connection() {
         let _ = stream.write(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n");
     });
     for mode in ["", " --pipeline 4", " -R 1k"] {
-        let report = patient_report(&bed, "/", &format!("-c 1 -n 20 -H Connection:close{mode}"));
+        let report =
+            report_with_long_timeout(&bed, "/", &format!("-c 1 -n 20 -H Connection:close{mode}"));
         assert_good(&report);
         assert_eq!(report["requests"], 20);
     }
@@ -80,7 +81,7 @@ fn a_large_head_is_accepted_up_to_a_limit_that_is_named() {
         scripted(&bed, port, move |mut stream| {
             drop(stream.write_all(reply.as_bytes()))
         });
-        let report = patient_report(&bed, &format!(":{port}/"), "-c 1 -n 1");
+        let report = report_with_long_timeout(&bed, &format!(":{port}/"), "-c 1 -n 1");
         match port {
             83 => assert!(report["error_detail"].as_str().unwrap().contains("300 KiB")),
             _ => assert_good(&report),

@@ -7,7 +7,7 @@ use std::thread;
 
 use shunt_testbed::Lab;
 
-use crate::waiting::{Outcome, PATIENCE, eventually};
+use crate::waiting::{Outcome, TIMEOUT, eventually};
 
 pub const PORT: u16 = 8080;
 pub const HELLO: &str = "Hello, World!";
@@ -19,7 +19,7 @@ pub fn targets(lab: &Lab) -> [SocketAddr; 2] {
 
 /// Checks that curl gets exactly `expected` from `url`, to which it posts `body` if there is one.
 fn fetch(lab: &Lab, url: &str, body: &[u8], expected: &[u8]) -> Outcome {
-    let seconds = PATIENCE.as_secs();
+    let seconds = TIMEOUT.as_secs();
     let post = if body.is_empty() {
         ""
     } else {

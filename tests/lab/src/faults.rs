@@ -7,7 +7,7 @@ use crate::waiting::Outcome;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
     /// The queue receives nothing more, for the kernel either.
-    Deaf,
+    StalledReceive,
     /// The NIC takes nothing more from the transmit ring.
     StuckTransmit,
 }

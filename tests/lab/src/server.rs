@@ -4,7 +4,7 @@ use serde_json::Value;
 use shunt_testbed::{Kernel, Lab, LabBuilder, Nic, Process, built_program};
 
 use crate::clients::{PORT, ping};
-use crate::waiting::{Outcome, PATIENCE, eventually};
+use crate::waiting::{Outcome, TIMEOUT, eventually};
 
 /// A guest that has `shunt` and `shunt-bench`.
 pub fn with_shunt(kernel: Kernel, nic: Nic) -> Outcome<LabBuilder> {
@@ -16,7 +16,7 @@ pub fn with_shunt(kernel: Kernel, nic: Nic) -> Outcome<LabBuilder> {
 pub fn refusal(lab: &Lab, flags: &str) -> Outcome<String> {
     let line = format!("shunt serve --iface server0 --listen {PORT} {flags}");
     let mut server = lab.server.spawn(&line)?;
-    let (status, complaint) = (server.wait(PATIENCE)?, server.output());
+    let (status, complaint) = (server.wait(TIMEOUT)?, server.output());
     assert_eq!(status.code(), Some(1), "{complaint}");
     assert!(
         !complaint.trim_end().ends_with("(os error 22)"),
@@ -82,7 +82,7 @@ impl<'a> Server<'a> {
     pub fn start_on(lab: &'a Lab, interface: &str, flags: &str) -> Outcome<Self> {
         let line = format!("shunt serve --iface {interface} --listen {PORT} {flags}");
         let process = lab.server.spawn(&line)?;
-        let ready_line = process.wait_for_line("ready: ", PATIENCE)?;
+        let ready_line = process.wait_for_line("ready: ", TIMEOUT)?;
         let interface = interface.to_owned();
         Ok(Self {
             process,
@@ -133,7 +133,7 @@ impl<'a> Server<'a> {
     pub fn stop(mut self) -> Outcome {
         self.assert_sound()?;
         self.process.signal(libc::SIGTERM)?;
-        let status = self.process.wait(PATIENCE)?;
+        let status = self.process.wait(TIMEOUT)?;
         assert!(status.success(), "{status}");
         ping(self.lab)
     }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crate::{BATCH, CopyMode, Options, Receiver, Socket, Transmitter, sys};
 
 /// The kernel releases a queue, and its locked memory, some time after the last owner exits.
-const RELEASE_PATIENCE: Duration = Duration::from_secs(3);
+const RELEASE_TIMEOUT: Duration = Duration::from_secs(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(5);
 const MAX_FRAMES: u32 = 1 << 20;
 const BUSY_POLL_MICROSECONDS: u32 = 20;
@@ -113,7 +113,7 @@ impl Socket {
 }
 
 fn until_released<T>(mut attempt: impl FnMut() -> Result<T, OpenError>) -> Result<T, OpenError> {
-    let deadline = Instant::now() + RELEASE_PATIENCE;
+    let deadline = Instant::now() + RELEASE_TIMEOUT;
     loop {
         match attempt() {
             Err(OpenError::Busy | OpenError::Memlock(_)) if Instant::now() < deadline => {

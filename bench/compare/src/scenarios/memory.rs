@@ -27,7 +27,7 @@ struct Holder {
     plan: Plan,
     start: Instant,
     head_cache: HeadCache,
-    dialled: u32,
+    opened: u32,
     answered: u32,
     failure: Option<String>,
 }
@@ -55,13 +55,13 @@ impl Handler for Holder {
 
     fn deadline(&self) -> Option<Instant> {
         let limit = self.plan.connections.min(self.answered + OPENING_AT_ONCE);
-        (self.dialled < limit && self.failure.is_none()).then_some(self.start)
+        (self.opened < limit && self.failure.is_none()).then_some(self.start)
     }
 
     fn tick(&mut self, worker: &mut Worker<'_, Self>) {
         while self.deadline().is_some() {
             match worker.connect(self.plan.server, Reader::default()) {
-                Ok(_) => self.dialled += 1,
+                Ok(_) => self.opened += 1,
                 Err(error) => self.failure = Some(error.to_string()),
             }
         }
@@ -88,7 +88,7 @@ impl Held {
                     plan: plan.clone(),
                     start: worker.now(),
                     head_cache: HeadCache::default(),
-                    dialled: 0,
+                    opened: 0,
                     answered: 0,
                     failure: None,
                 })

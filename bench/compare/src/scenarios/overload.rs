@@ -147,10 +147,10 @@ fn normal_p99(harness: &Harness, bed: &Testbed) -> io::Result<f64> {
 
 pub fn stalled(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     /// The server's own timeouts would soon end them all.
-    const PATIENT: &[&str] = &["serve", "--header-timeout=5m", "--stall-timeout=5m"];
+    const LONG_TIMEOUTS: &[&str] = &["serve", "--header-timeout=5m", "--stall-timeout=5m"];
     let [without, with] = ["with none", "With 50,000 stalled"];
     let bed = harness.testbed()?;
-    let server = Server::new("Shunt", Program::Built("shunt", PATIENT));
+    let server = Server::new("Shunt", Program::Built("shunt", LONG_TIMEOUTS));
     let running = harness.start(&server, &bed)?;
     let staller = start_staller(harness, &bed)?;
     for subject in [without, with] {

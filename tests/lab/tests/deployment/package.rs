@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::net::TcpStream;
 use std::process::Command;
 
-use shunt_lab::{Outcome, PATIENCE, eventually, greet, ping, serves, targets};
+use shunt_lab::{Outcome, TIMEOUT, eventually, greet, ping, serves, targets};
 use shunt_testbed::{Lab, built_program, output_of};
 
 use crate::system::{self, capability_mask, deploy_directory, has_xdp_program, status_of};
@@ -189,7 +189,7 @@ fn is_replaced_by(lab: &Lab, change: impl FnOnce() -> Outcome) -> Outcome {
     const LENGTH: u64 = 16 << 20;
     let (old, started) = (property(lab, "MainPID")?, property(lab, "InvocationID")?);
     let mut stream = lab.client.enter(|| TcpStream::connect(targets(lab)[0]))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     write!(stream, "GET /bytes/{LENGTH} HTTP/1.0\r\n\r\n")?;
     stream.read_exact(&mut [0])?;
     change()?;

@@ -4,7 +4,7 @@ use std::thread;
 use std::time::Duration;
 
 use shunt_lab::{
-    Fault, Outcome, PATIENCE, Server, eventually, greet, inject, ping, serves, targets,
+    Fault, Outcome, Server, TIMEOUT, eventually, greet, inject, ping, serves, targets,
 };
 use shunt_testbed::{Lab, Machine, PacketSocket, Process};
 
@@ -13,7 +13,7 @@ use crate::zero_copy::{kernel_shows_zero_copy, on_one_queue, start, stop};
 /// Longer than it takes to find any fault.
 const OBSERVATION: Duration = Duration::from_secs(12);
 
-/// Returns the client that keeps trying. A deaf queue gets none, so that the link looks idle.
+/// Returns the client that keeps trying. A stalled receive queue gets none, so that the link looks idle.
 fn break_queue(lab: &Lab, server: &Server, fault: Fault) -> Outcome<Option<Process>> {
     greet(lab, targets(lab)[0])?;
     inject(lab, "server0", 0, fault)?;
@@ -24,7 +24,7 @@ fn break_queue(lab: &Lab, server: &Server, fault: Fault) -> Outcome<Option<Proce
     // The first time, it recovers.
     server
         .process
-        .wait_for_line("queues were set up anew", PATIENCE)?;
+        .wait_for_line("queues were set up anew", TIMEOUT)?;
     greet(lab, targets(lab)[0])?;
     assert!(kernel_shows_zero_copy(lab)?);
     assert_eq!(server.stats()?.total("ring.zero_copy_recoveries"), 1);
@@ -38,7 +38,7 @@ fn falls_back(lab: &Lab, fault: Fault, cause: &str) -> Outcome {
     let load = break_queue(lab, &server, fault)?;
     let warning = server
         .process
-        .wait_for_line("falling back to copy mode", PATIENCE)?;
+        .wait_for_line("falling back to copy mode", TIMEOUT)?;
     assert!(
         warning.contains("WARN") && warning.contains(cause),
         "{warning}"
@@ -55,8 +55,8 @@ fn falls_back(lab: &Lab, fault: Fault, cause: &str) -> Outcome {
 fn exits(lab: &Lab, fault: Fault, cause: &str) -> Outcome {
     let mut server = start(lab, "")?;
     let _load = break_queue(lab, &server, fault)?;
-    assert_eq!(server.process.wait(PATIENCE)?.code(), Some(1));
-    let complaint = server.process.wait_for_line("error: ", PATIENCE)?;
+    assert_eq!(server.process.wait(TIMEOUT)?.code(), Some(1));
+    let complaint = server.process.wait_for_line("error: ", TIMEOUT)?;
     assert!(
         complaint.contains(cause) && complaint.contains("use copy mode"),
         "{complaint}"
@@ -65,10 +65,10 @@ fn exits(lab: &Lab, fault: Fault, cause: &str) -> Outcome {
     ping(lab)
 }
 
-pub fn a_deaf_queue_recovers_once(lab: &Lab) -> Outcome {
+pub fn a_stalled_queue_recovers_once(lab: &Lab) -> Outcome {
     on_one_queue(lab, || {
-        falls_back(lab, Fault::Deaf, "has stalled")?;
-        exits(lab, Fault::Deaf, "has stalled")
+        falls_back(lab, Fault::StalledReceive, "has stalled")?;
+        exits(lab, Fault::StalledReceive, "has stalled")
     })
 }
 

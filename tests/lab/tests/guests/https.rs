@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use shunt_lab::{Outcome, PATIENCE, PORT, download_from, ping, targets, with_shunt};
+use shunt_lab::{Outcome, PORT, TIMEOUT, download_from, ping, targets, with_shunt};
 use shunt_testbed::{Driver, Footprint, Kernel, Lab, Nic, Process, built_program, unnoticed};
 
 use crate::zero_copy::kernel_shows_zero_copy;
@@ -11,7 +11,7 @@ fn start(lab: &Lab) -> Outcome<Process> {
     let settings = "OPENSSL_CONF=/dev/null SHUNT_REPLACE=true SHUNT_COPY_MODE=zero-copy";
     let line = format!("env {settings} https --iface server0 --listen {PORT}");
     let process = lab.server.spawn(&line)?;
-    process.wait_for_line("ready: ", PATIENCE)?;
+    process.wait_for_line("ready: ", TIMEOUT)?;
     assert!(kernel_shows_zero_copy(lab)?);
     Ok(process)
 }
@@ -27,7 +27,7 @@ fn is_replaced_under_load_in_zero_copy_on_igb() -> Outcome {
     let first = Footprint::of(&*lab.server, &newest)?;
     let mut replace = || {
         let mut old = mem::replace(&mut newest, start(&lab)?);
-        assert!(old.wait(PATIENCE)?.success(), "{}", old.output());
+        assert!(old.wait(TIMEOUT)?.success(), "{}", old.output());
         Outcome::Ok(())
     };
     let [ipv4, ipv6] = targets(&lab);
@@ -39,6 +39,6 @@ fn is_replaced_under_load_in_zero_copy_on_igb() -> Outcome {
     )?;
     // One more, which like the first has had no load.
     replace()?;
-    first.wait_for_no_more_in(&*lab.server, &newest, PATIENCE)?;
+    first.wait_for_no_more_in(&*lab.server, &newest, TIMEOUT)?;
     ping(&lab)
 }

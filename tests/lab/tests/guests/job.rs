@@ -1,7 +1,7 @@
 //! The load generator, with the command, arguments and capabilities of its Kubernetes Job.
 
 use serde_json::Value;
-use shunt_lab::{Outcome, PATIENCE, ping, with_shunt};
+use shunt_lab::{Outcome, TIMEOUT, ping, with_shunt};
 use shunt_testbed::{Driver, Kernel, Nic};
 
 use crate::zero_copy::start_nginx_on_client;
@@ -53,7 +53,7 @@ fn makes_load_with_exactly_the_jobs_capabilities() -> Outcome {
     // A pod's log has both streams.
     let script = format!("{confined} {load} >/tmp/log 2>&1 || ! cat /tmp/log");
     let mut pod = lab.server.spawn_words(&["sh", "-c", &script])?;
-    assert!(pod.wait(PATIENCE)?.success(), "{}", pod.output());
+    assert!(pod.wait(TIMEOUT)?.success(), "{}", pod.output());
 
     let report = lab.server.run("shunt-bench merge /tmp/log --json")?;
     let report: Value = serde_json::from_str(&report)?;

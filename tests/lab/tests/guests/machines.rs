@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde_json::Value;
 use shunt_lab::{
-    Outcome, PATIENCE, Server, Stats, eventually, ping, refusal, serves, targets, with_shunt, wrk,
+    Outcome, Server, Stats, TIMEOUT, eventually, ping, refusal, serves, targets, with_shunt, wrk,
 };
 use shunt_testbed::{Driver, Kernel, Nic};
 
@@ -58,8 +58,8 @@ fn jumbo_frames_are_served_from_huge_pages_on_6_12() -> Outcome {
 fn jumbo_frames_are_refused_with_the_remedy_on_6_1() -> Outcome {
     let lab = with_shunt(Kernel::V6_1, Nic::new(Driver::VirtioNet).mtu(9001))?.boot()?;
     let mut doctor = lab.server.spawn("shunt doctor --iface server0")?;
-    assert_eq!(doctor.wait(PATIENCE)?.code(), Some(1));
-    assert!(doctor.wait_for_line(" mtu ", PATIENCE)?.starts_with("FAIL"));
+    assert_eq!(doctor.wait(TIMEOUT)?.code(), Some(1));
+    assert!(doctor.wait_for_line(" mtu ", TIMEOUT)?.starts_with("FAIL"));
 
     let complaint = refusal(&lab, "")?;
     for part in ["MTU of 9001", "Linux 6.6", "ip link set server0 mtu 3000"] {
@@ -88,7 +88,7 @@ fn a_quota_of_one_cpu_gets_one_worker_for_two_queues() -> Outcome {
         echo +cpu >cgroup.subtree_control && mkdir limited && echo 100000 >limited/cpu.max
         echo $$ >limited/cgroup.procs && exec shunt serve --iface server0 --listen 8080";
     let server = lab.server.spawn_words(&["sh", "-c", script])?;
-    let ready = server.wait_for_line("ready: ", PATIENCE)?;
+    let ready = server.wait_for_line("ready: ", TIMEOUT)?;
     assert!(ready.contains("1 worker on"), "{ready}");
     wrk(&lab, targets(&lab)[0], 100)
 }
@@ -143,7 +143,7 @@ fn replies_to_outgoing_connections_arrive_on_their_workers_queues() -> Outcome {
             })?;
             assert_eq!(stats.total("worker.handoffs_sent"), 0, "{kernel} {target}");
             load.signal(libc::SIGINT)?;
-            load.wait(PATIENCE)?;
+            load.wait(TIMEOUT)?;
             ping(&lab)?;
         }
     }

@@ -8,6 +8,6 @@ mod matrix;
 mod modes;
 mod qualify;
 mod sharing;
+mod topologies;
 mod transmit_queues;
-mod wirings;
 mod zero_copy;

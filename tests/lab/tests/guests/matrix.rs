@@ -86,7 +86,7 @@ macro_rules! up_to {
             outlasts_a_link_flap, outlasts_a_change_of_mtu, outlasts_a_change_of_ring_size,
             restarts_after_sigkill, is_replaced_under_load, sends_large_segments);
         checks!(faults:
-            a_deaf_queue_recovers_once, a_stuck_ring_falls_back_or_ends_the_server,
+            a_stalled_queue_recovers_once, a_stuck_ring_falls_back_or_ends_the_server,
             a_ring_that_ran_dry_comes_back, silence_is_no_fault);
     };
 }

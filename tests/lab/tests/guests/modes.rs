@@ -1,6 +1,6 @@
 //! Each mode serves where the driver has it, and is refused where it has not.
 
-use shunt_lab::{Outcome, PATIENCE, Server, download, ping, refusal, serves, targets, wrk};
+use shunt_lab::{Outcome, Server, TIMEOUT, download, ping, refusal, serves, targets, wrk};
 use shunt_testbed::Lab;
 
 fn serves_in(lab: &Lab, flags: &str, mode: &str) -> Outcome {
@@ -15,8 +15,8 @@ fn serves_in(lab: &Lab, flags: &str, mode: &str) -> Outcome {
 /// The modes that `doctor` expects, as the line that says `ready:` would have them.
 fn predicted_modes(lab: &Lab) -> Outcome<String> {
     let mut doctor = lab.server.spawn("shunt doctor --iface server0")?;
-    assert!(doctor.wait(PATIENCE)?.success(), "{}", doctor.output());
-    let finding = |check| doctor.wait_for_line(check, PATIENCE);
+    assert!(doctor.wait(TIMEOUT)?.success(), "{}", doctor.output());
+    let finding = |check| doctor.wait_for_line(check, TIMEOUT);
     assert!(finding(" xdp-program ")?.starts_with("ok"));
     let summary = finding("ok    mode ")?;
     let modes = summary["ok    mode ".len()..]

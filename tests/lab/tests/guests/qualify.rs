@@ -1,7 +1,7 @@
 //! `shunt-bench qualify`, with the guest as its server.
 
 use serde_json::Value;
-use shunt_lab::{Fault, Outcome, PATIENCE, inject, ping, with_shunt};
+use shunt_lab::{Fault, Outcome, TIMEOUT, inject, ping, with_shunt};
 use shunt_testbed::{Driver, Kernel, Lab, Machine, Nic, Process, built_program, wait_until};
 
 /// Returns the server and the client.
@@ -23,7 +23,7 @@ fn start(lab: &Lab, server_flags: &str) -> Outcome<[Process; 2]> {
 /// Both sides must exit with 0, and leave nothing attached.
 fn finish(lab: &Lab, [mut server, mut client]: [Process; 2]) -> Outcome<Value> {
     for side in [&mut client, &mut server] {
-        assert!(side.wait(PATIENCE * 10)?.success(), "{}", side.output());
+        assert!(side.wait(TIMEOUT * 10)?.success(), "{}", side.output());
     }
     assert!(!lab.server.has_xdp_program()? && !lab.client.has_xdp_program()?);
     ping(lab)?;
@@ -74,9 +74,9 @@ fn a_queue_that_stops_receiving_on_igb_is_named_and_its_mode_detached() -> Outco
     let [server, mut client] = start(&lab, "--timeout 20s")?;
     // The client waits meanwhile, since the next start would set the queue up again.
     let is_in_copy_mode = || client.output().contains("\ncopy: serving").then_some(());
-    wait_until(PATIENCE * 10, is_in_copy_mode).ok_or_else(|| client.output())?;
+    wait_until(TIMEOUT * 10, is_in_copy_mode).ok_or_else(|| client.output())?;
     client.signal(libc::SIGSTOP)?;
-    inject(&lab, "server0", 0, Fault::Deaf)?;
+    inject(&lab, "server0", 0, Fault::StalledReceive)?;
     client.signal(libc::SIGCONT)?;
 
     let report = finish(&lab, [server, client])?;

@@ -4,7 +4,7 @@ use std::io::{ErrorKind, Read, Write};
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
-use shunt_lab::{HELLO, Outcome, PATIENCE, Server, echo, greet, targets};
+use shunt_lab::{HELLO, Outcome, Server, TIMEOUT, echo, greet, targets};
 use shunt_testbed::{Driver, Kernel, Lab, Nic, built_program};
 
 const FILTER: &str = "xdpfilt_alw_tcp";
@@ -44,7 +44,7 @@ fn connect(lab: &Lab, target: SocketAddr, timeout: Duration) -> std::io::Result<
 }
 
 fn greet_on(mut stream: &TcpStream) -> Outcome {
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     stream.write_all(b"GET /plaintext HTTP/1.1\r\nHost: a\r\n\r\n")?;
     let mut reply = Vec::new();
     while !reply.ends_with(HELLO.as_bytes()) {
@@ -67,14 +67,14 @@ fn assert_the_filter_guards_our_port(lab: &Lab) -> Outcome {
 
 fn assert_the_kernel_gets_our_port(lab: &Lab) {
     for target in targets(lab) {
-        let refused = connect(lab, target, PATIENCE).unwrap_err();
+        let refused = connect(lab, target, TIMEOUT).unwrap_err();
         assert_eq!(refused.kind(), ErrorKind::ConnectionRefused);
     }
 }
 
 fn kill(mut server: Server<'_>) -> Outcome {
     server.process.signal(libc::SIGKILL)?;
-    Ok(server.process.wait(PATIENCE).map(drop)?)
+    Ok(server.process.wait(TIMEOUT).map(drop)?)
 }
 
 fn after_the_filter(lab: &Lab) -> Outcome {
@@ -100,7 +100,7 @@ fn after_the_filter(lab: &Lab) -> Outcome {
 
 fn before_the_filter(lab: &Lab) -> Outcome {
     let server = Server::start(lab, "--share-xdp")?;
-    let open = connect(lab, targets(lab)[0], PATIENCE)?;
+    let open = connect(lab, targets(lab)[0], TIMEOUT)?;
     lab.server.run(LOAD_FILTER)?;
     assert_eq!(programs(lab)?, [FILTER, "shunt"]);
     assert_the_filter_guards_our_port(lab)?;
@@ -118,7 +118,7 @@ fn before_the_filter(lab: &Lab) -> Outcome {
 
     let mut server = Server::start(lab, "--share-xdp")?;
     lab.server.run("xdp-loader unload server0 --all")?;
-    assert_eq!(server.process.wait(PATIENCE)?.code(), Some(1));
+    assert_eq!(server.process.wait(TIMEOUT)?.code(), Some(1));
     assert!(
         server
             .process
@@ -132,24 +132,24 @@ fn through_hot_restarts(lab: &Lab) -> Outcome {
     lab.server.run(LOAD_FILTER)?;
     let target = targets(lab)[0];
     let mut old = Server::start(lab, "")?;
-    let open = connect(lab, target, PATIENCE)?;
+    let open = connect(lab, target, TIMEOUT)?;
     greet_on(&open)?;
     let resets = lab.server.kernel_counter("TcpOutRsts")?;
     let mut new = Server::start(lab, "--replace --user 65534")?;
     greet_on(&open)?;
     drop(open);
-    assert!(old.process.wait(PATIENCE)?.success());
+    assert!(old.process.wait(TIMEOUT)?.success());
     assert_eq!(programs(lab)?, [FILTER, "shunt"]);
     assert_the_filter_guards_our_port(lab)?;
     assert!(new.stats()?.total("xdp.redirected") > 0);
 
     // A process without privileges leaves a program that passes everything.
     let mut last = Server::start(lab, "--replace")?;
-    assert!(new.process.wait(PATIENCE)?.success());
+    assert!(new.process.wait(TIMEOUT)?.success());
     greet(lab, target)?;
     assert_eq!(lab.server.kernel_counter("TcpOutRsts")?, resets);
     last.process.signal(libc::SIGTERM)?;
-    assert!(last.process.wait(PATIENCE)?.success());
+    assert!(last.process.wait(TIMEOUT)?.success());
     assert_eq!(programs(lab)?, [FILTER]);
     assert_eq!(pin_directories(lab)?, 1);
     Ok(lab.server.run("xdp-filter unload server0").map(drop)?)

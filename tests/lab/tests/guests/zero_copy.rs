@@ -6,7 +6,7 @@ use std::{fs, mem};
 
 use serde_json::Value;
 use shunt_lab::{
-    HELLO, Outcome, PATIENCE, PORT, Server, download, echo, eventually, greet, ping, serves,
+    HELLO, Outcome, PORT, Server, TIMEOUT, download, echo, eventually, greet, ping, serves,
     targets, wrk,
 };
 use shunt_testbed::{Footprint, Lab, Machine, unnoticed};
@@ -117,7 +117,7 @@ pub fn serves_through_xdp_cookies(lab: &Lab) -> Outcome {
         assert_eq!(stats.total("xdp.cookies_sent"), 0);
         server
             .process
-            .wait_for_line("the workers answer SYNs", PATIENCE)?;
+            .wait_for_line("the workers answer SYNs", TIMEOUT)?;
     }
     stop(server)
 }
@@ -150,7 +150,7 @@ pub fn start_nginx_on_client(lab: &Lab) -> Outcome<impl Sized> {
     let nginx = lab
         .client
         .spawn(&format!("nginx -c nginx.conf -p {prefix}"))?;
-    nginx.wait_for_line("using the", PATIENCE)?;
+    nginx.wait_for_line("using the", TIMEOUT)?;
     Ok((nginx, directory))
 }
 
@@ -167,7 +167,7 @@ pub fn carries_the_load_generator(lab: &Lab) -> Outcome {
             assert!(load.is_running(), "not in zero-copy: {}", load.output());
             kernel_shows_zero_copy(lab)
         })?;
-        assert!(load.wait(PATIENCE)?.success(), "{}", load.output());
+        assert!(load.wait(TIMEOUT)?.success(), "{}", load.output());
         let report: Value = serde_json::from_str(&lab.server.run("cat /tmp/report")?)?;
         assert!(report["requests"].as_u64() > Some(0), "{report:#}");
         let errors = report["errors"]
@@ -184,8 +184,8 @@ pub fn during_a_download(lab: &Lab, disturb: impl FnOnce() -> Outcome) -> Outcom
     const LENGTH: usize = 8 << 20;
     let mut stream = lab
         .client
-        .enter(|| TcpStream::connect_timeout(&targets(lab)[0], PATIENCE))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+        .enter(|| TcpStream::connect_timeout(&targets(lab)[0], TIMEOUT))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     write!(
         stream,
         "GET /bytes/{LENGTH} HTTP/1.1\r\nHost: lab\r\nConnection: close\r\n\r\n"
@@ -207,10 +207,10 @@ pub fn during_a_download(lab: &Lab, disturb: impl FnOnce() -> Outcome) -> Outcom
 }
 
 /// A client that waits out a NIC's reset is not taken for a stalled one.
-pub const PATIENT: &str = "--stall-timeout 120s";
+pub const LONG_TIMEOUTS: &str = "--stall-timeout 120s";
 
 pub fn outlasts_a_link_flap(lab: &Lab) -> Outcome {
-    let server = start(lab, PATIENT)?;
+    let server = start(lab, LONG_TIMEOUTS)?;
     during_a_download(lab, || {
         lab.server.monitor().set_link("server0", false)?;
         eventually("the carrier is lost", || {
@@ -234,7 +234,7 @@ pub fn outlasts_a_link_flap(lab: &Lab) -> Outcome {
 }
 
 pub fn outlasts_a_change_of_mtu(lab: &Lab) -> Outcome {
-    let server = start(lab, PATIENT)?;
+    let server = start(lab, LONG_TIMEOUTS)?;
     for mtu in [1300, 1500] {
         during_a_download(lab, || {
             lab.client.set_link(&format!("mtu {mtu}"))?;
@@ -247,7 +247,7 @@ pub fn outlasts_a_change_of_mtu(lab: &Lab) -> Outcome {
 }
 
 pub fn outlasts_a_change_of_ring_size(lab: &Lab) -> Outcome {
-    let server = start(lab, PATIENT)?;
+    let server = start(lab, LONG_TIMEOUTS)?;
     // Both NICs start with 256. igb's largest ring would take every frame of a default queue.
     for size in if is_igb(lab)? {
         [4096, 256]
@@ -273,7 +273,7 @@ pub fn restarts_after_sigkill(lab: &Lab) -> Outcome {
         Ok(server.stats()?.total("http.requests") > 100)
     })?;
     server.process.signal(libc::SIGKILL)?;
-    server.process.wait(PATIENCE)?;
+    server.process.wait(TIMEOUT)?;
     drop(load);
 
     // At once, as a service manager would, while the kernel may still hold the old sockets.
@@ -281,7 +281,7 @@ pub fn restarts_after_sigkill(lab: &Lab) -> Outcome {
     serves(lab)?;
     server.assert_sound()?;
     server.process.signal(libc::SIGKILL)?;
-    server.process.wait(PATIENCE)?;
+    server.process.wait(TIMEOUT)?;
     ping(lab)?;
     eventually("the program is gone", || {
         Ok(!lab.server.has_xdp_program()?)
@@ -301,7 +301,7 @@ pub fn is_replaced_under_load(lab: &Lab) -> Outcome {
     let before = carrier_changes()?;
     let mut replace = || {
         let mut old = mem::replace(&mut newest, start(lab, flags)?);
-        assert!(old.process.wait(PATIENCE)?.success());
+        assert!(old.process.wait(TIMEOUT)?.success());
         Outcome::Ok(())
     };
     let [ipv4, ipv6] = targets(lab);
@@ -313,7 +313,7 @@ pub fn is_replaced_under_load(lab: &Lab) -> Outcome {
     )?;
     // One more, which like the first has had no load.
     replace()?;
-    first.wait_for_no_more_in(&*lab.server, &newest.process, PATIENCE)?;
+    first.wait_for_no_more_in(&*lab.server, &newest.process, TIMEOUT)?;
     assert_eq!(carrier_changes()?, before);
     newest.count_frames_from_now()?;
     let other_mode =

@@ -15,7 +15,7 @@ use super::message::{Kind, Message};
 use crate::process::{Child, Process, lock, wait_until};
 
 /// How long a guest may be silent when an answer is due. Only a failing test waits this long.
-pub(super) const PATIENCE: Duration = Duration::from_secs(300);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(300);
 
 /// Where the messages about one job go.
 #[derive(Debug)]
@@ -36,8 +36,8 @@ pub(super) struct Channel {
 impl Channel {
     /// Waits for the agent to speak.
     pub fn open(mut stream: UnixStream) -> io::Result<Arc<Self>> {
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
+        stream.set_write_timeout(Some(TIMEOUT))?;
         Message::read(&mut stream)?;
         stream.set_read_timeout(None)?;
         let routes = Arc::default();
@@ -165,7 +165,7 @@ struct Job {
 
 impl Job {
     fn answer(&self) -> io::Result<Message> {
-        lock(&self.answers).recv_timeout(PATIENCE).map_err(|error| {
+        lock(&self.answers).recv_timeout(TIMEOUT).map_err(|error| {
             let what = match error {
                 RecvTimeoutError::Timeout => "hangs",
                 RecvTimeoutError::Disconnected => "has ended, or the guest has",
@@ -194,7 +194,7 @@ impl Child for Job {
 
     fn kill(&mut self) {
         if self.signal(-libc::SIGKILL).is_ok() {
-            wait_until(PATIENCE / 10, || self.status.get());
+            wait_until(TIMEOUT / 10, || self.status.get());
         }
     }
 

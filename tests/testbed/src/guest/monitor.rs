@@ -6,7 +6,7 @@ use std::sync::Mutex;
 
 use serde_json::{Value, json};
 
-use super::channel::PATIENCE;
+use super::channel::TIMEOUT;
 use crate::process::lock;
 
 /// A NIC's device has its interface's name, such as `server0`. The tap behind it is `tap0`.
@@ -17,7 +17,7 @@ pub struct Monitor {
 
 impl Monitor {
     pub(super) fn open(stream: UnixStream) -> io::Result<Self> {
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(Some(TIMEOUT))?;
         let stream = Mutex::new(BufReader::new(stream));
         let monitor = Self { stream };
         monitor.execute("qmp_capabilities", &json!({}))?;

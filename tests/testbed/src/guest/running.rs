@@ -7,7 +7,7 @@ use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::process::{self, Output};
 use std::sync::Arc;
 
-use super::channel::{Channel, PATIENCE};
+use super::channel::{Channel, TIMEOUT};
 use super::hardware::Hardware;
 use super::initramfs::Contents;
 use super::kernel::Kernel;
@@ -77,7 +77,7 @@ impl Guest {
                 monitor,
             }),
             Err(error) => {
-                let _ = qemu.wait(PATIENCE / 100);
+                let _ = qemu.wait(TIMEOUT / 100);
                 let console = qemu.output();
                 Err(io::Error::other(format!(
                     "the guest did not boot ({error}):\n{console}"
@@ -156,7 +156,7 @@ fn words(line: &str) -> Vec<&str> {
 
 fn accept(listener: &UnixListener, qemu: &mut Process) -> io::Result<UnixStream> {
     listener.set_nonblocking(true)?;
-    let outcome = wait_until(PATIENCE, || match listener.accept() {
+    let outcome = wait_until(TIMEOUT, || match listener.accept() {
         Err(_) if qemu.is_running() => None,
         outcome => Some(outcome),
     });

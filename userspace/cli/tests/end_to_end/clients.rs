@@ -64,19 +64,19 @@ fn tshark_finds_nothing_malformed(setup: Setup) -> Outcome {
          -e tcp.checksum.status -e ip.checksum.status -e _ws.malformed -e _ws.expert.severity \
          -e http.response.code"
     )))?;
-    tshark.wait_for_line("Capture started", PATIENCE)?;
+    tshark.wait_for_line("Capture started", TIMEOUT)?;
 
     for path in ["/", "/plaintext", "/json", "/bytes/100001"] {
         output_of(&mut curl(&bed.client, target, path))?;
     }
     echo(&bed.client, target, 50_000, "--data-binary @-")?;
     output_of(&mut curl(&bed.client, target, "/missing")).unwrap_err();
-    tshark.wait_for_line("\t404", PATIENCE)?;
+    tshark.wait_for_line("\t404", TIMEOUT)?;
 
     let output = tshark.output();
     // Only a clean exit removes its temporary file.
     tshark.signal(libc::SIGINT)?;
-    tshark.wait(PATIENCE)?;
+    tshark.wait(TIMEOUT)?;
     let rows = output
         .lines()
         .map(|line| line.split('\t').collect::<Vec<_>>());

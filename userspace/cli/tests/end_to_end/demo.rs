@@ -13,7 +13,7 @@ fn start_demo(outside: &Namespace) -> Outcome<(Process, String)> {
     let mut command = outside.command(SHUNT);
     command.arg("demo");
     let demo = Process::spawn(command)?;
-    demo.wait_for_line("Load:", PATIENCE)?;
+    demo.wait_for_line("Load:", TIMEOUT)?;
 
     let is_child = |status: &str| status.contains(&format!("\nPPid:\t{}\n", demo.id()));
     let mut statuses = fs::read_dir("/proc")?
@@ -40,7 +40,7 @@ fn assert_nothing_is_left(outside: &Namespace, server_status: &str) -> Outcome {
 fn it_serves_loads_reports_and_cleans_up() -> Outcome {
     let outside = Namespace::new()?;
     let (mut demo, server) = start_demo(&outside)?;
-    let status = demo.wait(PATIENCE)?;
+    let status = demo.wait(TIMEOUT)?;
     let output = demo.output();
     assert!(status.success(), "{output}");
 
@@ -69,7 +69,7 @@ fn it_cleans_up_when_interrupted_or_killed() -> Outcome {
         let outside = Namespace::new()?;
         let (mut demo, server) = start_demo(&outside)?;
         demo.signal(signal)?;
-        demo.wait(PATIENCE)?;
+        demo.wait(TIMEOUT)?;
         let output = demo.output();
         assert_eq!(
             output.contains("Cleaned up"),

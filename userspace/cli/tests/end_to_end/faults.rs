@@ -179,7 +179,7 @@ fn the_process_is_stopped_for_five_seconds() -> Outcome {
 }
 
 fn assert_exits_saying(server: &mut Server, cause: &str) -> Outcome {
-    assert_eq!(server.process.wait(PATIENCE)?.code(), Some(1));
+    assert_eq!(server.process.wait(TIMEOUT)?.code(), Some(1));
     let output = server.process.output();
     let last = output.lines().last().unwrap_or_default();
     assert!(

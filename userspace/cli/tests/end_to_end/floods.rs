@@ -78,11 +78,11 @@ fn the_program_takes_over_in_a_flood_and_hands_back_after_it() -> Outcome {
     assert_the_workers_answer(&bed, &mut server)?;
     let mut older = Connection::open(&bed.client, targets(&bed)[0])?;
     under_flood(&bed, || {
-        server.process.wait_for_line(SWITCHED_ON, PATIENCE)?;
+        server.process.wait_for_line(SWITCHED_ON, TIMEOUT)?;
         assert_the_program_answers(&bed, &mut server)?;
         older.greet()
     })?;
-    server.process.wait_for_line(SWITCHED_OFF, PATIENCE)?;
+    server.process.wait_for_line(SWITCHED_OFF, TIMEOUT)?;
     assert_the_workers_answer(&bed, &mut server)?;
     assert_kernel_carried_no_tcp(&bed);
     Ok(())
@@ -93,7 +93,7 @@ fn the_workers_serve_through_a_flood_where_xdp_tx_would_be_lost() -> Outcome {
     let bed = Testbed::new()?;
     let server = Server::start(&bed, "--max-half-open 100")?;
     under_flood(&bed, || {
-        server.process.wait_for_line(XDP_TX_WARNING, PATIENCE)?;
+        server.process.wait_for_line(XDP_TX_WARNING, TIMEOUT)?;
         (targets(&bed).into_iter()).try_for_each(|target| greet(&bed.client, target))
     })?;
     assert!(!server.process.output().contains(SWITCHED_ON));
@@ -104,11 +104,11 @@ fn the_workers_serve_through_a_flood_where_xdp_tx_would_be_lost() -> Outcome {
 fn forced_cookies_follow_whether_the_peer_can_take_them() -> Outcome {
     let bed = Testbed::new()?;
     let mut server = Server::start(&bed, "--xdp-cookies always")?;
-    server.process.wait_for_line(XDP_TX_WARNING, PATIENCE)?;
+    server.process.wait_for_line(XDP_TX_WARNING, TIMEOUT)?;
     assert_the_workers_answer(&bed, &mut server)?;
 
     bed.client.set_offloads("gro on")?;
-    server.process.wait_for_line(SWITCHED_ON, PATIENCE)?;
+    server.process.wait_for_line(SWITCHED_ON, TIMEOUT)?;
     assert_the_program_answers(&bed, &mut server)?;
 
     bed.client.set_offloads("gro off")?;
@@ -126,7 +126,7 @@ fn forced_cookies_need_nothing_of_the_peer_in_generic_mode() -> Outcome {
 fn a_segment_that_overtakes_the_first_after_the_programs_cookie_draws_no_reset() -> Outcome {
     let bed = Testbed::new()?;
     let server = Server::start(&bed, "--xdp-cookies always --attach-mode generic")?;
-    (server.process).wait_for_line("the XDP program now answers", PATIENCE)?;
+    (server.process).wait_for_line("the XDP program now answers", TIMEOUT)?;
     let peer = Peer::new(&bed)?;
     let syn_ack = peer.open(&flow_to(targets(&bed)[0], 0))?;
     let (first, mut second) = (header_after(&syn_ack), header_after(&syn_ack));

@@ -40,7 +40,7 @@ fn any_exit_leaves_the_interface_as_it_was() -> Outcome {
         if signal != libc::SIGKILL {
             idle.expect_close()?;
         }
-        let status = server.process.wait(PATIENCE)?;
+        let status = server.process.wait(TIMEOUT)?;
         assert_eq!(status.success(), signal != libc::SIGKILL, "{status}");
         eventually("the program is detached", || {
             Ok(!bed.server.has_xdp_program()?)
@@ -62,7 +62,7 @@ fn fifty_restarts_in_a_row_all_serve() -> Outcome {
         server
             .process
             .signal([libc::SIGKILL, libc::SIGTERM][round % 2])?;
-        server.process.wait(PATIENCE)?;
+        server.process.wait(TIMEOUT)?;
     }
     Ok(())
 }

@@ -17,7 +17,7 @@ fn two_thousand_ports_are_served_from_the_usual_limit_on_descriptors() -> Outcom
     );
     let flags = format!("--listen {}", ports.join(","));
     let mut server = Process::spawn(serve_command(&bed, "prlimit --nofile=1024:", &flags))?;
-    server.wait_for_line("ready: ", PATIENCE)?;
+    server.wait_for_line("ready: ", TIMEOUT)?;
     for ip in bed.server.addresses() {
         for port in [10_000, 12_000, 13_998] {
             greet(&bed.client, SocketAddr::new(ip, port))?;
@@ -26,6 +26,6 @@ fn two_thousand_ports_are_served_from_the_usual_limit_on_descriptors() -> Outcom
         assert!(connect(&bed.client, SocketAddr::new(ip, 12_001)).is_err());
     }
     server.signal(libc::SIGTERM)?;
-    assert!(server.wait(PATIENCE)?.success());
+    assert!(server.wait(TIMEOUT)?.success());
     Ok(())
 }

@@ -109,7 +109,7 @@ fn no_command_panics_on_a_closed_pipe() -> Outcome {
         server.id()
     );
     let mut capture = unread(&bed, &format!("capture --iface server0 -c 3 -w {file}"))?.spawn()?;
-    let status = wait_until(PATIENCE, || request().ok().and(capture.try_wait().ok()?));
+    let status = wait_until(TIMEOUT, || request().ok().and(capture.try_wait().ok()?));
     assert_eq!(status.and_then(|status| status.code()), Some(0));
     assert!(fs::metadata(&file)?.len() > 3 * 54);
     fs::remove_file(file)?;

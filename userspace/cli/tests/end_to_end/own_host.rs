@@ -26,7 +26,7 @@ fn clients_on_the_host_cannot_take_the_last_descriptors() -> Outcome {
     let bed = Testbed::new()?;
     let flags = format!("--listen {PORT} --idle-timeout 1h");
     let server = Process::spawn(serve_command(&bed, "prlimit --nofile=200", &flags))?;
-    server.wait_for_line("ready: ", PATIENCE)?;
+    server.wait_for_line("ready: ", TIMEOUT)?;
     let connect = || TcpStream::connect(("127.0.0.1", PORT));
     let crowd = bed
         .server

@@ -23,7 +23,7 @@ fn with_only(capabilities: &[&str]) -> String {
 fn start(bed: &Testbed, wrapper: &str, flags: &str) -> Outcome<Server> {
     let flags = format!("--listen {PORT} {flags}");
     let process = Process::spawn(serve_command(bed, wrapper, &flags))?;
-    let ready_line = process.wait_for_line("ready: ", PATIENCE)?;
+    let ready_line = process.wait_for_line("ready: ", TIMEOUT)?;
     Ok(Server {
         process,
         ready_line,
@@ -70,10 +70,10 @@ fn assert_it_does_its_duties(bed: &Testbed, mut server: Server) -> Outcome {
         })?;
     }
     bed.client.set_offloads("gro on")?;
-    (server.process).wait_for_line("now answers SYNs", PATIENCE)?;
+    (server.process).wait_for_line("now answers SYNs", TIMEOUT)?;
     greet(&bed.client, targets(bed)[0])?;
     server.process.signal(libc::SIGTERM)?;
-    assert!(server.process.wait(PATIENCE)?.success());
+    assert!(server.process.wait(TIMEOUT)?.success());
     assert!(!bed.server.has_xdp_program()?);
     Ok(())
 }

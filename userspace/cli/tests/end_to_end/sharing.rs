@@ -19,8 +19,8 @@ fn with_bpffs(bed: &Testbed, line: &str) -> Command {
 fn assert_both_refuse(command: impl Fn(&str) -> Command, cause: &str, remedy: &str) -> Outcome {
     assert_refused(command("serve"), cause, remedy);
     let mut doctor = Process::spawn(command("doctor"))?;
-    assert_eq!(doctor.wait(PATIENCE)?.code(), Some(1));
-    let finding = doctor.wait_for_line(cause, PATIENCE)?;
+    assert_eq!(doctor.wait(TIMEOUT)?.code(), Some(1));
+    let finding = doctor.wait_for_line(cause, TIMEOUT)?;
     assert!(
         finding.starts_with("FAIL") && finding.contains(remedy),
         "{finding}"

@@ -13,7 +13,7 @@ pub const WITHOUT_CAPABILITIES: &str = "setpriv --bounding-set=-all --inh-caps=-
 #[track_caller]
 pub fn assert_refused(command: Command, cause: &str, remedy: &str) {
     let mut process = Process::spawn(command).unwrap();
-    let status = process.wait(PATIENCE).unwrap();
+    let status = process.wait(TIMEOUT).unwrap();
     let output = process.output();
     assert!(matches!(status.code(), Some(1..=100)), "{status}: {output}");
     assert_eq!(output.lines().count(), 1, "{output}");

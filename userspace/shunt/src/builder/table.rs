@@ -202,8 +202,10 @@ const INTERFACE: &[Setting] = &[
         "Let the device split bulk data into frames (TSO): auto, on or off [default: auto]",
         |builder, text| {
             let choices = [("auto", None), ("on", Some(true)), ("off", Some(false))];
-            let wish = choice(text, &choices)?;
-            Ok(with(builder, |it| it.settings.segmentation_offload = wish))
+            let requested = choice(text, &choices)?;
+            Ok(with(builder, |it| {
+                it.settings.segmentation_offload = requested
+            }))
         },
     ),
     one(

@@ -50,7 +50,7 @@ fn axum_finishes_a_request_that_a_shutdown_overtakes() {
         let listener = TcpListener::bind(("::", PORT)).await.unwrap();
         let curl = std::thread::spawn(move || client.run(&format!("curl -sSf http://{server}/")));
         let serve = axum::serve(listener, Router::new().route("/", get(slow)));
-        let stop = async { has_begun.recv().await.map(|()| stack.shutdown(PATIENCE)) };
+        let stop = async { has_begun.recv().await.map(|()| stack.shutdown(TIMEOUT)) };
         let (served, _) = tokio::join!(serve.with_graceful_shutdown(stopping()), stop);
         served.unwrap();
         curl

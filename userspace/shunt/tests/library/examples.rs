@@ -33,7 +33,7 @@ pub fn example_command(host: &Host, name: &str, arguments: &str) -> Command {
 /// It replaces the one that runs, if any does.
 pub fn run_example(bed: &Testbed, name: &str, arguments: &str) -> Process {
     let process = Process::spawn(example_command(&bed.server, name, arguments)).unwrap();
-    process.wait_for_line("ready:", PATIENCE).unwrap();
+    process.wait_for_line("ready:", TIMEOUT).unwrap();
     process
 }
 

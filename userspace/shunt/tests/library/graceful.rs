@@ -31,7 +31,7 @@ fn upgrade(bed: &Testbed) -> io::Result<TcpStream> {
 
 fn assert_exits_well(mut process: Process) {
     assert!(
-        process.wait(PATIENCE).unwrap().success(),
+        process.wait(TIMEOUT).unwrap().success(),
         "{}",
         process.output()
     );
@@ -78,7 +78,7 @@ fn no_client_notices_while_axum_is_replaced_under_install() -> io::Result<()> {
 fn no_client_or_upstream_notices_while_the_proxy_is_replaced() -> io::Result<()> {
     let bed = testbed(2);
     let upstream = Process::spawn(example_command(&bed.client, "axum", "--kernel"))?;
-    upstream.wait_for_line("ready:", PATIENCE)?;
+    upstream.wait_for_line("ready:", TIMEOUT)?;
     let upstream: SocketAddr = address(&bed.client);
     assert_replaced_unnoticed(&bed, "proxy", &format!("--upstream {upstream}"))
 }

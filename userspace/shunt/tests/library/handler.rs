@@ -92,7 +92,7 @@ fn each_way_of_ending_is_reported_once_with_the_connections_state() {
         );
         drop(client);
         assert_eq!(
-            endings.recv_timeout(PATIENCE),
+            endings.recv_timeout(TIMEOUT),
             Ok((command.to_owned(), ending))
         );
     }
@@ -104,7 +104,7 @@ fn each_way_of_ending_is_reported_once_with_the_connections_state() {
         .unwrap();
     drop(bystander);
     let ending = ("ping".to_owned(), Err(ErrorKind::ConnectionReset));
-    assert_eq!(endings.recv_timeout(PATIENCE), Ok(ending));
+    assert_eq!(endings.recv_timeout(TIMEOUT), Ok(ending));
     drop(stack);
     assert_eq!(endings.try_recv().ok(), None);
 }

@@ -12,7 +12,7 @@ use crate::support::*;
 
 fn client_of<H: Handler>(server: &Loopback<H>) -> TcpStream {
     let stream = TcpStream::connect(server.local_addr()).unwrap();
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     stream
 }
 
@@ -101,7 +101,7 @@ fn addresses_timers_and_resets_are_as_on_a_stack() {
         let (address, reply) = (client.local_addr().unwrap(), read_all(&client));
         drop(client);
         let reply = reply.map(|bytes| String::from_utf8(bytes).unwrap());
-        let ending = ended.recv_timeout(PATIENCE).unwrap();
+        let ending = ended.recv_timeout(TIMEOUT).unwrap();
         (address, (reply.map_err(|error| error.kind()), ending))
     };
     let (client, outcome) = command(b'a');
@@ -118,7 +118,7 @@ fn addresses_timers_and_resets_are_as_on_a_stack() {
     assert_echoes(&client);
     let resetting = socket2::SockRef::from(&client).set_linger(Some(Duration::ZERO));
     drop((resetting.unwrap(), client));
-    let ending = ended.recv_timeout(PATIENCE).unwrap();
+    let ending = ended.recv_timeout(TIMEOUT).unwrap();
     assert_eq!(ending, Err(ErrorKind::ConnectionReset));
 }
 
@@ -127,7 +127,7 @@ fn a_handler_connects_on_loopback_and_nowhere_else() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (server, ended) = service(listener.local_addr().ok());
     assert_eq!(read_all(&listener.accept().unwrap().0).unwrap(), b"hello");
-    assert_eq!(ended.recv_timeout(PATIENCE).unwrap(), Ok(()));
+    assert_eq!(ended.recv_timeout(TIMEOUT).unwrap(), Ok(()));
 
     let bound = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
     let any_port = SocketAddr::from(([127, 0, 0, 1], 0));
@@ -136,7 +136,7 @@ fn a_handler_connects_on_loopback_and_nowhere_else() {
     server
         .call(move |handler, _| handler.target = closed)
         .unwrap();
-    let ending = ended.recv_timeout(PATIENCE).unwrap();
+    let ending = ended.recv_timeout(TIMEOUT).unwrap();
     assert_eq!(ending, Err(ErrorKind::ConnectionRefused));
 
     // In a namespace of its own, so that a failure of this test sends nothing anywhere.

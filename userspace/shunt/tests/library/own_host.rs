@@ -49,9 +49,9 @@ fn for_each_api(
 
 fn connect_local(host: &Host, ip: impl Into<IpAddr>) -> Result<TcpStream, ErrorKind> {
     let address = SocketAddr::new(ip.into(), PORT);
-    let stream = host.enter(|| TcpStream::connect_timeout(&address, PATIENCE));
+    let stream = host.enter(|| TcpStream::connect_timeout(&address, TIMEOUT));
     let stream = stream.map_err(|error| error.kind())?;
-    stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     Ok(stream)
 }
 
@@ -159,7 +159,7 @@ fn a_shutdown_waits_for_a_client_on_the_host_and_refuses_new_ones() {
             connect_local(&bed.server, V4).is_err()
         });
         // By now the control thread has seen what each worker says of its drain.
-        shunt::internal::sync(stack, PATIENCE).unwrap();
+        shunt::internal::sync(stack, TIMEOUT).unwrap();
         assert_eq!(exchange(&client, b"last"), b"last");
         assert_detaches(bed);
     });
@@ -173,18 +173,18 @@ fn a_reply_to_the_host_that_is_cut_short_ends_with_a_reset() {
         loop {
             let mut stream = listener.accept().await?.0;
             tokio::spawn(async move {
-                let wish = stream.read_u8().await.unwrap();
-                stream.write_u8(wish).await.unwrap();
-                assert_ne!(wish, b'p', "this panic is part of the test");
+                let command = stream.read_u8().await.unwrap();
+                stream.write_u8(command).await.unwrap();
+                assert_ne!(command, b'p', "this panic is part of the test");
                 let _halves = stream.into_split();
-                assert_ne!(wish, b's', "this panic is part of the test");
+                assert_ne!(command, b's', "this panic is part of the test");
                 std::future::pending::<()>().await;
             });
         }
     });
-    let begin = |wish| {
+    let begin = |command| {
         let mut client = connect_local(&bed.server, V4).unwrap();
-        client.write_all(&[wish]).unwrap();
+        client.write_all(&[command]).unwrap();
         client.read_exact(&mut [0]).unwrap();
         client
     };

@@ -97,7 +97,7 @@ fn a_handler_gets_its_connection_before_the_kernel_is_asked() {
     add_second_source_and_another_link(&bed);
     kernel_server(&bed, 3, echo_back);
     let stack = start(&bed, builder(&bed), move || Reporter(sender.clone()));
-    let outcome = || outcomes.recv_timeout(PATIENCE).unwrap();
+    let outcome = || outcomes.recv_timeout(TIMEOUT).unwrap();
 
     assert_eq!(
         try_connect_to(&stack, ([10, 9, 0, 1], PORT).into(), 1),

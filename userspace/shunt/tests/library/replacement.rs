@@ -25,7 +25,7 @@ fn no_client_notices_and_nothing_grows_while_the_https_example_is_replaced() -> 
     let first = Footprint::of(&*bed.server, &server)?;
     let mut replace = || {
         let mut old = mem::replace(&mut server, run_example(&bed, "https", ""));
-        assert!(old.wait(PATIENCE * 2)?.success(), "{}", old.output());
+        assert!(old.wait(TIMEOUT * 2)?.success(), "{}", old.output());
         io::Result::Ok(())
     };
     let origin = format!("https://{}", address(&bed.server));
@@ -50,7 +50,7 @@ fn no_client_notices_and_nothing_grows_while_the_https_example_is_replaced() -> 
     )?;
     // One more, which like the first has had no load.
     replace()?;
-    first.wait_for_no_more_in(&*bed.server, &server, PATIENCE)
+    first.wait_for_no_more_in(&*bed.server, &server, TIMEOUT)
 }
 
 /// A service that listens only once it is told to, or fails then.
@@ -215,7 +215,7 @@ fn a_draining_stack_hears_of_it_and_can_still_connect() {
             .unwrap()
             .unwrap();
         let stream = upstream.accept().unwrap().0;
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         stream
     };
     let old = start();

@@ -53,7 +53,7 @@ fn linux_sends_data_in_its_second_syn_with_fast_open() {
             .client
             .enter(|| Socket::new(Domain::IPV4, Type::STREAM, None))
             .unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         let server = address(&bed.server).into();
         socket
             .send_to_with_flags(b"early", &server, libc::MSG_FASTOPEN)

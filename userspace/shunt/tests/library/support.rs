@@ -10,7 +10,7 @@ use shunt::{Builder, Connection, Handler, Stack};
 use shunt_testbed::{Host, Testbed, wait_until};
 
 /// Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 pub const PORT: u16 = 7000;
 
 pub struct Echo;
@@ -63,7 +63,7 @@ pub fn on_shunt<T: Send + 'static>(
     };
     let _stack = bed.server.enter(|| builder(bed).start_tokio(main)).unwrap();
     result
-        .recv_timeout(PATIENCE)
+        .recv_timeout(TIMEOUT)
         .expect("the future panicked or hung")
 }
 
@@ -72,7 +72,7 @@ pub fn in_runtime<T: Send>(host: &Host, code: impl AsyncFnOnce() -> T + Send) ->
     host.enter(|| {
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime.worker_threads(2).enable_all().build().unwrap();
-        runtime.block_on(async { tokio::time::timeout(PATIENCE, code()).await.unwrap() })
+        runtime.block_on(async { tokio::time::timeout(TIMEOUT, code()).await.unwrap() })
     })
 }
 
@@ -131,9 +131,9 @@ pub fn address(host: &Host) -> SocketAddr {
 pub fn try_connect(bed: &Testbed, address: SocketAddr) -> io::Result<TcpStream> {
     let stream = bed
         .client
-        .enter(|| TcpStream::connect_timeout(&address, PATIENCE))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+        .enter(|| TcpStream::connect_timeout(&address, TIMEOUT))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     Ok(stream)
 }
 
@@ -190,7 +190,7 @@ pub fn total(stack: &Stack, group: &str, name: &str) -> u64 {
 
 #[track_caller]
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
-    let held = wait_until(PATIENCE, || condition().then_some(()));
+    let held = wait_until(TIMEOUT, || condition().then_some(()));
     assert!(held.is_some(), "it never happened that {what}");
 }
 

@@ -165,7 +165,7 @@ fn tasks_hear_of_a_shutdown_and_can_finish() {
     .unwrap();
     let mut client = connect(&bed);
     io::Read::read_exact(&mut client, &mut [0; 4]).unwrap();
-    stack.shutdown(PATIENCE);
+    stack.shutdown(TIMEOUT);
     assert_eq!(read_all(&client).unwrap(), b"goodbye");
     drop(client);
     stack.wait().unwrap();

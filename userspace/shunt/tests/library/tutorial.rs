@@ -70,7 +70,7 @@ fn the_service_serves_has_metrics_and_reloads() {
     let configure = |text: &str| fs::write(&settings, text.replace("eth0", bed.server.interface()));
     let socket = folder.path().join("notify");
     let systemd = UnixDatagram::bind(&socket).unwrap();
-    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    systemd.set_read_timeout(Some(TIMEOUT)).unwrap();
     let hear = |key: &str| loop {
         let mut message = [0; 1024];
         let len = systemd.recv(&mut message).expect(key);
@@ -121,10 +121,6 @@ fn the_service_serves_has_metrics_and_reloads() {
     assert!(reload().success());
     let _second = Reloaded(hear("MAINPID=").parse().unwrap());
     assert_eq!(greeting(), "Reloaded");
-    assert!(wait_until(PATIENCE, || (!first.is_running()).then_some(())).is_some());
-    assert!(
-        first.wait(PATIENCE).unwrap().success(),
-        "{}",
-        first.output()
-    );
+    assert!(wait_until(TIMEOUT, || (!first.is_running()).then_some(())).is_some());
+    assert!(first.wait(TIMEOUT).unwrap().success(), "{}", first.output());
 }

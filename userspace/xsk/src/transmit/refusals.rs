@@ -7,7 +7,7 @@ use crate::ring::Descriptor;
 
 /// A device that refuses frames for longer than this is not merely busy. In a flood, the kernel
 /// thread that empties it may wait several of the scheduler's slices for its CPU.
-const PATIENCE: Duration = Duration::from_millis(50);
+const TIMEOUT: Duration = Duration::from_millis(50);
 /// What it refuses is then dropped for this long, so that it cannot take all our time.
 const REST: Duration = Duration::from_millis(100);
 
@@ -40,7 +40,7 @@ impl Refusals {
         if self.are_dropped || self.resting_until.is_some_and(|end| now < end) {
             return false;
         }
-        let is_hopeless = now - *self.since.get_or_insert(now) > PATIENCE;
+        let is_hopeless = now - *self.since.get_or_insert(now) > TIMEOUT;
         self.resting_until = is_hopeless.then(|| now + REST);
         !is_hopeless
     }

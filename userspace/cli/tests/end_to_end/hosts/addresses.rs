@@ -75,7 +75,7 @@ fn a_standby_serves_once_its_address_arrives() -> Outcome {
     }
     let flags = targets.map(|target| format!("--listen {target}")).join(" ");
     let server = Process::spawn(serve_command(&bed, "", &flags))?;
-    server.wait_for_line("ready: ", PATIENCE)?;
+    server.wait_for_line("ready: ", TIMEOUT)?;
     for _takeover in 0..2 {
         configure(&bed.server, &["address add SECOND/LINK dev server0"])?;
         for target in targets {
@@ -147,7 +147,7 @@ fn an_address_of_another_interface_draws_a_warning() -> Outcome {
     let server = Server::listening(&bed, &format!("--listen 198.19.0.1:{PORT}"))?;
     server
         .process
-        .wait_for_line("198.19.0.1 is an address of other0", PATIENCE)?;
+        .wait_for_line("198.19.0.1 is an address of other0", TIMEOUT)?;
     Ok(())
 }
 

@@ -13,7 +13,7 @@ use crate::support::server::*;
 
 fn assert_uploads_are_whole(bed: &Testbed, stack: &Stack, client: &Namespace) -> Outcome {
     for target in targets(bed) {
-        let stream = client.enter(|| TcpStream::connect_timeout(&target, PATIENCE))?;
+        let stream = client.enter(|| TcpStream::connect_timeout(&target, TIMEOUT))?;
         exchange(&stream, 0, 300_000)?;
     }
     assert_eq!(metric(stack, "ring", "rx_dropped")?, 0);
@@ -88,7 +88,7 @@ fn doctor_and_serve_refuse_a_bridges_port_in_the_same_words() -> Outcome {
         .find(|finding| finding["level"] == "fail")
         .ok_or("no failure")?;
     let mut server = serve(&bed, "lower0")?;
-    assert!(!server.wait(PATIENCE)?.success());
+    assert!(!server.wait(TIMEOUT)?.success());
     assert_eq!(
         failure["fix"],
         "sudo shunt serve --listen 8080 --iface server0"
@@ -115,10 +115,10 @@ fn doctor_and_serve_take_an_alternative_name() -> Outcome {
             .run(&format!("ip link property add dev server0 altname {name}"))?;
         assert_eq!(doctor(&bed, name)?["ready"], true, "{name}");
         let mut server = serve(&bed, name)?;
-        server.wait_for_line(&format!(":{PORT}"), PATIENCE)?;
+        server.wait_for_line(&format!(":{PORT}"), TIMEOUT)?;
         greet(&bed.client, targets(&bed)[0])?;
         server.signal(libc::SIGTERM)?;
-        assert!(server.wait(PATIENCE)?.success());
+        assert!(server.wait(TIMEOUT)?.success());
     }
     Ok(())
 }

@@ -14,7 +14,7 @@ use shunt_testbed::{Listener, PacketSocket, Testbed, wait_until};
 use shunt_wire::{Checksums, Flags, FlowKey, Packet, parse};
 
 use super::site::{address, name_of_address, name_of_mac};
-use crate::support::server::{Outcome, PATIENCE, PORT, eventually};
+use crate::support::server::{Outcome, PORT, TIMEOUT, eventually};
 
 pub const OUTGOING_PORT: u16 = 9000;
 /// More than GRO or TSO puts in one frame.
@@ -66,8 +66,8 @@ pub fn exchange(mut stream: &TcpStream, earlier: usize, length: usize) -> Outcom
     let words =
         (1..=length as u64 / 8).map(|i| i.wrapping_mul(0x9e37_79b9_7f4a_7c15).to_le_bytes());
     let (sent, mut received) = (Vec::from_iter(words).into_flattened(), Vec::new());
-    stream.set_write_timeout(Some(PATIENCE))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     stream.write_all(&sent)?;
     stream.shutdown(Shutdown::Write)?;
     stream.read_to_end(&mut received)?;
@@ -127,7 +127,7 @@ impl<'a> Prober<'a> {
     /// Waits until Shunt has applied all that the kernel has announced, and answered its workers.
     pub fn sync(&self) -> Outcome {
         match &self.server {
-            EchoServer::Shunt(stack) => Ok(shunt::internal::sync(stack, PATIENCE)?),
+            EchoServer::Shunt(stack) => Ok(shunt::internal::sync(stack, TIMEOUT)?),
             EchoServer::Linux(_) => Ok(()),
         }
     }
@@ -175,7 +175,7 @@ impl<'a> Prober<'a> {
             self.wire.find(Duration::ZERO, |_| None::<()>);
             open.client.write_all(&[0])?;
             open.sent += 1;
-            let hop = self.wire.find(PATIENCE, |frame| {
+            let hop = self.wire.find(TIMEOUT, |frame| {
                 match parse(frame, Checksums::AcceptUnfinished) {
                     Ok(Packet::Tcp(segment)) if segment.flow == flow => {
                         frame.first_chunk().copied()
@@ -207,7 +207,7 @@ impl<'a> Prober<'a> {
         };
         let kernel = match &self.server {
             EchoServer::Linux(listener) => {
-                let accepted = accept(listener, PATIENCE)?.ok_or("nothing to accept")?;
+                let accepted = accept(listener, TIMEOUT)?.ok_or("nothing to accept")?;
                 if accepted.peer_addr()?.port() != client.local_addr()?.port() {
                     return Err("an earlier probe connected after it had been given up".into());
                 }
@@ -300,8 +300,8 @@ fn connect_on_linux(to: SocketAddr, wait: Duration) -> io::Result<TcpStream> {
 
 fn echo(mut stream: TcpStream) -> io::Result<()> {
     let mut held = Vec::new();
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
     stream.read_to_end(&mut held)?;
     stream.write_all(&held)
 }

@@ -5,7 +5,7 @@ use shunt::SynCookies;
 use super::probe::{EchoServer, Observed, Probe, Prober, start_echo};
 use super::scenario::check;
 use super::site::{Topology, configure};
-use crate::support::server::{Outcome, PATIENCE, eventually};
+use crate::support::server::{Outcome, TIMEOUT, eventually};
 
 #[test]
 fn rules_choose_the_table() -> Outcome {
@@ -116,7 +116,7 @@ fn ipv6_connects_where_only_its_source_has_a_route() -> Outcome {
         &bed,
         EchoServer::Shunt(start_echo(&bed, |builder| builder)?),
     )?;
-    let open = prober.open(probe, 0, PATIENCE)?.ok_or("no connection")?;
+    let open = prober.open(probe, 0, TIMEOUT)?.ok_or("no connection")?;
     let seen = prober.finish(open)?;
     assert_eq!(
         (&*seen.source, seen.next_hops),
@@ -203,7 +203,7 @@ fn expect_next_hop(
             is_ipv6,
         };
         eventually(&format!("{probe:?} goes to {next_hop}"), || {
-            let open = prober.open(probe, 0, PATIENCE)?.ok_or("no connection")?;
+            let open = prober.open(probe, 0, TIMEOUT)?.ok_or("no connection")?;
             let Observed {
                 handshake,
                 next_hops,

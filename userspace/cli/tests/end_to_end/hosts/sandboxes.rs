@@ -41,8 +41,8 @@ fn in_a_time_namespace_the_program_and_the_workers_agree_on_timestamps() -> Outc
         let wrapper = format!("unshare --time --monotonic={offset} --fork --kill-child");
         let flags = format!("--listen {PORT} --xdp-cookies always");
         let server = Process::spawn(serve_command(&bed, &wrapper, &flags))?;
-        server.wait_for_line("ready: ", PATIENCE)?;
-        server.wait_for_line("the XDP program now answers SYNs", PATIENCE)?;
+        server.wait_for_line("ready: ", TIMEOUT)?;
+        server.wait_for_line("the XDP program now answers SYNs", TIMEOUT)?;
         let peer = Peer::new(&bed)?;
         let cookie = peer.open(&flow_to(targets(&bed)[0], 0))?;
         let reply = peer.request(&cookie)?;

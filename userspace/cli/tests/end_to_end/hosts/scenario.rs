@@ -12,7 +12,7 @@ use shunt_testbed::Testbed;
 
 use super::probe::{EchoServer, Observed, Open, Probe, Prober, listen_on_linux, start_echo};
 use super::site::{Stacking, Topology, commands, run, script};
-use crate::support::server::{Outcome, PATIENCE};
+use crate::support::server::{Outcome, TIMEOUT};
 
 /// How long to wait for a connection that is not expected. A slow machine cannot make this fail.
 const SILENCE: Duration = Duration::from_millis(60);
@@ -156,7 +156,7 @@ impl Scenario {
         let stack = start_echo(&bed, |builder| {
             // After its usual 200 ms a SYN-ACK goes back to the sender. On a busy machine, the
             // control thread can be off its CPU for longer than that.
-            let mut builder = set_route_timeout(builder, PATIENCE);
+            let mut builder = set_route_timeout(builder, TIMEOUT);
             if let Stacking::Veth(mode) = self.topology.stacking {
                 builder = builder.attach_mode(mode);
             }
@@ -237,7 +237,7 @@ impl Scenario {
                 let open = prober.open(
                     self.probes[index],
                     client_port(round, index) + 5000,
-                    PATIENCE,
+                    TIMEOUT,
                 )?;
                 held.push((
                     index,
@@ -279,7 +279,7 @@ impl Scenario {
 }
 
 fn wait_for(is_expected: bool) -> Duration {
-    if is_expected { PATIENCE } else { SILENCE }
+    if is_expected { TIMEOUT } else { SILENCE }
 }
 
 fn client_port(round: usize, index: usize) -> u16 {

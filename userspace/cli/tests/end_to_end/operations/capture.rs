@@ -10,13 +10,13 @@ use crate::support::server::*;
 
 pub fn start(bed: &Testbed, flags: &str) -> Outcome<Process> {
     let capture = Process::spawn(shunt(&bed.server, &format!("capture {flags}")))?;
-    capture.wait_for_line("capturing on", PATIENCE)?;
+    capture.wait_for_line("capturing on", TIMEOUT)?;
     Ok(capture)
 }
 
 pub fn finish(mut capture: Process) -> Outcome<String> {
     capture.signal(libc::SIGINT)?;
-    assert!(capture.wait(PATIENCE)?.success(), "{}", capture.output());
+    assert!(capture.wait(TIMEOUT)?.success(), "{}", capture.output());
     Ok(capture.output())
 }
 
@@ -46,7 +46,7 @@ fn tshark_reads_every_frame_in_both_directions() -> Outcome {
     let frames = total(&bed.server, "ring/rx_frames")? + total(&bed.server, "ring/tx_frames")?;
     // The capture ends with the server.
     server.process.signal(libc::SIGTERM)?;
-    assert!(capture.wait(PATIENCE)?.success());
+    assert!(capture.wait(TIMEOUT)?.success());
 
     let fields = "-T fields -e frame.packet_flags_direction -e tcp.srcport -e _ws.col.Info";
     let listing = bed.client.run(&format!("tshark -n -r {file} {fields}"))?;
@@ -78,10 +78,10 @@ fn a_pipe_feeds_tcpdump_with_a_count_and_a_port() -> Outcome {
         SHUNT,
     ]);
     let mut pipeline = Process::spawn(pipeline)?;
-    pipeline.wait_for_line("capturing on", PATIENCE)?;
+    pipeline.wait_for_line("capturing on", TIMEOUT)?;
     greet(&bed.client, targets(&bed)[0])?;
     greet(&bed.client, (bed.server.ipv4(), 81).into())?;
-    assert!(pipeline.wait(PATIENCE)?.success());
+    assert!(pipeline.wait(TIMEOUT)?.success());
     let output = pipeline.output();
     assert_eq!(output.matches(" IP ").count(), 2, "{output}");
     assert!(

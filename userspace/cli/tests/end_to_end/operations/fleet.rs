@@ -39,7 +39,7 @@ impl Fleet {
                 "serve --listen {SHARED}:{PORT} --syn-cookies always --cookie-key-file {key}"
             );
             let server = Process::spawn(shunt(host, &line))?;
-            server.wait_for_line("ready:", PATIENCE)?;
+            server.wait_for_line("ready:", TIMEOUT)?;
             Ok(server)
         };
         // Spread flows by their ports too.

@@ -72,7 +72,7 @@ fn the_commands_see_either_api_with_no_line_added() -> Outcome {
         super::inspection::watch_top(&bed, "in/s", || echoed(&bed).map(drop))?;
 
         drop(stack);
-        assert!(capture.wait(PATIENCE)?.success());
+        assert!(capture.wait(TIMEOUT)?.success());
         assert!(capture::tcpdump(&file)?.contains("length 4"));
     }
     Ok(())
@@ -150,24 +150,24 @@ fn be_the_service(role: &str) -> Outcome {
             "greeting: {:?}",
             config.get("greeting", str::parse::<String>)?
         );
-        builder = (builder.stop_on_signals(PATIENCE).notify_systemd(true)).configure(&config)?;
+        builder = (builder.stop_on_signals(TIMEOUT).notify_systemd(true)).configure(&config)?;
     }
     let stack = on_tokio(builder)?;
     println!("ready on CPUs {:?}", stack.cpus());
     stack.wait()?;
     println!("the stack has ended");
-    thread::sleep(2 * PATIENCE);
+    thread::sleep(2 * TIMEOUT);
     Ok(())
 }
 
 /// Starts `command` as systemd would, with a variable that chooses the second CPU.
 fn as_a_unit(mut command: Command, socket: &Scratch) -> Outcome<(Process, UnixDatagram)> {
     let systemd = UnixDatagram::bind(&socket.0)?;
-    systemd.set_read_timeout(Some(PATIENCE))?;
+    systemd.set_read_timeout(Some(TIMEOUT))?;
     command.env("NOTIFY_SOCKET", &socket.0);
     command.env("SHUNT_CPUS", two_cpus()[1].to_string());
     let service = Process::spawn(command)?;
-    service.wait_for_line("ready on", PATIENCE)?;
+    service.wait_for_line("ready on", TIMEOUT)?;
     Ok((service, systemd))
 }
 
@@ -197,9 +197,9 @@ fn one_call_each_gives_settings_systemd_and_signals() -> Outcome {
     open.write_all(b"last")?;
     open.read_exact(&mut [0; 4])?;
     drop(open);
-    service.wait_for_line("has ended", PATIENCE)?;
+    service.wait_for_line("has ended", TIMEOUT)?;
     service.signal(libc::SIGTERM)?;
-    assert_eq!(service.wait(PATIENCE)?.signal(), Some(libc::SIGTERM));
+    assert_eq!(service.wait(TIMEOUT)?.signal(), Some(libc::SIGTERM));
     Ok(())
 }
 
@@ -216,7 +216,7 @@ fn none_of_that_happens_unasked() -> Outcome {
     assert!(output_of(&mut shunt(&bed.server, "stats"))?.contains("tcp.bytes_in"));
     assert!(fetch(&bed, "/healthz").is_err());
     service.signal(libc::SIGTERM)?;
-    assert_eq!(service.wait(PATIENCE)?.signal(), Some(libc::SIGTERM));
+    assert_eq!(service.wait(TIMEOUT)?.signal(), Some(libc::SIGTERM));
     systemd.set_nonblocking(true)?;
     assert!(systemd.recv(&mut [0; 256]).is_err());
     Ok(())

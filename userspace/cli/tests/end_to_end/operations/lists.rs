@@ -184,7 +184,7 @@ fn fail2ban_bans_and_unbans_with_our_action() -> Outcome {
     }
     let server = format!("fail2ban-server -c {home} -f start");
     let fail2ban = Process::spawn(bed.server.command_line(&server))?;
-    fail2ban.wait_for_line("Jail 'web' started", PATIENCE)?;
+    fail2ban.wait_for_line("Jail 'web' started", TIMEOUT)?;
 
     let mut log = fs::File::options()
         .append(true)

@@ -137,10 +137,10 @@ fn ready_waits_for_carrier() -> Outcome {
         Ok(bed.server.describe_link()?.contains("NO-CARRIER"))
     })?;
     let server = Process::spawn(serve_command(&bed, "", "--listen 8080"))?;
-    server.wait_for_line("waiting for carrier", PATIENCE)?;
+    server.wait_for_line("waiting for carrier", TIMEOUT)?;
     assert_eq!(total(&bed.server, "http/requests")?, 0);
     assert!(!server.output().contains("ready:"));
     bed.client.set_link("up")?;
-    server.wait_for_line("ready:", PATIENCE)?;
+    server.wait_for_line("ready:", TIMEOUT)?;
     greet(&bed.client, targets(&bed)[0])
 }

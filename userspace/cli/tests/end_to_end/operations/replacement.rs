@@ -20,14 +20,14 @@ use crate::support::peer::{Peer, REQUEST, flow_to};
 use crate::support::server::*;
 
 /// The flags of a server that never gives up on a [`Download`].
-const PATIENT: &str = "--shutdown-timeout 1h --stall-timeout 1h";
+const LONG_TIMEOUTS: &str = "--shutdown-timeout 1h --stall-timeout 1h";
 
 fn replace(bed: &Testbed, flags: &str) -> Outcome<Server> {
-    Server::start(bed, &format!("--replace {PATIENT} {flags}"))
+    Server::start(bed, &format!("--replace {LONG_TIMEOUTS} {flags}"))
 }
 
 fn assert_exits_well(mut server: Server) -> Outcome {
-    assert_eq!(server.process.wait(PATIENCE)?.code(), Some(0));
+    assert_eq!(server.process.wait(TIMEOUT)?.code(), Some(0));
     Ok(())
 }
 
@@ -290,7 +290,7 @@ fn the_tools_and_the_host_follow_the_newest() -> Outcome {
     let old = replace(&bed, flags)?;
     let _download = Download::begin(&bed, targets(&bed)[0])?;
     let _new = replace(&bed, flags)?;
-    old.process.wait_for_line("replaced", PATIENCE)?;
+    old.process.wait_for_line("replaced", TIMEOUT)?;
     let mut idle = Connection::open(&bed.client, targets(&bed)[0])?;
     idle.greet()?;
     for _ in 0..5 {
@@ -305,7 +305,7 @@ fn the_tools_and_the_host_follow_the_newest() -> Outcome {
     assert_eq!(total(&bed.server, "http/requests")?, 6);
     let note = format!("earlier process {} still draining", old.process.id());
     assert!(output_of(&mut shunt(&bed.server, "stats"))?.contains(&note));
-    Process::spawn(shunt(&bed.server, "conns"))?.wait_for_line(&note, PATIENCE)?;
+    Process::spawn(shunt(&bed.server, "conns"))?.wait_for_line(&note, TIMEOUT)?;
     Ok(())
 }
 
@@ -318,7 +318,7 @@ fn a_slow_hand_over_loses_no_frame() -> Outcome {
     let mut client = connect(&bed.client, targets(&bed)[0])?;
     client.set_nodelay(true)?;
     let slowed = "strace -o /dev/null -e trace=write -e inject=write:delay_exit=40000";
-    let flags = format!("--listen {PORT} --replace {PATIENT}");
+    let flags = format!("--listen {PORT} --replace {LONG_TIMEOUTS}");
     let new = Process::spawn(serve_command(&bed, slowed, &flags))?;
     eventually("the new one is ready", || {
         client.write_all(REQUEST)?;

@@ -59,7 +59,7 @@ fn sigterm_stops_accepting_closes_the_idle_and_finishes_replies() -> Outcome {
 
     assert_eq!(io::copy(&mut busy, &mut io::sink())?, LONG_REPLY);
     drop(busy);
-    assert!(server.process.wait(PATIENCE)?.success());
+    assert!(server.process.wait(TIMEOUT)?.success());
     assert!(!bed.server.has_xdp_program()?);
     Ok(())
 }
@@ -74,12 +74,12 @@ fn the_deadline_or_a_second_signal_resets_what_is_left() -> Outcome {
         )?;
         let mut busy = mid_reply(&bed)?;
         server.process.signal(libc::SIGTERM)?;
-        server.process.wait_for_line("stopping", PATIENCE)?;
+        server.process.wait_for_line("stopping", TIMEOUT)?;
         if signal_again {
             assert!(server.process.is_running());
             server.process.signal(libc::SIGTERM)?;
         }
-        assert!(server.process.wait(PATIENCE)?.success());
+        assert!(server.process.wait(TIMEOUT)?.success());
         assert_eq!(
             io::copy(&mut busy, &mut io::sink()).unwrap_err().kind(),
             ErrorKind::ConnectionReset
@@ -94,11 +94,9 @@ fn json_logs_are_one_object_a_line_to_the_last_error() -> Outcome {
     let mut server = Server::start(&bed, "--log-format json")?;
     bed.server
         .add_address(spare_address(bed.server.ipv4().into(), 10))?;
-    server
-        .process
-        .wait_for_line("addresses changed", PATIENCE)?;
+    server.process.wait_for_line("addresses changed", TIMEOUT)?;
     bed.server.run("ip link delete server0")?;
-    assert!(!server.process.wait(PATIENCE)?.success());
+    assert!(!server.process.wait(TIMEOUT)?.success());
 
     let output = server.process.output();
     let logs = output
@@ -119,7 +117,7 @@ fn json_logs_are_one_object_a_line_to_the_last_error() -> Outcome {
 fn systemd_hears_of_readiness_health_and_stopping() -> Outcome {
     let (bed, path) = (Testbed::new()?, Scratch::new());
     let systemd = UnixDatagram::bind(&path.0)?;
-    systemd.set_read_timeout(Some(PATIENCE))?;
+    systemd.set_read_timeout(Some(TIMEOUT))?;
     let hear = |state: &str| -> Outcome {
         let mut message = [0; 1024];
         for _ in 0..300 {

@@ -36,7 +36,7 @@ fn root_and_its_own_user_reach_a_service_that_is_not_roots() -> Outcome {
     let bed = Testbed::new()?;
     let wrapper = as_capable_user(SERVICE);
     let server = Process::spawn(serve_command(&bed, &wrapper, &format!("--listen {PORT}")))?;
-    server.wait_for_line("ready: ", PATIENCE)?;
+    server.wait_for_line("ready: ", TIMEOUT)?;
     greet(&bed.client, targets(&bed)[0])?;
     assert_eq!(total(&bed.server, "http/requests")?, 1);
     assert!(output_of(&mut stats_as(&bed, SERVICE))?.contains("http.requests"));
@@ -58,7 +58,7 @@ fn a_stranger_with_the_name_is_not_believed_and_the_server_takes_it_later() -> O
     }
     let bed = Testbed::new()?;
     let stranger = Process::spawn(role_command(&bed, &as_user(STRANGER), "stranger")?)?;
-    stranger.wait_for_line("has the name", PATIENCE)?;
+    stranger.wait_for_line("has the name", TIMEOUT)?;
     let _server = Server::start(&bed, "")?;
     greet(&bed.client, targets(&bed)[0])?;
     for command in ["stats", "conns", "top", "capture -w -"] {

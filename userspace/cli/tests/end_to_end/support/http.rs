@@ -7,14 +7,14 @@ use std::thread;
 
 use shunt_testbed::{Host, Testbed, output_of};
 
-use super::server::{Outcome, PATIENCE};
+use super::server::{Outcome, TIMEOUT};
 
 pub const HELLO: &str = "Hello, World!";
 
 pub fn curl(client: &Host, server: SocketAddr, path: &str) -> Command {
     let mut command = client.command_line("curl --disable --silent --show-error --fail --globoff");
     // Gives up on a stall, however long the whole transfer may take.
-    let timeout = PATIENCE.as_secs().to_string();
+    let timeout = TIMEOUT.as_secs().to_string();
     command.args(["--connect-timeout", &timeout, "--speed-time", &timeout]);
     command.arg(format!("http://{server}{path}"));
     command
@@ -83,8 +83,8 @@ fn expect_output(mut command: Command, input: &[u8], pattern: &[u8], length: usi
 }
 
 pub fn connect(client: &Host, server: SocketAddr) -> io::Result<TcpStream> {
-    let stream = client.enter(|| TcpStream::connect_timeout(&server, PATIENCE))?;
-    stream.set_read_timeout(Some(PATIENCE))?;
+    let stream = client.enter(|| TcpStream::connect_timeout(&server, TIMEOUT))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
     Ok(stream)
 }
 

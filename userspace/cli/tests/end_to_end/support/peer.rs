@@ -9,7 +9,7 @@ use shunt_wire::{
     Timestamps, parse, write_segment,
 };
 
-use super::server::{Outcome, PATIENCE, spare_address};
+use super::server::{Outcome, TIMEOUT, spare_address};
 
 pub const REQUEST: &[u8] = b"GET /plaintext HTTP/1.1\r\nHost: test\r\n\r\n";
 const ISN: Seq = Seq(1000);
@@ -117,7 +117,7 @@ impl Peer {
         };
         Ok(self
             .socket
-            .find(PATIENCE, pick)
+            .find(TIMEOUT, pick)
             .ok_or("the server did not answer")?)
     }
 

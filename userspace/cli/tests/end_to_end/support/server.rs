@@ -10,7 +10,7 @@ use shunt_testbed::{Process, Testbed, wait_until};
 pub const SHUNT: &str = env!("CARGO_BIN_EXE_shunt");
 pub const PORT: u16 = 8080;
 /// How long anything may take. Only a failing test waits this long.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub type Outcome<T = ()> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -89,7 +89,7 @@ impl Server {
     /// `flags` must make it listen on [`PORT`] of some address.
     pub fn listening(bed: &Testbed, flags: &str) -> Outcome<Self> {
         let process = Process::spawn(serve_command(bed, "", flags))?;
-        let ready_line = process.wait_for_line(&format!(":{PORT}"), PATIENCE)?;
+        let ready_line = process.wait_for_line(&format!(":{PORT}"), TIMEOUT)?;
         Ok(Self {
             process,
             ready_line,
@@ -136,7 +136,7 @@ impl Drop for Server {
 
 /// Waits for something that the server does in its own time.
 pub fn eventually(what: &str, mut holds: impl FnMut() -> Outcome<bool>) -> Outcome {
-    let settled = wait_until(PATIENCE, || {
+    let settled = wait_until(TIMEOUT, || {
         holds().map(|holds| holds.then_some(())).transpose()
     });
     settled.unwrap_or_else(|| Err(format!("waited in vain until {what}").into()))

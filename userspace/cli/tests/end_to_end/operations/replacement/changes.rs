@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use shunt_testbed::{Process, Testbed, output_of};
 
 use super::super::{shunt, total};
-use super::{Download, PATIENT, assert_exits_well, replace};
+use super::{Download, LONG_TIMEOUTS, assert_exits_well, replace};
 use crate::queues::{greet_from_many_ports, redirected};
 use crate::support::http::{assert_kernel_can_serve, greet};
 use crate::support::server::*;
@@ -35,7 +35,7 @@ fn listen_narrows_from_a_port_to_one_address() -> Outcome {
     let download = Download::begin(&bed, ipv6)?;
     let new = Server::listening(&bed, &flags)?;
     new.process
-        .wait_for_line("closes the other addresses of [::]:8080", PATIENCE)?;
+        .wait_for_line("closes the other addresses of [::]:8080", TIMEOUT)?;
     download.finish()?;
     assert_exits_well(old)?;
     eventually("the sockets are a fresh start's", || {
@@ -53,8 +53,8 @@ fn a_port_that_would_close_is_named() -> Outcome {
     let bed = Testbed::new()?;
     let old = replace(&bed, "")?;
     let mut second = Process::spawn(serve_command(&bed, "", "--listen 7000"))?;
-    assert_eq!(second.wait(PATIENCE)?.code(), Some(1));
-    second.wait_for_line("add it to that server's settings", PATIENCE)?;
+    assert_eq!(second.wait(TIMEOUT)?.code(), Some(1));
+    second.wait_for_line("add it to that server's settings", TIMEOUT)?;
     assert!(!second.output().contains("kill"), "{}", second.output());
 
     let doctor = output_of(&mut shunt(&bed.server, "doctor --replace --listen 7000"))?;
@@ -63,10 +63,10 @@ fn a_port_that_would_close_is_named() -> Outcome {
         doctor.contains("the running server's is attached"),
         "{doctor}"
     );
-    old.process.wait_for_line("serves on", PATIENCE)?;
+    old.process.wait_for_line("serves on", TIMEOUT)?;
 
     let new = Process::spawn(serve_command(&bed, "", "--listen 7000 --replace"))?;
-    new.wait_for_line("the replacement closes [::]:8080", PATIENCE)?;
+    new.wait_for_line("the replacement closes [::]:8080", TIMEOUT)?;
     assert_exits_well(old)
 }
 
@@ -77,11 +77,11 @@ fn two_hundred_ports_are_handed_over_within_1024_files() -> Outcome {
     let flags = format!("--replace --listen {ports}");
     let start = || -> Outcome<Process> {
         let server = Process::spawn(serve_command(&bed, "prlimit --nofile=1024", &flags))?;
-        server.wait_for_line("ready: ", PATIENCE)?;
+        server.wait_for_line("ready: ", TIMEOUT)?;
         Ok(server)
     };
     let (mut old, _new) = (start()?, start()?);
-    assert!(old.wait(PATIENCE)?.success());
+    assert!(old.wait(TIMEOUT)?.success());
     greet(
         &bed.client,
         SocketAddr::from((bed.server.ipv4(), PORT + 199)),
@@ -102,9 +102,9 @@ fn a_server_is_found_after_its_interface_is_renamed() -> Outcome {
     };
     assert!(output_of(&mut command("stats"))?.contains("native XDP"));
     let new = Process::spawn(command(&format!(
-        "serve --replace --listen {PORT} {PATIENT}"
+        "serve --replace --listen {PORT} {LONG_TIMEOUTS}"
     )))?;
-    new.wait_for_line("ready: ", PATIENCE)?;
+    new.wait_for_line("ready: ", TIMEOUT)?;
     assert_exits_well(old)?;
     output_of(&mut command("stats"))?;
     greet(&bed.client, targets(&bed)[0])

@@ -5,7 +5,7 @@ use std::fs;
 use shunt_testbed::{Process, Testbed};
 
 use super::super::Scratch;
-use super::{Download, PATIENT, assert_exits_well, replace};
+use super::{Download, LONG_TIMEOUTS, assert_exits_well, replace};
 use crate::support::http::greet;
 use crate::support::server::*;
 
@@ -37,8 +37,8 @@ fn in_the_background_it_leaves_the_session_and_the_output_of_its_starter() -> Ou
     let (old, daemon) = (replace(&bed, "")?, Daemon(&bed));
     let flags = format!("--listen {PORT} --replace --background");
     let mut starter = Process::spawn(serve_command(&bed, "", &flags))?;
-    assert!(starter.wait(PATIENCE)?.success());
-    starter.wait_for_line("ready: ", PATIENCE)?;
+    assert!(starter.wait(TIMEOUT)?.success());
+    starter.wait_for_line("ready: ", TIMEOUT)?;
     assert_exits_well(old)?;
     let pid = daemon.pid()?;
     let status = fs::read_to_string(format!("/proc/{pid}/stat"))?;
@@ -53,8 +53,8 @@ fn in_the_background_it_leaves_the_session_and_the_output_of_its_starter() -> Ou
         })?;
     }
     let mut failing = Process::spawn(serve_command(&bed, "", &format!("{flags} --busy-poll")))?;
-    assert_eq!(failing.wait(PATIENCE)?.code(), Some(1));
-    failing.wait_for_line("`busy-poll` cannot change", PATIENCE)?;
+    assert_eq!(failing.wait(TIMEOUT)?.code(), Some(1));
+    failing.wait_for_line("`busy-poll` cannot change", TIMEOUT)?;
     greet(&bed.client, targets(&bed)[0])
 }
 
@@ -63,22 +63,22 @@ fn sighup_reloads_the_settings_file_unless_it_is_wrong() -> Outcome {
     let (bed, file) = (Testbed::new()?, Scratch::new());
     fs::write(&file.0, format!("listen = {PORT}"))?;
     let _daemon = Daemon(&bed);
-    let mut old = Server::listening(&bed, &format!("{PATIENT} --config {file}"))?;
+    let mut old = Server::listening(&bed, &format!("{LONG_TIMEOUTS} --config {file}"))?;
     let download = Download::begin(&bed, targets(&bed)[0])?;
 
     fs::write(&file.0, "listen = 'nowhere'")?;
     old.process.signal(libc::SIGHUP)?;
-    old.process.wait_for_line("the reload failed", PATIENCE)?;
+    old.process.wait_for_line("the reload failed", TIMEOUT)?;
     greet(&bed.client, targets(&bed)[0])?;
 
     fs::write(&file.0, format!("listen = [{PORT}, 81]"))?;
     old.process.signal(libc::SIGHUP)?;
-    old.process.wait_for_line("reloaded on SIGHUP", PATIENCE)?;
+    old.process.wait_for_line("reloaded on SIGHUP", TIMEOUT)?;
     greet(&bed.client, (bed.server.ipv4(), 81).into())?;
     old.process.signal(libc::SIGHUP)?;
     download.finish()?;
     // The new process keeps the output open.
-    old.process.wait_for_line("stopped", PATIENCE)?;
+    old.process.wait_for_line("stopped", TIMEOUT)?;
     eventually("the old process exits", || Ok(!old.process.is_running()))?;
     assert_eq!(
         old.process.output().matches("reloaded on SIGHUP").count(),
@@ -94,6 +94,6 @@ fn sighup_is_logged_and_survived_without_privileges() -> Outcome {
     server.process.signal(libc::SIGHUP)?;
     server
         .process
-        .wait_for_line("cannot reload on SIGHUP (`user`", PATIENCE)?;
+        .wait_for_line("cannot reload on SIGHUP (`user`", TIMEOUT)?;
     greet(&bed.client, targets(&bed)[0])
 }

@@ -10,7 +10,7 @@ use shunt_testbed::{Process, Testbed, output_of};
 
 use super::super::trust::{SERVICE, STRANGER, as_capable_user, as_user};
 use super::super::{ROLE, role_command, shunt, total};
-use super::{Download, PATIENT, assert_detaches, assert_exits_well, replace};
+use super::{Download, LONG_TIMEOUTS, assert_detaches, assert_exits_well, replace};
 use crate::start_errors::assert_refused;
 use crate::support::http::{connect, curl, greet};
 use crate::support::server::*;
@@ -132,9 +132,9 @@ fn the_new_process_outlives_the_old_one_at_every_step() -> Outcome {
             thread.ok_or("no control thread")?
         );
         let strace = Process::spawn(bed.server.command_line(&line))?;
-        strace.wait_for_line("attached", PATIENCE)?;
+        strace.wait_for_line("attached", TIMEOUT)?;
         let mut new = replace(&bed, "")?;
-        assert_eq!(old.process.wait(PATIENCE)?.code(), None, "{call} {count}");
+        assert_eq!(old.process.wait(TIMEOUT)?.code(), None, "{call} {count}");
         assert_serves(&bed)?;
         new.process.signal(libc::SIGTERM)?;
         assert_exits_well(new)?;
@@ -155,7 +155,7 @@ fn either_may_die_while_the_old_one_drains() -> Outcome {
     let _held = Download::begin(&bed, targets(&bed)[0])?;
     let mut third = replace(&bed, "")?;
     third.process.signal(libc::SIGKILL)?;
-    assert_eq!(second.process.wait(PATIENCE)?.code(), Some(1));
+    assert_eq!(second.process.wait(TIMEOUT)?.code(), Some(1));
     assert!(
         second
             .process
@@ -178,7 +178,7 @@ fn the_newest_ones_grace_resets_the_older_ones_connections() -> Outcome {
     new.process.signal(libc::SIGTERM)?;
     let end = silent.read(&mut [0]).map_err(|error| error.kind());
     assert_eq!(end, Err(std::io::ErrorKind::ConnectionReset));
-    assert_eq!(old.process.wait(PATIENCE)?.code(), Some(1));
+    assert_eq!(old.process.wait(TIMEOUT)?.code(), Some(1));
     assert_exits_well(new)?;
     assert_detaches(&bed)
 }
@@ -186,10 +186,10 @@ fn the_newest_ones_grace_resets_the_older_ones_connections() -> Outcome {
 #[test]
 fn only_root_and_the_servers_own_user_may_ask() -> Outcome {
     let bed = Testbed::new()?;
-    let flags = format!("--listen {PORT} --replace {PATIENT}");
+    let flags = format!("--listen {PORT} --replace {LONG_TIMEOUTS}");
     let start = |wrapper: &str| -> Outcome<Process> {
         let server = Process::spawn(serve_command(&bed, wrapper, &flags))?;
-        server.wait_for_line("ready: ", PATIENCE)?;
+        server.wait_for_line("ready: ", TIMEOUT)?;
         Ok(server)
     };
     let mut servers = vec![start(&as_capable_user(SERVICE))?];
@@ -202,7 +202,7 @@ fn only_root_and_the_servers_own_user_may_ask() -> Outcome {
         "only root or the server's own user",
     );
     for server in &mut servers[..2] {
-        assert!(server.wait(PATIENCE)?.success());
+        assert!(server.wait(TIMEOUT)?.success());
     }
     assert_serves(&bed)
 }
@@ -220,7 +220,7 @@ fn a_stranger_with_the_name_is_not_believed() -> Outcome {
     }
     let bed = Testbed::new()?;
     let mut stranger = Process::spawn(role_command(&bed, &as_user(STRANGER), "stranger")?)?;
-    stranger.wait_for_line("has the name", PATIENCE)?;
+    stranger.wait_for_line("has the name", TIMEOUT)?;
     let old = replace(&bed, "")?;
     let again = serve_command(&bed, "", &format!("--listen {PORT} --replace"));
     assert_refused(again, "user 61002 that runs no stack", "ss -xlp");
@@ -278,7 +278,7 @@ fn another_version_and_a_second_new_process_are_refused() -> Outcome {
     assert_refused(again, "is already replacing it", "wait");
     assert_serves(&bed)?;
     drop(slow_new_process);
-    old.process.wait_for_line("serves on", PATIENCE)?;
+    old.process.wait_for_line("serves on", TIMEOUT)?;
     let _new = replace(&bed, "")?;
     assert_exits_well(old)
 }

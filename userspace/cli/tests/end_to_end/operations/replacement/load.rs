@@ -24,7 +24,7 @@ fn no_client_notices_and_nothing_grows() -> Outcome {
     let last = replace(&bed, flags)?;
     servers.into_iter().try_for_each(assert_exits_well)?;
     eventually("nothing drains", || Ok(draining(&bed)?.is_empty()))?;
-    first.wait_for_no_more_in(&*bed.server, &last.process, PATIENCE)?;
+    first.wait_for_no_more_in(&*bed.server, &last.process, TIMEOUT)?;
     assert_kernel_carried_no_tcp(&bed);
     Ok(())
 }

@@ -3,7 +3,7 @@
 use shunt_testbed::{Process, Testbed};
 
 use super::super::total;
-use super::{Download, PATIENT, assert_exits_well, replace};
+use super::{Download, LONG_TIMEOUTS, assert_exits_well, replace};
 use crate::support::http::greet;
 use crate::support::server::*;
 
@@ -16,10 +16,11 @@ fn the_release_is_replaced_and_can_take_over_again() -> Outcome {
     );
     let start_release = || -> Outcome<Process> {
         let mut command = bed.server.command(&program);
-        command
-            .args(format!("serve --iface server0 --listen {PORT} --replace {PATIENT}").split(' '));
+        command.args(
+            format!("serve --iface server0 --listen {PORT} --replace {LONG_TIMEOUTS}").split(' '),
+        );
         let process = Process::spawn(command)?;
-        process.wait_for_line("ready: ", PATIENCE)?;
+        process.wait_for_line("ready: ", TIMEOUT)?;
         Ok(process)
     };
     let target = targets(&bed)[0];
@@ -28,11 +29,11 @@ fn the_release_is_replaced_and_can_take_over_again() -> Outcome {
     let (ours, of_ours) = (replace(&bed, "")?, Download::begin(&bed, target)?);
     // The release must answer the probes too.
     release.signal(libc::SIGSTOP)?;
-    ours.process.wait_for_line("does not answer", PATIENCE)?;
+    ours.process.wait_for_line("does not answer", TIMEOUT)?;
     release.signal(libc::SIGCONT)?;
-    ours.process.wait_for_line("answers again", PATIENCE)?;
+    ours.process.wait_for_line("answers again", TIMEOUT)?;
     of_release.finish()?;
-    assert!(release.wait(PATIENCE)?.success());
+    assert!(release.wait(TIMEOUT)?.success());
 
     let _rolled_back = start_release()?;
     of_ours.finish()?;

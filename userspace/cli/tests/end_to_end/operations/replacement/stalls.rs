@@ -51,12 +51,12 @@ fn a_process_that_stays_stopped_is_given_up() -> Outcome {
     let lost = Download::begin(&bed, targets(&bed)[0])?;
     let new = replace(&bed, "--shutdown-timeout 1s")?;
     old.while_stopped(|| {
-        new.process.wait_for_line("are given up", PATIENCE)?;
+        new.process.wait_for_line("are given up", TIMEOUT)?;
         assert!(lost.finish().is_err());
         assert!(draining(&bed)?.is_empty());
         Ok(())
     })?;
-    assert_eq!(old.process.wait(PATIENCE)?.code(), Some(1));
+    assert_eq!(old.process.wait(TIMEOUT)?.code(), Some(1));
     greet(&bed.client, targets(&bed)[0])
 }
 
@@ -74,6 +74,6 @@ fn half_a_control_message_does_not_hold_up_the_supervisor() -> Outcome {
     let mut answers = Vec::new();
     stream.read_to_end(&mut answers)?;
     assert!(String::from_utf8_lossy(&answers).contains("did not get a frame channel"));
-    old.process.wait_for_line("serves on", PATIENCE)?;
+    old.process.wait_for_line("serves on", TIMEOUT)?;
     Ok(())
 }

@@ -6,7 +6,7 @@ use shunt_lab::{
 use shunt_testbed::{Driver, Kernel, Lab, LabBuilder, Nic};
 
 use crate::modes::assert_large_segments_serve;
-use crate::zero_copy::{PATIENT, during_a_download, kernel_shows_zero_copy};
+use crate::zero_copy::{LONG_TIMEOUTS, during_a_download, kernel_shows_zero_copy};
 
 fn ip(lab: &Lab, lines: &[&str]) -> Outcome {
     lines
@@ -82,7 +82,7 @@ fn active_backup(kernel: Kernel, monitoring: &str, mode: &str) -> Outcome {
     give_addresses_to(&lab, "bond0")?;
     assert!(refusal(&lab, "")?.contains("--iface bond0"));
 
-    let server = Server::start_on(&lab, "bond0", PATIENT)?;
+    let server = Server::start_on(&lab, "bond0", LONG_TIMEOUTS)?;
     assert!(
         server
             .ready_line
@@ -101,12 +101,12 @@ fn active_backup(kernel: Kernel, monitoring: &str, mode: &str) -> Outcome {
         ip(&lab, &["link set server0 nomaster"])?;
         server
             .process
-            .wait_for_line("server0 no longer carries", shunt_lab::PATIENCE)?;
+            .wait_for_line("server0 no longer carries", shunt_lab::TIMEOUT)?;
         assert!(!lab.server.has_xdp_program()?);
         enslave(&lab, "server0")?;
         server
             .process
-            .wait_for_line("server0 now carries", shunt_lab::PATIENCE)?;
+            .wait_for_line("server0 now carries", shunt_lab::TIMEOUT)?;
         until_active(&lab, "server0")
     })?;
     wrk(&lab, targets(&lab)[0], 500)?;
@@ -195,7 +195,7 @@ fn a_vlan_on_an_lacp_bond() -> Outcome {
     join_vlan(&lab, 100, "bond0", "trunk")?;
     // Collecting and distributing, on both ends of both cables.
     let is_aggregated = || Ok(bond_state(&lab)?.matches("port state: 63").count() == 4);
-    let server = Server::start_on(&lab, "vlan100", PATIENT)?;
+    let server = Server::start_on(&lab, "vlan100", LONG_TIMEOUTS)?;
     assert!(
         server
             .ready_line
