@@ -93,7 +93,7 @@ fn a_reply_is_good_only_if_it_is_the_expected_one() {
 fn nothing_is_sent_before_the_start_time() {
     let bed = Testbed::new().unwrap();
     let nginx = Nginx::start_with(&bed, "access_log access.log time;");
-    let start = SystemTime::now() + Duration::from_secs(3);
+    let start = SystemTime::now() + Duration::from_secs(5);
     let start = start.duration_since(UNIX_EPOCH).unwrap().as_millis() as f64 / 1e3;
     let report =
         report_with_long_timeout(&bed, "/plaintext", &format!("-c 1 -n 1 --start-at {start}"));

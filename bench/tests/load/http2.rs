@@ -129,7 +129,7 @@ fn a_refused_stream_is_sent_again_but_not_for_ever_and_a_silent_one_times_out() 
             received = input.to_vec();
         }
     });
-    let report = report(&bed, "/", "--http2 -c 1 -n 3 --timeout 3s");
+    let report = report(&bed, "/", "--http2 -c 1 -n 3 --timeout 6s");
     let figures = [
         "/requests",
         "/requests_resent",

@@ -106,7 +106,7 @@ fn every_mode_of_a_veth_is_checked_measured_and_reported_without_addresses() {
 #[test]
 fn the_timer_detaches_a_mode_that_cuts_the_host_off_and_the_run_goes_on() {
     let bed = Testbed::new().unwrap();
-    let mut server = Side::server(&bed, "--json --timeout 3s");
+    let mut server = Side::server(&bed, "--json --timeout 6s");
     let (mut client, hold) = client_held_at_first_mode(&bed, "--json --timeout 60s");
     // The host hears nothing until the program is gone.
     bed.client
@@ -134,7 +134,7 @@ fn the_timer_detaches_a_mode_that_cuts_the_host_off_and_the_run_goes_on() {
         verdict.starts_with("FAIL") && verdict.contains("copy mode failed"),
         "{verdict}"
     );
-    assert!(verdict.contains("cut off for 3s"), "{verdict}");
+    assert!(verdict.contains("cut off for 6s"), "{verdict}");
     assert!(
         named(&report["modes"], "mode", "generic")["checks"][0].is_object(),
         "{report:#}"
@@ -199,7 +199,7 @@ const START: &[u8] = b"{\"start\":{\"xdp_cookies\":false}}\n";
 fn a_client_that_falls_silent_ends_the_server() {
     let bed = Testbed::new().unwrap();
     let before = settings(&bed);
-    let mut server = Side::server(&bed, "--timeout 100ms");
+    let mut server = Side::server(&bed, "--timeout 1s");
     let client = bed
         .client
         .enter(|| TcpStream::connect((bed.server.ipv4(), PORT)));

@@ -48,10 +48,10 @@ impl Reloader {
                 {
                     Ok(Ok(ready_line)) => tracing::info!("reloaded on SIGHUP: {ready_line}"),
                     Ok(Err(error)) => {
-                        tracing::error!("the reload failed, so this process serves on: {error}")
+                        tracing::error!("the reload failed, so this process keeps serving: {error}")
                     }
                     Err(reason) => tracing::warn!(
-                        "cannot reload on SIGHUP ({reason}), so this process serves on: run `shunt serve --replace`"
+                        "cannot reload on SIGHUP ({reason}), so this process keeps serving: run `shunt serve --replace`"
                     ),
                 }
             }

@@ -263,7 +263,7 @@ impl HotRestart {
         }
         tracing::warn!(
             process,
-            "a replacement was called off, so this process serves on"
+            "a replacement was called off, so this process keeps serving"
         );
         // Our program goes first, since only it steers the source ports that we reserve.
         devices.swap_program_in()?;

@@ -5,7 +5,7 @@
 //! ```text
 //! new process                          old process                                  its state
 //!           Hello, with a version  ->                                               Connected
-//!        <-  queues, links, ports, key serves on, and leaves all that as it is      Offered
+//!        <-  queues, links, ports, key keeps serving, and leaves all that as it is      Offered
 //! starts its workers
 //!           Begin, frame channels  ->  its workers leave the queues
 //!        <-  Parked                    its frames now pass through the new process  Parked
@@ -20,9 +20,9 @@
 //!
 //! | State | The new process has gone | The old process has gone |
 //! |---|---|---|
-//! | Connected | The old one serves on | The new one starts afresh |
-//! | Offered | The old one serves on | The new one takes the queues |
-//! | Parked | The old one takes the queues back | The new one serves on |
+//! | Connected | The old one keeps serving | The new one starts afresh |
+//! | Offered | The old one keeps serving | The new one takes the queues |
+//! | Parked | The old one takes the queues back | The new one keeps serving |
 //! | Replaced | The old one fails | The new one frees its ports |
 //!
 //! Once it has the queues, the new process never waits for an old one. It probes each old process,

@@ -28,7 +28,7 @@ pub(crate) struct Offer {
 }
 
 pub(super) fn refusal(reason: &str) -> io::Error {
-    let message = format!("the running server serves on: {}", printable(reason));
+    let message = format!("the running server keeps serving: {}", printable(reason));
     io::Error::new(ErrorKind::ResourceBusy, message)
 }
 

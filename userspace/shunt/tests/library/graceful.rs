@@ -94,8 +94,10 @@ fn a_keep_alive_connection_closes_only_after_notice_or_idleness() -> io::Result<
         head.contains("connection: close")
     };
     assert!(!greet(&busy) && !greet(&idle));
-    let _new = run_example(&bed, "axum", "--install");
-    eventually("a reply said close", || greet(&busy));
+    let _new = std::thread::scope(|scope| {
+        scope.spawn(|| eventually("a reply said close", || greet(&busy)));
+        run_example(&bed, "axum", "--install")
+    });
     assert_eq!((busy.read(&mut [0])?, idle.read(&mut [0])?), (0, 0));
     // It has been silent for as long as the idle one.
     assert_echoes(&upgraded);

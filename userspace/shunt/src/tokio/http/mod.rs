@@ -13,6 +13,8 @@
 //! - An HTTP/2 connection is sent `GOAWAY`, and finishes its streams.
 //! - A connection with no request in progress closes after two idle seconds.
 //! - An upgraded connection, such as a WebSocket, lives until it ends or the grace does.
+//!
+//! Like `axum::serve`, it sets no time limit on a request's head or on an idle connection.
 
 mod activity;
 

@@ -61,7 +61,7 @@ fn what_cannot_be_done_is_refused_by_name() -> Outcome {
         let flags = format!("--listen {PORT} --replace {flags}");
         assert_refused(serve_command(&bed, "", &flags), cause, remedy);
         eventually("the old one has noticed", || {
-            Ok(old.process.output().matches("serves on").count() > attempts)
+            Ok(old.process.output().matches("keeps serving").count() > attempts)
         })?;
         assert_serves(&bed)?;
     }
@@ -198,7 +198,7 @@ fn only_root_and_the_servers_own_user_may_ask() -> Outcome {
     servers.extend([start(&as_capable_user(SERVICE))?, start("")?]);
     assert_refused(
         stranger(),
-        "serves on",
+        "keeps serving",
         "only root or the server's own user",
     );
     for server in &mut servers[..2] {
@@ -278,7 +278,7 @@ fn another_version_and_a_second_new_process_are_refused() -> Outcome {
     assert_refused(again, "is already replacing it", "wait");
     assert_serves(&bed)?;
     drop(slow_new_process);
-    old.process.wait_for_line("serves on", TIMEOUT)?;
+    old.process.wait_for_line("keeps serving", TIMEOUT)?;
     let _new = replace(&bed, "")?;
     assert_exits_well(old)
 }

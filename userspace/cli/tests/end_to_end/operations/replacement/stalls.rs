@@ -74,6 +74,6 @@ fn half_a_control_message_does_not_hold_up_the_supervisor() -> Outcome {
     let mut answers = Vec::new();
     stream.read_to_end(&mut answers)?;
     assert!(String::from_utf8_lossy(&answers).contains("did not get a frame channel"));
-    old.process.wait_for_line("serves on", TIMEOUT)?;
+    old.process.wait_for_line("keeps serving", TIMEOUT)?;
     Ok(())
 }
