@@ -38,7 +38,7 @@ pub use plan::{DevicePlan, LargeSegments, Plan, Program, RequestedOptions};
 pub use ports::address::ListenAddr;
 pub use ports::listening::{Listener, ListeningPorts};
 pub use ports::local_listener::ExportedListener;
-pub use ports::sources::SourcePorts;
+pub use ports::sources::{SourcePorts, raise_descriptor_limit};
 pub use resolver::{Decision, NeighbourRequest, REPEAT_AFTER, Resolver};
 pub use router::{Path, RouteLookup, Router, Scope, Source};
 pub use routes::classes::{Class, Classes};

@@ -95,12 +95,13 @@ impl Plan {
             |member| ReceiveFormat::of(member, modes::attach_mode(facts, requested, member));
         let formats = topology.members.iter().map(format);
         let receives = formats.fold(ReceiveFormat::default(), ReceiveFormat::or);
+        let cpus = workers::choose_cpus(facts, requested, &topology);
         let mut plan = Self {
             requested: requested.clone(),
             vlan: topology.vlan,
             finds_dispatcher: (topology.members.iter()).any(|it| it.device.hook.mode().is_some()),
-            cpus: workers::choose_cpus(facts, requested, &topology),
-            rss: workers::common_rss(&topology),
+            rss: workers::common_rss(&topology, cpus.len()),
+            cpus,
             frames: choose_frames(facts, requested, &topology, receives),
             checksums: receives.checksums(),
             napi_id_is_set_at_bind: facts.machine.kernel >= NAPI_ID_AT_BIND,

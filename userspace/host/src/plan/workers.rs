@@ -53,9 +53,12 @@ pub(super) fn reached_by_rss(member: &Member<'_>, workers: usize) -> usize {
     }
 }
 
-pub(super) fn common_rss(topology: &Topology<'_>) -> Option<Rss> {
-    let members = topology.members.iter();
-    let mut all = members.map(|member| Rss::new(&member.device.rss_key, &member.device.rss_table));
+/// `None` if a worker is not reached, since it would search in vain for a port that hashes to it.
+pub(super) fn common_rss(topology: &Topology<'_>, workers: usize) -> Option<Rss> {
+    let mut all = topology.members.iter().map(|member| {
+        let rss = Rss::new(&member.device.rss_key, &member.device.rss_table);
+        rss.filter(|_| reached_by_rss(member, workers) == workers)
+    });
     let first = all.next()?;
     all.all(|other| other == first).then_some(first)?
 }

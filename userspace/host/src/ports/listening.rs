@@ -91,7 +91,7 @@ impl ListeningPorts {
     /// The new reservation takes the place of our own narrower ones. Closing them first would leave
     /// the port free for a moment, and for good if this fails.
     fn widen(&mut self, address: ListenAddr, network: &Network) -> io::Result<ListenAddr> {
-        if self.reservations.len() == MANY_PORTS {
+        if self.reservations.len() >= MANY_PORTS {
             super::sources::raise_descriptor_limit();
         }
         let is_narrower = |sockets: &[LocalListener]| {

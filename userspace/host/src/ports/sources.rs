@@ -119,7 +119,7 @@ fn parse_range(text: &str) -> Option<RangeInclusive<u16>> {
 }
 
 /// Lifts the soft limit on open files to the hard one, and returns the limit in force.
-pub(super) fn raise_descriptor_limit() -> usize {
+pub fn raise_descriptor_limit() -> usize {
     let mut limit = libc::rlimit {
         rlim_cur: 1024,
         rlim_max: 1024,

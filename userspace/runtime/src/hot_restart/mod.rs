@@ -5,7 +5,7 @@
 //! ```text
 //! new process                          old process                                  its state
 //!           Hello, with a version  ->                                               Connected
-//!        <-  queues, links, ports, key keeps serving, and leaves all that as it is      Offered
+//!        <-  queues, links, ports, key keeps serving, and changes none of that      Offered
 //! starts its workers
 //!           Begin, frame channels  ->  its workers leave the queues
 //!        <-  Parked                    its frames now pass through the new process  Parked

@@ -134,7 +134,7 @@ impl NewSide {
         Ok(true)
     }
 
-    /// Until then, our end lets the old process serve on.
+    /// Until then, our end lets the old process keep serving.
     pub(super) fn has_committed(&self) -> bool {
         self.committed_at.is_some()
     }

@@ -64,6 +64,8 @@ impl Offer {
                 None => Ok(None),
             };
         };
+        // The answer has several descriptors for each port.
+        shunt_host::raise_descriptor_limit();
         let (mut channel, hello) = (ControlChannel::new(stream), Hello { version: VERSION });
         let answer = channel.request::<Result<HandoverState, String>>(
             &hello,

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use shunt_host::zone;
-use shunt_ipc::inspect::{ListChange, ListName};
+use shunt_ipc::inspect::{ListAction, ListChange, ListName};
 use shunt_xdp::Prefix;
 
 use crate::shared::lifecycle::{Lifecycle, Phase};
@@ -223,7 +223,11 @@ impl Stack {
             lock(&self.shared.source_lists).change(steering, change, prefixes, Instant::now())?;
         // The supervisor ends the entries that expire.
         self.shared.supervisor.ring();
-        tracing::info!(list = %change.list, action = ?change.action, count, "a list was changed");
+        let action = match change.action {
+            ListAction::Add { .. } => "add",
+            ListAction::Remove { .. } => "remove",
+        };
+        tracing::info!(list = %change.list, action, count, "a list was changed");
         Ok(count)
     }
 

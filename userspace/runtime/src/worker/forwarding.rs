@@ -69,6 +69,7 @@ impl<A: Application> LocalWorker for Parts<'_, A> {
 impl Datapath {
     /// Leaves the queues to another process, through which all frames pass from now on.
     pub(crate) fn give_up_queues(&mut self, forwarder: impl Forwarder) {
+        self.io.stop_pausing();
         self.io.queues.remove_all();
         self.io.set_path(Default::default());
         self.io.forwarder = Some(Box::new(forwarder));

@@ -47,6 +47,7 @@ impl Datapath {
     pub fn finish(&mut self, application: &mut (impl Application + Api)) -> io::Result<()> {
         // The clock stands still from here on, so no timer sends for a connection that awaits its reset.
         self.clock.read();
+        self.io.stop_pausing();
         self.run_forwarder(application, |forwarder, worker| {
             forwarder.close(worker);
             false

@@ -175,7 +175,10 @@ fn a_blocked_worker_calls_the_replacement_off() {
     assert_echoes(&kept);
     is_over.store(true, Ordering::Relaxed);
     let error = outcome.unwrap_err().to_string();
-    assert!(error.contains("keeps serving: a worker of the new"), "{error}");
+    assert!(
+        error.contains("keeps serving: a worker of the new"),
+        "{error}"
+    );
     assert_echoes(&connect(&bed));
 }
 

@@ -29,6 +29,17 @@ fn no_worker_is_started_that_rss_cannot_reach() {
     assert_eq!(given.problems(), "rss Warn sudo ethtool -X eth0 equal 4");
 }
 
+#[test]
+fn source_ports_follow_the_hash_only_if_it_reaches_every_worker() {
+    let has_hash = |cpus: Vec<usize>| {
+        let case = with_rss(&[0, 1]).change(|case| {
+            (case.nic().rss_key, case.requested.cpus) = (vec![0x5a; 40], Some(cpus));
+        });
+        case.plan().rss.is_some()
+    };
+    assert!(has_hash(vec![0, 1]) && !has_hash(vec![0, 1, 2]));
+}
+
 fn with_xps(driver: &str, cpus: &[&[usize]]) -> Case {
     Case::new(driver).change(|case| {
         case.nic().queues = queues(cpus.len() as u32);

@@ -57,6 +57,14 @@ impl PacketIo {
         self.offloader.send_through(path.offload_device);
     }
 
+    /// For a worker's last frames on its queues, which a pause would keep back for good.
+    pub(super) fn stop_pausing(&mut self) {
+        self.path.is_shared_with_kernel = false;
+        self.pause.end();
+        // An error comes again with the next flush, if there is one.
+        let _ = self.flush_ring();
+    }
+
     pub(super) fn add_metrics(&mut self, metrics: &mut Metrics) {
         self.queues.add_metrics(metrics);
         self.offloader.add_metrics(metrics);

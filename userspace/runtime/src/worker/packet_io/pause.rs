@@ -42,6 +42,10 @@ impl TransmitPause {
         !matches!(self.state, State::Sending { .. })
     }
 
+    pub(super) fn end(&mut self) {
+        self.state = State::Sending { was_full: false };
+    }
+
     /// Whether [`update`](Self::update) has anything to do.
     #[inline]
     pub(super) fn is_due(&self, now: Instant) -> bool {
