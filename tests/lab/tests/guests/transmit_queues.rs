@@ -68,7 +68,7 @@ fn bulk_data_leaves_in_large_segments_while_short_replies_keep_the_ring_busy() -
 #[test]
 fn clients_are_reset_when_the_server_stops_during_a_pause() -> Outcome {
     let lab = with_slow_link(1)?;
-    let server = Server::start(&lab, "--copy-mode copy --shutdown-timeout 1ms")?;
+    let mut server = Server::start(&lab, "--copy-mode copy --shutdown-timeout 1ms")?;
     let url = format!("http://{}/bytes/1000000000", targets(&lab)[0]);
     let _load = (lab.client).spawn(&format!("wrk -t 1 -c 4 -d 300s --timeout 300s {url}"))?;
     eventually("it pauses", || {
