@@ -70,16 +70,14 @@ macro_rules! checks {
 /// The checks for a pair whose best mode is the one named.
 macro_rules! up_to {
     (generic) => {
-        checks!(modes: generic_serves, native_is_refused, the_default_is_generic,
-            the_default_serves_jumbo_frames);
+        checks!(modes: generic_serves, native_is_refused, the_default_is_generic);
     };
     (native) => {
         checks!(modes: generic_serves, native_serves, large_segments_serve, zero_copy_is_refused,
-            the_default_is_native, the_default_serves_jumbo_frames);
+            the_default_is_native);
     };
     (zero_copy) => {
-        checks!(modes: generic_serves, native_serves, large_segments_serve, the_default_is_native,
-            the_default_serves_jumbo_frames);
+        checks!(modes: generic_serves, native_serves, large_segments_serve, the_default_is_native);
         checks!(zero_copy:
             serves_on_one_queue, serves_on_two_queues, serves_with_busy_polling,
             serves_through_xdp_cookies, kicks_about_once_a_batch, carries_the_load_generator,
@@ -98,6 +96,13 @@ macro_rules! matrix {
 
             const PAIR: super::Pair = (Kernel::$kernel, super::Model::$model);
             up_to!($best);
+
+            /// On a new guest: once vmxnet3 has had a native program, it loses all jumbo frames.
+            #[test]
+            fn serves_jumbo_frames() -> shunt_lab::Outcome {
+                drop(super::LAST_GUEST.lock().unwrap().take());
+                super::on_guest(PAIR, crate::modes::the_default_serves_jumbo_frames)
+            }
         }
     )*};
 }
