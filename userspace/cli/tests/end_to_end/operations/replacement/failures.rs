@@ -120,12 +120,15 @@ fn the_new_process_outlives_the_old_one_at_every_step() -> Outcome {
     let steps = (1..=5).map(|count| ("sendmsg", count));
     for (call, count) in steps.chain([("recvmsg", 4)]) {
         let mut old = replace(&bed, "")?;
-        let threads = old.thread_statuses()?;
-        let control = threads
-            .iter()
-            .find(|status| status.contains("shunt-control"));
-        let thread =
-            control.and_then(|status| status.lines().find_map(|line| line.strip_prefix("Pid:")));
+        let mut control = None;
+        // A thread takes its name only when it first runs.
+        eventually("the control thread runs", || {
+            let mut threads = old.thread_statuses()?.into_iter();
+            control = threads.find(|status| status.contains("shunt-control"));
+            Ok(control.is_some())
+        })?;
+        let control = control.unwrap_or_default();
+        let thread = control.lines().find_map(|line| line.strip_prefix("Pid:"));
         let line = format!(
             "{} -p {}",
             killing_at(call, count),
