@@ -6,6 +6,7 @@
 mod footprint;
 mod guest;
 mod lab;
+mod seccomp;
 mod unnoticed;
 
 pub use footprint::Footprint;
@@ -13,5 +14,6 @@ pub use guest::{
     Driver, Guest, Kernel, Monitor, Nic, built_program, cached, debian_script, run_agent,
 };
 pub use lab::{Lab, LabBuilder};
+pub use seccomp::fail_system_call;
 pub use shunt_netns::*;
 pub use unnoticed::unnoticed;

@@ -110,30 +110,6 @@ fn only_listeners_with_reuseport_share_a_port() {
     }
 }
 
-/// Makes `socket` fail on the calling thread.
-fn forbid_new_sockets() {
-    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-    let step = |code: u32, jf, k| libc::sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf,
-        k,
-    };
-    let mut filter = [
-        step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        step(BPF_JMP | BPF_JEQ, 1, libc::SYS_socket as u32),
-        step(BPF_RET, 0, libc::SECCOMP_RET_ERRNO | libc::EPERM as u32),
-        step(BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
-    ];
-    let program = libc::sock_fprog {
-        len: filter.len() as u16,
-        filter: filter.as_mut_ptr(),
-    };
-    // SAFETY: the kernel only reads the program, which outlives the call.
-    let outcome = unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) };
-    assert_eq!(outcome, 0);
-}
-
 #[test]
 fn only_a_threads_first_connect_opens_a_kernel_socket() {
     let bed = testbed(1);
@@ -142,7 +118,7 @@ fn only_a_threads_first_connect_opens_a_kernel_socket() {
         let server = address(&bed.client);
         async move || {
             let _first = shunt::tokio::TcpStream::connect(server).await.unwrap();
-            forbid_new_sockets();
+            shunt_testbed::fail_system_call(libc::SYS_socket, libc::EPERM).unwrap();
             let _second = shunt::tokio::TcpStream::connect(server).await.unwrap();
         }
     });

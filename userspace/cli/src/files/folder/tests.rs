@@ -54,37 +54,12 @@ fn links_are_followed_only_inside_the_folder() {
     }
 }
 
-/// Makes `openat2` fail on the calling thread, as systemd's `RestrictSUIDSGID=` does.
-fn hide_openat2() {
-    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
-    let step = |code: u32, jf, k| libc::sock_filter {
-        code: code as u16,
-        jt: 0,
-        jf,
-        k,
-    };
-    let mut filter = [
-        step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        step(BPF_JMP | BPF_JEQ, 1, libc::SYS_openat2 as u32),
-        step(BPF_RET, 0, libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32),
-        step(BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
-    ];
-    let program = libc::sock_fprog {
-        len: filter.len() as u16,
-        filter: filter.as_mut_ptr(),
-    };
-    let mode = libc::c_ulong::from(libc::SECCOMP_MODE_FILTER);
-    nix::sys::prctl::set_no_new_privs().unwrap();
-    // SAFETY: `program` points to `len` instructions, which the kernel copies during the call.
-    let status = unsafe { libc::prctl(libc::PR_SET_SECCOMP, mode, &program) };
-    assert_eq!(status, 0);
-}
-
 #[test]
 fn without_openat2_files_are_served_and_no_link_is_followed() {
     let (_outer, folder) = site();
     let check = || {
-        hide_openat2();
+        // As systemd's `RestrictSUIDSGID=` does.
+        shunt_testbed::fail_system_call(libc::SYS_openat2, libc::ENOSYS).unwrap();
         assert_confined(&folder);
         assert_eq!(contents(&folder, "sub/inside"), None);
         assert_eq!(contents(&folder, "alias/page"), None);
