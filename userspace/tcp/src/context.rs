@@ -10,7 +10,7 @@ use crate::flight::Flight;
 use crate::listeners::Listeners;
 use crate::receive_queue::ReceiveQueue;
 use crate::replies::{Replies, Reply};
-use crate::store::{BufferPool, FreeList};
+use crate::store::{BufferPool, ExternalBytes, FreeList};
 use crate::{Config, Counter, Counters, Egress, Instant, LinkProperties, SocketOptions};
 
 pub(crate) struct Context {
@@ -21,6 +21,7 @@ pub(crate) struct Context {
     pub link: LinkProperties,
     pub counters: Counters,
     pub buffers: BufferPool,
+    pub external: ExternalBytes,
     pub flights: Arena<Flight>,
     pub receive_queues: FreeList<ReceiveQueue>,
     pub listeners: Listeners,
@@ -37,6 +38,7 @@ impl Context {
             link: LinkProperties::default(),
             counters: Counters::default(),
             buffers: BufferPool::new(config.buffer_budget),
+            external: ExternalBytes::default(),
             flights: Arena::default(),
             receive_queues: FreeList::default(),
             listeners: Listeners::default(),

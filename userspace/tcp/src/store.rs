@@ -1,5 +1,6 @@
 //! Containers with bounded memory and bounded work per packet.
 
+mod external;
 mod flow_table;
 mod pool;
 mod range_set;
@@ -11,6 +12,7 @@ mod slab;
 mod tests;
 mod wheel;
 
+pub(crate) use external::ExternalBytes;
 pub(crate) use flow_table::{Entry, FlowTable};
 pub(crate) use pool::{BufferPool, FreeList};
 pub(crate) use range_set::RangeSet;

@@ -142,6 +142,7 @@ impl Engine {
         tcb.notify_closed(cx, app);
         if tcb.user.released {
             tcb.receiver.release_queue(cx);
+            cx.external.set(index, 0, &mut cx.buffers);
             tcb.bookkeeping.vacant = true;
             self.outgoing -= usize::from(tcb.listener.is_none());
             return self.connections.free(index);

@@ -41,17 +41,23 @@ impl BufferPool {
         self.in_use + 2 * len + MIN_BUFFER <= self.budget / 2
     }
 
+    /// Whether a buffer of `size` bytes may replace one of size `held`.
+    #[inline]
+    pub fn allows(&self, held: usize, size: usize) -> bool {
+        let limit = if size <= SMALL_BUFFER {
+            self.budget
+        } else {
+            self.budget / 4 * 3
+        };
+        (self.in_use - held).saturating_add(size) <= limit
+    }
+
     /// The largest buffer, up to one for `wanted` bytes, that may replace one of size `held`.
     #[inline(never)]
     pub fn largest_allowed(&self, held: usize, wanted: usize) -> usize {
         let mut size = wanted.next_power_of_two().max(MIN_BUFFER);
         while size > held && size >= MIN_BUFFER {
-            let limit = if size <= SMALL_BUFFER {
-                self.budget
-            } else {
-                self.budget / 4 * 3
-            };
-            if self.in_use - held + size <= limit {
+            if self.allows(held, size) {
                 return size;
             }
             size /= 2;

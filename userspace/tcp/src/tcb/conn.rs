@@ -168,6 +168,21 @@ impl<'a> Conn<'a> {
         self.tcb.sender.queued() as usize
     }
 
+    /// Says how much memory the API now holds for this connection outside the engine. It counts
+    /// against the buffer budget until it is set again or the connection's slot is freed. An
+    /// unchanged value costs one load.
+    #[inline]
+    pub fn set_external_bytes(&mut self, bytes: usize) {
+        let cx = &mut *self.cx;
+        cx.external.set(self.tcb.id.index, bytes, &mut cx.buffers);
+    }
+
+    /// Whether the budget has room for [`Self::set_external_bytes`] with this total.
+    pub fn may_hold_external(&self, bytes: usize) -> bool {
+        let held = self.cx.external.get(self.tcb.id.index);
+        bytes <= held || self.cx.buffers.allows(held, bytes)
+    }
+
     /// Asks for `writable` once there is a good deal of room, and at least 1 KiB.
     #[inline]
     pub fn want_writable(&mut self) {

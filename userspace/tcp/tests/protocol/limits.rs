@@ -142,3 +142,16 @@ fn a_heavy_connection_takes_turns_with_a_light_one() {
         Some(32)
     );
 }
+
+#[test]
+fn memory_outside_the_engine_counts_until_the_slot_is_freed() {
+    let mut t = Test::with(|config| config.buffer_budget = 128 << 10).establish("win=0");
+    assert!(t.conn().may_hold_external(96 << 10));
+    assert!(!t.conn().may_hold_external(97 << 10));
+    t.conn().set_external_bytes(96 << 10);
+    assert_eq!(t.try_write(50_000), 4096);
+    t.conn().set_external_bytes(1000);
+    assert_eq!(t.engine.usage().buffer_bytes, 5096);
+    t.conn().abort();
+    t.assert_ended(CloseReason::Aborted);
+}

@@ -1,0 +1,31 @@
+//! Memory that an API holds for its connections outside the engine.
+
+use super::BufferPool;
+
+/// Bytes by connection index. They are not in the TCB, because most APIs hold none.
+#[derive(Default)]
+pub(crate) struct ExternalBytes(Vec<u32>);
+
+impl ExternalBytes {
+    #[inline]
+    pub fn get(&self, index: u32) -> usize {
+        self.0.get(index as usize).map_or(0, |&held| held as usize)
+    }
+
+    #[inline]
+    pub fn set(&mut self, index: u32, bytes: usize, pool: &mut BufferPool) {
+        if bytes != self.get(index) {
+            self.change(index as usize, bytes, pool);
+        }
+    }
+
+    #[inline(never)]
+    fn change(&mut self, index: usize, bytes: usize, pool: &mut BufferPool) {
+        if index >= self.0.len() {
+            self.0.resize(index + 1, 0);
+        }
+        let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
+        pool.refund(std::mem::replace(&mut self.0[index], bytes) as usize);
+        pool.charge(bytes as usize);
+    }
+}
