@@ -235,6 +235,16 @@ __noinline int check_syn(struct xdp_md *ctx, const struct packet *packet, int ac
 	return fold(pseudo_header + sum) == 0xffff ? SYN_GOOD : SYN_BAD;
 }
 
+// Only a worker has the key that checks such a peer's SYN and signs the answer.
+__noinline int is_from_md5_peer(const struct packet *packet)
+{
+	if (!packet)
+		return false;
+	struct prefix source = { 32 + 128, packet->is_ipv6, packet->datagram.source };
+
+	return bpf_map_lookup_elem(&md5_peers, &source) != NULL;
+}
+
 // XDP_TX or XDP_DROP; or XDP_REDIRECT, with the frame untouched, if a worker must answer.
 __noinline int answer_syn(struct xdp_md *ctx, const struct packet *packet, __u32 slot,
 			  __u32 first_route, __u32 routes)
@@ -242,7 +252,7 @@ __noinline int answer_syn(struct xdp_md *ctx, const struct packet *packet, __u32
 	__u32 key = slot;
 	const struct cookie_epoch *epoch = bpf_map_lookup_elem(&cookie_epochs, &key);
 
-	if (!packet || !epoch)
+	if (!packet || !epoch || (epoch->has_md5_peers && is_from_md5_peer(packet)))
 		return XDP_REDIRECT;
 	enum syn_check check = check_syn(ctx, packet, epoch->accept_unfinished_checksums);
 

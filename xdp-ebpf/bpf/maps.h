@@ -103,7 +103,8 @@ struct cookie_epoch {
 	__u64 timestamp_key[2];
 	__u64 unix_time_at_boot; // nanoseconds, to be added to the monotonic clock
 	__u32 mtu;
-	__u16 accept_unfinished_checksums;
+	__u8 accept_unfinished_checksums;
+	__u8 has_md5_peers;
 	__u8 hop_limits[2]; // IPv4, then IPv6
 };
 
@@ -175,6 +176,8 @@ MAP(virtual_macs, HASH, __u64, __u8, 4096, BPF_F_NO_PREALLOC);
 MAP(local_prefixes, LPM_TRIE, struct prefix, __u8, 65536, BPF_F_NO_PREALLOC);
 MAP(endpoints, HASH, struct endpoint, __u8, 65536, BPF_F_NO_PREALLOC);
 MAP(prefixes, LPM_TRIE, struct prefix, __u8, 1 << 20, BPF_F_NO_PREALLOC);
+// The sources that have a TCP-MD5 key.
+MAP(md5_peers, LPM_TRIE, struct prefix, __u8, 65536, BPF_F_NO_PREALLOC);
 // Two slots: the loader fills the idle one and then switches, so a key is never seen half written.
 MAP(cookie_epochs, ARRAY, __u32, struct cookie_epoch, 2, 0);
 // Sorted, in two slots that are switched in the same way.

@@ -122,7 +122,8 @@ pub(crate) struct CookieEpoch {
     pub timestamp_key: [u64; 2],
     pub unix_time_at_boot: u64,
     pub mtu: u32,
-    pub accept_unfinished_checksums: u16,
+    pub accept_unfinished_checksums: u8,
+    pub has_md5_peers: u8,
     pub hop_limits: [u8; 2],
 }
 

@@ -48,6 +48,10 @@ impl Prefix {
         self.network
     }
 
+    pub fn length(self) -> u8 {
+        self.length
+    }
+
     pub fn is_ipv6(self) -> bool {
         self.network.is_ipv6()
     }
@@ -123,6 +127,11 @@ impl PrefixMap {
                 .map_err(Error::while_adding_to("prefixes")),
             None => (self.map.remove(&prefix.key())).map_err(Error::while_updating),
         }
+    }
+
+    /// Whether [`Self::replace`] has left it empty.
+    pub fn is_empty(&self) -> bool {
+        self.listed.is_empty()
     }
 
     /// Of two values for one prefix, the later counts.

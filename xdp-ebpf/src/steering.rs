@@ -78,6 +78,7 @@ struct Tables {
     clock: KernelClock,
     local_prefixes: PrefixMap,
     filter: PrefixMap,
+    md5_peers: PrefixMap,
     replies: Replies,
     cookie_epochs: Array<MapData, CookieEpoch>,
     settings_map: Array<MapData, Settings>,
@@ -103,6 +104,7 @@ impl Steering {
             clock: KernelClock::new(),
             local_prefixes: PrefixMap::new(&mut object, "local_prefixes")?,
             filter: PrefixMap::new(&mut object, "prefixes")?,
+            md5_peers: PrefixMap::new(&mut object, "md5_peers")?,
             replies: Replies::new(&mut object)?,
             cookie_epochs: take_map(&mut object, "cookie_epochs")?,
             settings_map: take_map(&mut object, "settings")?,
@@ -255,6 +257,11 @@ impl Steering {
         tables.publish_settings()
     }
 
+    /// Leaves the SYNs of these sources to the workers. Call before [`Self::set_cookies`].
+    pub fn set_md5_peers(&self, peers: impl Iterator<Item = Prefix>) -> Result<(), Error> {
+        self.tables().md5_peers.replace(peers.map(|peer| (peer, 1)))
+    }
+
     /// Makes the program answer listeners' SYNs itself, or with `None` leave them to the workers.
     /// While it does, call this again for each new epoch and MTU.
     pub fn set_cookies(&self, cookies: Option<CookieSettings>) -> Result<(), Error> {
@@ -268,6 +275,7 @@ impl Steering {
                 hop_limits: cookies.hop_limits,
                 mtu: cookies.mtu.into(),
                 accept_unfinished_checksums: cookies.accept_unfinished_checksums.into(),
+                has_md5_peers: (!tables.md5_peers.is_empty()).into(),
             };
             tables
                 .cookie_epochs

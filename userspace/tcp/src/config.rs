@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use shunt_wire::{Checksums, Envelope, FlowKey};
 
+use crate::Md5Keys;
+
 #[derive(Clone, Copy, PartialEq, Eq, Default, Debug)]
 pub enum SynCookies {
     /// Only while the half-open table is full.
@@ -76,6 +78,7 @@ pub struct Config {
     /// the last byte of a short one. Not under BBR.
     pub unpaced_bytes: u32,
     pub ecn: EcnMode,
+    pub md5_keys: Md5Keys,
 }
 
 impl Default for Config {
@@ -105,6 +108,7 @@ impl Default for Config {
             pacing: true,
             unpaced_bytes: 256 << 10,
             ecn: EcnMode::Accept,
+            md5_keys: Md5Keys::default(),
         }
     }
 }

@@ -67,6 +67,10 @@ named_enum! {
         Fragment = "drop_fragment",
         Unsupported = "drop_unsupported",
         BadAddress = "drop_bad_address",
+        Md5Missing = "drop_md5_missing",
+        Md5Mismatch = "drop_md5_mismatch",
+        /// Signed by a peer that has no key.
+        Md5Unexpected = "drop_md5_unexpected",
         QuietTime = "drop_quiet_time",
         NoConnection = "drop_no_connection",
         BadFlags = "drop_bad_flags",

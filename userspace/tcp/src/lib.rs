@@ -18,6 +18,7 @@ mod flight;
 mod handshake;
 mod host;
 mod listeners;
+mod md5;
 mod negotiation;
 mod receive_queue;
 mod recovery;
@@ -36,6 +37,7 @@ pub use counters::{Counter, Counters, Discard};
 pub use engine::Engine;
 pub use engine::classification::Classification;
 pub use host::{CookieSenders, Directory, Egress, Offload, Route};
+pub use md5::Md5Keys;
 pub use secrets::Secrets;
 pub use status::{
     CloseReason, ConnId, ListenerId, OpenError, PathModel, Phase, SoftError, State, Status, Usage,

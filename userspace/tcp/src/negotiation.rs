@@ -1,6 +1,6 @@
 //! What each side offers in its SYN, and what the two then agree on.
 
-use shunt_wire::{Flags, FlowKey, Segment, SynOptions, Timestamps};
+use shunt_wire::{Flags, FlowKey, Segment, SynOptions, Timestamps, md5};
 
 use crate::{Config, EcnMode, SocketOptions};
 
@@ -53,52 +53,90 @@ pub(crate) fn our_window_scale(options: &SocketOptions, config: &Config) -> u8 {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Negotiated {
     pub peer_mss: u16,
-    pub scaling: bool,
     pub send_scale: u8,
     pub receive_scale: u8,
     pub sack: bool,
     pub timestamps: bool,
     pub ecn: bool,
+    /// [`SCALING`] and [`SIGNED`], in one byte because a TCB has no other to spare.
+    flags: u8,
+}
+
+const SCALING: u8 = 1;
+const SIGNED: u8 = 2;
+
+fn flags(scaling: bool, signed: bool) -> u8 {
+    (SCALING * u8::from(scaling)) | (SIGNED * u8::from(signed))
 }
 
 impl Negotiated {
+    #[inline(always)]
+    pub fn scaling(&self) -> bool {
+        self.flags & SCALING != 0
+    }
+
+    /// Whether the peer has a TCP-MD5 key.
+    #[inline(always)]
+    pub fn signed(&self) -> bool {
+        self.flags & SIGNED != 0
+    }
+
+    /// With every option that a cookie's SYN-ACK can have agreed to.
+    pub fn with_cookie_options(self) -> Self {
+        Self {
+            sack: true,
+            timestamps: true,
+            flags: self.flags | SCALING,
+            ..self
+        }
+    }
+
     /// What an active open proposes.
     pub fn proposed(flow: &FlowKey, options: &SocketOptions, config: &Config) -> Self {
+        let acceptable = Self::acceptable(flow, options, config);
         Self {
-            peer_mss: default_mss(flow),
-            scaling: config.window_scaling,
-            send_scale: 0,
-            receive_scale: our_window_scale(options, config),
-            sack: config.sack,
-            timestamps: config.timestamps,
+            timestamps: config.timestamps && !acceptable.signed(),
             ecn: config.ecn == EcnMode::Request,
+            ..acceptable
         }
     }
 
     /// What a listener is willing to use.
     pub fn acceptable(flow: &FlowKey, options: &SocketOptions, config: &Config) -> Self {
         Self {
+            peer_mss: default_mss(flow),
+            send_scale: 0,
+            receive_scale: our_window_scale(options, config),
+            sack: config.sack,
+            timestamps: config.timestamps,
             ecn: config.ecn != EcnMode::Off,
-            ..Self::proposed(flow, options, config)
+            flags: flags(
+                config.window_scaling,
+                config.md5_keys.key_for(flow).is_some(),
+            ),
         }
     }
 
     /// Keeps only what the peer's SYN or SYN-ACK offers too.
     #[inline]
     pub fn agree(self, syn: &Segment<'_>, offer: &SynOptions, options: &SocketOptions) -> Self {
-        let send_scale = offer.window_scale.filter(|_| self.scaling);
+        let send_scale = offer.window_scale.filter(|_| self.scaling());
         let peer_mss = offer.mss.unwrap_or(default_mss(&syn.flow));
         // RFC 3168 §6.1.1: a SYN asks with both bits, and a SYN-ACK agrees with ECE alone.
         let ecn_setup = Flags::ECE | Flags::CWR.when(!syn.has(Flags::ACK));
+        let sack = self.sack && offer.sack_permitted;
         Self {
             peer_mss: peer_mss
                 .min(options.max_segment.unwrap_or(u16::MAX))
                 .max(MIN_MSS),
-            scaling: send_scale.is_some(),
             send_scale: send_scale.unwrap_or(0).min(MAX_WINDOW_SCALE),
             receive_scale: send_scale.map_or(0, |_| self.receive_scale),
-            sack: self.sack && offer.sack_permitted,
-            timestamps: self.timestamps && syn.header.timestamps.is_some(),
+            sack,
+            // A signature and timestamps would leave no room for a SACK block.
+            timestamps: self.timestamps
+                && syn.header.timestamps.is_some()
+                && !(self.signed() && sack),
+            flags: flags(send_scale.is_some(), self.signed()),
             ecn: self.ecn && syn.header.flags & (Flags::ECE | Flags::CWR) == ecn_setup,
         }
     }
@@ -110,7 +148,14 @@ impl Negotiated {
             .saturating_sub(flow.header_overhead())
             .min(self.peer_mss)
             .max(MIN_MSS);
-        u32::from(mss - Timestamps::SPACE * u16::from(self.timestamps))
+        let signature = md5::SPACE * u16::from(self.signed());
+        u32::from(mss - Timestamps::SPACE * u16::from(self.timestamps) - signature)
+    }
+
+    /// How many SACK blocks fit beside the other options.
+    #[inline]
+    pub fn sack_blocks(&self) -> usize {
+        4 - usize::from(self.timestamps) - 2 * usize::from(self.signed())
     }
 
     /// RFC 3168 §6.1.1.
@@ -128,7 +173,7 @@ impl Negotiated {
                     .min(options.max_segment.unwrap_or(u16::MAX))
                     .max(MIN_MSS),
             ),
-            window_scale: self.scaling.then_some(self.receive_scale),
+            window_scale: self.scaling().then_some(self.receive_scale),
             sack_permitted: self.sack,
             fast_open: None,
         }

@@ -183,6 +183,7 @@ impl Replies {
                         return;
                     };
                     let len = reply.write(route, link, frame);
+                    let len = config.md5_keys.sign(&reply.flow, frame, len);
                     egress.commit(len);
                     counters.count(Counter::SegmentsOut);
                     counters.add(

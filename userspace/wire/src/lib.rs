@@ -1,6 +1,7 @@
 //! Internal to Shunt: Ethernet, IP, ICMP and TCP formats, and their checksums. No state.
 
 pub mod checksum;
+pub mod md5;
 
 mod address;
 mod error;

@@ -1,16 +1,17 @@
-//! TCP options (RFC 9293 §3.2, RFC 7323, RFC 2018, RFC 7413).
+//! TCP options (RFC 9293 §3.2, RFC 7323, RFC 2018, RFC 2385, RFC 7413).
 
 use arrayvec::ArrayVec;
 
 use crate::SeqRange;
 
 const END: u8 = 0;
-const NOP: u8 = 1;
+pub(crate) const NOP: u8 = 1;
 const MSS: u8 = 2;
 const WINDOW_SCALE: u8 = 3;
 const SACK_PERMITTED: u8 = 4;
 const SACK: u8 = 5;
 const TIMESTAMPS: u8 = 8;
+pub(crate) const MD5: u8 = 19;
 const FAST_OPEN: u8 = 34;
 
 /// How nearly every stack starts the options of a segment (RFC 7323 appendix A).
@@ -52,6 +53,7 @@ pub enum TcpOption<'a> {
     Sack(&'a [[u8; 8]]),
     Timestamps(Timestamps),
     FastOpen(&'a [u8]),
+    Md5(&'a [u8; 16]),
     /// A kind that we do not know, or a known kind of the wrong length.
     Unknown(u8),
 }
@@ -68,6 +70,7 @@ impl<'a> TcpOption<'a> {
                 Self::Timestamps(Timestamps::from_bytes(both))
             }),
             (FAST_OPEN, _) if matches!(body.len(), 0 | 4..=16) => Self::FastOpen(body),
+            (MD5, _) => body.try_into().map_or(Self::Unknown(kind), Self::Md5),
             _ => Self::Unknown(kind),
         }
     }

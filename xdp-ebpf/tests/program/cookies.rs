@@ -335,3 +335,21 @@ fn unfinished_checksums_are_accepted_only_when_asked() {
         );
     }
 }
+
+#[test]
+fn the_syns_of_a_peer_with_an_md5_key_are_left_to_the_workers() {
+    let (program, flows) = (Program::new(), FAMILIES.map(|flow| flow()));
+    for (keyed, everyone) in flows.iter().zip(["0.0.0.0/0", "::/0"]) {
+        let peers = [everyone.parse().unwrap()];
+        program.set_md5_peers(peers.into_iter()).unwrap();
+        program.set_cookies(Some(SETTINGS)).unwrap();
+        for flow in &flows {
+            let counter = if flow == keyed {
+                Redirected
+            } else {
+                CookiesSent
+            };
+            program.expect(&flagged(flow, Flags::SYN), counter);
+        }
+    }
+}

@@ -7,6 +7,10 @@ use siphasher::sip128::SipHasher24;
 use super::modes::SynCookies;
 
 const SHORTEST_SECRET: usize = 16;
+/// As on Linux, and as RFC 2385 §4.5 recommends.
+pub const LONGEST_MD5_KEY: usize = 80;
+/// The size of the XDP program's table of peers.
+const MOST_MD5_KEYS: usize = 1 << 16;
 
 #[derive(Clone, Debug, Default)]
 pub struct Defences {
@@ -54,4 +58,20 @@ impl Defences {
         }
         Ok(())
     }
+}
+
+pub(super) fn validate_md5_keys(keys: &shunt_tcp::Md5Keys) -> io::Result<()> {
+    let mut all = keys.iter();
+    let problem = match all.find(|(.., key)| !(1..=LONGEST_MD5_KEY).contains(&key.len())) {
+        Some((network, length, _)) => {
+            format!(
+                "the TCP-MD5 key of {network}/{length} is unusable: use 1 to {LONGEST_MD5_KEY} bytes"
+            )
+        }
+        None if keys.iter().count() > MOST_MD5_KEYS => {
+            format!("there are too many TCP-MD5 keys: use at most {MOST_MD5_KEYS} prefixes")
+        }
+        None => return Ok(()),
+    };
+    Err(io::Error::new(io::ErrorKind::InvalidInput, problem))
 }

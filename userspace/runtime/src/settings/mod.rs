@@ -116,6 +116,7 @@ impl Settings {
                 return invalid(format!("{address} is listed twice: give each address once"));
             }
         }
+        defences::validate_md5_keys(&self.engine.md5_keys)?;
         self.defences.validate(self.engine.syn_cookies)
     }
 

@@ -131,6 +131,10 @@ impl Shared {
             shares_hook: plan.shares_hook(),
         })?;
         let source_lists = Mutex::new(SourceLists::new(&steering, &settings.defences)?);
+        let peers = settings.engine.md5_keys.iter();
+        steering.set_md5_peers(
+            peers.filter_map(|(ip, length, _)| shunt_xdp::Prefix::new(ip, length)),
+        )?;
         steer_addresses(&steering, network, plan.vlan)?;
         let inbox_frames = if workers > 1 { INBOX_FRAMES } else { 1 };
         let mailbox = |_| Mailbox::new(Inbox::new(inbox_frames, plan.frames.frame_capacity()));

@@ -19,7 +19,7 @@ const QUIET_SECONDS: u32 = 60;
 
 /// A counter of drops, by group and name, with its meaning and the remedy.
 #[rustfmt::skip]
-const REASONS: [(&str, &str, &str); 14] = [
+const REASONS: [(&str, &str, &str); 17] = [
     ("xdp", "dropped_denied", "their sources are refused: check the `allow` and `deny` lists"),
     ("xdp", "dropped_no_socket", "their queue has no socket: restart the server"),
     ("xdp", "dropped_bad_syn", BAD_CHECKSUM),
@@ -29,6 +29,9 @@ const REASONS: [(&str, &str, &str); 14] = [
     ("tcp", "drop_checksum", BAD_CHECKSUM),
     ("tcp", "drop_malformed", "their headers are not valid: look at them with `shunt capture`"),
     ("tcp", "drop_bad_address", "their source is no host's address: check the NAT or balancer in front"),
+    ("tcp", "drop_md5_missing", "they lack a TCP-MD5 signature: give the peer its key"),
+    ("tcp", "drop_md5_mismatch", "their TCP-MD5 signatures are wrong: compare the keys on both sides"),
+    ("tcp", "drop_md5_unexpected", "they have TCP-MD5 signatures: add the peer to `tcp-md5-key-file`"),
     ("tcp", "drop_backlog_full", "the application does not accept connections: see whether it is stuck"),
     ("tcp", "drop_half_open_full", "too many handshakes are open: set `syn-cookies` to auto"),
     ("tcp", "drop_connections_full", "the limit of connections is reached: raise `max-connections`"),

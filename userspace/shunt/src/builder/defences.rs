@@ -46,6 +46,22 @@ impl Builder {
         self
     }
 
+    /// Requires TCP-MD5 signatures (RFC 2385) with this key on every connection with these peers,
+    /// incoming or outgoing, as BGP routers do. A key has 1 to 80 bytes. Call it again for other
+    /// peers. If prefixes overlap, the longest decides.
+    ///
+    /// It applies only to connections through the stack's interface, not to those on kernel sockets.
+    ///
+    /// ```
+    /// let builder = shunt::Builder::new("eth0").tcp_md5_key("192.0.2.7".parse()?, "secret");
+    /// # Ok::<(), std::io::Error>(())
+    /// ```
+    pub fn tcp_md5_key(mut self, peers: Prefix, key: impl AsRef<[u8]>) -> Self {
+        let keys = &mut self.settings.engine.md5_keys;
+        keys.insert(peers.0.first_address(), peers.0.length(), key.as_ref());
+        self
+    }
+
     /// Switches the whole process to this user, given by name or number, and drops all
     /// capabilities. This is the last step of start-up, so reserve any port below 1024 with
     /// [`listen`](Self::listen). It needs Linux 5.19.

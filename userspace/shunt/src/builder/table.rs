@@ -10,8 +10,8 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::Builder;
-use crate::config::key_file;
 use crate::config::values::{Problem, choice, count, duration, size, switch};
+use crate::config::{key_file, md5_keys};
 use crate::{AttachMode, CongestionControl, CopyMode, CpuList, ListenAddr, SynCookies};
 
 pub struct Setting {
@@ -291,6 +291,16 @@ const SECURITY: &[Setting] = &[
         "FILE",
         "A file with a secret of 16 bytes or more. Hosts that share it accept each other's SYN cookies",
         |builder, path| Ok(builder.cookie_key(key_file::read(path)?)),
+    ),
+    one(
+        "tcp-md5-key-file",
+        "FILE",
+        "A file with a prefix and a key on each line. Those peers must sign with TCP-MD5",
+        |mut builder, path| {
+            builder.settings.engine.md5_keys = Default::default();
+            let keys = md5_keys::read(path)?.into_iter();
+            Ok(keys.fold(builder, |it, (peers, key)| it.tcp_md5_key(peers, key)))
+        },
     ),
     one(
         "user",

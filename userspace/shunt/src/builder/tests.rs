@@ -17,7 +17,13 @@ fn every_byte_of_the_secret_counts() {
 
 #[test]
 fn a_builder_does_not_print_its_key() {
-    let printed = |secret| format!("{:?}", Builder::new("eth0").cookie_key([secret; 16]));
+    let printed = |secret| {
+        let builder = Builder::new("eth0").cookie_key([secret; 16]);
+        format!(
+            "{:?}",
+            builder.tcp_md5_key("::1".parse().unwrap(), [secret])
+        )
+    };
     assert_eq!(printed(1), printed(2));
 }
 
@@ -28,6 +34,11 @@ fn settings_that_cannot_work_are_refused() {
     let refused = Err(io::ErrorKind::InvalidInput);
     assert_eq!(check(builder().cookie_key([1; 16])), Ok(()));
     assert_eq!(check(builder().cookie_key([1; 15])), refused);
+    let signed = |len| builder().tcp_md5_key("::1".parse().unwrap(), vec![1; len]);
+    assert_eq!(
+        [0, 1, 80, 81].map(signed).map(check),
+        [refused, Ok(()), Ok(()), refused]
+    );
     let forced = builder().xdp_cookies(SynCookies::Always);
     assert_eq!(check(forced.clone()), Ok(()));
     assert_eq!(check(forced.syn_cookies(SynCookies::Never)), refused);

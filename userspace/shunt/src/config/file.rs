@@ -42,9 +42,17 @@ pub(super) fn parse(path: &Path, bytes: &[u8]) -> io::Result<Vec<Given>> {
         .map_err(|(line, problem)| invalid(&Origin::Line(path.to_owned(), line), &problem))
 }
 
-/// The text of a file, however an editor has saved it. UTF-16 is known by its byte-order mark, or
-/// by the zero half of its first ASCII character.
+/// The text of a file, however an editor has saved it.
 pub fn decode_text(bytes: &[u8]) -> String {
+    // Text that was copied from a web page brings no-break spaces and Markdown's fences with it.
+    decode_unicode(bytes)
+        .replace('\u{a0}', " ")
+        .replace("```", "#")
+}
+
+/// Changes nothing but the encoding and the line endings. UTF-16 is known by its byte-order mark,
+/// or by the zero half of its first ASCII character.
+pub(super) fn decode_unicode(bytes: &[u8]) -> String {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
         let units: Vec<_> = pairs.iter().copied().map(unit).collect();
@@ -57,9 +65,7 @@ pub fn decode_text(bytes: &[u8]) -> String {
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
     let text = text.trim_start_matches('\u{feff}');
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    // Text that was copied from a web page brings no-break spaces and Markdown's fences with it.
-    text.replace('\u{a0}', " ").replace("```", "#")
+    text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
 fn decode(bytes: &[u8]) -> Result<String, Mistake> {

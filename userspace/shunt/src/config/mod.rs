@@ -3,6 +3,7 @@
 pub(crate) mod file;
 pub(crate) mod given;
 pub(crate) mod key_file;
+pub(crate) mod md5_keys;
 pub(crate) mod values;
 
 use std::ffi::OsString;

@@ -10,6 +10,7 @@ mod handler;
 mod install;
 mod lifecycle;
 mod loopback;
+mod md5;
 mod network;
 mod outgoing;
 mod own_host;

@@ -176,6 +176,7 @@ impl Engine {
             return Ok(());
         }
         self.cx.counters.count(Counter::SegmentsIn);
+        self.cx.config.md5_keys.check(frame, segment)?;
         match entry {
             Some(Entry::Connection(index)) => {
                 self.make_ready(index);

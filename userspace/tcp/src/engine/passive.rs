@@ -110,7 +110,8 @@ impl Engine {
         if handshake.negotiated.timestamps {
             handshake.clock.offset = self.timestamp_offset(self.timestamp_key, &syn.flow);
         }
-        let offered = cookie_of(offer).filter(|_| options.fast_open);
+        let offered =
+            cookie_of(offer).filter(|_| options.fast_open && !handshake.negotiated.signed());
         let mut granted = offered.map(|_| self.secrets.fast_open_cookie(&syn.flow));
         let is_known = granted
             .take_if(|cookie| Some(&*cookie) == offered)

@@ -7,7 +7,6 @@ use shunt_wire::{Flags, Segment, Seq, SynOptions};
 use super::Engine;
 use crate::cookie;
 use crate::handshake::{Handshake, HandshakeRtt, TimestampClock};
-use crate::negotiation::Negotiated;
 use crate::store::Entry;
 use crate::time::{Micros, SECOND};
 use crate::{Application, Counter, Discard, SocketOptions, SynCookies};
@@ -38,7 +37,7 @@ impl Engine {
         let negotiated = handshake.negotiated;
         let kept = SynOptions {
             mss: offer.mss,
-            window_scale: offer.window_scale.filter(|_| negotiated.scaling),
+            window_scale: offer.window_scale.filter(|_| negotiated.scaling()),
             sack_permitted: negotiated.sack,
             fast_open: None,
         };
@@ -88,12 +87,7 @@ impl Engine {
             return Err(Discard::Unclaimed);
         }
         // What the SYN-ACK promised holds, whoever sent it.
-        let promised = Negotiated {
-            scaling: true,
-            sack: true,
-            timestamps: true,
-            ..handshake.negotiated
-        };
+        let promised = handshake.negotiated.with_cookie_options();
         handshake.negotiated = promised.agree(ack, &offer, &options);
         make_stateless(&mut handshake, cookie);
         // Our timestamps go on from the SYN-ACK's, which another host's clock may have made.
@@ -135,7 +129,7 @@ impl Engine {
 /// Fixes all that a cookie has no room to remember.
 fn make_stateless(handshake: &mut Handshake, cookie: Seq) {
     (handshake.iss, handshake.window) = (cookie, cookie::WINDOW);
-    handshake.negotiated.receive_scale = if handshake.negotiated.scaling {
+    handshake.negotiated.receive_scale = if handshake.negotiated.scaling() {
         cookie::WINDOW_SCALE
     } else {
         0

@@ -94,11 +94,7 @@ impl Tcb {
     pub(super) fn sack_option(&self) -> OptionList {
         match &self.receiver.queue {
             Some(queue) if self.negotiated.sack => {
-                OptionList::for_sack(&queue.sack_blocks(if self.negotiated.timestamps {
-                    3
-                } else {
-                    4
-                }))
+                OptionList::for_sack(&queue.sack_blocks(self.negotiated.sack_blocks()))
             }
             _ => OptionList::default(),
         }
@@ -137,7 +133,7 @@ impl Tcb {
         } = *outgoing;
         let envelope = self.envelope(is_ecn_capable, cx);
         let frame = egress.frame().ok_or(Blocked::RingFull)?;
-        let len = write_segment_with(
+        let mut len = write_segment_with(
             frame,
             &envelope,
             header,
@@ -154,6 +150,9 @@ impl Tcb {
                 queue.copy_out(offset as usize, room)
             },
         );
+        if self.negotiated.signed() {
+            len = cx.config.md5_keys.sign(&self.flow, frame, len);
+        }
         egress.commit(len);
         cx.counters.count(Counter::SegmentsOut);
         cx.counters.add(Counter::BytesOut, text_len);

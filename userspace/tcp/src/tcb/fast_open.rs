@@ -44,7 +44,11 @@ impl Tcb {
 
     /// Adds a cookie or a request for one, and returns how much data may go on the SYN.
     pub(super) fn offer_fast_open(&mut self, offer: &mut SynOptions, cx: &mut Context) -> u32 {
-        if !self.options.fast_open || cx.fast_open_cache.is_paused(&self.flow, cx.now) {
+        // A signature leaves no room for a cookie.
+        if !self.options.fast_open
+            || self.negotiated.signed()
+            || cx.fast_open_cache.is_paused(&self.flow, cx.now)
+        {
             return 0;
         }
         self.sender

@@ -27,6 +27,8 @@ impl Tcb {
         let timestamp = segment.timestamp().unwrap_or(self.clock.recent);
         let is_predicted = self.state == State::Established
             && self.user.due == 0
+            // No predicted segment has a signature.
+            && !self.negotiated.signed()
             && receiver.queue.is_none()
             && seq == receiver.nxt
             && receiver.edge - seq >= text.len() as u32

@@ -120,7 +120,8 @@ impl Tcb {
             && flight.urgent_end.is_none()
             && !flight.recovery.owes_cwr()
             && !flight.recovery.controller.is_resuming();
-        if !is_new_data {
+        // Each signed frame has a digest of its own.
+        if !is_new_data || self.negotiated.signed() {
             return None;
         }
         let (pipe, unsent) = (

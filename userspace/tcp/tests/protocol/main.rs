@@ -10,6 +10,7 @@ mod figures;
 mod handshake_rtt;
 mod harness;
 mod limits;
+mod md5;
 mod notation;
 mod offload;
 mod opening;
