@@ -269,9 +269,8 @@ impl Monitor {
         let old_name = &self.network.link.name;
         let interface = find(Some(ours)).ok_or_else(|| interface_gone(old_name))?;
         if interface.name != *old_name {
-            tracing::warn!(
-                "{old_name} is now {}: clients are still served, but the tools, a replacement and \
-                 new ports need a restart",
+            tracing::info!(
+                "{old_name} is now {}: give that name to the tools and to a replacement",
                 interface.name
             );
         }

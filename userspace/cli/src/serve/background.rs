@@ -34,6 +34,15 @@ impl Invocation {
         })
     }
 
+    /// Makes it name this interface, whatever its flags and its settings file say.
+    pub(super) fn set_interface(&mut self, name: &str) {
+        if let Some(flag) = self.arguments.iter().position(|word| word == "--iface") {
+            self.arguments.drain(flag..=flag + 1);
+        }
+        (self.arguments).retain(|word| !word.as_encoded_bytes().starts_with(b"--iface="));
+        self.arguments.push(format!("--iface={name}").into());
+    }
+
     /// Runs it with `flag` in a session of its own. Returns the line in which it says that it is ready.
     pub(super) fn start(&self, flag: &str) -> io::Result<String> {
         let mut command = Command::new(&self.program);

@@ -41,6 +41,11 @@ impl Reloader {
                 .forever()
                 .filter(|_| runtime_of(&stack).is_current())
             {
+                if let Ok(invocation) = &mut self.invocation
+                    && let Some(name) = runtime_of(&stack).renamed_interface()
+                {
+                    invocation.set_interface(&name);
+                }
                 match self
                     .invocation
                     .as_ref()

@@ -20,8 +20,8 @@ const MANY_PORTS: usize = 256;
 /// An address, and a worker that listens on it.
 pub type Listener = (ListenAddr, u8);
 
+#[derive(Default)]
 pub struct ListeningPorts {
-    interface: String,
     /// For each address that is reserved. The first has that address.
     reservations: Vec<Vec<LocalListener>>,
     /// An entry for each call of `reserve` that `free` has not undone.
@@ -35,21 +35,9 @@ pub struct ListeningPorts {
 }
 
 impl ListeningPorts {
-    pub fn new(interface: &str) -> Self {
-        Self {
-            interface: interface.to_owned(),
-            reservations: Vec::new(),
-            users: Vec::new(),
-            inherited: Vec::new(),
-            on_one_address: Vec::new(),
-            listeners: Vec::new(),
-            version: 0,
-        }
-    }
-
     /// Returns the address with the port that the kernel chose, if it was asked to.
     pub fn reserve(&mut self, address: ListenAddr, network: &Network) -> io::Result<ListenAddr> {
-        let (interface, ip, port) = (&self.interface, address.ip(), address.port());
+        let (interface, ip, port) = (&network.link.name, address.ip(), address.port());
         if ip.is_loopback() {
             return Err(io::Error::new(
                 io::ErrorKind::AddrNotAvailable,
@@ -117,7 +105,7 @@ impl ListeningPorts {
         };
         let is_assigned = network.service_addresses.contains(&address.ip());
         let sockets = allow_overlap(true)
-            .and_then(|()| LocalListener::all(&self.interface, address, is_assigned));
+            .and_then(|()| LocalListener::all(network.link.index, address, is_assigned));
         allow_overlap(false)?;
         let reserved = sockets.map(|sockets| {
             let reserved = sockets[0].address();

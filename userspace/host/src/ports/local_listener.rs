@@ -48,7 +48,7 @@ pub struct ExportedListener {
 impl LocalListener {
     /// The local listeners of an address. The first is the one on `interface`, with the port that was chosen.
     pub(super) fn all(
-        interface: &str,
+        interface: u32,
         address: ListenAddr,
         is_assigned: bool,
     ) -> io::Result<Vec<Self>> {

@@ -2,11 +2,15 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use socket2::{Domain, Socket, Type};
 
 use crate::ListenAddr;
+
+/// The same in every network namespace.
+const LOOPBACK_INDEX: u32 = 1;
 
 /// While this lives, the kernel gives the port to no server and no outgoing connection.
 pub(super) struct Reservation {
@@ -16,7 +20,7 @@ pub(super) struct Reservation {
 
 impl Reservation {
     /// Port 0 lets the kernel choose. An address that `is_assigned` need not be usable yet.
-    pub(super) fn new(interface: &str, address: ListenAddr, is_assigned: bool) -> io::Result<Self> {
+    pub(super) fn new(interface: u32, address: ListenAddr, is_assigned: bool) -> io::Result<Self> {
         let (socket, target) = unbound(address.into())?;
         Self::bind(socket, interface, target, is_assigned)
     }
@@ -27,12 +31,12 @@ impl Reservation {
         if target.is_ipv6() {
             socket.set_only_v6(true)?;
         }
-        Self::bind(socket, "lo", target, is_assigned)
+        Self::bind(socket, LOOPBACK_INDEX, target, is_assigned)
     }
 
     fn bind(
         socket: Socket,
-        interface: &str,
+        interface: u32,
         target: SocketAddr,
         is_assigned: bool,
     ) -> io::Result<Self> {
@@ -40,7 +44,8 @@ impl Reservation {
             // It may still be in duplicate address detection.
             socket.set_freebind_v6(true)?;
         }
-        socket.bind_device(Some(interface.as_bytes()))?;
+        // By its index, since its name can change. The option is the same for both families.
+        socket.bind_device_by_index_v4(NonZeroU32::new(interface))?;
         match socket.bind(&target.into()) {
             // What a kernel server left in TIME-WAIT is no clash. The option is cleared again, or
             // the next server that sets it could share the port with us.

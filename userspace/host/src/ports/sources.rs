@@ -17,7 +17,8 @@ const BLOCK: usize = 64;
 const USUAL_EPHEMERAL_PORTS: RangeInclusive<u16> = 32_768..=60_999;
 
 pub struct SourcePorts {
-    interface: String,
+    /// Its index.
+    interface: u32,
     range: Option<RangeInclusive<u16>>,
     /// Ports not yet tried. We choose them, since the kernel's search slows as its range fills.
     candidates: Vec<u16>,
@@ -27,9 +28,9 @@ pub struct SourcePorts {
 }
 
 impl SourcePorts {
-    pub fn new(interface: &str, range: Option<RangeInclusive<u16>>) -> Self {
+    pub fn new(interface: u32, range: Option<RangeInclusive<u16>>) -> Self {
         Self {
-            interface: interface.to_owned(),
+            interface,
             range,
             candidates: Vec::new(),
             reservations: Vec::new(),
@@ -86,7 +87,7 @@ impl SourcePorts {
                 .candidates
                 .pop()
                 .ok_or(io::ErrorKind::AddrNotAvailable)?;
-            match Reservation::new(&self.interface, port.into(), false) {
+            match Reservation::new(self.interface, port.into(), false) {
                 Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
                 result => break result?,
             }

@@ -1,7 +1,8 @@
 //! Messages with descriptors, between two processes. Only [`ControlChannel::request`] ever waits.
 //!
 //! A message is a length and a count, a byte for each group of descriptors, and the JSON. The
-//! framing and `Hello` never change, so that any two versions can refuse each other clearly.
+//! framing and `Hello`'s version field never change, so that any two versions can refuse each other
+//! clearly.
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};

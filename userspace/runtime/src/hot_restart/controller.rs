@@ -244,16 +244,25 @@ impl HotRestart {
                 // If the new process has gone, the next look shows it.
                 let _ = old_side.channel.send(&"done", Attachments::default());
             }
-            Event::Gone => return self.serve_on(old_side.stage, process, devices),
+            Event::Gone => return self.serve_on(&old_side, devices),
         }
         self.old_side = Some(old_side);
         Ok(())
     }
 
-    fn serve_on(&mut self, stage: Stage, process: u32, devices: &mut Devices) -> io::Result<()> {
+    fn serve_on(&mut self, old_side: &OldSide, devices: &mut Devices) -> io::Result<()> {
+        let (stage, process) = (old_side.stage, old_side.new_pid);
         match stage {
             Stage::Connected => return Ok(()),
-            Stage::Offered | Stage::Parked => {}
+            Stage::Offered if old_side.is_dry_run => {
+                tracing::info!(process, "a replacement was checked by `shunt doctor`");
+            }
+            Stage::Offered | Stage::Parked => {
+                tracing::warn!(
+                    process,
+                    "a replacement was called off, so this process keeps serving"
+                );
+            }
             Stage::Replaced => {
                 return Err(io::Error::other(
                     "the process that replaced this one has ended, and with it our connections: \
@@ -261,10 +270,6 @@ impl HotRestart {
                 ));
             }
         }
-        tracing::warn!(
-            process,
-            "a replacement was called off, so this process keeps serving"
-        );
         // Our program goes first, since only it steers the source ports that we reserve.
         devices.swap_program_in()?;
         if stage == Stage::Parked {

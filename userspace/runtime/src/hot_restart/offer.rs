@@ -45,6 +45,15 @@ pub(super) fn explain(error: io::Error) -> io::Error {
 impl Offer {
     /// `None` if this is to be an ordinary start.
     pub(crate) fn request(settings: &mut Settings) -> io::Result<Option<(Self, ToolSockets)>> {
+        Self::ask(settings, false)
+    }
+
+    /// The same, but the running stack expects no replacement to follow.
+    pub(crate) fn preview(settings: &mut Settings) -> io::Result<Option<(Self, ToolSockets)>> {
+        Self::ask(settings, true)
+    }
+
+    fn ask(settings: &mut Settings, is_dry_run: bool) -> io::Result<Option<(Self, ToolSockets)>> {
         if !settings.replace {
             return Ok(None);
         }
@@ -66,7 +75,13 @@ impl Offer {
         };
         // The answer has several descriptors for each port.
         shunt_host::raise_descriptor_limit();
-        let (mut channel, hello) = (ControlChannel::new(stream), Hello { version: VERSION });
+        let (mut channel, hello) = (
+            ControlChannel::new(stream),
+            Hello {
+                version: VERSION,
+                is_dry_run,
+            },
+        );
         let answer = channel.request::<Result<HandoverState, String>>(
             &hello,
             Attachments::default(),

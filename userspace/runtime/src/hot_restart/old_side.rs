@@ -41,6 +41,7 @@ pub(super) struct OldSide {
     pub(super) channel: ControlChannel,
     pub(super) new_pid: u32,
     pub(super) stage: Stage,
+    pub(super) is_dry_run: bool,
     since: Instant,
     last_handshake: Instant,
     /// Nothing but its close is of interest any more.
@@ -55,6 +56,7 @@ impl OldSide {
             channel,
             new_pid,
             stage: Stage::Connected,
+            is_dry_run: false,
             since: Instant::now(),
             last_handshake: Instant::now(),
             ignores_input: false,
@@ -98,8 +100,17 @@ impl OldSide {
     fn read_hello(&mut self) -> Option<Event> {
         match self.channel.try_receive() {
             Ok(None) if self.since.elapsed() <= HELLO_TIMEOUT => return None,
-            Ok(Some((Hello { version: VERSION }, _))) => return Some(Event::Hello),
-            Ok(Some((Hello { version }, _))) => self.refuse(&format!(
+            Ok(Some((
+                Hello {
+                    version: VERSION,
+                    is_dry_run,
+                },
+                _,
+            ))) => {
+                self.is_dry_run = is_dry_run;
+                return Some(Event::Hello);
+            }
+            Ok(Some((Hello { version, .. }, _))) => self.refuse(&format!(
                 "it hands over in version {VERSION}, and the new process in version {version}, so \
                  restart it this once"
             )),

@@ -38,6 +38,9 @@ pub(super) enum TakeoverStep {
 #[derive(Serialize, Deserialize)]
 pub(super) struct Hello {
     pub(super) version: u32,
+    /// From `shunt doctor`, which only looks at the answer.
+    #[serde(default)]
+    pub(super) is_dry_run: bool,
 }
 
 #[derive(Serialize, Deserialize)]

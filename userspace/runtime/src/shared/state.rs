@@ -152,7 +152,7 @@ impl Shared {
             listeners: Published::default(),
             listening_ports: Mutex::new(ports),
             source_ports: Mutex::new(SourcePorts::new(
-                &settings.interface,
+                network.link.index,
                 settings.source_ports.clone(),
             )),
             supervisor: Doorbell::new()?,

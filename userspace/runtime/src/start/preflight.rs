@@ -140,7 +140,7 @@ fn reserve_ports(
             ),
         ));
     }
-    let mut ports = ListeningPorts::new(interface);
+    let mut ports = ListeningPorts::default();
     if let Some(offer) = offer {
         ports.inherit(offer.local_listeners()?);
     }
@@ -165,7 +165,7 @@ pub fn diagnose(mut settings: Settings) -> io::Result<(String, Vec<Finding>)> {
     if let Some(user) = find_user(&settings).transpose() {
         findings.push(Finding::of_attempt("user", user.map(|_| "the user exists")));
     }
-    if let Some(asked) = Offer::request(&mut settings).transpose() {
+    if let Some(asked) = Offer::preview(&mut settings).transpose() {
         facts.assume_replacement();
         for (device, mode) in asked.iter().flat_map(|(offer, _)| offer.attach_modes()) {
             facts.set_attached(device, mode);

@@ -100,6 +100,12 @@ impl Stack {
         &self.shared.settings.interface
     }
 
+    /// The interface's present name, if that has changed since the start.
+    pub fn renamed_interface(&self) -> Option<String> {
+        let name = &self.shared.network.snapshot().link.name;
+        (name != self.interface()).then(|| name.clone())
+    }
+
     pub fn cpus(&self) -> &[usize] {
         &self.shared.plan.cpus
     }

@@ -103,3 +103,23 @@ fn a_connection_outlives_the_link_going_down() {
     assert_eq!(&word, b"back");
     assert_echoes(&client);
 }
+
+#[test]
+fn ports_are_opened_after_the_interface_is_renamed() {
+    let bed = testbed(1);
+    kernel_server(&bed, 1, echo_back);
+    in_runtime(&bed.server, async || {
+        let _stack = builder(&bed).install().unwrap();
+        for line in ["server0 down", "server0 name other0", "other0 up"] {
+            bed.server.run(&format!("ip link set {line}")).unwrap();
+        }
+        let listener = shunt::tokio::TcpListener::bind(address(&bed.server));
+        let listener = listener.await.unwrap();
+        let client = connect_from(&bed.client, address(&bed.server)).await;
+        let (_, peer) = listener.accept().await.unwrap();
+        assert_eq!(peer, client.unwrap().local_addr().unwrap());
+        let outgoing = shunt::tokio::TcpStream::connect(address(&bed.client));
+        let _outgoing = outgoing.await.unwrap();
+        assert_eq!(bed.server.kernel_counter("TcpActiveOpens").unwrap(), 0);
+    });
+}

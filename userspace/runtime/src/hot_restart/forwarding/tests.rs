@@ -4,6 +4,7 @@
 //! The engines, the queues, the XDP program and the control channel are models. `SEEDS=7..8` runs
 //! one seed.
 
+mod drops;
 mod model;
 
 use std::sync::Arc;

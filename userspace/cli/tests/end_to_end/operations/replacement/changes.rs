@@ -63,7 +63,8 @@ fn a_port_that_would_close_is_named() -> Outcome {
         doctor.contains("the running server's is attached"),
         "{doctor}"
     );
-    old.process.wait_for_line("keeps serving", TIMEOUT)?;
+    old.process.wait_for_line("was checked", TIMEOUT)?;
+    assert!(!old.process.output().contains("called off"));
 
     let new = Process::spawn(serve_command(&bed, "", "--listen 7000 --replace"))?;
     new.wait_for_line("the replacement closes [::]:8080", TIMEOUT)?;

@@ -14,7 +14,7 @@ struct Daemon<'a>(&'a Testbed);
 
 impl Daemon<'_> {
     fn pid(&self) -> Outcome<String> {
-        let listeners = self.0.server.run("ss -Hxlp src @shunt/server0/replace")?;
+        let listeners = self.0.server.run("ss -Hxlp src @shunt/if:*/replace")?;
         let pid = listeners
             .split("pid=")
             .nth(1)
@@ -84,6 +84,22 @@ fn sighup_reloads_the_settings_file_unless_it_is_wrong() -> Outcome {
         old.process.output().matches("reloaded on SIGHUP").count(),
         1
     );
+    greet(&bed.client, targets(&bed)[0])
+}
+
+#[test]
+fn sighup_reloads_after_the_interface_is_renamed() -> Outcome {
+    let bed = Testbed::new()?;
+    let (mut old, _daemon) = (Server::start(&bed, "")?, Daemon(&bed));
+    for line in ["server0 down", "server0 name other0", "other0 up"] {
+        bed.server.run(&format!("ip link set {line}"))?;
+    }
+    old.process.wait_for_line("is now other0", TIMEOUT)?;
+    // The supervisor accepts this client, so it has finished with the change.
+    greet(&bed.server, ([127, 0, 0, 1], PORT).into())?;
+    old.process.signal(libc::SIGHUP)?;
+    old.process.wait_for_line("reloaded on SIGHUP", TIMEOUT)?;
+    eventually("the old process exits", || Ok(!old.process.is_running()))?;
     greet(&bed.client, targets(&bed)[0])
 }
 

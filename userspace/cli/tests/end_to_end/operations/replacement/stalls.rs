@@ -8,7 +8,8 @@ use shunt_testbed::Testbed;
 use super::super::total;
 use super::failures::say_hello;
 use super::{Download, assert_exits_well, draining, replace};
-use crate::support::http::greet;
+use crate::support::http::{HELLO, greet};
+use crate::support::peer::{Peer, REQUEST, flow_to, header_after};
 use crate::support::server::*;
 
 #[test]
@@ -42,6 +43,31 @@ fn new_clients_and_older_processes_are_served_while_one_is_stopped() -> Outcome 
     eventually("none is stalled", || {
         Ok(total(&bed.server, "kernel/stalled_processes")? == 0)
     })
+}
+
+#[test]
+fn a_segment_that_may_be_a_stopped_process_s_is_counted_and_draws_no_reset() -> Outcome {
+    let bed = Testbed::new()?;
+    let (mut old, peer) = (replace(&bed, "")?, Peer::new(&bed)?);
+    let syn_ack = peer.open(&flow_to(targets(&bed)[0], 1))?;
+    // Half a request keeps the connection open, and leaves nothing to retransmit.
+    let mut header = header_after(&syn_ack);
+    let (first, rest) = REQUEST.split_at(1);
+    peer.send(&peer.frame(&syn_ack.flow, &header, &[], first))?;
+    header.seq += 1;
+    peer.receive(|reply| reply.header.ack == header.seq)?;
+    let new = replace(&bed, "")?;
+    old.while_stopped(|| {
+        new.process.wait_for_line("does not answer", TIMEOUT)?;
+        peer.send(&peer.frame(&syn_ack.flow, &header, &[], rest))?;
+        eventually("it is counted", || {
+            Ok(total(&bed.server, "worker/draining_dropped")? == 1)
+        })
+    })?;
+    // The process has had a copy.
+    peer.receive(|reply| reply.payload.ends_with(HELLO.as_bytes()))?;
+    assert_eq!(total(&bed.server, "tcp/resets_out")?, 0);
+    Ok(())
 }
 
 #[test]
