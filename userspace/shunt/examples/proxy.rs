@@ -21,6 +21,10 @@ struct Args {
     /// The server to pass connections on to
     #[arg(long, value_name = "ADDR:PORT")]
     upstream: SocketAddr,
+
+    /// Run the proxy once, on a thread of its own, and not on each worker
+    #[arg(long)]
+    install: bool,
 }
 
 async fn relay(client: &mut TcpStream, upstream: SocketAddr) -> io::Result<()> {
@@ -33,8 +37,7 @@ async fn relay(client: &mut TcpStream, upstream: SocketAddr) -> io::Result<()> {
     }
 }
 
-async fn accept(address: SocketAddr, upstream: SocketAddr) -> io::Result<()> {
-    let listener = TcpListener::bind(address).await?;
+async fn accept(listener: TcpListener, upstream: SocketAddr) -> io::Result<()> {
     loop {
         let (mut client, peer) = listener.accept().await?;
         tokio::spawn(async move {
@@ -47,9 +50,29 @@ async fn accept(address: SocketAddr, upstream: SocketAddr) -> io::Result<()> {
     }
 }
 
+#[tokio::main(flavor = "current_thread")]
+async fn with_install(options: &common::Options, upstream: SocketAddr) -> io::Result<()> {
+    let stack = options.builder()?.install()?;
+    let listener = TcpListener::bind(SocketAddr::from(options.listen)).await?;
+    println!("ready: {:?} with `install`", stack.local_addrs());
+    tokio::select! {
+        error = accept(listener, upstream) => error?,
+        () = shunt::tokio::stopping() => {}
+    }
+    // The open connections need this thread until the stack has drained.
+    tokio::task::spawn_blocking(move || stack.wait()).await?
+}
+
 fn main() -> ExitCode {
-    let Args { options, upstream } = Args::parse();
-    let address = options.listen.into();
-    let main = move |_| accept(address, upstream);
+    let Args {
+        options,
+        upstream,
+        install,
+    } = Args::parse();
+    if install {
+        return common::exit_code(with_install(&options, upstream));
+    }
+    let address = SocketAddr::from(options.listen);
+    let main = move |_| async move { accept(TcpListener::bind(address).await?, upstream).await };
     common::serve(options.builder().and_then(|it| it.start_tokio(main)))
 }

@@ -3,12 +3,8 @@
 use std::sync::LazyLock;
 
 use axum::Router;
-use axum::extract::Request;
-use axum::http::StatusCode;
-use axum::http::header::{CONNECTION, UPGRADE};
-use axum::response::IntoResponse;
+use axum::extract::ws::{Message, WebSocket, WebSocketUpgrade};
 use axum::routing::get;
-use hyper_util::rt::TokioIo;
 
 /// A reply that takes a while, to watch across a hot restart. Byte N is N modulo 251.
 static DOWNLOAD: LazyLock<Vec<u8>> = LazyLock::new(|| (0..251).cycle().take(8 << 20).collect());
@@ -17,21 +13,19 @@ pub fn app() -> Router {
     Router::new()
         .route("/plaintext", get(async || "Hello, World!"))
         .route("/download", get(async || DOWNLOAD.as_slice()))
-        .route("/echo", get(upgrade_to_echo))
+        .route(
+            "/echo",
+            get(async |upgrade: WebSocketUpgrade| upgrade.on_upgrade(echo)),
+        )
         .with_state(())
 }
 
-/// Takes the connection over from HTTP, as a WebSocket does.
-async fn upgrade_to_echo(request: Request) -> impl IntoResponse {
-    tokio::spawn(async {
-        let stream = hyper::upgrade::on(request)
-            .await
-            .map_err(std::io::Error::other)?;
-        let (mut reader, mut writer) = tokio::io::split(TokioIo::new(stream));
-        tokio::io::copy(&mut reader, &mut writer).await
-    });
-    (
-        StatusCode::SWITCHING_PROTOCOLS,
-        [(CONNECTION, "upgrade"), (UPGRADE, "echo")],
-    )
+/// Sends each message back. axum itself answers pings and the close.
+async fn echo(mut socket: WebSocket) {
+    while let Some(Ok(message)) = socket.recv().await {
+        let is_data = matches!(message, Message::Text(_) | Message::Binary(_));
+        if is_data && socket.send(message).await.is_err() {
+            return;
+        }
+    }
 }
