@@ -2,7 +2,18 @@
 //!
 //! Both ends of each socket use this crate. It depends on none of the stack, so a client builds
 //! without aya or clang.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `client` | Listeners and streams on a daemon, for any runtime |
+//! | `control` | The daemon's control socket |
+//! | `channel` | The memory that a process shares with one worker |
+//! | `inspect` | The inspection socket |
 
+pub mod channel;
+pub mod client;
+pub mod control;
+pub mod descriptors;
 pub mod inspect;
 mod interface;
 mod trust;

@@ -1,6 +1,6 @@
 //! Who is at the other end of an abstract socket, whose name any local user can take.
 
-use std::os::unix::net::UnixStream;
+use std::os::fd::AsFd;
 use std::{fs, io};
 
 use nix::sys::socket::{getsockopt, sockopt::PeerCredentials};
@@ -8,13 +8,13 @@ use nix::unistd::{Uid, geteuid};
 
 /// As it was when it connected, or began to listen.
 pub struct Peer {
-    user: Uid,
+    pub user: Uid,
     /// A process in another PID namespace has no number here.
     pub process: Option<i32>,
 }
 
 impl Peer {
-    pub fn of(stream: &UnixStream) -> io::Result<Self> {
+    pub fn of(stream: &impl AsFd) -> io::Result<Self> {
         let credentials = getsockopt(stream, PeerCredentials)?;
         Ok(Self {
             user: credentials.uid().into(),
