@@ -5,6 +5,7 @@
 //!
 //! A stalled process gets a copy, and its answer is not waited for. The frame may then be that
 //! process's, so in the end it is dropped unless it completes a handshake that began here.
+//! What the process was asked before it counted as stalled is dropped when it comes back.
 
 use std::mem;
 use std::os::fd::RawFd;
@@ -145,6 +146,10 @@ impl ToOldProcesses {
         match read_probe(record.frame) {
             Some(probe) if is_our_question => endpoint.note_answer(probe),
             Some(_) => {}
+            // Asked before the stall, so the peer has sent it again, and its connection may be over.
+            None if endpoint.is_stalled() => {
+                worker.counters().dropped += u64::from(record.tag & COPY == 0);
+            }
             // The process that asked has since become an old one, and may have the flow.
             None if !is_our_question => self.ask(NOBODY, self.tag, record.frame, worker),
             None if record.tag & COPY != 0 => {}

@@ -33,20 +33,19 @@ fn new_clients_and_older_processes_are_served_while_one_is_stopped() -> Outcome 
         })?;
         assert!(total(&bed.server, "kernel/stalled_processes")? > 0);
         greet(&bed.client, target)?;
-        of_oldest.finish()
+        of_oldest.finish()?;
+        assert_exits_well(oldest)
     })?;
     of_stopped.finish()?;
-
-    [oldest, stopped]
-        .into_iter()
-        .try_for_each(assert_exits_well)?;
+    assert_eq!(total(&bed.server, "tcp/resets_out")?, 0);
+    assert_exits_well(stopped)?;
     eventually("none is stalled", || {
         Ok(total(&bed.server, "kernel/stalled_processes")? == 0)
     })
 }
 
 #[test]
-fn a_segment_that_may_be_a_stopped_process_s_is_counted_and_draws_no_reset() -> Outcome {
+fn segments_that_a_stopped_process_delays_are_counted_and_draw_no_reset() -> Outcome {
     let bed = Testbed::new()?;
     let (mut old, peer) = (replace(&bed, "")?, Peer::new(&bed)?);
     let syn_ack = peer.open(&flow_to(targets(&bed)[0], 1))?;
@@ -57,17 +56,20 @@ fn a_segment_that_may_be_a_stopped_process_s_is_counted_and_draws_no_reset() -> 
     header.seq += 1;
     peer.receive(|reply| reply.header.ack == header.seq)?;
     let new = replace(&bed, "")?;
+    let dropped = || total(&bed.server, "worker/draining_dropped");
     old.while_stopped(|| {
+        // This waits in the stopped process's channel, as if its connection ended meanwhile.
+        peer.send(&peer.frame(&flow_to(targets(&bed)[0], 2), &header, &[], &[]))?;
         new.process.wait_for_line("does not answer", TIMEOUT)?;
         peer.send(&peer.frame(&syn_ack.flow, &header, &[], rest))?;
-        eventually("it is counted", || {
-            Ok(total(&bed.server, "worker/draining_dropped")? == 1)
-        })
+        eventually("the request is counted", || Ok(dropped()? > 0))
     })?;
     // The process has had a copy.
     peer.receive(|reply| reply.payload.ends_with(HELLO.as_bytes()))?;
-    assert_eq!(total(&bed.server, "tcp/resets_out")?, 0);
-    Ok(())
+    eventually("both are counted, and neither is reset", || {
+        assert_eq!(total(&bed.server, "tcp/resets_out")?, 0);
+        Ok(dropped()? == 2)
+    })
 }
 
 #[test]
