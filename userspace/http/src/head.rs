@@ -7,7 +7,7 @@ mod line;
 mod tests;
 
 use self::cursor::{Cursor, ParseError};
-use self::fields::{Fields, require};
+use self::fields::{ConnectionOptions, Fields, require};
 use self::line::Line;
 use crate::limits::{MAX_FIELDS, MAX_HEAD_BYTES};
 use crate::message::{Framing, Method, Persistence, Refusal};
@@ -33,26 +33,28 @@ pub(crate) struct Head {
 
 impl Head {
     #[inline(always)]
-    fn new(len: usize, line: Line, fields: &Fields) -> Result<Self, Refusal> {
+    fn new(
+        len: usize,
+        line: Line,
+        connection: ConnectionOptions,
+        fields: &Fields,
+    ) -> Result<Self, Refusal> {
         Ok(Self {
             len,
             method: line.method,
             route: fields.under_conditions(line.route, line.method),
             byte_count: line.byte_count,
             framing: fields.framing(line.is_http_1_1)?,
-            persistence: fields.persistence(line.is_http_1_1),
+            persistence: connection.persistence(line.is_http_1_1),
             expects_continue: fields.expects_continue(line.is_http_1_1)?,
             has_conditions: fields.has_conditions(),
         })
     }
 
-    /// Whether the route's fixed reply is all that there is to do.
+    /// Whether there is no body to read, and the route's fixed reply is all that there is to write.
     #[inline(always)]
-    pub(crate) fn is_answered_at_once(&self) -> bool {
-        self.framing == Framing::Length(0)
-            && self.persistence == Persistence::Implied
-            && self.method != Method::Head
-            && !self.route.streams()
+    pub(crate) fn has_fixed_reply(&self) -> bool {
+        self.framing == Framing::Length(0) && self.method != Method::Head && !self.route.streams()
     }
 }
 
@@ -75,8 +77,9 @@ pub(crate) fn parse(input: &[u8]) -> Result<Option<Head>, Refusal> {
 pub(crate) fn read(input: &[u8]) -> Result<Head, ParseError> {
     let mut cursor = Cursor::new(&input[..input.len().min(MAX_HEAD_BYTES)]);
     let line = line::read(&mut cursor)?;
-    // Most requests have no field that matters but Host, and then this is never made or read.
+    // Most requests have no field that matters but Host and Connection, and then this is never made.
     let mut fields = None;
+    let mut connection = ConnectionOptions::default();
     let (mut has_host, mut count) = (false, 0);
     while !cursor.eat(b"\r\n") {
         // RFC 9112 §5.1: no white space comes before the colon, and §5.2: none starts a line.
@@ -92,7 +95,10 @@ pub(crate) fn read(input: &[u8]) -> Result<Head, ParseError> {
             check_host(&mut cursor)?;
         } else {
             let value = rest_of_line(&mut cursor)?;
-            if let Some(note) = fields::reader_of(name) {
+            if is_named(name, b"connection") {
+                connection.note(value);
+            } else if let Some(note) = fields::reader_of(name) {
+                std::hint::cold_path();
                 note(fields.get_or_insert_default(), value.trim_ascii())?;
             }
         }
@@ -103,8 +109,8 @@ pub(crate) fn read(input: &[u8]) -> Result<Head, ParseError> {
     }
     require(has_host || !line.is_http_1_1)?;
     Ok(match &fields {
-        None => Head::new(cursor.at, line, &Fields::default())?,
-        Some(fields) => Head::new(cursor.at, line, fields)?,
+        None => Head::new(cursor.at, line, connection, &Fields::default())?,
+        Some(fields) => Head::new(cursor.at, line, connection, fields)?,
     })
 }
 

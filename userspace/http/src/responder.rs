@@ -103,7 +103,13 @@ impl Responder {
         if len == input.len() {
             return len;
         }
-        len + self.advance(session, transport, &input[len..], unanswered.as_ref())
+        match &unanswered {
+            Some(head) if head.has_fixed_reply() && head.persistence == Persistence::Close => {
+                self.answer_and_close(session, transport, head.route);
+                input.len()
+            }
+            head => len + self.advance(session, transport, &input[len..], head.as_ref()),
+        }
     }
 
     /// Answers the requests that need only a fixed reply. They leave nothing to remember, so they
@@ -121,12 +127,17 @@ impl Responder {
         while room >= MIN_ROOM
             && let Ok(head) = head::read(rest)
         {
-            if !head.is_answered_at_once() {
+            if !head.has_fixed_reply() || head.persistence != Persistence::Implied {
                 unanswered = Some(head);
                 break;
             }
             if count > 0 && (head.route != route || count == RUN) {
-                self.write_run(transport, route, std::mem::take(&mut count));
+                self.write_run(
+                    transport,
+                    route,
+                    Persistence::Implied,
+                    std::mem::take(&mut count),
+                );
             }
             (route, count, rest) = (head.route, count + 1, &rest[head.len..]);
             if rest.is_empty() {
@@ -135,17 +146,34 @@ impl Responder {
             room -= self.renderer.run(route, Persistence::Implied).len() / RUN;
         }
         if count > 0 {
-            self.write_run(transport, route, count);
+            self.write_run(transport, route, Persistence::Implied, count);
             session.searched = 0;
             transport.set_timeout(self.limits.idle);
         }
         (input.len() - rest.len(), unanswered)
     }
 
+    #[inline(never)]
+    fn answer_and_close(
+        &mut self,
+        session: &mut Session,
+        transport: &mut impl Transport,
+        route: Route,
+    ) {
+        self.write_run(transport, route, Persistence::Close, 1);
+        self.linger(session, transport);
+    }
+
     /// Answers `count` requests for the same route in one write.
     #[inline(always)]
-    fn write_run(&mut self, transport: &mut impl Transport, route: Route, count: usize) {
-        let run = self.renderer.run(route, Persistence::Implied);
+    fn write_run(
+        &mut self,
+        transport: &mut impl Transport,
+        route: Route,
+        persistence: Persistence,
+        count: usize,
+    ) {
+        let run = self.renderer.run(route, persistence);
         transport.write(&run[..run.len() / RUN * count]);
         self.counters.requests += count as u64;
         if route.is_unrouted() {

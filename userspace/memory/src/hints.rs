@@ -23,6 +23,14 @@ pub fn prefetch_part<T>(value: &T, bytes: Range<usize>) {
     }
 }
 
+/// The same for a line's worth of its first bytes, which may lie in two cache lines.
+#[inline(always)]
+pub fn prefetch_start<T>(value: &T) {
+    let start = std::ptr::from_ref(value).cast::<u8>();
+    prefetch_line(start);
+    prefetch_line(start.wrapping_add(size_of::<T>().clamp(1, LINE) - 1));
+}
+
 /// The same for `LINES` cache lines at any address.
 #[inline(always)]
 pub fn prefetch_lines<const LINES: usize>(start: *const u8) {

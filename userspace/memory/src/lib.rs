@@ -7,4 +7,6 @@ mod hints;
 
 pub use arena::Arena;
 pub use block::ArenaBox;
-pub use hints::{prefer_huge_pages, prefetch, prefetch_for_write, prefetch_lines, prefetch_part};
+pub use hints::{
+    prefer_huge_pages, prefetch, prefetch_for_write, prefetch_lines, prefetch_part, prefetch_start,
+};

@@ -198,7 +198,8 @@ pub struct LinkProperties {
 impl LinkProperties {
     #[inline(always)]
     pub(crate) fn hop_limit(&self, chosen: Option<u8>, flow: &FlowKey) -> u8 {
-        chosen.unwrap_or(self.hop_limits[usize::from(!flow.is_v4())])
+        let [v4, v6] = self.hop_limits;
+        chosen.unwrap_or(if flow.is_v4() { v4 } else { v6 })
     }
 }
 

@@ -12,10 +12,10 @@
 //! within 8 MiB, and a late segment of one connection could land in the window of the next.
 
 use shunt_wire::{FlowKey, Seq, SynOptions};
-use siphasher::sip::SipHasher24;
 
 use crate::negotiation::{MAX_WINDOW_SCALE, MIN_MSS, default_mss};
 use crate::secrets::keyed_hash;
+use crate::siphash::siphash;
 
 /// Each epoch has a key of its own. A cookie is good until the end of the next epoch.
 pub const EPOCH_SECONDS: u64 = 64;
@@ -44,7 +44,7 @@ pub fn timestamp_key(master: &[u8; 16]) -> [u64; 2] {
 /// a cookie. The ports are left out, so timestamps rise from one connection to the next. A
 /// cookie's ISN does not, and PAWS is what then keeps a late segment out of the next stream.
 pub fn timestamp_offset(key: [u64; 2], flow: &FlowKey) -> u32 {
-    SipHasher24::new_with_keys(key[0], key[1]).hash(&flow.to_bytes()[..32]) as u32
+    siphash(key, [flow.local.0, flow.remote.0].as_flattened()) as u32
 }
 
 /// The ISN that answers a SYN.
@@ -66,7 +66,7 @@ fn seal(key: [u64; 2], epoch: u64, flow: &FlowKey, client_isn: Seq, options: u8)
     input[..36].copy_from_slice(&flow.to_bytes());
     input[36..40].copy_from_slice(&client_isn.0.to_be_bytes());
     input[40] = options;
-    let mac = SipHasher24::new_with_keys(key[0], key[1]).hash(&input) as u32;
+    let mac = siphash(key, &input) as u32;
     let word = (epoch as u32) << 31 | u32::from(options) << MAC_BITS | mac & ((1 << MAC_BITS) - 1);
     Seq(word.wrapping_mul(SPREAD))
 }

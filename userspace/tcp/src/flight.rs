@@ -151,7 +151,7 @@ impl Flight {
             queue,
         } = self;
         (*opening, *pacer) = Default::default();
-        *recovery = Recovery::default();
+        recovery.reset();
         [*paced_until, *timer_at, *probe_at] = [Instant::NEVER; 3];
         (*waiting_since, *timer, *timeouts) = Default::default();
         (*forced, *short_end, *urgent_end, *offloaded_end) = Default::default();

@@ -24,6 +24,7 @@ mod receive_queue;
 mod recovery;
 mod replies;
 mod secrets;
+mod siphash;
 mod status;
 mod store;
 mod tcb;

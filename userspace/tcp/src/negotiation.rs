@@ -118,7 +118,7 @@ impl Negotiated {
     }
 
     /// Keeps only what the peer's SYN or SYN-ACK offers too.
-    #[inline]
+    #[inline(always)]
     pub fn agree(self, syn: &Segment<'_>, offer: &SynOptions, options: &SocketOptions) -> Self {
         let send_scale = offer.window_scale.filter(|_| self.scaling());
         let peer_mss = offer.mss.unwrap_or(default_mss(&syn.flow));

@@ -55,15 +55,28 @@ pub(crate) struct Recovery {
     peak_pipe: u32,
     peak_until: Seq,
     /// Set during loss, reordering or ECN, and while the controller is sampling. Otherwise an ACK
-    /// needs only the last four fields.
+    /// needs only the fields from `controller` on.
     needs_slow_path: bool,
+    /// Until this is set, the fields before `controller` are as [`Self::resume`] left them.
+    has_used_slow_path: bool,
 }
 
 impl Recovery {
     /// Where the fields that every ACK touches begin.
     pub const HOT_OFFSET: usize = std::mem::offset_of!(Self, log);
 
-    /// Call on a default value. All up to `una` has been acknowledged.
+    /// Makes it fit for [`Self::resume`].
+    #[inline]
+    pub fn reset(&mut self) {
+        if self.has_used_slow_path {
+            *self = Self::default();
+        } else {
+            self.log.acknowledge_all();
+            (self.peak_pipe, self.peak_until) = Default::default();
+        }
+    }
+
+    /// Call on a value that is new or reset. All up to `una` has been acknowledged.
     #[inline]
     pub fn resume(&mut self, retained: Retained, congestion: Congestion, una: Seq) {
         let Retained {
@@ -74,9 +87,7 @@ impl Recovery {
         } = retained;
         self.controller = Controller::resume(congestion, control);
         self.rack.reordering = reordering;
-        if owes_cwr {
-            self.cwr = Cwr::Owed;
-        }
+        self.cwr = if owes_cwr { Cwr::Owed } else { Cwr::Settled };
         if is_probe_outcome_pending {
             self.enter_slow_path(una);
             self.probe = TailProbe::outcome_pending(una);
@@ -100,6 +111,7 @@ impl Recovery {
             peak_pipe: _,
             peak_until: _,
             needs_slow_path: _,
+            has_used_slow_path: _,
             // D-SACKs have had a whole timeout to come.
             undo: _,
         } = self;
@@ -134,6 +146,11 @@ impl Recovery {
     #[inline]
     pub fn needs_slow_path(&self) -> bool {
         self.needs_slow_path
+    }
+
+    #[inline]
+    pub fn has_used_slow_path(&self) -> bool {
+        self.has_used_slow_path
     }
 
     pub fn phase(&self) -> Phase {
@@ -341,6 +358,7 @@ impl Recovery {
 
     fn enter_slow_path(&mut self, una: Seq) {
         if !std::mem::replace(&mut self.needs_slow_path, true) {
+            self.has_used_slow_path = true;
             self.rack.restart(una);
             self.reorder_at = None;
         }

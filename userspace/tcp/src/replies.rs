@@ -192,7 +192,10 @@ impl Replies {
                     );
                 }
             }
-            self.queue.swap_remove_front(self.held);
+            match self.held {
+                0 => drop(self.queue.pop_front()),
+                held => drop(self.queue.swap_remove_front(held)),
+            }
         }
         self.go_first = false;
     }

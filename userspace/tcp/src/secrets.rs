@@ -1,9 +1,9 @@
 //! Values that a remote host must not be able to predict.
 
 use shunt_wire::{FastOpenCookie, FlowKey, Seq};
-use siphasher::sip::SipHasher24;
 
 use crate::Instant;
+use crate::siphash::siphash;
 
 /// Keys from the operating system. All workers share `cookie` and `isn`.
 #[derive(Clone)]
@@ -17,8 +17,10 @@ pub struct Secrets {
 }
 
 /// Inputs of one key differ in length, which keeps its uses apart.
+#[inline(always)]
 pub(crate) fn keyed_hash(key: &[u8; 16], input: &[u8]) -> u64 {
-    SipHasher24::new_with_key(key).hash(input)
+    let key = u128::from_le_bytes(*key);
+    siphash([key as u64, (key >> 64) as u64], input)
 }
 
 impl Secrets {
@@ -34,16 +36,14 @@ impl Secrets {
 
     /// RFC 6528 §3: a clock that ticks every 4 µs, plus a keyed hash of the flow.
     pub(crate) fn initial_sequence(&self, flow: &FlowKey, now: Instant) -> Seq {
-        let bytes = flow.to_bytes();
         // Hashing an IPv4 flow's padding would take as long again.
         let hash = if flow.is_v4() {
-            let ports = [bytes[32], bytes[33], bytes[34], bytes[35]];
-            keyed_hash(
-                &self.isn,
-                [flow.local.v4_octets(), flow.remote.v4_octets(), ports].as_flattened(),
-            )
+            let ports =
+                (u32::from(flow.local_port) << 16 | u32::from(flow.remote_port)).to_be_bytes();
+            let input = [flow.local.v4_octets(), flow.remote.v4_octets(), ports];
+            keyed_hash(&self.isn, input.as_flattened())
         } else {
-            keyed_hash(&self.isn, &bytes)
+            keyed_hash(&self.isn, &flow.to_bytes())
         };
         Seq(hash as u32) + (now.as_micros() / 4) as u32
     }

@@ -37,7 +37,7 @@ const UNROUTED: u32 = u32::MAX;
 
 /// Four cache lines, which live as long as the connection. A flight and a receive queue come from
 /// pools while they are in use.
-#[repr(align(64))]
+#[repr(align(256))]
 pub(crate) struct Tcb {
     pub flow: FlowKey,
     pub id: ConnId,

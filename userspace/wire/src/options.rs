@@ -14,6 +14,9 @@ const TIMESTAMPS: u8 = 8;
 pub(crate) const MD5: u8 = 19;
 const FAST_OPEN: u8 = 34;
 
+/// The room for options in a header.
+pub(crate) const MAX_WORDS: usize = 10;
+
 /// How nearly every stack starts the options of a segment (RFC 7323 appendix A).
 pub(crate) const PADDED_TIMESTAMPS: [u8; 4] = [NOP, NOP, TIMESTAMPS, 10];
 
@@ -85,11 +88,20 @@ impl<'a> Options<'a> {
         Self(bytes)
     }
 
-    pub(crate) fn timestamps(mut self) -> Option<Timestamps> {
-        self.find_map(|option| match option {
-            TcpOption::Timestamps(timestamps) => Some(timestamps),
-            _ => None,
-        })
+    #[inline(always)]
+    fn take(&mut self, kind: u8, length: u8) -> Option<TcpOption<'a>> {
+        let body = self.0.get(2..usize::from(length))?;
+        self.0 = &self.0[usize::from(length)..];
+        Some(TcpOption::decode(kind, body))
+    }
+
+    pub(crate) fn timestamps(self) -> Option<Timestamps> {
+        for option in self {
+            if let TcpOption::Timestamps(timestamps) = option {
+                return Some(timestamps);
+            }
+        }
+        None
     }
 }
 
@@ -101,11 +113,12 @@ impl<'a> Iterator for Options<'a> {
         loop {
             match *self.0 {
                 [NOP, ..] => self.0 = &self.0[1..],
-                [kind, length, ..] if kind != END => {
-                    let body = self.0.get(2..usize::from(length))?;
-                    self.0 = &self.0[usize::from(length)..];
-                    return Some(TcpOption::decode(kind, body));
-                }
+                // With a constant kind and length, each of a SYN's options is a few instructions.
+                [MSS, 4, ..] => return self.take(MSS, 4),
+                [WINDOW_SCALE, 3, ..] => return self.take(WINDOW_SCALE, 3),
+                [SACK_PERMITTED, 2, ..] => return self.take(SACK_PERMITTED, 2),
+                [TIMESTAMPS, 10, ..] => return self.take(TIMESTAMPS, 10),
+                [kind, length, ..] if kind != END => return self.take(kind, length),
                 _ => return None,
             }
         }
@@ -122,6 +135,7 @@ pub struct SynOptions {
 }
 
 impl SynOptions {
+    #[inline(never)]
     pub(crate) fn read(options: Options<'_>) -> Self {
         let mut syn = Self::default();
         for option in options {
@@ -139,29 +153,31 @@ impl SynOptions {
 
 /// Encoded options, in whole words.
 #[derive(Clone, Default, Debug)]
-pub struct OptionList(ArrayVec<u8, 40>);
+pub struct OptionList(ArrayVec<[u8; 4], MAX_WORDS>);
 
 impl OptionList {
     /// A SYN's options, in the order that Linux uses and middleboxes therefore expect.
+    #[inline(always)]
     pub fn for_syn(syn: &SynOptions, timestamps: Option<Timestamps>) -> Self {
         let mut list = Self::default();
-        if let Some(mss) = syn.mss {
-            list.push(MSS, &mss.to_be_bytes());
+        if let Some([high, low]) = syn.mss.map(u16::to_be_bytes) {
+            list.0.push([MSS, 4, high, low]);
         }
         match (syn.sack_permitted, timestamps) {
-            (true, Some(timestamps)) => {
-                list.append(&[SACK_PERMITTED, 2, TIMESTAMPS, 10]);
-                list.append(&timestamps.to_bytes());
-            }
-            (true, None) => list.push(SACK_PERMITTED, &[]),
-            (false, Some(timestamps)) => list.push(TIMESTAMPS, &timestamps.to_bytes()),
+            (true, Some(_)) => list.0.push([SACK_PERMITTED, 2, TIMESTAMPS, 10]),
+            (true, None) => list.0.push([NOP, NOP, SACK_PERMITTED, 2]),
+            (false, Some(_)) => list.0.push(PADDED_TIMESTAMPS),
             (false, None) => {}
         }
+        if let Some(timestamps) = timestamps {
+            list.0.push(timestamps.value.to_be_bytes());
+            list.0.push(timestamps.echo.to_be_bytes());
+        }
         if let Some(shift) = syn.window_scale {
-            list.push(WINDOW_SCALE, &[shift]);
+            list.0.push([NOP, WINDOW_SCALE, 3, shift]);
         }
         if let Some(cookie) = &syn.fast_open {
-            list.push(FAST_OPEN, cookie);
+            list.0.extend(padded(FAST_OPEN, cookie));
         }
         list
     }
@@ -171,32 +187,28 @@ impl OptionList {
         let mut list = Self::default();
         let blocks = &blocks[..blocks.len().min(4)];
         if !blocks.is_empty() {
-            list.append(&[NOP, NOP, SACK, 2 + 8 * blocks.len() as u8]);
+            list.0.push([NOP, NOP, SACK, 2 + 8 * blocks.len() as u8]);
         }
         for block in blocks {
-            list.append(&block.start.0.to_be_bytes());
-            list.append(&block.end.0.to_be_bytes());
+            list.0.push(block.start.0.to_be_bytes());
+            list.0.push(block.end.0.to_be_bytes());
         }
         list
     }
 
     #[inline]
     pub fn as_bytes(&self) -> &[u8] {
-        &self.0
+        self.0.as_flattened()
     }
+}
 
-    #[inline(always)]
-    fn push(&mut self, kind: u8, body: &[u8]) {
-        let length = 2 + body.len();
-        self.append(&[NOP; 3][..length.next_multiple_of(4) - length]);
-        self.append(&[kind, length as u8]);
-        self.append(body);
-    }
-
-    #[inline(always)]
-    fn append(&mut self, bytes: &[u8]) {
-        self.0
-            .try_extend_from_slice(bytes)
-            .expect("the largest SYN and SACK lists take 40 bytes");
-    }
+/// An option of any length, with NOPs before it.
+#[cold]
+fn padded(kind: u8, body: &[u8]) -> ArrayVec<[u8; 4], MAX_WORDS> {
+    let length = 2 + body.len();
+    let mut words = ArrayVec::from_iter((0..length.div_ceil(4)).map(|_| [NOP; 4]));
+    let option = &mut words.as_flattened_mut()[length.next_multiple_of(4) - length..];
+    option[..2].copy_from_slice(&[kind, length as u8]);
+    option[2..].copy_from_slice(body);
+    words
 }

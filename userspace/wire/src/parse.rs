@@ -82,7 +82,8 @@ fn parse_tcp(
         .split_at_checked(options_len)
         .ok_or(ParseError::Malformed)?;
 
-    if !is_checksum_good(datagram.address_sum, fixed, bytes, checksums) {
+    let sum = || checksum::sum(bytes);
+    if !is_checksum_good(datagram.address_sum, fixed, bytes.len(), sum, checksums) {
         return Err(ParseError::Checksum);
     }
 
@@ -115,17 +116,18 @@ fn parse_tcp(
     })
 }
 
-/// `fixed` is the start of `segment`.
+/// For a segment of `len` bytes that starts with `fixed`. `sum` is that of all its bytes.
 #[inline(always)]
 pub(crate) fn is_checksum_good(
     address_sum: u64,
     fixed: &[u8; TCP_HEADER],
-    segment: &[u8],
+    len: usize,
+    sum: impl FnOnce() -> u64,
     checksums: Checksums,
 ) -> bool {
-    let pseudo_header = address_sum + ip::protocol_sum(ip::TCP, segment.len());
+    let pseudo_header = address_sum + ip::protocol_sum(ip::TCP, len);
     let is_trusted = checksums != Checksums::Verify
         && (checksums == Checksums::AlreadyVerified
             || checksum::fold(pseudo_header) == u16::from_ne_bytes(field(fixed, 16)));
-    is_trusted || checksum::is_good(pseudo_header + checksum::sum(segment))
+    is_trusted || checksum::is_good(pseudo_header + sum())
 }

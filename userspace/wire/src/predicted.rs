@@ -3,11 +3,13 @@
 use crate::ip::{self, TCP_HEADER, field, sum_words};
 use crate::options::PADDED_TIMESTAMPS;
 use crate::parse::is_checksum_good;
-use crate::{Address, Checksums, Flags, FlowKey, Seq, checksum};
+use crate::{Address, Checksums, Flags, FlowKey, Header, Hop, Segment, Seq, Timestamps, checksum};
 
 const ETHERNET: usize = 14;
+/// In the TCP header.
+const FLAGS: usize = 13;
 
-/// A verified segment with no flag but ACK and PSH, no option but timestamps, no VLAN tag and
+/// A verified segment with no flag but ACK, PSH and FIN, no option but timestamps, no VLAN tag and
 /// no congestion mark. [`parse`](crate::parse) reads the same from it, only more slowly.
 #[derive(Clone, Copy, Debug)]
 pub struct PredictedSegment<'a> {
@@ -22,6 +24,41 @@ pub struct PredictedSegment<'a> {
 enum Addresses<'a> {
     V4(&'a [u8; 8]),
     V6(&'a [u8; 32]),
+}
+
+impl Addresses<'_> {
+    #[inline(always)]
+    fn with_flow<R>(self, tcp: &[u8; TCP_HEADER], with: impl FnOnce(&FlowKey) -> R) -> R {
+        let flow = |local, remote| FlowKey {
+            local,
+            remote,
+            local_port: u16::from_be_bytes(field(tcp, 2)),
+            remote_port: u16::from_be_bytes(field(tcp, 0)),
+        };
+        match self {
+            Self::V4(both) => with(&flow(
+                Address::from_v4(field(both, 4)),
+                Address::from_v4(field(both, 0)),
+            )),
+            Self::V6(both) => with(&flow(Address(field(both, 16)), Address(field(both, 0)))),
+        }
+    }
+}
+
+/// Calls `with` on the flow of a frame that looks like a SYN. Nothing is verified, so this is good
+/// only for prefetching.
+#[inline(always)]
+pub fn peek_syn(frame: &[u8], with: impl FnOnce(&FlowKey)) -> Option<()> {
+    let (ethernet, packet) = frame.split_first_chunk::<ETHERNET>()?;
+    let (addresses, tcp) = if field(ethernet, 12) == ip::ETHERTYPE_IPV4.to_be_bytes() {
+        let (header, tcp) = packet.split_first_chunk::<{ ip::V4_HEADER }>()?;
+        (Addresses::V4(header.last_chunk()?), tcp)
+    } else {
+        let (header, tcp) = packet.split_first_chunk::<{ ip::V6_HEADER }>()?;
+        (Addresses::V6(header.last_chunk()?), tcp)
+    };
+    let tcp: &[u8; TCP_HEADER] = tcp.first_chunk()?;
+    (Flags(tcp[FLAGS]).has(Flags::SYN)).then(|| addresses.with_flow(tcp, with))
 }
 
 impl<'a> PredictedSegment<'a> {
@@ -73,19 +110,30 @@ impl<'a> PredictedSegment<'a> {
     ) -> Option<Self> {
         let (fixed, rest) = tcp.split_first_chunk::<TCP_HEADER>()?;
         // The header's length and its flags.
-        let (timestamps, payload) =
-            match u16::from_le_bytes(field(fixed, 12)) & !(u16::from(Flags::PSH.0) << 8) {
-                0x1080 => {
-                    let (option, payload) = rest.split_first_chunk()?;
-                    (
-                        Some(Some(option).filter(|option| field(option, 0) == PADDED_TIMESTAMPS)?),
-                        payload,
-                    )
-                }
-                0x1050 => (None, rest),
-                _ => return None,
-            };
-        is_checksum_good(address_sum, fixed, tcp, checksums).then_some(Self {
+        let optional = u16::from(Flags::PSH.0 | Flags::FIN.0) << 8;
+        let (timestamps, payload) = match u16::from_le_bytes(field(fixed, 12)) & !optional {
+            0x1080 => {
+                let (option, payload) = rest.split_first_chunk()?;
+                (
+                    Some(Some(option).filter(|option| field(option, 0) == PADDED_TIMESTAMPS)?),
+                    payload,
+                )
+            }
+            0x1050 => (None, rest),
+            _ => return None,
+        };
+        let is_good = is_checksum_good(
+            address_sum,
+            fixed,
+            tcp.len(),
+            #[inline(always)]
+            || match (timestamps, payload) {
+                (Some(option), []) => sum_words(fixed) + sum_words(option),
+                _ => checksum::sum(tcp),
+            },
+            checksums,
+        );
+        is_good.then_some(Self {
             addresses,
             fixed,
             timestamps,
@@ -96,19 +144,38 @@ impl<'a> PredictedSegment<'a> {
     /// Calls `with` on the flow. Inlined once per family, it works on plain IPv4 numbers.
     #[inline(always)]
     pub fn with_flow<R>(&self, with: impl FnOnce(&FlowKey) -> R) -> R {
-        let flow = |local, remote| FlowKey {
-            local,
-            remote,
-            local_port: u16::from_be_bytes(field(self.fixed, 2)),
-            remote_port: u16::from_be_bytes(field(self.fixed, 0)),
-        };
-        match self.addresses {
-            Addresses::V4(both) => with(&flow(
-                Address::from_v4(field(both, 4)),
-                Address::from_v4(field(both, 0)),
-            )),
-            Addresses::V6(both) => with(&flow(Address(field(both, 16)), Address(field(both, 0)))),
+        self.addresses.with_flow(self.fixed, with)
+    }
+
+    /// What [`parse`](crate::parse) gives for `frame`, which this was read from.
+    #[inline(always)]
+    pub fn to_segment(&self, frame: &[u8]) -> Segment<'a> {
+        let start: &[u8; ETHERNET + 2] = frame.first_chunk().expect("it was read from this frame");
+        let first_word = u16::from_be_bytes(field(start, ETHERNET));
+        Segment {
+            flow: self.with_flow(|flow| *flow),
+            hop: Hop::untagged(field(start, 6)),
+            traffic_class: match self.addresses {
+                Addresses::V4(_) => first_word as u8,
+                Addresses::V6(_) => (first_word >> 4) as u8,
+            },
+            header: Header {
+                seq: self.seq(),
+                ack: self.ack(),
+                flags: self.flags(),
+                window: self.window(),
+                urgent: u16::from_be_bytes(field(self.fixed, 18)),
+                timestamps: (self.timestamps)
+                    .map(|option| Timestamps::from_bytes(field(option, 4))),
+            },
+            raw_options: &[],
+            payload: self.payload,
         }
+    }
+
+    #[inline(always)]
+    pub fn flags(&self) -> Flags {
+        Flags(self.fixed[FLAGS])
     }
 
     #[inline(always)]

@@ -1,11 +1,14 @@
 //! From a header and a payload to a finished frame.
 
 use crate::ip::{self, Outgoing, TCP_HEADER, sum_words};
-use crate::options::PADDED_TIMESTAMPS;
+use crate::options::{MAX_WORDS, PADDED_TIMESTAMPS};
 use crate::{FlowKey, Header, Hop, Timestamps, checksum};
 
 /// An Ethernet header with a VLAN tag.
 pub const MAX_LINK_HEADER: usize = 18;
+
+/// Ethernet, IPv4, and TCP with timestamps.
+const USUAL_HEADERS: usize = 14 + ip::V4_HEADER + TCP_HEADER + Timestamps::SPACE as usize;
 
 const TOO_SHORT: &str = "the caller's frame has room for the packet";
 
@@ -97,7 +100,21 @@ pub fn write_segment_with(
     payload_len: usize,
     fill: impl FnOnce(&mut [u8]) -> u64,
 ) -> usize {
-    let written = write_headers(frame, envelope, header, options, payload_len);
+    let written = match (frame.first_chunk_mut::<USUAL_HEADERS>(), header.timestamps) {
+        // Told that the layout is the usual one, the compiler makes every offset a constant.
+        (Some(room), timestamps @ Some(_))
+            if options.is_empty()
+                && envelope.hop.vlan == Hop::UNTAGGED
+                && envelope.flow.is_v4() =>
+        {
+            let header = Header {
+                timestamps,
+                ..*header
+            };
+            write_headers(room, envelope, &header, &[], payload_len)
+        }
+        _ => write_headers(frame, envelope, header, options, payload_len),
+    };
     let (mut sum, end) = (written.sum, written.text_start + payload_len);
     if payload_len > 0 {
         sum += fill(&mut frame[written.text_start..end]);
@@ -154,8 +171,12 @@ pub(crate) fn write_headers(
         room[4..].copy_from_slice(&timestamps.to_bytes());
         sum += sum_words(&PADDED_TIMESTAMPS) + sum_words(&timestamps.to_bytes());
     }
-    if !options.is_empty() {
-        sum += checksum::copy_and_sum(&mut rest[..options.len()], options);
+    // They were just stored by words, and a wider load would have to wait for those stores.
+    for word in options.as_chunks::<4>().0.iter().take(MAX_WORDS) {
+        let room: &mut [u8; 4];
+        (room, rest) = rest.split_first_chunk_mut().expect(TOO_SHORT);
+        *room = *word;
+        sum += sum_words(word);
     }
     Written {
         tcp_start,

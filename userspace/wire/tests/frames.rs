@@ -267,7 +267,8 @@ proptest! {
             let (header, stamp) = (full.header, full.header.timestamps.map(|stamps| stamps.value));
             prop_assert_eq!((predicted.with_flow(|flow| *flow), predicted.payload), (full.flow, full.payload));
             prop_assert_eq!((predicted.seq(), predicted.ack(), predicted.window(), predicted.timestamp()), (header.seq, header.ack, header.window, stamp));
-            prop_assert!(header.flags.without(Flags::PSH) == Flags::ACK && full.ecn() != Ecn::CongestionExperienced);
+            prop_assert_eq!(format!("{:?}", predicted.to_segment(&frame)), format!("{full:?}"));
+            prop_assert!(header.flags.without(Flags::PSH | Flags::FIN) == Flags::ACK && full.ecn() != Ecn::CongestionExperienced);
         }
     }
 }
@@ -291,5 +292,19 @@ proptest! {
         let mut room = [0xee; 2000];
         let len = template.write(&mut room, seq, |room| checksum::copy_and_sum(room, &payload));
         prop_assert_eq!(&room[..len], frame(&flow, hop, &header, options.as_bytes(), &payload));
+    }
+}
+
+#[test]
+fn a_peek_finds_the_flow_of_a_syn_and_of_nothing_else() {
+    for (addresses, flags) in [(V4, Flags::SYN), (V6, Flags::SYN), (V4, Flags::ACK)] {
+        let (flow, mut found) = (flow(addresses), None);
+        let header = Header {
+            flags,
+            ..Header::default()
+        };
+        let frame = frame(&flow, Hop::UNKNOWN, &header, &[], &[]);
+        shunt_wire::peek_syn(&frame, |flow| found = Some(*flow));
+        assert_eq!(found, (flags == Flags::SYN).then(|| flow.reversed()));
     }
 }

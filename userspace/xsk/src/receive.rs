@@ -124,12 +124,7 @@ impl Receiver {
     /// Returns the numbers of buffers and of frames.
     #[inline]
     fn place_in_buffers(&mut self, len: usize) -> (usize, usize) {
-        let socket = &*self.socket;
-        for (place, buffer) in
-            (self.places.iter_mut()).zip(Self::waiting(socket, self.position, len))
-        {
-            *place = Place(socket.bytes_of(buffer.address, buffer.len as usize));
-        }
+        locate(&self.socket, self.position, &mut self.places[..len]);
         (len, len)
     }
 
@@ -177,6 +172,28 @@ impl Receiver {
             ..self.counters
         })
     }
+}
+
+/// Out of line, like [`refill`], the loop keeps the rings' addresses in registers.
+#[inline(never)]
+fn locate(socket: &Socket, first: u32, places: &mut [Place]) {
+    let buffers = Receiver::waiting(socket, first, places.len());
+    for (place, buffer) in places.iter_mut().zip(buffers) {
+        *place = Place(socket.bytes_of(buffer.address, buffer.len as usize));
+    }
+}
+
+/// Writes `count` received buffers into the fill ring, and returns how many bytes they held.
+#[inline(never)]
+fn refill(socket: &Socket, first: u32, count: usize) -> u64 {
+    let (mut filled, mut bytes) = (first.wrapping_add(socket.options.receive_frames), 0);
+    for buffer in Receiver::waiting(socket, first, count) {
+        // SAFETY: we are the only producer, and the ring has room for every frame.
+        unsafe { socket.fill.write(filled, buffer.address) };
+        filled = filled.wrapping_add(1);
+        bytes += u64::from(buffer.len);
+    }
+    bytes
 }
 
 fn kernel_counts(socket: &Socket) -> io::Result<[u64; 3]> {
@@ -238,15 +255,13 @@ impl Drop for Batch<'_> {
     fn drop(&mut self) {
         let receiver = &mut *self.receiver;
         let (socket, first) = (&*receiver.socket, receiver.position);
-        let (mut filled, mut bytes) = (first.wrapping_add(socket.options.receive_frames), 0);
-        for buffer in Receiver::waiting(socket, first, self.buffers) {
-            // SAFETY: we are the only producer, and the ring has room for every frame.
-            unsafe { socket.fill.write(filled, buffer.address) };
-            filled = filled.wrapping_add(1);
-            bytes += u64::from(buffer.len);
-        }
+        let bytes = refill(socket, first, self.buffers);
         receiver.position = first.wrapping_add(self.buffers as u32);
-        socket.fill.set_produced(filled);
+        socket.fill.set_produced(
+            receiver
+                .position
+                .wrapping_add(socket.options.receive_frames),
+        );
         socket.rx.set_consumed(receiver.position);
         receiver.counters.frames_held -= self.buffers as u64;
         receiver.counters.frames += self.frames as u64;

@@ -23,14 +23,53 @@ impl Tags {
     }
 }
 
+/// What the Connection fields say.
+#[derive(Clone, Copy, Default)]
+pub(super) struct ConnectionOptions {
+    close: bool,
+    keep_alive: bool,
+}
+
+impl ConnectionOptions {
+    #[inline(always)]
+    pub(super) fn note(&mut self, value: &[u8]) {
+        // Splitting costs more than comparing, and there is seldom a list.
+        if !self.note_one(value.strip_prefix(b" ").unwrap_or(value)) {
+            *self = self.with_list(value);
+        }
+    }
+
+    /// Says whether the option is a known one.
+    #[inline(always)]
+    fn note_one(&mut self, option: &[u8]) -> bool {
+        let (close, keep_alive) = (is_named(option, b"close"), is_named(option, b"keep-alive"));
+        self.close |= close;
+        self.keep_alive |= keep_alive;
+        close || keep_alive
+    }
+
+    #[cold]
+    fn with_list(mut self, value: &[u8]) -> Self {
+        syntax::list(value).for_each(|option| _ = self.note_one(option));
+        self
+    }
+
+    #[inline(always)]
+    pub(super) fn persistence(self, is_http_1_1: bool) -> Persistence {
+        match (self.close, is_http_1_1, self.keep_alive) {
+            (false, true, _) => Persistence::Implied,
+            (false, false, true) => Persistence::Announced,
+            _ => Persistence::Close,
+        }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Fields {
     content_length: Option<u64>,
     has_transfer_encoding: bool,
     ends_chunked: bool,
     has_other_coding: bool,
-    close: bool,
-    keep_alive: bool,
     expects_continue: bool,
     expects_other: bool,
     if_match: Tags,
@@ -50,7 +89,6 @@ pub(super) fn reader_of(name: &[u8]) -> Option<Note> {
             fields.if_match.note(value);
             Ok(())
         },
-        10 if is_named(name, b"connection") => Fields::note_connection,
         13 if is_named(name, b"if-none-match") => |fields, value| {
             fields.if_none_match.note(value);
             Ok(())
@@ -73,21 +111,6 @@ impl Fields {
     #[inline(always)]
     pub(super) fn has_conditions(&self) -> bool {
         self.has_date_or_range || (self.if_match, self.if_none_match) != Default::default()
-    }
-
-    fn note_connection(&mut self, value: &[u8]) -> Result<(), Refusal> {
-        let mut note = |option: &[u8]| {
-            let close = is_named(option, b"close");
-            let keep_alive = is_named(option, b"keep-alive");
-            self.close |= close;
-            self.keep_alive |= keep_alive;
-            close || keep_alive
-        };
-        // Splitting costs more than comparing, and there is seldom a list.
-        if !note(value) {
-            syntax::list(value).for_each(|option| _ = note(option));
-        }
-        Ok(())
     }
 
     fn note_expectations(&mut self, value: &[u8]) -> Result<(), Refusal> {
@@ -131,15 +154,6 @@ impl Fields {
             return Err(Refusal::NotImplemented);
         }
         Ok(Framing::Chunked)
-    }
-
-    #[inline(always)]
-    pub(super) fn persistence(&self, is_http_1_1: bool) -> Persistence {
-        match (self.close, is_http_1_1, self.keep_alive) {
-            (false, true, _) => Persistence::Implied,
-            (false, false, true) => Persistence::Announced,
-            _ => Persistence::Close,
-        }
     }
 
     /// RFC 9110 §10.1.1: an HTTP/1.0 client's expectation is ignored.

@@ -16,16 +16,20 @@ impl<S: Default> States<S> {
         &mut self.0[index]
     }
 
-    /// Loads only the first cache line, since the state may be of any size.
+    /// Loads only the start, since the state may be of any size.
     #[inline]
     pub(crate) fn prefetch(&self, index: usize) {
         if let Some(state) = self.0.get(index) {
-            shunt_memory::prefetch_part(state, 0..1);
+            shunt_memory::prefetch_start(state);
         }
     }
 
     #[cold]
     fn grow(&mut self, len: usize) {
+        if len > self.0.capacity() {
+            self.0.reserve(len - self.0.len());
+            shunt_memory::prefer_huge_pages(self.0.spare_capacity_mut());
+        }
         self.0.resize_with(len, S::default);
     }
 }

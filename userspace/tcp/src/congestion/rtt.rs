@@ -26,7 +26,7 @@ pub(crate) struct Rtt {
 }
 
 impl Rtt {
-    #[inline]
+    #[inline(always)]
     pub fn on_sample(&mut self, sample: Micros) {
         let sample = sample.min(MAX_RTO) as u32;
         if self.smoothed_x8 == 0 {

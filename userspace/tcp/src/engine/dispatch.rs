@@ -1,7 +1,9 @@
 //! From a batch of frames to the entries that they belong to.
 
+use std::mem::replace;
+
 use arrayvec::ArrayVec;
-use shunt_wire::{Checksums, FlowKey, IcmpError, Packet, PredictedSegment, Segment, parse};
+use shunt_wire::{FlowKey, IcmpError, Packet, PredictedSegment, Segment, parse, peek_syn};
 
 use super::Engine;
 use crate::store::Entry;
@@ -13,12 +15,9 @@ const BATCH: usize = 64;
 /// How many frames ahead a connection is prefetched.
 const LEAD: usize = 4;
 /// With fewer connections than this, they stay in the cache and staging a batch only costs.
-const PREFETCH_FROM: usize = 2048;
+const MANY_CONNECTIONS: usize = 2048;
 
 type HandOff<'a> = &'a mut dyn FnMut(u8, &[u8]);
-
-/// A predicted segment and its flow's hash.
-type HashedSegment<'a> = (PredictedSegment<'a>, u32);
 
 impl Engine {
     /// Takes a batch of Ethernet frames. One that belongs to another worker goes to `hand_off`.
@@ -26,36 +25,48 @@ impl Engine {
     #[inline]
     pub fn receive<'f>(
         &mut self,
-        frames: impl IntoIterator<Item = &'f [u8]>,
+        frames: impl IntoIterator<Item = &'f [u8], IntoIter: Clone>,
         now: Instant,
         app: &mut impl Application,
         mut hand_off: impl FnMut(u8, &[u8]),
     ) {
         self.cx.advance(now);
-        if self.connections.slab.slots().len() >= PREFETCH_FROM {
-            return self.receive_in_stages(frames.into_iter(), app, &mut hand_off);
+        let mut frames = frames.into_iter();
+        if self.has_many_connections() {
+            return self.receive_in_stages(frames, app, &mut hand_off);
         }
+        // TIME-WAIT fills the table of a server with few connections. A SYN's slot is then cold.
+        let mut has_looked_ahead = false;
+        while let Some(frame) = frames.next() {
+            let predicted = PredictedSegment::read(frame, self.cx.link.checksums);
+            if predicted.is_none() && self.table.is_large() && !replace(&mut has_looked_ahead, true)
+            {
+                self.prefetch_syns(frames.clone());
+            }
+            self.dispatch(frame, predicted, app, &mut hand_off);
+        }
+    }
+
+    #[inline]
+    pub(super) fn has_many_connections(&self) -> bool {
+        self.connections.slab.slots().len() >= MANY_CONNECTIONS
+    }
+
+    #[inline(never)]
+    fn prefetch_syns<'f>(&self, frames: impl Iterator<Item = &'f [u8]>) {
         for frame in frames {
-            self.dispatch(frame, self.read_predicted(frame), app, &mut hand_off);
+            peek_syn(
+                frame,
+                #[inline(always)]
+                |flow| self.table.prefetch(self.table.hash(flow)),
+            );
         }
     }
 
     /// Takes a frame from another worker. It is never handed on, so it cannot circle.
     pub fn receive_handed_over(&mut self, frame: &[u8], now: Instant, app: &mut impl Application) {
         self.cx.advance(now);
-        self.dispatch_any(frame, self.cx.link.checksums, app, None);
-    }
-
-    #[inline(always)]
-    fn read_predicted<'f>(&self, frame: &'f [u8]) -> Option<HashedSegment<'f>> {
-        let segment = PredictedSegment::read(frame, self.cx.link.checksums)?;
-        Some((
-            segment,
-            segment.with_flow(
-                #[inline(always)]
-                |flow| self.table.hash(flow),
-            ),
-        ))
+        self.dispatch_any(frame, app, None);
     }
 
     /// A prefetch that misses the TLB holds up the instructions behind it, so only those that
@@ -68,7 +79,7 @@ impl Engine {
         app: &mut impl Application,
         hand_off: HandOff<'_>,
     ) {
-        let mut batch = ArrayVec::<(&[u8], Option<HashedSegment<'_>>), BATCH>::new();
+        let mut batch = ArrayVec::<(&[u8], Option<PredictedSegment<'_>>), BATCH>::new();
         loop {
             for frame in frames.by_ref().take(BATCH) {
                 // Frames that have waited behind so many connections are cold too.
@@ -76,12 +87,11 @@ impl Engine {
                 batch.push((frame, None));
             }
             for (frame, predicted) in &mut batch {
-                *predicted = self.read_predicted(frame);
+                *predicted = PredictedSegment::read(frame, self.cx.link.checksums);
             }
-            let hashes = batch
-                .iter()
-                .filter_map(|(_, predicted)| predicted.as_ref().map(|(_, hash)| *hash));
-            let likely = self.touch_pages(hashes);
+            let unpredicted = batch.iter().filter(|(_, predicted)| predicted.is_none());
+            self.prefetch_syns(unpredicted.map(|(frame, _)| *frame));
+            let likely = self.touch_pages(batch.iter().filter_map(|(_, predicted)| *predicted));
             likely
                 .iter()
                 .for_each(|&index| app.prefetch(index as usize));
@@ -102,12 +112,23 @@ impl Engine {
         }
     }
 
-    /// Returns the connections that the hashes most likely stand for.
+    /// Returns the connections that the segments most likely belong to.
     #[inline(always)]
-    fn touch_pages(&self, hashes: impl Iterator<Item = u32> + Clone) -> ArrayVec<u32, BATCH> {
-        hashes.clone().for_each(|hash| self.table.prefetch(hash));
-        let likely: ArrayVec<u32, BATCH> = hashes
-            .filter_map(|hash| self.table.find_connection(hash, |_| true))
+    fn touch_pages<'f>(
+        &self,
+        segments: impl Iterator<Item = PredictedSegment<'f>>,
+    ) -> ArrayVec<u32, BATCH> {
+        let hashes: ArrayVec<u32, BATCH> = segments
+            .map(|segment| {
+                segment.with_flow(
+                    #[inline(always)]
+                    |flow| self.table.hash(flow),
+                )
+            })
+            .collect();
+        hashes.iter().for_each(|&hash| self.table.prefetch(hash));
+        let likely: ArrayVec<u32, BATCH> = (hashes.iter())
+            .filter_map(|&hash| self.table.likely_connection(hash))
             .collect();
         self.connections.touch_pages(&likely);
         likely
@@ -117,60 +138,65 @@ impl Engine {
     fn dispatch(
         &mut self,
         frame: &[u8],
-        predicted: Option<HashedSegment<'_>>,
+        predicted: Option<PredictedSegment<'_>>,
         app: &mut impl Application,
         hand_off: HandOff<'_>,
     ) {
-        let Some((segment, hash)) = predicted else {
-            return self.dispatch_any(frame, self.cx.link.checksums, app, Some(hand_off));
+        let Some(segment) = predicted else {
+            return self.dispatch_any(frame, app, Some(hand_off));
         };
-        let slab = &mut self.connections.slab;
-        let found = segment.with_flow(
+        let (hash, found) = segment.with_flow(
             #[inline(always)]
             |flow| {
-                self.table.find_connection(
-                    hash,
-                    #[inline(always)]
-                    |index| slab[index].flow == *flow,
-                )
+                let hash = self.table.hash(flow);
+                match self.table.likely_connection(hash) {
+                    Some(index) if self.connections.slab[index].flow == *flow => {
+                        (hash, Some(index))
+                    }
+                    _ => (hash, None),
+                }
             },
         );
         if let Some(index) = found
-            && let tcb = &mut slab[index]
+            && let tcb = &mut self.connections.slab[index]
             && let Some(outcome) = tcb.on_predicted(&segment, &mut self.cx, app)
         {
             self.ready.add(tcb);
             self.cx.counters.count(Counter::SegmentsIn);
             return outcome.unwrap_or_else(|reason| self.cx.counters.discard(reason));
         }
-        self.dispatch_any(frame, Checksums::AlreadyVerified, app, Some(hand_off));
+        std::hint::cold_path();
+        self.on_segment(frame, &segment.to_segment(frame), hash, app, Some(hand_off))
+            .unwrap_or_else(|reason| self.cx.counters.discard(reason));
     }
 
     #[inline(never)]
     fn dispatch_any(
         &mut self,
         frame: &[u8],
-        checksums: Checksums,
         app: &mut impl Application,
         hand_off: Option<HandOff<'_>>,
     ) {
-        let outcome = match &parse(frame, checksums) {
-            Ok(Packet::Tcp(segment)) => self.on_segment(frame, segment, app, hand_off),
+        let outcome = match &parse(frame, self.cx.link.checksums) {
+            Ok(Packet::Tcp(segment)) => {
+                let hash = self.table.hash(&segment.flow);
+                self.on_segment(frame, segment, hash, app, hand_off)
+            }
             Ok(Packet::Icmp(error)) => self.on_icmp(frame, error, hand_off),
             Err(error) => Err((*error).into()),
         };
         outcome.unwrap_or_else(|reason| self.cx.counters.discard(reason));
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn on_segment(
         &mut self,
         frame: &[u8],
         segment: &Segment<'_>,
+        hash: u32,
         app: &mut impl Application,
         hand_off: Option<HandOff<'_>>,
     ) -> Result<(), Discard> {
-        let hash = self.table.hash(&segment.flow);
         let entry = self.find_live(hash, &segment.flow);
         if entry.is_none() && self.hands_off(frame, &segment.flow, hand_off) {
             return Ok(());
@@ -211,6 +237,7 @@ impl Engine {
     fn find_live(&mut self, hash: u32, flow: &FlowKey) -> Option<Entry> {
         match self.find(hash, flow)? {
             Entry::Connection(index) if self.connections.slab[index].state.is_over() => {
+                std::hint::cold_path();
                 self.retire(index);
                 self.find(hash, flow)
             }

@@ -29,6 +29,7 @@ impl<T> TimedSlab<T> {
         slots.filter_map(|(index, entry)| Some((index, entry, self.timers.expiry(index as u32)?)))
     }
 
+    #[inline(always)]
     pub fn free(&mut self, index: u32) {
         self.timers.cancel(index);
         self.slab.free(index);

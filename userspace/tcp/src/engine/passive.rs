@@ -94,7 +94,7 @@ impl Engine {
     }
 
     /// Data on a SYN without a Fast Open cookie is not acknowledged, so the peer sends it again.
-    #[inline]
+    #[inline(always)]
     fn on_syn(
         &mut self,
         syn: &Segment<'_>,
@@ -286,6 +286,7 @@ impl Engine {
         self.half_open.free(index);
     }
 
+    #[inline(never)]
     pub(super) fn adopt(&mut self, handshake: &Handshake, options: Arc<SocketOptions>) -> u32 {
         let index =
             self.add_connection(handshake.flow, handshake.iss, handshake.negotiated, options);

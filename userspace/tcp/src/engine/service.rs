@@ -37,7 +37,7 @@ impl Engine {
             served += 1;
             let tcb = &mut self.connections.slab[index];
             tcb.bookkeeping.queued = false;
-            if let Some(deadline) = tcb.send_predicted(&mut self.cx, egress) {
+            if let Some(deadline) = tcb.send_predicted::<false>(&mut self.cx, egress) {
                 // A timer that is half spent would expire for nothing, when the TCB is cold again.
                 let halfway = (now.as_micros() + deadline.as_micros()) / 2;
                 if tcb.bookkeeping.wakes_at.as_micros() < halfway {
@@ -113,12 +113,21 @@ impl Engine {
         app: &mut impl Application,
         egress: &mut impl Egress,
     ) -> Progress {
+        if self.connections.slab[index].is_idle() {
+            self.set_idle_timers(index);
+            return Progress::Done;
+        }
         let (tcb, cx) = (&mut self.connections.slab[index], &mut self.cx);
+        if let Some(deadline) = tcb.send_predicted::<true>(cx, egress) {
+            wake_by(deadline, tcb, &mut self.connections.timers);
+            return Progress::Done;
+        }
         let had_callbacks = tcb.has_callbacks();
         if had_callbacks {
             tcb.run_callbacks(cx, app);
         }
         let progress = if tcb.state.is_over() {
+            tcb.send_last_ack(cx, egress);
             Progress::Done
         } else {
             tcb.transmit(cx, egress)
@@ -132,6 +141,22 @@ impl Engine {
             self.make_ready(index);
         }
         progress
+    }
+
+    /// Among many connections, the next request is likely to be far off. A flight that waited for
+    /// it would go cold, and its timer would then load it and the TCB only to give it back.
+    #[inline(always)]
+    fn set_idle_timers(&mut self, index: u32) {
+        let has_many = self.has_many_connections();
+        let (tcb, cx) = (&mut self.connections.slab[index], &mut self.cx);
+        if has_many && tcb.sender.release_unchanged_flight(cx) {
+            tcb.bookkeeping.wakes_at = Instant::NEVER;
+            self.connections.timers.cancel(index);
+        } else if let Some(flight) = &mut tcb.sender.flight {
+            flight.pacer.on_blocked();
+            tcb.set_send_timers(false, cx);
+        }
+        wake_by(tcb.deadline(cx), tcb, &mut self.connections.timers);
     }
 
     /// Tells the application, and frees the slot once it has let go.

@@ -5,6 +5,7 @@ use shunt_wire::FlowKey;
 use crate::secrets::keyed_hash;
 
 const INITIAL_SLOTS: usize = 256;
+const CACHED_SLOTS: usize = 16 << 10;
 
 /// Which slab holds a flow, and where.
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -31,14 +32,14 @@ impl Slot {
         Self { hash, packed }
     }
 
+    /// Of a slot that is not empty.
     #[inline]
-    fn entry(self) -> Option<Entry> {
+    fn entry(self) -> Entry {
         let index = self.packed >> 2;
         match self.packed & 3 {
-            1 => Some(Entry::Connection(index)),
-            2 => Some(Entry::HalfOpen(index)),
-            3 => Some(Entry::TimeWait(index)),
-            _ => None,
+            1 => Entry::Connection(index),
+            2 => Entry::HalfOpen(index),
+            _ => Entry::TimeWait(index),
         }
     }
 }
@@ -107,41 +108,52 @@ impl FlowTable {
         let mut position = hash as usize;
         loop {
             let slot = self.slots[self.wrap(position)];
-            let entry = slot.entry()?;
-            if slot.hash == hash && is_match(entry) {
-                return Some(entry);
+            if slot.packed == 0 {
+                return None;
+            }
+            if slot.hash == hash && is_match(slot.entry()) {
+                return Some(slot.entry());
             }
             position += 1;
         }
     }
 
-    /// [`Self::find`] for connections alone, which spares the fast path a branch.
+    /// The first entry with this hash, if it is a connection. The caller compares the flows, and
+    /// falls back on [`Self::find`].
     #[inline(always)]
-    pub fn find_connection(&self, hash: u32, mut is_match: impl FnMut(u32) -> bool) -> Option<u32> {
-        let mut position = hash as usize;
-        loop {
-            let slot = self.slots.get(self.wrap(position))?;
-            if slot.hash == hash && slot.packed & 3 == 1 && is_match(slot.packed >> 2) {
-                return Some(slot.packed >> 2);
-            }
-            slot.entry()?;
-            position += 1;
+    pub fn likely_connection(&self, hash: u32) -> Option<u32> {
+        match self.find(hash, |_| true)? {
+            Entry::Connection(index) => Some(index),
+            _ => None,
         }
     }
 
+    /// Whether a look-up is likely to miss the cache.
+    #[inline]
+    pub fn is_large(&self) -> bool {
+        self.slots.len() > CACHED_SLOTS
+    }
+
+    #[inline]
     pub fn insert(&mut self, hash: u32, entry: Entry) {
         self.len += 1;
         if self.len * 8 > self.slots.len() * 5 {
-            let mut larger = super::reserve(self.slots.len() * 2);
-            larger.resize(self.slots.len() * 2, Slot::default());
-            let old = std::mem::replace(&mut self.slots, larger);
-            old.into_iter()
-                .filter(|slot| slot.packed != 0)
-                .for_each(|slot| self.place(slot));
+            self.grow();
         }
         self.place(Slot::new(hash, entry));
     }
 
+    #[cold]
+    fn grow(&mut self) {
+        let mut larger = super::reserve(self.slots.len() * 2);
+        larger.resize(self.slots.len() * 2, Slot::default());
+        let old = std::mem::replace(&mut self.slots, larger);
+        old.into_iter()
+            .filter(|slot| slot.packed != 0)
+            .for_each(|slot| self.place(slot));
+    }
+
+    #[inline]
     pub fn replace(&mut self, hash: u32, old: Entry, new: Entry) {
         let position = self.position(hash, Slot::new(hash, old));
         self.slots[position] = Slot::new(hash, new);
@@ -163,11 +175,19 @@ impl FlowTable {
         self.len -= 1;
     }
 
+    /// The newest entry takes the first slot, since it is the likeliest to be looked up. The entry
+    /// that was there moves to the end of the run, where a look-up still reaches it.
+    #[inline]
     fn place(&mut self, slot: Slot) {
-        let position = self.position(slot.hash, Slot::default());
-        self.slots[position] = slot;
+        let (first, free) = (
+            self.wrap(slot.hash as usize),
+            self.position(slot.hash, Slot::default()),
+        );
+        self.slots[free] = self.slots[first];
+        self.slots[first] = slot;
     }
 
+    #[inline]
     fn position(&self, hash: u32, wanted: Slot) -> usize {
         (0..self.slots.len())
             .map(|step| self.wrap(hash as usize + step))

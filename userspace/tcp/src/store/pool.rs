@@ -83,6 +83,7 @@ impl BufferPool {
         self.in_use -= size;
     }
 
+    #[inline(never)]
     pub fn give(&mut self, buffer: Box<[u8]>) {
         let size = buffer.len();
         self.in_use -= size;

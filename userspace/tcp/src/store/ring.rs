@@ -38,6 +38,7 @@ impl Ring {
         self.pooled = larger;
     }
 
+    #[inline(always)]
     pub fn release(&mut self, pool: &mut BufferPool) {
         if std::mem::take(&mut self.is_inline) {
             pool.refund(MIN_BUFFER);

@@ -151,6 +151,7 @@ impl SendQueue {
         })
     }
 
+    #[inline(always)]
     pub fn clear(&mut self, pool: &mut BufferPool) {
         self.keep_last(0);
         self.shared.shrink_to(8);

@@ -37,7 +37,7 @@ impl<T> Slab<T> {
     }
 
     /// The caller checks [`Self::is_full`] first. `make` is given the slot's last value.
-    #[inline]
+    #[inline(always)]
     pub fn insert(&mut self, make: impl FnOnce(u32, Option<&T>) -> T) -> u32 {
         if let Some(index) = self.free.pop() {
             self[index] = make(index, Some(&self[index]));

@@ -14,6 +14,7 @@ const SLOTS: usize = 1 << LEVEL_BITS;
 /// Enough for any instant.
 const LEVELS: usize = 6;
 const WORD: usize = u64::BITS as usize;
+const NODES_PER_STEP: usize = 64;
 
 const NONE: u32 = u32::MAX;
 /// Marks a `previous` that names a slot, not a timer.
@@ -44,7 +45,7 @@ pub(crate) struct Wheel {
 impl Wheel {
     pub fn new(capacity: usize, now: Instant) -> Self {
         Self {
-            nodes: super::reserve(capacity),
+            nodes: super::reserve(capacity.next_multiple_of(NODES_PER_STEP)),
             heads: vec![0; LEVELS * SLOTS]
                 .try_into()
                 .expect("that is its length"),
@@ -85,10 +86,8 @@ impl Wheel {
             self.grow_to(id);
         }
         self.cancel(id);
-        let tick = at
-            .as_micros()
-            .div_ceil(1 << TICK_BITS)
-            .clamp(self.elapsed, u64::MAX >> TICK_BITS);
+        let tick =
+            (at.as_micros().saturating_add((1 << TICK_BITS) - 1) >> TICK_BITS).max(self.elapsed);
         self.link(id, tick);
         self.due = self.due.min(Instant::from_micros(tick << TICK_BITS));
     }
@@ -100,7 +99,8 @@ impl Wheel {
             previous: NONE,
             next: NONE,
         };
-        self.nodes.resize(id as usize + 1, unset);
+        let len = (id as usize + 1).next_multiple_of(NODES_PER_STEP);
+        self.nodes.resize(len, unset);
     }
 
     #[inline(always)]

@@ -15,6 +15,7 @@ const BACKOFF_AFTER_PROGRESS: u8 = 4;
 
 impl Tcb {
     /// RFC 9293 §3.10.7.4, fifth step, for an ACK from SND.UNA to SND.NXT.
+    #[inline(always)]
     pub(super) fn on_ack(&mut self, segment: &Segment<'_>, cx: &mut Context) {
         let (sender, header) = (&mut self.sender, &segment.header);
         let acked = SeqRange::new(sender.una, header.ack);

@@ -131,8 +131,8 @@ impl Tcb {
             text_len,
             is_ecn_capable,
         } = *outgoing;
-        let envelope = self.envelope(is_ecn_capable, cx);
         let frame = egress.frame().ok_or(Blocked::RingFull)?;
+        let envelope = self.envelope(is_ecn_capable, cx);
         let mut len = write_segment_with(
             frame,
             &envelope,

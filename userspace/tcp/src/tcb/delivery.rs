@@ -103,7 +103,9 @@ impl Tcb {
 
     /// Makes the calls that are due, but for `closed`.
     pub fn run_callbacks(&mut self, cx: &mut Context, app: &mut impl Application) {
-        self.notify_before_data(cx, app);
+        if self.user.due & (UserState::CONNECTED | UserState::URGENT) != 0 {
+            self.notify_before_data(cx, app);
+        }
         if self.user.wants_writable && self.is_writable(cx) {
             self.user.wants_writable = false;
             app.writable(&mut Conn::new(self, cx));
@@ -151,10 +153,13 @@ impl Tcb {
         }
     }
 
+    #[inline(always)]
     fn take_due(&mut self, callback: u8) -> bool {
-        let was_due = self.user.due & callback != 0;
+        if self.user.due & callback == 0 {
+            return false;
+        }
         self.user.due &= !callback;
-        was_due && !self.user.released && !self.user.notified_closed
+        !self.user.released && !self.user.notified_closed
     }
 
     fn offer_unread(&mut self, cx: &mut Context, app: &mut impl Application) {

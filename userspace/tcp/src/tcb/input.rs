@@ -66,7 +66,9 @@ impl Tcb {
                 Err(Discard::AfterClose)
             };
         }
-        self.note_urgent(segment, cx);
+        if segment.has(Flags::URG) {
+            self.note_urgent(segment, cx);
+        }
         self.on_text_and_fin(&text, cx, app)
     }
 
@@ -228,6 +230,7 @@ impl Tcb {
         }
     }
 
+    #[inline]
     fn advance_if_fin_acked(&mut self) {
         match self.state {
             _ if !self.sender.is_fin_acked() => {}
@@ -263,10 +266,8 @@ impl Tcb {
     }
 
     /// Sixth step. The pointer names the byte after the urgent data (MUST-62).
+    #[cold]
     fn note_urgent(&mut self, segment: &Segment<'_>, cx: &mut Context) {
-        if !segment.has(Flags::URG) {
-            return;
-        }
         let mark = segment.header.seq + u32::from(segment.header.urgent);
         let remaining = mark.past(self.receiver.nxt - self.receiver.unread());
         let queue = self.receiver.queue(cx);
@@ -277,6 +278,7 @@ impl Tcb {
     }
 
     /// Seventh and eighth steps.
+    #[inline(always)]
     pub(super) fn on_text_and_fin(
         &mut self,
         text: &Text<'_>,

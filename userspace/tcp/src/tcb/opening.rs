@@ -39,7 +39,7 @@ impl Tcb {
 
     /// Finishes a passive open whose SYN-ACK was acknowledged, by a segment that has been checked.
     /// The application hears of it at once, so that a request in the same batch can be predicted.
-    #[inline]
+    #[inline(always)]
     pub fn complete(
         &mut self,
         ack: &Segment<'_>,

@@ -29,8 +29,7 @@ impl Tcb {
     /// Sends what is due and allowed, and sets the timers to match.
     #[inline(always)]
     pub fn transmit(&mut self, cx: &mut Context, egress: &mut impl Egress) -> Progress {
-        let is_routed = self.bookkeeping.routed_in == u32::from(egress.routing_epoch());
-        if !is_routed && !self.follow_route(cx, egress) {
+        if !self.is_routed(egress) && !self.follow_route(cx, egress) {
             return Progress::Done;
         }
         let nxt = self.sender.nxt;
@@ -258,10 +257,22 @@ impl Tcb {
         cx.reply(Reply::new(self.flow, self.hop, header).with_options_of(&self.options));
     }
 
-    /// The ACK of the peer's FIN, for a TCB that is about to become a TIME-WAIT entry.
+    /// Tries to send the ACK of the peer's FIN, for a TCB that is about to become a TIME-WAIT entry.
+    #[inline]
+    pub fn send_last_ack(&mut self, cx: &mut Context, egress: &mut impl Egress) {
+        let is_plain = self.receiver.ack_owed != AckOwed::No && self.receiver.queue.is_none();
+        if self.state == State::TimeWait && is_plain && self.is_routed(egress) {
+            // If the ring is full, the ACK stays owed.
+            let _ = self.send_ack(cx, egress);
+        }
+    }
+
+    /// Leaves that ACK to the engine's queue, if it is still owed.
+    #[inline]
     pub fn queue_last_ack(&mut self, cx: &mut Context) {
         if self.receiver.ack_owed != AckOwed::No {
             self.queue_empty_segment(self.sender.nxt, Flags::NONE, cx);
+            self.receiver.ack_owed = AckOwed::No;
         }
     }
 }

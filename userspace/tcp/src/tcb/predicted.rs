@@ -6,6 +6,7 @@ use shunt_wire::{Flags, Header, PredictedSegment, SeqRange};
 use super::Tcb;
 use super::application::Application;
 use super::building::Outgoing;
+use super::receiver::AckOwed;
 use crate::congestion::backed_off;
 use crate::context::Context;
 use crate::flight::SendTimer;
@@ -29,14 +30,17 @@ impl Tcb {
             && self.user.due == 0
             // No predicted segment has a signature.
             && !self.negotiated.signed()
+            && !segment.flags().has(Flags::FIN)
             && receiver.queue.is_none()
             && seq == receiver.nxt
             && receiver.edge - seq >= text.len() as u32
             && seq >= sender.window_seq
             && !is_before(timestamp, self.clock.recent);
+        if !is_predicted {
+            return None;
+        }
         let acks_all = ack == sender.nxt && ack == sender.end;
-        let acks_some = || ack != sender.una && ack.within(sender.una, sender.nxt);
-        if !is_predicted || !(acks_all || acks_some()) {
+        if !acks_all && (ack == sender.una || !ack.within(sender.una, sender.nxt)) {
             return None;
         }
         let flight = sender.flight.as_deref_mut();
@@ -82,25 +86,33 @@ impl Tcb {
         })
     }
 
-    /// Sends a reply that is all there is to do, and returns the connection's first deadline.
-    /// `None`, with nothing changed, if it needs the general path.
+    /// Sends a reply that is all there is to do, and with `FIN` the last one. Returns the
+    /// connection's first deadline, or `None` if it needs the general path.
     #[inline(always)]
-    pub fn send_predicted(
+    pub fn send_predicted<const FIN: bool>(
         &mut self,
         cx: &mut Context,
         egress: &mut impl Egress,
     ) -> Option<Instant> {
+        let state = if FIN {
+            State::FinWait1
+        } else {
+            State::Established
+        };
+        let len = self.sender.end - self.sender.nxt;
+        if self.state != state
+            || len == 0
+            || !self.is_routed(egress) && !self.follow_route(cx, egress)
+        {
+            return None;
+        }
         let (sender, receiver) = (&self.sender, &self.receiver);
         let flight = sender.flight.as_deref()?;
-        let (text, len) = (
-            SeqRange::new(sender.nxt, sender.end),
-            sender.end - sender.nxt,
-        );
+        let sent = SeqRange::new(sender.nxt, sender.end + u32::from(FIN));
         let scale = self.negotiated.receive_scale;
         let window = receiver.full_window(scale);
-        let is_predicted = self.state == State::Established
-            && sender.una == sender.nxt
-            && (1..sender.path.mss).contains(&len)
+        let is_predicted = sender.una == sender.nxt
+            && len < sender.path.mss
             && len <= sender.window
             && (self.user.due | sender.backoff) == 0
             && !(self.user.wants_writable
@@ -109,15 +121,14 @@ impl Tcb {
             && flight.urgent_end.is_none()
             && receiver.queue.is_none()
             && receiver.edge - receiver.nxt <= u32::from(window) << scale
-            && self.bookkeeping.routed_in == u32::from(egress.routing_epoch())
             && self.options.user_timeout.is_none();
         if !is_predicted {
             return None;
         }
         let header = Header {
-            seq: text.start,
+            seq: sent.start,
             ack: receiver.nxt,
-            flags: Flags::ACK | Flags::PSH,
+            flags: Flags::ACK | Flags::PSH | Flags::FIN.when(FIN),
             window,
             urgent: 0,
             timestamps: self.clock.stamp(&self.negotiated, cx),
@@ -129,9 +140,9 @@ impl Tcb {
 
         let sender = &mut self.sender;
         let flight = sender.flight.as_deref_mut()?;
-        sender.nxt = text.end;
-        flight.recovery.on_first_sent(text, cx.now);
-        (flight.short_end, flight.forced) = (Some(text.end), None);
+        sender.nxt = sent.end;
+        flight.recovery.on_first_sent(sent, cx.now);
+        (flight.short_end, flight.forced) = (Some(sent.end), None);
         let path = &sender.path;
         let mut first = cx.now.after(backed_off(path.rtt.timeout(), 0));
         flight.set_timer(SendTimer::Retransmit, first);
@@ -139,6 +150,21 @@ impl Tcb {
             first = first.min(cx.now.after(probe_delay(path.mss, path)));
             flight.probe_at = first;
         }
+        if FIN && self.user.released {
+            first = first.min(flight.waiting_since + cx.config.orphan_timeout);
+        }
         Some(first.min(self.user.timer))
+    }
+
+    /// Whether all that was sent is acknowledged, and nothing is owed to the peer or to the
+    /// application. The general path would then only set the timers.
+    #[inline(always)]
+    pub fn is_idle(&self) -> bool {
+        self.state == State::Established
+            && !self.has_callbacks()
+            && self.sender.una == self.sender.end
+            && !self.has_data_to_send()
+            && self.receiver.ack_owed == AckOwed::No
+            && self.receiver.queue.is_none()
     }
 }

@@ -283,6 +283,7 @@ impl Receiver {
         }
     }
 
+    #[inline]
     pub fn release_queue(&mut self, cx: &mut Context) {
         if let Some(mut queue) = self.queue.take() {
             queue.buffer.clear(&mut cx.buffers);

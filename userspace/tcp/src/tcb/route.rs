@@ -11,7 +11,14 @@ use crate::{CloseReason, Egress, Route, State};
 const NEIGHBOUR_TIMEOUT: Micros = 3 * SECOND;
 
 impl Tcb {
+    /// Whether it has this epoch's route.
+    #[inline(always)]
+    pub(super) fn is_routed(&self, egress: &impl Egress) -> bool {
+        self.bookkeeping.routed_in == u32::from(egress.routing_epoch())
+    }
+
     /// Asks for this epoch's route. False if the connection is to wait for it, or has ended.
+    #[inline(never)]
     pub(super) fn follow_route(&mut self, cx: &mut Context, egress: &mut impl Egress) -> bool {
         let route = egress.route(&self.flow);
         if let Route::Known { next_hop, mtu, .. } = route {
@@ -49,6 +56,7 @@ impl Tcb {
         waited < timeout
     }
 
+    #[inline]
     fn use_route_mtu(&mut self, mtu: u16, cx: &Context) {
         if std::mem::replace(&mut self.route_mtu, mtu) == mtu {
             return;

@@ -113,6 +113,19 @@ impl Sender {
         self.release_flight(cx);
     }
 
+    /// Gives back an idle flight if keeping it would change nothing: it has seen no loss, and the
+    /// window has nothing to decay from. Says whether it did.
+    #[inline]
+    pub fn release_unchanged_flight(&mut self, cx: &mut Context) -> bool {
+        let is_unchanged = self.path.cwnd <= self.path.initial_window()
+            && self.path.ssthresh == u32::MAX
+            && (self.flight.as_ref()).is_some_and(|flight| !flight.recovery.has_used_slow_path());
+        if is_unchanged {
+            self.release_flight(cx);
+        }
+        is_unchanged
+    }
+
     pub fn release_flight(&mut self, cx: &mut Context) {
         if let Some(mut flight) = self.flight.take() {
             flight.reset(&mut cx.buffers);

@@ -17,7 +17,7 @@ const SOFT_ERROR_TIMEOUTS: u8 = 3;
 impl Tcb {
     /// Chooses the flight's timer after a turn of sending.
     #[inline(always)]
-    pub(super) fn set_send_timers(&mut self, sent_new_data: bool, cx: &Context) {
+    pub fn set_send_timers(&mut self, sent_new_data: bool, cx: &Context) {
         let sender = &mut self.sender;
         let (outstanding, unsent) = (sender.nxt - sender.una, sender.unsent());
         let Some(flight) = sender

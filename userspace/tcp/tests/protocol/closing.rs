@@ -131,3 +131,18 @@ fn acks_stay_acceptable_to_a_peer_whose_zero_window_refused_our_fin() {
     t.exchange(". 1 ack=1 win=0 len=5", &[". 1 ack=6"]);
     t.exchange(". 6 ack=2 win=0 len=5", &[". 2 ack=11"]);
 }
+
+#[test]
+fn the_last_ack_leaves_once_even_if_the_ring_was_full() {
+    for room in [None, Some(0)] {
+        let mut t = Test::new().establish("");
+        t.write(5);
+        t.conn().release();
+        t.expect(&["FP. 1 len=5"]);
+        t.wire.room = room;
+        t.arrive("F. 1 ack=7");
+        assert_eq!(t.state(), State::TimeWait);
+        t.wire.room = None;
+        t.expect(&[". 7 ack=2"]);
+    }
+}

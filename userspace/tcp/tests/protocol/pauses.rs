@@ -211,3 +211,56 @@ fn under_bbr_short_replies_take_the_fast_path_and_make_no_model() {
     t.wait(PAUSE);
     assert_eq!((t.status().model, t.engine.usage().timers), (None, 0));
 }
+
+/// A connection among so many others that their flights would not stay in the cache.
+fn among_many() -> Test {
+    let mut t = Test::new();
+    t.listen();
+    for port in 1..=2048 {
+        t.flow.remote_port = port;
+        t.arrive("S 0");
+        t.arrive(". 1 ack=1");
+    }
+    t.sent();
+    t.flow.remote_port = 40_000;
+    t.handshake("mss=1000 sackok ws=7");
+    t
+}
+
+#[test]
+fn among_many_connections_the_ack_of_a_short_reply_frees_the_flight_and_its_timer() {
+    let mut few = sacking();
+    transfer(&mut few, 100);
+    assert!(few.engine.usage().buffer_bytes > 0);
+
+    let mut t = among_many();
+    transfer(&mut t, 100);
+    let usage = t.engine.usage();
+    assert_eq!((usage.buffer_bytes, usage.timers), (0, 0));
+
+    // The application's timer still runs, and the next reply is still repeated if it is lost.
+    let at = t.now + PAUSE;
+    t.conn().set_timer(Some(at));
+    transfer(&mut t, 100);
+    t.wait(PAUSE);
+    assert_eq!(t.app.events.last(), Some(&"timer"));
+    t.write(100);
+    t.expect(&["P. 201 len=100"]);
+    t.expect_eventually(&["P. 201 len=100"]);
+}
+
+#[test]
+fn among_many_connections_a_flight_that_saw_loss_or_growth_still_waits_for_its_timer() {
+    let mut t = among_many();
+    t.write(100);
+    t.sent();
+    t.expect_eventually(&["P. 1 len=100"]);
+    t.arrive(". 1 ack=101");
+    assert!(t.engine.usage().buffer_bytes > 0);
+
+    let mut t = among_many();
+    transfer(&mut t, 10_000);
+    assert_eq!(segments(&t), 20);
+    t.wait(PAUSE);
+    assert_eq!((segments(&t), t.engine.usage().buffer_bytes), (10, 0));
+}

@@ -1,19 +1,31 @@
 //! The sum in 64-bit registers: for short inputs, and for CPUs without a vector implementation.
 
+/// The steps of four, two and one words leave a header no loop to set up.
 #[inline]
-pub(super) fn sum(bytes: &[u8]) -> u64 {
+pub(super) fn sum(mut bytes: &[u8]) -> u64 {
     let Some(last) = bytes.last_chunk::<8>() else {
         return sum_under_eight(bytes);
     };
-    // The last one to eight bytes come from an overlapping load, shifted into place.
-    let (words, tail) = bytes[..bytes.len() - 1].as_chunks::<8>();
-    let tail = u64::from_le_bytes(*last) >> (56 - 8 * tail.len());
-    let mut total = u64::from_ne_bytes(tail.to_le_bytes());
-    for word in words {
-        let (wrapped, carry) = total.overflowing_add(u64::from_ne_bytes(*word));
-        total = wrapped + u64::from(carry);
+    let mut total = 0;
+    while let Some(words) = bytes.split_off(..32) {
+        total += sum_whole_words(words);
     }
-    narrow(total)
+    total += bytes.split_off(..16).map_or(0, sum_whole_words);
+    total += bytes.split_off(..8).map_or(0, sum_whole_words);
+    if !bytes.is_empty() {
+        // The last bytes come from an overlapping load, shifted into place.
+        let tail = u64::from_le_bytes(*last) >> (64 - 8 * bytes.len());
+        total += u128::from(u64::from_ne_bytes(tail.to_le_bytes()));
+    }
+    narrow(total as u64) + (total >> 64) as u64
+}
+
+#[inline(always)]
+fn sum_whole_words(bytes: &[u8]) -> u128 {
+    let words = bytes.as_chunks().0.iter();
+    words
+        .map(|word| u128::from(u64::from_ne_bytes(*word)))
+        .sum()
 }
 
 /// Keeps a loop that is rarely chosen out of every caller.

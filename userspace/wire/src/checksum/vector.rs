@@ -18,6 +18,14 @@ pub(super) trait Lanes<const N: usize>: Copy {
     unsafe fn wrapping_add(self, other: Self) -> Self;
     unsafe fn upper_halves(self) -> Self;
     unsafe fn wrapping_total(self) -> u64;
+
+    /// The sum of all half words, from the lanes' sums of their words and of their upper halves.
+    #[inline(always)]
+    unsafe fn total_of_halves(whole: Self, upper: Self) -> u64 {
+        // SAFETY: the caller guarantees the instruction set.
+        let (whole, upper) = unsafe { (whole.wrapping_total(), upper.wrapping_total()) };
+        whole.wrapping_sub(upper << 32) + upper
+    }
 }
 
 const WIDEST: usize = 64;
@@ -33,7 +41,7 @@ fn mask_keeping_last<const N: usize>(count: usize) -> &'static [u8; N] {
 
 /// Sums `bytes`, and with `COPY` also copies its whole vectors to `copy`, which is then as long.
 ///
-/// The steps of four, two and one leave a short input no loop to set up, and keep the compiler
+/// The steps of eight, four, two and one leave a short input no loop to set up, and keep the compiler
 /// from turning the copy into a second pass.
 ///
 /// # Safety
@@ -49,7 +57,7 @@ unsafe fn sum_vectors<const N: usize, V: Lanes<N>, const COPY: bool>(
     let last = even.last_chunk::<N>().expect("callers check the length");
     // SAFETY: the caller guarantees the instruction set, which is all that `Lanes` requires, and the
     // length of `copy`.
-    let (whole, upper) = unsafe {
+    let total = unsafe {
         let mut whole = V::load(last).and(V::load(mask_keeping_last(even.len() % N)));
         let mut upper = whole.upper_halves();
         let (mut sources, mut targets) = (bytes.as_chunks::<N>().0, copy.as_chunks_mut::<N>().0);
@@ -70,14 +78,14 @@ unsafe fn sum_vectors<const N: usize, V: Lanes<N>, const COPY: bool>(
                 }
             };
         }
-        step!(while, 4: 0 1 2 3);
+        step!(while, 8: 0 1 2 3 4 5 6 7);
+        step!(if, 4: 0 1 2 3);
         step!(if, 2: 0 1);
         step!(if, 1: 0);
         debug_assert!(sources.is_empty() && targets.is_empty());
-        (whole.wrapping_total(), upper.wrapping_total())
+        V::total_of_halves(whole, upper)
     };
-    let lower = whole.wrapping_sub(upper << 32);
-    lower + upper + portable::odd_byte(bytes)
+    total + portable::odd_byte(bytes)
 }
 
 /// # Safety
@@ -98,11 +106,10 @@ pub(super) unsafe fn sum<const N: usize, V: Lanes<N>>(bytes: &[u8]) -> u64 {
 #[inline(always)]
 pub(super) unsafe fn copy_and_sum<const N: usize, V: Lanes<N>>(dst: &mut [u8], src: &[u8]) -> u64 {
     assert!(dst.len() == src.len(), "lengths differ");
-    let (Some(dst_last), Some(src_last)) = (dst.last_chunk_mut::<N>(), src.last_chunk::<N>())
-    else {
+    let Some(last) = src.len().checked_sub(N) else {
         return portable::copy_and_sum_out_of_line(dst, src);
     };
-    *dst_last = *src_last;
+    dst[last..].copy_from_slice(&src[last..]);
     // SAFETY: the caller guarantees the instruction set, and the lengths were compared.
     unsafe { sum_vectors::<N, V, true>(src, dst) }
 }

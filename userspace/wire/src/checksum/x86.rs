@@ -58,6 +58,14 @@ impl Lanes<32> for __m256i {
         );
         _mm_cvtsi128_si64(_mm_add_epi64(pair, _mm_unpackhi_epi64(pair, pair))) as u64
     }
+
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    unsafe fn total_of_halves(whole: Self, upper: Self) -> u64 {
+        let lower = _mm256_sub_epi64(whole, _mm256_slli_epi64::<32>(upper));
+        // SAFETY: this function runs only where its target feature is present.
+        unsafe { _mm256_add_epi64(lower, upper).wrapping_total() }
+    }
 }
 
 #[target_feature(enable = "avx512f")]
