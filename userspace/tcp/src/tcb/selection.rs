@@ -79,7 +79,8 @@ impl Tcb {
             _ => {}
         }
         let pipe = flight.recovery.pipe(outstanding.end - outstanding.start);
-        if pipe > 0 && pipe + len > sender.path.cwnd {
+        // A Fast Open server's SYN is in flight too, but is not data.
+        if pipe > 0 && pipe + len > sender.path.cwnd + u32::from(self.state.is_opening()) {
             return None;
         }
         if len < mss && lost.is_none() && !fin {
