@@ -42,6 +42,7 @@ impl Transport for Discard {
     fn set_timeout(&mut self, _: Duration) {}
     fn shutdown(&mut self) {}
     fn close(&mut self) {}
+    fn close_now(&mut self) {}
     fn abort(&mut self) {}
 }
 

@@ -21,6 +21,7 @@ pub enum CloseState {
     Open,
     ShutDown,
     Closed,
+    ClosedNow,
     Aborted,
 }
 
@@ -72,6 +73,11 @@ impl Transport for Pipe {
 
     fn close(&mut self) {
         self.end(CloseState::Closed);
+    }
+
+    fn close_now(&mut self) {
+        assert!(self.queue.is_empty(), "giving up undelivered bytes");
+        self.end(CloseState::ClosedNow);
     }
 
     fn abort(&mut self) {

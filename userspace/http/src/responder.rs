@@ -208,19 +208,24 @@ impl Responder {
             {
                 self.start_waiting(session, transport, Wait::NextRequest);
             }
-            Wait::NextRequest => {
-                self.counters.idle_timeouts += u64::from(self.service != Service::WindingDown);
+            // A process that is about to exit need not wait for the client's FIN.
+            Wait::NextRequest if self.service == Service::WindingDown => {
                 self.close_once_delivered(session, transport);
+            }
+            Wait::NextRequest => {
+                self.counters.idle_timeouts += 1;
+                self.linger(session, transport);
             }
             Wait::RestOfHead | Wait::Body => self.refuse(session, transport, Refusal::Timeout),
             Wait::Disk => {
                 self.counters.file_errors += 1;
                 self.linger(session, transport);
             }
-            Wait::Linger => self.close_once_delivered(session, transport),
-            Wait::Delivery if transport.queued() == 0 => {
-                self.close_once_delivered(session, transport);
+            Wait::Linger | Wait::Delivery if transport.queued() == 0 => {
+                session.phase = Phase::Closed;
+                transport.close_now();
             }
+            Wait::Linger => self.start_waiting(session, transport, Wait::Delivery),
             Wait::Room | Wait::Delivery if queued(transport) < session.queued => {
                 self.start_waiting(session, transport, session.wait);
             }

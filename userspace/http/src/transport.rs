@@ -27,6 +27,8 @@ pub trait Transport {
     fn shutdown(&mut self);
     /// Gives the connection up in good order.
     fn close(&mut self);
+    /// Gives up a connection that was shut down, without waiting any longer for the client's FIN.
+    fn close_now(&mut self);
     /// Resets the connection and gives it up.
     fn abort(&mut self);
     /// The time, to within a millisecond or so.

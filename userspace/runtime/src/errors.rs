@@ -58,5 +58,6 @@ pub fn from_close(reason: CloseReason) -> Result<(), Error> {
         CloseReason::NoRoute => libc::ENETUNREACH,
         CloseReason::NoSource => libc::EADDRNOTAVAIL,
         CloseReason::Aborted => libc::ECONNABORTED,
+        CloseReason::Evicted => libc::ENOBUFS,
     }))
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use shunt_wire::{Checksums, Envelope, FlowKey};
 
-use crate::Md5Keys;
+use crate::{ClientLimits, Md5Keys};
 
 #[derive(Clone, Copy, PartialEq, Eq, Default, Debug)]
 pub enum SynCookies {
@@ -41,6 +41,8 @@ pub struct Config {
     pub max_half_open: u32,
     /// Beyond this, a connection that ends skips TIME-WAIT.
     pub max_time_wait: u32,
+    /// Enforced by way of [`Engine::set_client_table`](crate::Engine::set_client_table).
+    pub clients: ClientLimits,
     /// Bytes of send and receive buffer over all connections.
     pub buffer_budget: usize,
     /// How far a connection's buffers may grow with its path.
@@ -87,6 +89,7 @@ impl Default for Config {
             max_connections: 1 << 20,
             max_half_open: 1 << 14,
             max_time_wait: 1 << 18,
+            clients: ClientLimits::default(),
             buffer_budget: 1 << 30,
             max_send_buffer: 8 << 20,
             max_receive_buffer: 6 << 20,

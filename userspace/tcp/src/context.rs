@@ -3,15 +3,16 @@
 use std::sync::Arc;
 
 use shunt_memory::Arena;
-use shunt_wire::{Flags, Segment};
+use shunt_wire::{Flags, FlowKey, Segment};
 
+use crate::clients::{Admission, Clients};
 use crate::fast_open::FastOpenCache;
 use crate::flight::Flight;
 use crate::listeners::Listeners;
 use crate::receive_queue::ReceiveQueue;
 use crate::replies::{Replies, Reply};
 use crate::store::{BufferPool, ExternalBytes, FreeList};
-use crate::{Config, Counter, Counters, Egress, Instant, LinkProperties, SocketOptions};
+use crate::{Config, Counter, Counters, Discard, Egress, Instant, LinkProperties, SocketOptions};
 
 pub(crate) struct Context {
     pub now: Instant,
@@ -24,6 +25,7 @@ pub(crate) struct Context {
     pub external: ExternalBytes,
     pub flights: Arena<Flight>,
     pub receive_queues: FreeList<ReceiveQueue>,
+    pub clients: Clients,
     pub listeners: Listeners,
     pub replies: Replies,
     pub fast_open_cache: FastOpenCache,
@@ -41,6 +43,7 @@ impl Context {
             external: ExternalBytes::default(),
             flights: Arena::default(),
             receive_queues: FreeList::default(),
+            clients: Clients::default(),
             listeners: Listeners::default(),
             replies: Replies::default(),
             fast_open_cache: FastOpenCache::default(),
@@ -85,6 +88,12 @@ impl Context {
         self.counters.count(Counter::ChallengeAcks);
         *next = self.now_millis.wrapping_add(interval);
         true
+    }
+
+    /// [`Clients::admit`] for the peer of a passive open.
+    #[inline]
+    pub fn admit(&mut self, flow: &FlowKey) -> Result<Admission, Discard> {
+        (self.clients).admit(&flow.remote, self.now, &mut self.counters)
     }
 
     /// Answers a segment that belongs to no connection. A RST gets no answer.

@@ -56,6 +56,10 @@ named_enum! {
         TimeWaitOverflows = "time_wait_overflows",
         /// Writes cut short by the buffer budget.
         SendsLimited = "sends_limited",
+        /// Connections that were reset to free their buffers.
+        ConnectionsEvicted = "connections_evicted",
+        /// Connections that count against no client's limits, for want of room in the table.
+        ClientTableOverflows = "client_table_overflows",
     }
 }
 
@@ -78,6 +82,8 @@ named_enum! {
         BacklogFull = "drop_backlog_full",
         HalfOpenFull = "drop_half_open_full",
         ConnectionsFull = "drop_connections_full",
+        ClientConnections = "drop_client_connections",
+        ClientRate = "drop_client_rate",
         /// Another worker took the flow at the same moment, or the directory is full.
         Unclaimed = "drop_unclaimed",
         OldTimestamp = "drop_old_timestamp",

@@ -4,6 +4,7 @@ pub(crate) mod classification;
 mod cookie_state;
 mod dispatch;
 mod entries;
+mod eviction;
 mod inspect;
 mod outgoing;
 mod passive;
@@ -19,13 +20,14 @@ use shunt_wire::{FlowKey, Hop, Seq};
 
 use self::cookie_state::CookieState;
 use self::entries::{HalfOpen, ReadyQueue, TimeWait, TimedSlab};
+use self::eviction::Eviction;
 use crate::context::Context;
 use crate::cookie;
 use crate::negotiation::Negotiated;
 use crate::store::{Entry, FlowTable};
 use crate::tcb::Tcb;
 use crate::{
-    Config, Conn, ConnId, CookieSenders, Counter, Directory, Instant, LinkProperties,
+    ClientTable, Config, Conn, ConnId, CookieSenders, Counter, Directory, Instant, LinkProperties,
     ListenOptions, ListenerId, OpenError, Secrets, SocketOptions,
 };
 
@@ -42,6 +44,7 @@ pub struct Engine {
     /// How many of the connections are active opens, which have a limit of their own.
     outgoing: usize,
     ready: ReadyQueue,
+    eviction: Eviction,
     directory: Option<Box<dyn Directory>>,
     secrets: Secrets,
     cookies: CookieState,
@@ -65,6 +68,7 @@ impl Engine {
             half_open: TimedSlab::new(config.max_half_open, now),
             time_wait: TimedSlab::new(config.max_time_wait, now),
             ready: ReadyQueue::default(),
+            eviction: Eviction::default(),
             directory: None,
             timestamp_key: cookie::timestamp_key(&secrets.cookie),
             connect_timestamp_key: cookie::timestamp_key(&secrets.cookie),
@@ -81,6 +85,11 @@ impl Engine {
     /// For an engine that shares an interface with others. Call before any flow exists.
     pub fn set_directory(&mut self, directory: Box<dyn Directory>) {
         self.directory = Some(directory);
+    }
+
+    /// Turns on the limits for each client. Call before any flow exists.
+    pub fn set_client_table(&mut self, table: Arc<ClientTable>) {
+        self.cx.clients.table = Some(table);
     }
 
     /// Has cookies refused while none that this engine or `senders` sent can be good. Without
@@ -200,11 +209,11 @@ impl Engine {
         if !self.ready.is_empty() {
             return Some(self.cx.now);
         }
-        Some(
-            self.first_timer()
-                .min(self.cx.replies.deadline(self.cx.now)),
-        )
-        .filter(|due| *due != Instant::NEVER)
+        let mut first = (self.first_timer()).min(self.cx.replies.deadline(self.cx.now));
+        if !self.cx.buffers.is_under_half_budget() {
+            first = first.min(self.eviction.due.max(self.cx.now));
+        }
+        Some(first).filter(|due| *due != Instant::NEVER)
     }
 
     #[inline]

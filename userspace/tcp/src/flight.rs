@@ -8,7 +8,11 @@ use shunt_wire::Seq;
 use crate::congestion::{Pacer, Path};
 use crate::recovery::Recovery;
 use crate::store::{BufferPool, SendQueue};
+use crate::time::{MILLISECOND, Micros};
 use crate::{Config, Instant};
+
+/// A paced connection's timer expires far more often than this.
+const RECOUNT_INTERVAL: Micros = 50 * MILLISECOND;
 
 /// What a flight's timer is for.
 #[derive(Clone, Copy, PartialEq, Eq, Default, Debug)]
@@ -65,6 +69,9 @@ pub(crate) struct Flight {
     pub paced_until: Instant,
     /// SND.NXT when a segment was last offloaded, unless an ordinary frame is known to have followed.
     pub offloaded_end: Option<Seq>,
+    /// What is counted against the budget besides the queue's ring.
+    pub charged: u32,
+    recount_at: Instant,
     pub recovery: Recovery,
     pub timer_at: Instant,
     pub probe_at: Instant,
@@ -96,6 +103,8 @@ impl Default for Flight {
             short_end: None,
             urgent_end: None,
             offloaded_end: None,
+            charged: 0,
+            recount_at: Instant::ZERO,
             pacer: Pacer::default(),
             recovery: Recovery::default(),
         }
@@ -131,6 +140,18 @@ impl Flight {
         self.forced = None;
     }
 
+    /// Counts the memory that grows without asking the budget. Doing so at each change would slow
+    /// every ACK, so it is done whenever the connection's timer expires.
+    #[inline]
+    pub fn recount(&mut self, now: Instant, buffers: &mut BufferPool) {
+        if now < self.recount_at {
+            return;
+        }
+        self.recount_at = now.after(RECOUNT_INTERVAL);
+        let size = self.recovery.heap_bytes() + self.queue.shared_heap_bytes();
+        buffers.recharge(&mut self.charged, size);
+    }
+
     /// Every field is named, so that a new one must be shown to mean nothing once all is
     /// acknowledged.
     pub fn reset(&mut self, buffers: &mut BufferPool) {
@@ -139,6 +160,8 @@ impl Flight {
             pacer,
             paced_until,
             offloaded_end,
+            charged,
+            recount_at,
             recovery,
             timer_at,
             probe_at,
@@ -155,6 +178,12 @@ impl Flight {
         [*paced_until, *timer_at, *probe_at] = [Instant::NEVER; 3];
         (*waiting_since, *timer, *timeouts) = Default::default();
         (*forced, *short_end, *urgent_end, *offloaded_end) = Default::default();
+        // Records that were counted must not stay allocated in the arena, where nothing counts them.
+        if *charged != 0 {
+            buffers.recharge(charged, 0);
+            *recovery = Recovery::default();
+        }
+        *recount_at = Instant::ZERO;
         queue.clear(buffers);
     }
 }

@@ -8,6 +8,7 @@
 
 pub mod cookie;
 
+mod clients;
 mod config;
 mod congestion;
 mod context;
@@ -30,6 +31,7 @@ mod store;
 mod tcb;
 mod time;
 
+pub use clients::{AddressRanges, ClientLimits, ClientTable, ConnectionRate};
 pub use config::{
     Config, Congestion, EcnMode, Keepalive, LinkProperties, ListenOptions, SocketOptions,
     SynCookies,

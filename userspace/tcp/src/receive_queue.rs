@@ -10,6 +10,8 @@ use crate::store::{RangeSet, ReceiveBuffer};
 pub(crate) struct ReceiveQueue {
     pub buffer: ReceiveBuffer,
     pub out_of_order: RangeSet,
+    /// What `out_of_order` counts against the budget.
+    pub charged: u32,
     /// A number from each of the blocks that changed last, newest first.
     recent: ArrayVec<Seq, 4>,
     /// Each is reported once, as the D-SACK of an ACK of its own. Oldest first.

@@ -62,6 +62,11 @@ pub(crate) struct Recovery {
 }
 
 impl Recovery {
+    /// The memory that grows with the number of segments and SACK blocks.
+    pub fn heap_bytes(&self) -> usize {
+        self.board.heap_bytes() + self.log.heap_bytes() + self.controller.heap_bytes()
+    }
+
     /// Where the fields that every ACK touches begin.
     pub const HOT_OFFSET: usize = std::mem::offset_of!(Self, log);
 

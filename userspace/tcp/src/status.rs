@@ -78,6 +78,8 @@ pub enum CloseReason {
     NoSource,
     /// This side reset the connection.
     Aborted,
+    /// This side reset the connection to free its buffers. Unread bytes are gone.
+    Evicted,
 }
 
 /// An error that has not ended the connection (RFC 9293 §3.9.1.8). Progress clears it.

@@ -13,7 +13,7 @@ mod tests;
 mod wheel;
 
 pub(crate) use external::ExternalBytes;
-pub(crate) use flow_table::{Entry, FlowTable};
+pub(crate) use flow_table::{Entry, FlowTable, folded_product};
 pub(crate) use pool::{BufferPool, FreeList};
 pub(crate) use range_set::RangeSet;
 pub(crate) use receive_buffer::ReceiveBuffer;
@@ -22,7 +22,7 @@ pub(crate) use slab::Slab;
 pub(crate) use wheel::Wheel;
 
 /// Address space for `capacity` entries. Pages become resident only as they are used.
-fn reserve<T>(capacity: usize) -> Vec<T> {
+pub(crate) fn reserve<T>(capacity: usize) -> Vec<T> {
     let mut table = Vec::with_capacity(capacity);
     shunt_memory::prefer_huge_pages(table.spare_capacity_mut());
     table

@@ -9,6 +9,7 @@ mod building;
 mod delivery;
 mod fast_open;
 mod input;
+mod memory;
 mod offload;
 mod opening;
 mod path_mtu;

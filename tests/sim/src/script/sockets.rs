@@ -185,6 +185,7 @@ impl SocketLayer {
             CloseReason::NoRoute => "ENETUNREACH",
             CloseReason::NoSource => "EADDRNOTAVAIL",
             CloseReason::Aborted => "ECONNABORTED",
+            CloseReason::Evicted => "ENOBUFS",
         })
     }
 

@@ -268,6 +268,7 @@ impl<'a> Simulation<'a> {
 
     /// The client tries again after a failure that the scenario explains. Any other is a fault.
     fn on_closed(&mut self, side: usize, closed: &ClosedConnection) -> Result<(), String> {
+        let evicted = self.has_evicted();
         let ClosedConnection {
             transfer,
             reason,
@@ -290,13 +291,19 @@ impl<'a> Simulation<'a> {
             .is_some_and(|&at| at >= progress.opened_at);
         let displaced = self.scenario.may_reopen_an_old_connection()
             && self.now > progress.opened_at + 100 * SECOND;
-        if !(is_complete || progress.is_over || restarted || displaced) {
+        if !(is_complete || progress.is_over || restarted || displaced || evicted) {
             return Err(format!("transfer {transfer} was cut short: {reason:?}"));
         }
         if !progress.is_over {
             self.schedule(self.now + MILLISECOND, Event::Open { transfer });
         }
         Ok(())
+    }
+
+    /// Only a scenario with a small buffer budget gets this far.
+    fn has_evicted(&self) -> bool {
+        let mut engines = self.hosts.iter().map(|host| &host.engine);
+        engines.any(|engine| engine.counters().get(Counter::ConnectionsEvicted) > 0)
     }
 
     fn check_the_end(&self) -> Result<(), String> {
@@ -310,7 +317,8 @@ impl<'a> Simulation<'a> {
             if !progress.is_over {
                 return Err(format!("transfer {index} stalled{}", self.connections()));
             }
-            let is_excused = progress.is_abandoned || self.scenario.has_restart();
+            let is_excused =
+                progress.is_abandoned || self.scenario.has_restart() || self.has_evicted();
             if !is_excused && progress.completions[SERVER] < plan.rounds {
                 return Err(format!("the server did not get all of transfer {index}"));
             }

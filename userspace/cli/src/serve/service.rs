@@ -173,6 +173,10 @@ impl Transport for Client<'_, '_> {
         self.0.close();
     }
 
+    fn close_now(&mut self) {
+        self.0.close_now();
+    }
+
     fn abort(&mut self) {
         self.0.abort();
     }

@@ -10,6 +10,7 @@ mod files;
 mod floods;
 mod hosts;
 mod lifecycle;
+mod limits;
 mod many_ports;
 mod operations;
 mod output;

@@ -26,7 +26,9 @@ fn an_idle_connection_is_closed_without_a_reply() {
         assert_eq!(client.pipe.timeout, None, "empty lines buy no time");
         client.pipe.timeout = timeout;
         assert_eq!(client.expire(), Limits::default().idle);
-        assert_eq!(client.pipe.close_state, CloseState::Closed);
+        assert_eq!(client.pipe.close_state, CloseState::ShutDown);
+        assert_eq!(client.expire(), Limits::default().linger);
+        assert_eq!(client.pipe.close_state, CloseState::ClosedNow);
         assert_eq!(client.responder.counters().idle_timeouts, 1);
     }
 }
@@ -74,12 +76,12 @@ fn input_after_the_last_reply_is_discarded_for_a_limited_time() {
     assert!(client.unread.is_empty());
     assert_eq!(client.pipe.queued(), 0);
     assert_eq!(client.expire(), Limits::default().linger);
-    assert_eq!(client.pipe.close_state, CloseState::Closed);
+    assert_eq!(client.pipe.close_state, CloseState::ClosedNow);
 }
 
 #[test]
 fn lingering_lasts_while_the_last_reply_is_being_read() {
-    for (last_read, close_state) in [(0, CloseState::Aborted), (4096, CloseState::Closed)] {
+    for (last_read, close_state) in [(0, CloseState::Aborted), (4096, CloseState::ClosedNow)] {
         let mut client = after_sending("GET /bytes/2000 HTTP/1.0\r\n\r\n");
         client.expire();
         client.read(10);

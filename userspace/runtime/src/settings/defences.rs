@@ -18,6 +18,8 @@ pub struct Defences {
     pub cookie_key: Option<CookieKey>,
     pub allow: Vec<shunt_xdp::Prefix>,
     pub deny: Vec<shunt_xdp::Prefix>,
+    /// From the limits for each client.
+    pub exempt: Vec<shunt_xdp::Prefix>,
     pub user: Option<String>,
 }
 

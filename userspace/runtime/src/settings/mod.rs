@@ -1,5 +1,6 @@
 //! What a builder has been told, with the defaults and the checks.
 
+mod clients;
 pub mod defences;
 pub(crate) mod modes;
 
@@ -117,6 +118,7 @@ impl Settings {
             }
         }
         defences::validate_md5_keys(&self.engine.md5_keys)?;
+        clients::validate(&self.engine.clients)?;
         self.defences.validate(self.engine.syn_cookies)
     }
 
@@ -126,6 +128,11 @@ impl Settings {
             SynCookies::Always => shunt_tcp::SynCookies::Always,
             SynCookies::Never => shunt_tcp::SynCookies::Never,
         };
+    }
+
+    /// Completes the engine's settings with the list of exempt clients.
+    pub(crate) fn apply_exemptions(&mut self) {
+        clients::set_exempt(&mut self.engine.clients, &self.defences.exempt);
     }
 
     /// The configured source addresses of the family of `remote`.

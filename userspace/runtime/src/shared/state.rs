@@ -3,13 +3,14 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
 use crossbeam_queue::{ArrayQueue, SegQueue};
 use shunt_host::{
     Changes, Class, Listener, ListeningPorts, NeighbourRequest, Network, Plan, SourcePorts,
 };
+use shunt_tcp::ClientTable;
 use shunt_wire::FlowKey;
 use shunt_xdp::{LoadOptions, Prefix, Steering};
 
@@ -41,6 +42,8 @@ pub struct Shared {
     pub(crate) mailboxes: Box<[Mailbox]>,
     /// A single worker owns every flow, and needs none.
     pub(crate) directory: Option<FlowDirectory>,
+    /// `None` without limits for each client.
+    pub(crate) clients: Option<Arc<ClientTable>>,
     pub(crate) network: Published<Network>,
     pub(crate) listeners: Published<Vec<Listener>>,
     pub(crate) listening_ports: Mutex<ListeningPorts>,
@@ -119,7 +122,7 @@ impl Mailbox {
 impl Shared {
     /// Loads the XDP program, which is attached later.
     pub(crate) fn new(
-        settings: Settings,
+        mut settings: Settings,
         plan: Plan,
         ports: ListeningPorts,
         network: &Network,
@@ -139,6 +142,9 @@ impl Shared {
         let inbox_frames = if workers > 1 { INBOX_FRAMES } else { 1 };
         let mailbox = |_| Mailbox::new(Inbox::new(inbox_frames, plan.frames.frame_capacity()));
         let directory_key = random_key()?;
+        settings.apply_exemptions();
+        let (limits, connections) = (&settings.engine.clients, settings.engine.max_connections);
+        let clients = ClientTable::new(limits, workers, connections, &random_key()?);
         Ok(Self {
             keys: Keys::new(&settings, inherited_key)?,
             origin: Instant::now(),
@@ -148,6 +154,7 @@ impl Shared {
             mailboxes: (0..workers).map(mailbox).collect::<io::Result<_>>()?,
             directory: (workers > 1)
                 .then(|| FlowDirectory::new(workers * settings.flows_per_worker(), directory_key)),
+            clients: clients.map(Arc::new),
             network: Published::new(network.clone()),
             listeners: Published::default(),
             listening_ports: Mutex::new(ports),

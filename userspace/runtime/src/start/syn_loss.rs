@@ -19,7 +19,7 @@ const QUIET_SECONDS: u32 = 60;
 
 /// A counter of drops, by group and name, with its meaning and the remedy.
 #[rustfmt::skip]
-const REASONS: [(&str, &str, &str); 17] = [
+const REASONS: [(&str, &str, &str); 19] = [
     ("xdp", "dropped_denied", "their sources are refused: check the `allow` and `deny` lists"),
     ("xdp", "dropped_no_socket", "their queue has no socket: restart the server"),
     ("xdp", "dropped_bad_syn", BAD_CHECKSUM),
@@ -35,11 +35,15 @@ const REASONS: [(&str, &str, &str); 17] = [
     ("tcp", "drop_backlog_full", "the application does not accept connections: see whether it is stuck"),
     ("tcp", "drop_half_open_full", "too many handshakes are open: set `syn-cookies` to auto"),
     ("tcp", "drop_connections_full", "the limit of connections is reached: raise `max-connections`"),
+    ("tcp", "drop_client_connections", CLIENT_LIMIT),
+    ("tcp", "drop_client_rate", CLIENT_LIMIT),
     ("tcp", "replies_unroutable", "a route forbids the replies: see `ip route get CLIENT`"),
     ("ring", "tx_dropped", "the device refuses the replies: check the link, and see `dmesg`"),
 ];
 const BAD_CHECKSUM: &str = "their checksums are wrong or unfinished: turn checksum offload off at the \
                             sender or in the hypervisor, and report the output of `shunt doctor`";
+const CLIENT_LIMIT: &str = "their client is at its limit: if that client is a load balancer or a NAT, \
+                            add it to `exempt-clients`";
 const SLOW_WORKER: &str = "a worker is far behind: give it a CPU of its own, and do not block it";
 
 /// Counts since the start.

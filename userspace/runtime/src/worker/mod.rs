@@ -105,6 +105,9 @@ impl Datapath {
         if shared.directory.is_some() {
             engine.set_directory(Box::new(Ownership::new(Arc::clone(&shared), index as u8)));
         }
+        if let Some(clients) = &shared.clients {
+            engine.set_client_table(Arc::clone(clients));
+        }
         engine.set_cookie_senders(Box::new(ThisStack(Arc::clone(&shared))));
         if let Some(key) = &shared.keys.outgoing {
             engine.set_connect_timestamp_key(key);

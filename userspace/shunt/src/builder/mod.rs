@@ -1,5 +1,6 @@
 //! Configuring and starting the stack.
 
+mod clients;
 pub(crate) mod configure;
 mod defences;
 pub(crate) mod table;
@@ -254,6 +255,9 @@ impl Builder {
     }
 
     /// Limits the send and receive buffers of all connections together. The default is 1 GiB.
+    ///
+    /// When the buffers run out, Shunt resets the connections that have stalled the longest or hold
+    /// the most. They fail with the error `ENOBUFS`.
     pub fn max_buffer_bytes(mut self, bytes: usize) -> Self {
         self.settings.engine.buffer_budget = bytes;
         self

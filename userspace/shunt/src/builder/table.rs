@@ -6,6 +6,8 @@
 // What is `pub` here is for the `shunt` command alone.
 #![allow(missing_docs)]
 
+mod clients;
+
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -84,6 +86,7 @@ pub const GROUPS: &[(&str, &[Setting])] = &[
     ("TCP", TCP),
     ("Security", SECURITY),
     ("Limits, for each worker", LIMITS),
+    ("Limits, for each client", clients::LIMITS),
     ("Monitoring", MONITORING),
 ];
 

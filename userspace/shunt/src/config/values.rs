@@ -73,6 +73,21 @@ pub fn duration(text: &str) -> Result<Duration, Problem> {
     }
 }
 
+/// A count and its period. A bare count is per second.
+pub(crate) fn rate(text: &str) -> Result<(u32, Duration), Problem> {
+    let (number, period) = text.split_once('/').unwrap_or((text, "s"));
+    let period = period.trim();
+    let has_number = period.starts_with(|c: char| c.is_ascii_digit());
+    let period = duration(&format!("{}{period}", if has_number { "" } else { "1" }));
+    let rate = count(number.trim()).ok().zip(period.ok());
+    Ok(rate.ok_or("expected a rate, as in 20/s, 100/m or 5/10s")?)
+}
+
+pub(crate) fn prefix_length(text: &str) -> Result<u8, Problem> {
+    let length = text.strip_prefix('/').unwrap_or(text).parse();
+    Ok(length.map_err(|_| "expected a prefix length, as in 24 or 64")?)
+}
+
 pub(crate) fn switch(text: &str) -> Result<bool, Problem> {
     match text.to_lowercase().as_str() {
         "true" | "on" | "yes" | "1" => Ok(true),

@@ -160,6 +160,23 @@ impl<'a> Connection<'a> {
         self.conn.abort();
     }
 
+    /// Ends a connection whose peer has not closed in time after [`shutdown`](Self::shutdown).
+    /// [`close`](Self::close) would wait another minute for that peer. If the peer has acknowledged
+    /// everything, it gets no reset and can still read what it has received. Otherwise this is
+    /// [`abort`](Self::abort).
+    pub fn close_now(&mut self) {
+        self.conn.close_now();
+    }
+
+    /// Says how much memory the handler now holds for this connection, such as a request that it
+    /// is collecting. That memory then counts against
+    /// [`max_buffer_bytes`](crate::Builder::max_buffer_bytes) until the connection has closed, and
+    /// can lower [`send_room`](Self::send_room).
+    #[inline]
+    pub fn set_external_bytes(&mut self, bytes: usize) {
+        self.conn.set_external_bytes(bytes);
+    }
+
     /// With `false`, Nagle's algorithm holds small segments back. A handler starts with `true`.
     pub fn set_nodelay(&mut self, nodelay: bool) {
         self.change_options(|options| options.nodelay = nodelay);

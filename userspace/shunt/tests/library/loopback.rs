@@ -169,3 +169,31 @@ fn a_shutdown_lets_the_handler_finish_and_a_drop_resets() {
     let error = read_all(&client).unwrap_err();
     assert_eq!(error.kind(), ErrorKind::ConnectionReset);
 }
+
+/// Claims more memory than the budget has.
+struct Hoarder(Sender<io::Result<()>>);
+
+impl Handler for Hoarder {
+    type State = ();
+
+    fn data(&mut self, connection: &mut Connection<'_>, _: &mut (), bytes: &[u8]) -> usize {
+        connection.set_external_bytes(2 << 30);
+        bytes.len()
+    }
+
+    fn closed(&mut self, _: &mut Connection<'_>, (): (), outcome: io::Result<()>) {
+        self.0.send(outcome).unwrap();
+    }
+}
+
+#[test]
+fn a_relayed_connection_whose_handler_holds_too_much_is_evicted() {
+    let (sender, outcomes) = mpsc::channel();
+    let server = Loopback::start(move |_| Hoarder(sender)).unwrap();
+    let mut client = client_of(&server);
+    client.write_all(b"x").unwrap();
+    let outcome = outcomes.recv_timeout(TIMEOUT).unwrap();
+    assert_eq!(outcome.unwrap_err().raw_os_error(), Some(libc::ENOBUFS));
+    let error = client.read(&mut [0]).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::ConnectionReset);
+}

@@ -41,6 +41,13 @@ impl Bbr {
         self.machine.is_some() || pipe >= path.mss
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        let machine = self.machine.as_ref();
+        machine.map_or(0, |machine| {
+            size_of::<Machine>() + machine.sampler.heap_bytes()
+        })
+    }
+
     pub fn is_resuming(&self) -> bool {
         self.machine.is_none() && self.retained.is_some()
     }

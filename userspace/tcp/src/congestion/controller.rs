@@ -34,6 +34,13 @@ impl Default for Controller {
 }
 
 impl Controller {
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Self::LossBased(_) => 0,
+            Self::Bbr(bbr) => bbr.heap_bytes(),
+        }
+    }
+
     /// What another algorithm retained is of no use.
     #[inline]
     pub fn resume(choice: Congestion, retained: RetainedControl) -> Self {

@@ -60,6 +60,7 @@ impl Engine {
             return Err(Discard::BadFlags);
         }
         self.check_room(has_room)?;
+        self.cx.clients.check(&segment.flow.remote, self.cx.now)?;
         let offer = segment.syn_options();
         let mut handshake = Handshake {
             negotiated: handshake.negotiated.agree(segment, &offer, &options),
@@ -238,8 +239,10 @@ impl Engine {
         let sent = (entry.first_sent_at, entry.is_repeated);
         let rtt = HandshakeRtt::measure(segment, &handshake.clock, sent, entry.timeouts, &self.cx);
         self.check_room(has_room)?;
+        let admission = self.cx.admit(&segment.flow)?;
         self.half_open.free(index);
         let connection = self.adopt(&handshake, options);
+        self.cx.clients.assign(connection, admission);
         self.table
             .replace(hash, Entry::HalfOpen(index), Entry::Connection(connection));
         self.connections.slab[connection].complete(segment, rtt, &mut self.cx, app)

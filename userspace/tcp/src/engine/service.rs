@@ -26,6 +26,9 @@ impl Engine {
         {
             self.expire_timers();
         }
+        if !self.cx.buffers.is_under_half_budget() {
+            self.reclaim_buffers();
+        }
         if self.cx.replies.go_first() {
             self.cx.flush_replies(egress);
         }
@@ -168,6 +171,7 @@ impl Engine {
         if tcb.user.released {
             tcb.receiver.release_queue(cx);
             cx.external.set(index, 0, &mut cx.buffers);
+            cx.clients.release(index);
             tcb.bookkeeping.vacant = true;
             self.outgoing -= usize::from(tcb.listener.is_none());
             return self.connections.free(index);

@@ -83,7 +83,9 @@ impl Engine {
                 .get(handshake.listener)
                 .is_some_and(|listener| listener.has_room()),
         )?;
+        let admission = self.cx.admit(&ack.flow)?;
         if !self.claim(&ack.flow) {
+            self.cx.clients.cancel(admission);
             return Err(Discard::Unclaimed);
         }
         // What the SYN-ACK promised holds, whoever sent it.
@@ -96,6 +98,7 @@ impl Engine {
         self.cookies.mark_used(ack, hash);
         self.cx.counters.count(Counter::CookiesAccepted);
         let index = self.adopt(&handshake, options);
+        self.cx.clients.assign(index, admission);
         self.table.insert(hash, Entry::Connection(index));
         let rtt = self.age_of_cookie(ack, MAX_ECHO_RTT);
         self.connections.slab[index].complete(

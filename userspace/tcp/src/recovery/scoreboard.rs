@@ -37,6 +37,11 @@ impl Scoreboard {
         self.sacked.is_empty() && self.lost.is_empty() && self.ever_resent.is_empty()
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        let sets = [&self.sacked, &self.lost, &self.ever_resent].map(RangeSet::heap_bytes);
+        sets.iter().sum::<usize>() + self.retransmissions.capacity() * size_of::<Retransmission>()
+    }
+
     pub fn next_lost(&self) -> Option<SeqRange> {
         self.lost
             .first()

@@ -62,6 +62,10 @@ impl SendLog {
         self.newest.take().map(|burst| burst.at)
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        self.older.capacity() * size_of::<Burst>()
+    }
+
     pub fn oldest_sent_at(&self) -> Option<Instant> {
         self.older
             .front()

@@ -24,8 +24,6 @@ impl ExternalBytes {
         if index >= self.0.len() {
             self.0.resize(index + 1, 0);
         }
-        let bytes = u32::try_from(bytes).unwrap_or(u32::MAX);
-        pool.refund(std::mem::replace(&mut self.0[index], bytes) as usize);
-        pool.charge(bytes as usize);
+        pool.recharge(&mut self.0[index], bytes);
     }
 }

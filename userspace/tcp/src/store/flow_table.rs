@@ -52,7 +52,7 @@ pub(crate) struct FlowTable {
 }
 
 #[inline]
-fn folded_product(left: u64, right: u64) -> u64 {
+pub(crate) fn folded_product(left: u64, right: u64) -> u64 {
     let product = u128::from(left) * u128::from(right);
     product as u64 ^ (product >> 64) as u64
 }

@@ -4,7 +4,7 @@ pub(super) const MIN_BUFFER: usize = 256;
 /// Larger buffers may take only three quarters of the budget, so that bulk transfers and
 /// stalled peers cannot keep a request from being answered.
 const SMALL_BUFFER: usize = 4096;
-/// Free buffers beyond this go back to the allocator.
+/// Free buffers beyond this, or beyond an eighth of the budget, go back to the allocator.
 const MAX_CACHED_BYTES: usize = 32 << 20;
 const MAX_FREE: usize = 16 << 10;
 
@@ -31,6 +31,7 @@ impl BufferPool {
     }
 
     /// Whether windows may still grow, and data beyond a gap may still take new memory.
+    #[inline]
     pub fn is_under_half_budget(&self) -> bool {
         self.in_use <= self.budget / 2
     }
@@ -83,11 +84,19 @@ impl BufferPool {
         self.in_use -= size;
     }
 
+    /// Changes what is `charged` for something to `size`.
+    #[inline]
+    pub fn recharge(&mut self, charged: &mut u32, size: usize) {
+        let size = u32::try_from(size).unwrap_or(u32::MAX);
+        self.refund(std::mem::replace(charged, size) as usize);
+        self.charge(size as usize);
+    }
+
     #[inline(never)]
     pub fn give(&mut self, buffer: Box<[u8]>) {
         let size = buffer.len();
         self.in_use -= size;
-        if size > 0 && self.cached + size <= MAX_CACHED_BYTES {
+        if size > 0 && self.cached + size <= MAX_CACHED_BYTES.min(self.budget / 8) {
             self.cached += size;
             self.free[size.ilog2() as usize].push(buffer);
         }

@@ -30,6 +30,10 @@ impl RangeSet {
         &self.ranges
     }
 
+    pub fn heap_bytes(&self) -> usize {
+        self.ranges.capacity() * size_of::<SeqRange>()
+    }
+
     pub fn clear(&mut self) {
         self.ranges.clear();
         self.bytes = 0;

@@ -19,6 +19,10 @@ impl ReceiveBuffer {
         self.unread
     }
 
+    pub fn capacity(&self) -> usize {
+        self.storage.len()
+    }
+
     /// Empty while the storage is lent.
     #[inline]
     pub fn unread(&self) -> &[u8] {

@@ -43,6 +43,18 @@ impl SendQueue {
         self.len
     }
 
+    /// The size of the ring, which is always counted against the budget.
+    pub fn capacity(&self) -> usize {
+        self.ring.len()
+    }
+
+    /// The memory for shared runs, with the bytes that only this queue keeps alive.
+    pub fn shared_heap_bytes(&self) -> usize {
+        let sole = self.shared.iter().filter(|run| run.bytes.is_unique());
+        self.shared.capacity() * size_of::<SharedRun>()
+            + sole.map(|run| run.bytes.len()).sum::<usize>()
+    }
+
     /// How many of `wanted` more bytes the budget lets us copy.
     #[inline]
     pub fn room(&self, wanted: usize, pool: &BufferPool) -> usize {

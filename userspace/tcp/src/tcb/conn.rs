@@ -264,6 +264,15 @@ impl<'a> Conn<'a> {
         self.tcb.abort(self.cx);
     }
 
+    /// As [`Self::abort`], but with no RST if the peer has acknowledged our FIN. A reset could
+    /// destroy what the peer has received and not yet read.
+    pub fn close_now(&mut self) {
+        if self.tcb.state == State::FinWait2 {
+            self.tcb.end(CloseReason::Aborted);
+        }
+        self.abort();
+    }
+
     /// Sets or clears the one timer. Moving it later costs next to nothing.
     #[inline]
     pub fn set_timer(&mut self, at: Option<Instant>) {

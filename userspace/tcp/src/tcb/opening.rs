@@ -198,6 +198,11 @@ impl Tcb {
             cx.reset_sender_of(segment);
             return Err(Discard::BadAck);
         }
+        // A Fast Open counts against its client's limits only now, as its SYN may be a replay.
+        if self.listener.is_some() {
+            let admission = cx.admit(&self.flow)?;
+            cx.clients.assign(self.id.index, admission);
+        }
         let iss = self.sender.una;
         let flight = self.sender.ensure_flight(&self.options, cx);
         let sent = (flight.opening.first_sent_at, flight.opening.is_repeated);

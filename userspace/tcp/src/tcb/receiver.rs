@@ -213,6 +213,7 @@ impl Receiver {
         }
         if seq != nxt {
             queue.out_of_order.insert(range);
+            (cx.buffers).recharge(&mut queue.charged, queue.out_of_order.heap_bytes());
             queue.touch(seq);
             return Ok(());
         }
@@ -287,6 +288,7 @@ impl Receiver {
     pub fn release_queue(&mut self, cx: &mut Context) {
         if let Some(mut queue) = self.queue.take() {
             queue.buffer.clear(&mut cx.buffers);
+            cx.buffers.recharge(&mut queue.charged, 0);
             *queue = ReceiveQueue::default();
             cx.receive_queues.give(queue);
         }

@@ -124,6 +124,7 @@ impl Tcb {
         if flight.paced_until <= cx.now {
             flight.paced_until = Instant::NEVER;
         }
+        flight.recount(cx.now, &mut cx.buffers);
         if flight.recovery.reorder_deadline() <= cx.now {
             flight.recovery.on_reorder_timer(
                 outstanding,

@@ -146,3 +146,16 @@ fn the_last_ack_leaves_once_even_if_the_ring_was_full() {
         t.expect(&[". 7 ack=2"]);
     }
 }
+
+#[test]
+fn closing_now_resets_only_a_peer_that_has_not_acknowledged_the_fin() {
+    for (ack, expected) in [(2, &[][..]), (1, &["R. 2"])] {
+        let mut t = Test::new().establish("");
+        t.conn().shutdown();
+        t.expect(&["F. 1"]);
+        t.arrive(&format!(". 1 ack={ack}"));
+        t.conn().close_now();
+        t.expect(expected);
+        assert_eq!(t.engine.usage(), Usage::default());
+    }
+}

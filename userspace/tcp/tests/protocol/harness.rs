@@ -20,6 +20,7 @@ pub struct App {
     pub events: Vec<&'static str>,
     pub received: Vec<u8>,
     pub closed: Option<CloseReason>,
+    pub all_closed: Vec<ConnId>,
     pub is_paused: bool,
     pub never_accepts: bool,
     pub greeting: usize,
@@ -59,13 +60,10 @@ impl Application for App {
         self.events.push("urgent");
     }
 
-    fn closed(&mut self, _: &mut Conn<'_>, reason: CloseReason) {
-        assert_eq!(
-            self.closed
-                .replace(reason)
-                .filter(|_| self.events.last() == Some(&"closed")),
-            None
-        );
+    fn closed(&mut self, conn: &mut Conn<'_>, reason: CloseReason) {
+        assert!(!self.all_closed.contains(&conn.id()), "closed twice");
+        self.all_closed.push(conn.id());
+        self.closed = Some(reason);
         self.events.push("closed");
     }
 }

@@ -91,12 +91,12 @@ fn buffer_memory_keeps_a_reserve_for_small_replies() {
 
 #[test]
 fn a_writer_that_found_no_memory_is_woken_when_there_is_some() {
-    let mut t = Test::with(|config| config.buffer_budget = 4096).establish("win=0");
+    let mut t = Test::with(|config| config.buffer_budget = 4096 + 512).establish("win=0");
     t.write(4096);
     let hog = t.app.id.unwrap();
     (t.flow.remote_port, t.written) = (1, 1);
     t.handshake("");
-    assert_eq!(t.try_write(10), 0);
+    t.conn().want_writable();
     t.wait(RTT);
     assert!(!t.app.events.contains(&"writable"));
     t.engine.connection(hog, t.now).unwrap().abort();

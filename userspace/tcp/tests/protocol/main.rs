@@ -1,10 +1,12 @@
 //! The engine against a scripted peer. Each test reads as a packet trace; see `notation`.
 
 mod acceptance;
+mod clients;
 mod closing;
 mod conformance;
 mod congestion;
 mod cookies;
+mod eviction;
 mod fast_open;
 mod figures;
 mod handshake_rtt;

@@ -80,6 +80,51 @@ fn the_tools_and_dialling_have_keys() {
 }
 
 #[test]
+fn the_limits_for_each_client_have_keys() {
+    let file = "connection-burst-per-client = 7\nmax-connections-per-client = '1k'\n\
+                client-ipv4-prefix-length = 24\nclient-ipv6-prefix-length = '/56'\n\
+                exempt-clients = ['10.0.0.0/8']\nmax-connection-rate-per-client = ";
+    let plain = || Builder::new("eth0");
+    let expected = plain()
+        .max_connections_per_client(1000)
+        .connection_burst_per_client(7)
+        .client_ipv4_prefix_length(24)
+        .client_ipv6_prefix_length(56)
+        .exempt_clients("10.0.0.0/8".parse().unwrap());
+    for (rate, seconds) in [
+        ("20", 1),
+        ("'20/s'", 1),
+        ("'20 / minute'", 60),
+        ("'20/10s'", 10),
+    ] {
+        let per = Duration::from_secs(seconds);
+        let expected = expected.clone().max_connection_rate_per_client(20, per);
+        assert_same(over(plain(), &format!("{file}{rate}"), &[]), &expected);
+    }
+    let off = "max-connections-per-client = 'off'\nmax-connection-rate-per-client = 'off'\n\
+               client-ipv4-prefix-length = 32\nclient-ipv6-prefix-length = 64\nexempt-clients = []";
+    assert_same(over(expected, off, &[]), &plain());
+
+    for (line, remedy) in [
+        ("max-connections-per-client = 0", "use 1 or more"),
+        ("max-connection-rate-per-client = '0/s'", "use 1 or more"),
+        ("max-connection-rate-per-client = '5/0s'", "more than zero"),
+        ("max-connection-rate-per-client = '5/week'", "at most a day"),
+        ("max-connection-rate-per-client = '0.5'", "as in 20/s"),
+        ("connection-burst-per-client = 5", "needs a rate"),
+        ("client-ipv4-prefix-length = 33", "use 1 to 32"),
+        ("client-ipv6-prefix-length = 0", "use 1 to 128"),
+        ("client-ipv6-prefix-length = 300", "as in 24 or 64"),
+    ] {
+        let error = over(plain(), line, &[]).unwrap_err().to_string();
+        assert!(
+            error.starts_with("f line 1") && error.contains(remedy),
+            "{error}"
+        );
+    }
+}
+
+#[test]
 fn settings_that_agree_in_the_end_may_come_in_any_order() {
     let program = || Builder::new("eth0").syn_cookies(SynCookies::Never);
     over(

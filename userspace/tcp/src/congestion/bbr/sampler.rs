@@ -51,6 +51,10 @@ pub(super) struct Sampler {
 }
 
 impl Sampler {
+    pub fn heap_bytes(&self) -> usize {
+        self.snapshots.capacity() * size_of::<Snapshot>()
+    }
+
     /// Sending starts from an empty queue, and so with a bubble in the pipe.
     pub fn new(now: Instant) -> Self {
         Self {
