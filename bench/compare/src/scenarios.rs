@@ -7,6 +7,7 @@ mod axum;
 mod bbr;
 mod browser;
 mod bulk;
+mod client_limits;
 mod engine;
 mod exchanges;
 mod files;
@@ -77,6 +78,9 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("flood", "A SYN flood", flood::run),
     scenario("overload", "Twice the peak load", overload::twice_the_peak),
     scenario("stalled", "Stalled connections", overload::stalled),
+    scenario("greedy", "A second client, while one address takes all that it can", client_limits::greedy),
+    scenario("client-limits", "The limits for each client, on the memory link", client_limits::cost),
+    scenario("deny-list", "Adding 100,000 prefixes to a running server", client_limits::deny_list),
     scenario("replace", "Replacing a server that has 100,000 connections", replace::run),
     scenario("strays", "Stray ACKs on two queues", strays::run),
     Scenario { by_default: false, ..scenario("soak", "A soak with churn and 1% loss", soak::run) },

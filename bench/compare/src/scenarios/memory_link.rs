@@ -79,16 +79,25 @@ impl Workload {
 }
 
 /// The server starts on a veth as always, for its addresses and routes, and then leaves its queue.
-fn on_shunt(harness: &Harness, load: Workload, time: Duration) -> io::Result<f64> {
+pub fn on_shunt_with(
+    harness: &Harness,
+    load: Workload,
+    time: Duration,
+    flags: &[&str],
+) -> io::Result<f64> {
     let (bed, mut nic) = (Testbed::new()?, MemoryNic::new()?);
     let (prefix, gateway) = (clients::PREFIX, bed.client.ipv4());
     bed.server
         .run(&format!("ip route add {prefix} via {gateway}"))?;
     let path = format!("/proc/{}/fd/{}", process::id(), nic.file().as_raw_fd());
-    let arguments = ["--memory-link", &path, "--idle-timeout", "1h"];
+    let arguments = [&["--memory-link", &path, "--idle-timeout", "1h"], flags].concat();
     let _running = Server::SHUNT.start_with(&bed.server, Some(harness.server_cpu), &arguments)?;
     let clients = Clients::new(&mut nic, &bed, load, br#"{"message":"Hello, World!"}"#);
     harness.as_client(&bed, || load.measure(clients, time))
+}
+
+fn on_shunt(harness: &Harness, load: Workload, time: Duration) -> io::Result<f64> {
+    on_shunt_with(harness, load, time, &[])
 }
 
 fn on_reflector(harness: &Harness, load: Workload, time: Duration) -> io::Result<f64> {
