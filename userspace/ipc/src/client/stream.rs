@@ -365,6 +365,10 @@ impl<O: Observer> Stream<O> {
         }
     }
 
+    pub fn is_shut_down(&self) -> bool {
+        self.is_shut_down.load(Relaxed)
+    }
+
     /// Resets the connection now.
     pub fn abort(&self) {
         self.command(Command::Abort { slot: self.slot });
