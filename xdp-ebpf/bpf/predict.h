@@ -29,5 +29,5 @@ static __always_inline bool is_predicted(const struct xdp_md *ctx, const struct 
 		return false;
 	__u8 flags = port_flags(segment->destination_port);
 
-	return flags == ROLE_LISTENER || flags == PORT_IPV4_LISTENER;
+	return flags == ROLE_LISTENER || (flags & ~PORT_IPV6_LISTENER) == PORT_IPV4_LISTENER;
 }

@@ -67,8 +67,8 @@ static __always_inline enum role role_of(const struct address *address, __be16 w
 		if (role)
 			return *role;
 	}
-	enum role role = flags & PORT_IPV4_LISTENER && is_mapped(address) ? ROLE_LISTENER :
-									    flags & PORT_ROLE_MASK;
+	__u8 of_family = is_mapped(address) ? PORT_IPV4_LISTENER : PORT_IPV6_LISTENER;
+	enum role role = flags & of_family ? ROLE_LISTENER : flags & PORT_ROLE_MASK;
 
 	return role != ROLE_NONE && is_local(first, address) ? role : ROLE_NONE;
 }

@@ -165,7 +165,8 @@ impl Steering {
     }
 
     /// Steers `port` on one address, or with `None` on all those of [`Self::set_addresses`].
-    /// `0.0.0.0` stands for a listener on the IPv4 ones. Where both apply, the role given for the one address wins.
+    /// `0.0.0.0` stands for a listener on the IPv4 ones, and `::` for one on the IPv6 ones.
+    /// Where both apply, the role given for the one address wins.
     pub fn steer(&self, address: Option<IpAddr>, port: u16, role: Role) -> Result<(), Error> {
         self.hold((address, port), None, Some(role))
     }

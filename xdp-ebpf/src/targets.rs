@@ -1,18 +1,24 @@
 //! The addresses and ports that are steered.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
 use aya::Ebpf;
 use aya::maps::{Array, HashMap, MapData};
 
 use crate::Error;
 use crate::layout::{
-    self, Address, Endpoint, PORT_HAS_ENDPOINTS, PORT_IPV4_LISTENER, PORT_ROLE_MASK,
-    PORTS_PER_BLOCK, PortBlock, take_map,
+    self, Address, Endpoint, PORT_HAS_ENDPOINTS, PORT_IPV4_LISTENER, PORT_IPV6_LISTENER,
+    PORT_ROLE_MASK, PORTS_PER_BLOCK, PortBlock, take_map,
 };
 
-const ALL_IPV4: Option<IpAddr> = Some(IpAddr::V4(Ipv4Addr::UNSPECIFIED));
+/// The port's flag, if `ip` stands for all addresses of one family.
+fn family_flag(ip: Option<IpAddr>) -> Option<u8> {
+    ip.filter(IpAddr::is_unspecified).map(|ip| match ip {
+        IpAddr::V4(_) => PORT_IPV4_LISTENER,
+        IpAddr::V6(_) => PORT_IPV6_LISTENER,
+    })
+}
 
 /// What a steered port is for. The values are those of `enum role` in `bpf/maps.h`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,8 +84,8 @@ impl Targets {
     }
 
     fn add(&mut self, ip: Option<IpAddr>, port: u16, role: Role) -> Result<(), Error> {
-        if ip == ALL_IPV4 {
-            return self.set_port_bits(port, PORT_IPV4_LISTENER, PORT_IPV4_LISTENER);
+        if let Some(flag) = family_flag(ip) {
+            return self.set_port_bits(port, flag, flag);
         }
         let Some(address) = ip.map(layout::address) else {
             return self.set_port_bits(port, PORT_ROLE_MASK, role as u8);
@@ -92,8 +98,8 @@ impl Targets {
     }
 
     fn remove(&mut self, ip: Option<IpAddr>, port: u16) -> Result<(), Error> {
-        if ip == ALL_IPV4 {
-            return self.set_port_bits(port, PORT_IPV4_LISTENER, 0);
+        if let Some(flag) = family_flag(ip) {
+            return self.set_port_bits(port, flag, 0);
         }
         let Some(address) = ip.map(layout::address) else {
             return self.set_port_bits(port, PORT_ROLE_MASK, 0);

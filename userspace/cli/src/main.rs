@@ -6,6 +6,7 @@
 mod capture;
 mod config;
 mod conns;
+mod daemon;
 mod demo;
 mod doctor;
 mod examples;
@@ -37,6 +38,8 @@ enum Command {
     /// Serve HTTP on an interface, bypassing the kernel's TCP
     #[command(after_long_help = examples::SERVE)]
     Serve(serve::ServeArgs),
+    /// Run a stack that unprivileged services attach to
+    Daemon(daemon::DaemonArgs),
     /// Check whether this machine is ready to serve on an interface, changing nothing
     #[command(after_long_help = examples::DOCTOR)]
     Doctor(doctor::DoctorArgs),
@@ -71,6 +74,7 @@ fn main() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| logging::exit_with_usage(&error));
     let outcome: Result<(), Box<dyn Error>> = match cli.command {
         Command::Serve(args) => serve::run(&args),
+        Command::Daemon(args) => daemon::run(&args),
         Command::Doctor(args) => doctor::run(&args),
         Command::Stats(args) => stats::run(&args),
         Command::Conns(args) => conns::run(args),

@@ -61,3 +61,20 @@ pub fn from_close(reason: CloseReason) -> Result<(), Error> {
         CloseReason::Evicted => libc::ENOBUFS,
     }))
 }
+
+/// The number by which another process learns an error's kind.
+pub(crate) fn error_number(error: &Error) -> i32 {
+    error.raw_os_error().unwrap_or(match error.kind() {
+        ErrorKind::NotFound => libc::ENOENT,
+        ErrorKind::PermissionDenied => libc::EACCES,
+        ErrorKind::AddrInUse => libc::EADDRINUSE,
+        ErrorKind::AddrNotAvailable => libc::EADDRNOTAVAIL,
+        ErrorKind::NetworkUnreachable => libc::ENETUNREACH,
+        ErrorKind::InvalidInput => libc::EINVAL,
+        ErrorKind::Unsupported => libc::ENOSYS,
+        ErrorKind::QuotaExceeded => libc::EDQUOT,
+        ErrorKind::NotConnected => libc::ENOTCONN,
+        ErrorKind::ResourceBusy => libc::EBUSY,
+        _ => libc::EIO,
+    })
+}

@@ -7,6 +7,8 @@
 //!
 //! | Module | Job |
 //! |---|---|
+//! | `daemon` | The API whose applications are other processes |
+//! | `channels` | A worker's side of the memory that it shares with an application |
 //! | `operate` | The inspection socket, metrics, signals and systemd |
 //! | `start` | Bringing a stack up, supervising it and ending it |
 //! | `hot_restart` | Handing the interface over to a new process |
@@ -14,6 +16,8 @@
 //! | `worker` | The packet path |
 //! | `shared`, `settings` | What threads have in common |
 
+pub mod channels;
+mod daemon;
 mod devices;
 pub mod errors;
 mod hot_restart;
@@ -31,6 +35,7 @@ use std::sync::Arc;
 use shunt_host::ListenAddr;
 pub use shunt_ipc::inspect::{Direction, ListAction, ListChange, ListName};
 
+pub use daemon::{DaemonSettings, namespace_of, start_daemon};
 pub use hot_restart::read_as_control_messages;
 pub use interface::find_interface;
 pub use operate::Tools;

@@ -95,6 +95,13 @@ pub mod internal {
     }
 
     /// The runtime's handle behind `stack`.
+    pub fn start_daemon(
+        builder: crate::Builder,
+        settings: shunt_runtime::DaemonSettings,
+    ) -> std::io::Result<crate::Stack> {
+        shunt_runtime::start_daemon(builder.settings, &builder.tools, &settings).map(crate::Stack)
+    }
+
     pub fn runtime_of(stack: &crate::Stack) -> &shunt_runtime::Stack {
         &stack.0
     }

@@ -146,7 +146,16 @@ impl Engine {
         port: u16,
         options: ListenOptions,
     ) -> Result<ListenerId, OpenError> {
-        self.cx.listeners.add(ip, port, options)
+        self.cx.listeners.add(ip, false, port, options)
+    }
+
+    /// As [`Self::listen`], on all of IPv6 and none of IPv4.
+    pub fn listen_on_ipv6(
+        &mut self,
+        port: u16,
+        options: ListenOptions,
+    ) -> Result<ListenerId, OpenError> {
+        self.cx.listeners.add(None, true, port, options)
     }
 
     /// Connections that the listener made go on; handshakes in progress are reset.

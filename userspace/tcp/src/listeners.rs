@@ -13,9 +13,10 @@ pub(crate) struct Listener {
     pub id: ListenerId,
     pub options: Arc<SocketOptions>,
     pub fast_opens: PendingOpens,
-    /// `None` for all, or for all of IPv4.
+    /// `None` for all of its families.
     address: Option<Address>,
-    is_only_v4: bool,
+    /// Whether it takes IPv6, and whether IPv4.
+    families: [bool; 2],
     port: u16,
     backlog: u32,
     /// Connections that the application has not accepted.
@@ -46,6 +47,7 @@ impl Listeners {
     pub fn add(
         &mut self,
         ip: Option<IpAddr>,
+        only_v6: bool,
         port: u16,
         options: ListenOptions,
     ) -> Result<ListenerId, OpenError> {
@@ -53,7 +55,12 @@ impl Listeners {
         if port == 0 {
             return Err(OpenError::InvalidAddress);
         }
-        if self.on_port(port).any(|other| other.address == address) {
+        let families = [!ip.is_some_and(|ip| ip.is_ipv4()), !only_v6];
+        let overlaps = |other: &Listener| (0..2).any(|it| families[it] && other.families[it]);
+        if self
+            .on_port(port)
+            .any(|other| other.address == address && overlaps(other))
+        {
             return Err(OpenError::AddressInUse);
         }
         let id = ListenerId(NonZeroU32::MIN.saturating_add(self.ever_added));
@@ -63,7 +70,7 @@ impl Listeners {
             options: Arc::new(options.socket),
             fast_opens: PendingOpens::default(),
             address,
-            is_only_v4: ip.is_some_and(|ip| ip.is_ipv4()),
+            families,
             port,
             backlog: options.backlog.max(1),
             waiting: 0,
@@ -117,7 +124,7 @@ impl Listeners {
     pub fn matching(&self, flow: &FlowKey) -> Option<&Listener> {
         self.on_port(flow.local_port).find(|listener| {
             listener.address.is_none_or(|address| address == flow.local)
-                && (!listener.is_only_v4 || flow.is_v4())
+                && listener.families[usize::from(flow.is_v4())]
         })
     }
 

@@ -28,11 +28,13 @@ pub struct ListenAddr {
     ip: IpAddr,
     port: u16,
     zone: u32,
+    /// `[::]` stands for the IPv6 addresses alone.
+    only_v6: bool,
 }
 
 impl PartialEq for ListenAddr {
     fn eq(&self, other: &Self) -> bool {
-        (self.ip, self.port) == (other.ip, other.port)
+        (self.ip, self.port, self.only_v6) == (other.ip, other.port, other.only_v6)
     }
 }
 
@@ -55,8 +57,23 @@ impl ListenAddr {
 
     /// Whether this listener accepts connections to `ip` and `port`.
     pub fn covers(&self, ip: IpAddr, port: u16) -> bool {
-        let family_matches = self.ip.is_ipv6() || ip.is_ipv4();
+        let family_matches = match ip {
+            IpAddr::V4(_) => !self.only_v6,
+            IpAddr::V6(_) => self.ip.is_ipv6(),
+        };
         self.port == port && (self.ip == ip || self.ip.is_unspecified() && family_matches)
+    }
+
+    /// As a kernel socket with `IPV6_V6ONLY`.
+    #[doc(hidden)]
+    pub fn without_ipv4(self) -> Self {
+        let only_v6 = self.ip == Ipv6Addr::UNSPECIFIED;
+        Self { only_v6, ..self }
+    }
+
+    #[doc(hidden)]
+    pub fn is_without_ipv4(&self) -> bool {
+        self.only_v6
     }
 
     pub(crate) fn with_port(self, port: u16) -> Self {
@@ -67,7 +84,12 @@ impl ListenAddr {
 impl From<u16> for ListenAddr {
     fn from(port: u16) -> Self {
         let ip = Ipv6Addr::UNSPECIFIED.into();
-        Self { ip, port, zone: 0 }
+        Self {
+            ip,
+            port,
+            zone: 0,
+            only_v6: false,
+        }
     }
 }
 
@@ -77,6 +99,7 @@ impl From<SocketAddr> for ListenAddr {
             ip: address.ip().to_canonical(),
             port: address.port(),
             zone: zone::of(address),
+            only_v6: false,
         }
     }
 }

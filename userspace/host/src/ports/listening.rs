@@ -76,6 +76,11 @@ impl ListeningPorts {
         Ok(address)
     }
 
+    /// As [`reserve`](Self::reserve), for a port that the caller holds with a kernel socket.
+    pub fn add_user(&mut self, address: ListenAddr) {
+        self.users.push(address);
+    }
+
     /// The new reservation takes the place of our own narrower ones. Closing them first would leave
     /// the port free for a moment, and for good if this fails.
     fn widen(&mut self, address: ListenAddr, network: &Network) -> io::Result<ListenAddr> {
@@ -269,9 +274,10 @@ impl ListeningPorts {
     }
 }
 
-/// To the program, no address is every address, and `0.0.0.0` every IPv4 address.
+/// To the program, no address is every address, `0.0.0.0` every IPv4 one, and `::` every IPv6 one.
 fn steered_ip(address: ListenAddr) -> Option<IpAddr> {
-    Some(address.ip()).filter(|ip| ip.is_ipv4() || !ip.is_unspecified())
+    Some(address.ip())
+        .filter(|ip| ip.is_ipv4() || !ip.is_unspecified() || address.is_without_ipv4())
 }
 
 fn steer_if_local(address: ListenAddr, network: &Network, steering: &Steering) -> io::Result<()> {

@@ -174,9 +174,8 @@ impl Region {
         self.memory.read(self.locate(block, 0).0, rest);
     }
 
-    /// Gives the memory of all receive blocks back to the kernel. None may be in use.
-    pub fn discard_blocks(&self) {
-        let len = self.geometry.len() - self.blocks_start;
-        self.memory.discard(self.blocks_start, len);
+    /// Gives the arena's memory back to the kernel. None of its blocks may be in use.
+    pub fn discard_arena(&self) {
+        (self.memory).discard(self.blocks_start, self.geometry.arena_bytes as usize);
     }
 }

@@ -391,7 +391,8 @@ impl<O: Observer> Stream<O> {
         self.error_reported.store(true, Relaxed);
     }
 
-    pub(super) fn confirm_accept(&self, options: StreamOptions) {
+    /// Takes the connection out of its backlog. It has the default options until then.
+    pub fn confirm_accept(&self, options: StreamOptions) {
         let slot = self.slot;
         if options != StreamOptions::default() {
             (self.endpoint).send_quietly(Command::SetOptions { slot, options });

@@ -33,5 +33,5 @@ pub fn relayed_addresses(socket: BorrowedFd<'_>) -> Option<(SocketAddr, SocketAd
         return None;
     }
     let answer = ControlSocket::from(OwnedFd::from(query)).receive_waiting();
-    answer.ok().map(|answer| answer.message)
+    answer.ok()?.message
 }

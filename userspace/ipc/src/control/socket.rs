@@ -29,8 +29,8 @@ pub struct ControlSocket(OwnedFd);
 pub struct Received<T> {
     pub message: T,
     pub descriptors: Vec<OwnedFd>,
-    /// The sender, if the socket has `SO_PASSCRED` set and the sender has a number here.
-    pub process: Option<u32>,
+    /// The sending process and its user, if the socket has `SO_PASSCRED` set.
+    pub sender: Option<(u32, u32)>,
 }
 
 impl ControlSocket {
@@ -101,7 +101,7 @@ impl ControlSocket {
             }
         };
         // SAFETY: the kernel has just filled in the header and its control messages.
-        let (descriptors, process) = unsafe { take_control_messages(&header) };
+        let (descriptors, sender) = unsafe { take_control_messages(&header) };
         if len == 0 {
             return Err(ErrorKind::UnexpectedEof.into());
         }
@@ -109,7 +109,7 @@ impl ControlSocket {
         Ok(Received {
             message,
             descriptors,
-            process,
+            sender,
         })
     }
 
@@ -149,8 +149,8 @@ impl ControlSocket {
 
 /// # Safety
 /// `recvmsg` has filled in `header`, and nothing else owns the descriptors in it.
-unsafe fn take_control_messages(header: &libc::msghdr) -> (Vec<OwnedFd>, Option<u32>) {
-    let (mut descriptors, mut process) = (Vec::new(), None);
+unsafe fn take_control_messages(header: &libc::msghdr) -> (Vec<OwnedFd>, Option<(u32, u32)>) {
+    let (mut descriptors, mut sender) = (Vec::new(), None);
     // SAFETY: each control message lies whole in the buffer, with data of the type that it names.
     unsafe {
         let mut next = libc::CMSG_FIRSTHDR(header);
@@ -164,15 +164,15 @@ unsafe fn take_control_messages(header: &libc::msghdr) -> (Vec<OwnedFd>, Option<
                     descriptors.extend(numbers.map(|number| OwnedFd::from_raw_fd(number)));
                 }
                 (libc::SOL_SOCKET, libc::SCM_CREDENTIALS) if len >= size_of::<libc::ucred>() => {
-                    let pid = data.cast::<libc::ucred>().read_unaligned().pid;
-                    process = u32::try_from(pid).ok().filter(|pid| *pid != 0);
+                    let sent = data.cast::<libc::ucred>().read_unaligned();
+                    sender = Some((sent.pid.cast_unsigned(), sent.uid));
                 }
                 _ => {}
             }
             next = libc::CMSG_NXTHDR(header, next);
         }
     }
-    (descriptors, process)
+    (descriptors, sender)
 }
 
 impl From<OwnedFd> for ControlSocket {

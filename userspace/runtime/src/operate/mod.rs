@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use socket2::Socket;
 
+pub(crate) use self::inspect::listing::describe_connection;
 use self::inspect::server::Inspection;
 use self::running::Running;
 use self::signals::StopSignals;

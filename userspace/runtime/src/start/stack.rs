@@ -30,8 +30,8 @@ pub struct Stack {
     pub(crate) listens_late: bool,
     /// Only the owner's handle stops the stack when it is dropped.
     is_owner: bool,
-    /// A thread that ends soon after the stack, once it has freed what the tools held.
-    tools: Mutex<Option<JoinHandle<()>>>,
+    /// Threads that end soon after the stack, once they have freed their sockets.
+    tools: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Stack {
@@ -58,7 +58,7 @@ impl Stack {
 
     /// Has [`wait`](Self::wait) and dropping wait for `tools` too.
     pub(crate) fn wait_also_for(&mut self, tools: JoinHandle<()>) {
-        self.tools = Mutex::new(Some(tools));
+        lock(&self.tools).push(tools);
     }
 
     pub(crate) fn phase(&self) -> Phase {
@@ -216,6 +216,25 @@ impl Stack {
         self.answer(worker, &self.ask(worker, request))
     }
 
+    /// As [`run_on`](Self::run_on), without waiting.
+    pub(crate) fn submit(
+        &self,
+        worker: usize,
+        request: impl FnOnce(&mut Datapath, &mut dyn Api) + Send + 'static,
+    ) {
+        if let Some(worker) = self.workers.get(worker) {
+            worker.submit(request);
+        }
+    }
+
+    pub(crate) fn zone(&self) -> u32 {
+        self.shared.zone
+    }
+
+    pub(crate) fn fail(&self, error: &io::Error) {
+        self.shared.fail(error);
+    }
+
     /// Returns how many entries were added or removed.
     pub fn change_list(&self, change: ListChange, prefixes: &[Prefix]) -> io::Result<usize> {
         if self.phase() == Phase::Ended {
@@ -263,7 +282,7 @@ impl Stack {
         let outcome = self.shared.lifecycle.wait();
         // The lock keeps a second caller waiting too.
         let mut tools = lock(&self.tools);
-        drop(tools.take().map(JoinHandle::join));
+        tools.drain(..).for_each(|thread| drop(thread.join()));
         outcome
     }
 

@@ -27,14 +27,37 @@ impl Datapath {
         address: ListenAddr,
         options: ListenOptions,
     ) -> io::Result<(ListenAddr, ListenerId)> {
+        let network = self.shared.network.snapshot();
+        let address = lock(&self.shared.listening_ports).reserve(address, &network)?;
+        Ok((address, self.listen_reserved(address, options)?))
+    }
+
+    /// For a port that the caller holds with a kernel socket, which also takes the local clients.
+    pub(crate) fn listen_unreserved(
+        &mut self,
+        address: ListenAddr,
+        options: ListenOptions,
+    ) -> io::Result<ListenerId> {
+        lock(&self.shared.listening_ports).add_user(address);
+        self.listen_reserved(address, options)
+    }
+
+    fn listen_reserved(
+        &mut self,
+        address: ListenAddr,
+        options: ListenOptions,
+    ) -> io::Result<ListenerId> {
         let shared = Arc::clone(&self.shared);
         let mut ports = lock(&shared.listening_ports);
         let network = shared.network.snapshot();
-        let address = ports.reserve(address, &network)?;
-        let opened = (self
-            .engine
-            .listen(Some(address.ip()), address.port(), options))
-        .map_err(|error| from_open(error, format_args!("cannot listen on {address}")));
+        let opened = match address.is_without_ipv4() {
+            true => self.engine.listen_on_ipv6(address.port(), options),
+            false => self
+                .engine
+                .listen(Some(address.ip()), address.port(), options),
+        };
+        let opened =
+            opened.map_err(|error| from_open(error, format_args!("cannot listen on {address}")));
         let id = opened.inspect_err(|_| drop(ports.free(address, &shared.steering)))?;
 
         // The other workers must know where to send a SYN before the first one reaches them.
@@ -47,7 +70,7 @@ impl Datapath {
             self.unlisten(address);
             self.free_port(address);
         })?;
-        Ok((address, id))
+        Ok(id)
     }
 
     /// The port stays ours, for the connections that were accepted, until [`Self::free_port`].

@@ -5,6 +5,7 @@
 //! them, and in how they sleep.
 
 mod clock;
+mod closed_ports;
 mod connect;
 mod cursor;
 mod forwarding;
@@ -22,14 +23,17 @@ use std::any::Any;
 use std::io;
 use std::net::TcpStream;
 use std::ops::ControlFlow;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use shunt_tcp::{Application, CookieSenders, Engine, LinkProperties, ListenerId, Secrets};
+use shunt_ipc::inspect::{ConnectionOwner, ProcessUsage};
+use shunt_tcp::{Application, ConnId, CookieSenders, Engine, LinkProperties, ListenerId, Secrets};
 use shunt_xsk::{BATCH, Flush};
 
 use self::clock::Clock;
+pub use self::closed_ports::ClosedPorts;
 use self::connect::Connector;
 use self::forwarding::Parts;
 pub use self::handle::WorkerHandle;
@@ -40,6 +44,7 @@ pub(crate) use self::packet_io::forwarder::{ForwardCounters, Forwarder, LocalWor
 use self::packet_io::pause::TransmitPause;
 pub(crate) use self::packet_io::queues::{QueueId, QueueState};
 use self::packet_io::{offload::Offloader, queues::Queue, queues::Queues, routes::Routes};
+pub use self::sleep::{SLEEP_SLOP, use_batch_scheduling};
 pub use self::source::SourceAnswer;
 use crate::shared::cookies_sent::unix_time;
 use crate::shared::doorbell::WaitSet;
@@ -49,7 +54,6 @@ use crate::shared::lifecycle::Phase;
 use crate::shared::{Mailbox, Shared};
 use crate::{Direction, ListenAddr, Metrics};
 
-const DEFAULT_SPIN: Duration = Duration::from_micros(500);
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 /// A turn that closes idle connections sends a whole ring of FINs. Unless their answers are read as
 /// fast, most are lost.
@@ -66,6 +70,14 @@ pub trait Api: Any {
     fn draining(&mut self, datapath: &mut Datapath);
     /// A client on this host has connected to `listener`. Its socket is set to reset when dropped.
     fn serve_local(&mut self, datapath: &mut Datapath, listener: ListenAddr, client: TcpStream);
+    /// The processes that are attached to a daemon.
+    fn processes(&self) -> Vec<ProcessUsage> {
+        Vec::new()
+    }
+    /// The attached process that has a connection.
+    fn owner(&self, _id: ConnId) -> Option<ConnectionOwner> {
+        None
+    }
 }
 
 pub struct Datapath {
@@ -78,6 +90,8 @@ pub struct Datapath {
     pub holds_drain: bool,
     pub(crate) io: PacketIo,
     wait_set: WaitSet,
+    /// The API's own reason to end a sleep.
+    also_wakes: Option<OwnedFd>,
     handoffs: Handoffs,
     connector: Connector,
     listeners: Vec<(ListenAddr, ListenerId)>,
@@ -129,12 +143,13 @@ impl Datapath {
                 forwarder: None,
             },
             wait_set: WaitSet::new(&shared.mailboxes[index].doorbell, []),
+            also_wakes: None,
             handoffs: Handoffs::default(),
             connector: Connector::new(clock.now),
             listeners: Vec::new(),
             draining: false,
             undrained: Some(0),
-            spin: shared.settings.spin.unwrap_or(DEFAULT_SPIN),
+            spin: shared.settings.spin.unwrap_or(sleep::DEFAULT_SPIN),
             last_flush: Flush::Idle,
             last_traffic: clock.now,
             next_housekeeping: clock.now,

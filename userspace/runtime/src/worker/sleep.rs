@@ -1,5 +1,6 @@
 //! When a worker spins, and when and for how long it sleeps.
 
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
@@ -12,7 +13,35 @@ use crate::shared::lifecycle::Phase;
 /// How often frames that wait for the link are tried again.
 const LINK_DOWN_PAUSE: Duration = Duration::from_millis(20);
 
+pub(super) const DEFAULT_SPIN: Duration = Duration::from_micros(500);
+/// About what the kernel adds to [`Datapath::sleep`], with its default timer slack.
+pub const SLEEP_SLOP: Duration = Duration::from_micros(80);
+
+/// Keeps this thread's wake-ups from interrupting another. The application then writes a batch of
+/// replies before the worker sends them, where the two would otherwise change places for each.
+pub fn use_batch_scheduling() {
+    let priority = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the kernel only reads `priority`. A real-time policy is the operator's, and stays.
+    unsafe {
+        if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
+            libc::sched_setscheduler(0, libc::SCHED_BATCH, &priority);
+        }
+    }
+}
+
 impl Datapath {
+    /// Says whether to spin, unless the settings do.
+    #[inline]
+    pub(crate) fn spin_by_default(&mut self, spins: bool) {
+        let default = if spins { DEFAULT_SPIN } else { Duration::ZERO };
+        self.spin = self.shared.settings.spin.unwrap_or(default);
+    }
+
+    /// Has every sleep end when `descriptor` is readable.
+    pub(crate) fn wake_also_for(&mut self, descriptor: OwnedFd) {
+        self.also_wakes = Some(descriptor);
+    }
+
     /// How long the worker may sleep, or `None` if it should take another turn. A sleep ends `slop`
     /// before the next deadline, since the caller's timer can be that late.
     #[inline]
@@ -71,7 +100,9 @@ impl Datapath {
 
     /// Blocks until a frame comes, the doorbell rings or `time` has passed. Call once asleep.
     pub fn sleep(&mut self, time: Duration) {
-        self.wait_set.replace_others(self.io.descriptors());
+        let also = self.also_wakes.iter().map(AsRawFd::as_raw_fd);
+        self.wait_set
+            .replace_others(self.io.descriptors().chain(also));
         let rung = self.wait_set.wait(time);
         self.wake_up(rung);
     }
@@ -89,7 +120,8 @@ impl Datapath {
     }
 
     /// These can change in any turn.
-    pub fn queue_descriptors(&self) -> impl Iterator<Item = std::os::fd::RawFd> {
-        self.io.descriptors()
+    pub fn queue_descriptors(&self) -> impl Iterator<Item = RawFd> {
+        let also = self.also_wakes.iter().map(AsRawFd::as_raw_fd);
+        self.io.descriptors().chain(also)
     }
 }

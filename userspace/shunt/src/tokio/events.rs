@@ -5,12 +5,11 @@ use std::net::TcpStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use shunt_runtime::worker::{Api, Datapath};
+use shunt_runtime::worker::{Api, ClosedPorts, Datapath};
 use shunt_tcp::{Application, CloseReason, Conn, ConnId, ListenOptions, ListenerId};
 use tokio::sync::watch;
 
 use super::backlog::{Arrival, Backlog};
-use super::closed_ports::ClosedPorts;
 use super::drain::Drain;
 use super::local_client::LocalClient;
 use super::pipe::{Pipe, Pump};

@@ -6,7 +6,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use shunt_runtime::settings::Settings;
-use shunt_runtime::worker::Datapath;
+use shunt_runtime::worker::{Datapath, SLEEP_SLOP, use_batch_scheduling};
 
 use super::drain::FINAL_GRACE;
 use super::local_client::LocalClients;
@@ -15,9 +15,6 @@ use super::worker_set::{SocketWorkers, WorkerSet};
 use crate::affinity::Affinity;
 
 use crate::{Builder, Stack};
-
-/// About what the kernel adds to a sleep, with its default timer slack.
-const SLEEP_SLOP: Duration = Duration::from_micros(80);
 
 /// The stack that this process's [`shunt::tokio`](super) sockets use. Keep it until the program
 /// ends.
@@ -73,18 +70,6 @@ fn share_cpus(settings: &mut Settings) -> bool {
         settings.spin.get_or_insert(Duration::ZERO);
     }
     shares
-}
-
-/// Keeps this thread's wake-ups from interrupting another. The application then writes a batch of
-/// replies before the worker sends them, where the two would otherwise change places for each.
-fn use_batch_scheduling() {
-    let priority = libc::sched_param { sched_priority: 0 };
-    // SAFETY: the kernel only reads `priority`. A real-time policy is the operator's, and stays.
-    unsafe {
-        if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
-            libc::sched_setscheduler(0, libc::SCHED_BATCH, &priority);
-        }
-    }
 }
 
 fn run(mut local: Local, ready: &dyn Fn()) -> io::Result<()> {

@@ -29,7 +29,6 @@
 
 mod adapters;
 mod backlog;
-mod closed_ports;
 mod drain;
 mod driver;
 mod end;

@@ -3,7 +3,6 @@
 use std::cell::RefCell;
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixDatagram;
 
@@ -31,11 +30,5 @@ pub(super) fn namespace() -> io::Result<u64> {
 }
 
 fn read_cookie() -> io::Result<u64> {
-    let socket = UnixDatagram::unbound()?;
-    let (mut cookie, mut len) = (0u64, size_of::<u64>() as libc::socklen_t);
-    let (level, name) = (libc::SOL_SOCKET, libc::SO_NETNS_COOKIE);
-    let value = (&raw mut cookie).cast();
-    // SAFETY: the kernel writes no more than `len` bytes to `cookie`.
-    unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, value, &mut len) };
-    Ok(cookie)
+    Ok(shunt_runtime::namespace_of(&UnixDatagram::unbound()?))
 }

@@ -143,7 +143,11 @@ fn info(worker: usize, state: State, flow: &FlowKey, details: Details) -> Connec
     }
 }
 
-fn describe_connection(worker: usize, flow: &FlowKey, status: &Status) -> ConnectionInfo {
+pub(crate) fn describe_connection(
+    worker: usize,
+    flow: &FlowKey,
+    status: &Status,
+) -> ConnectionInfo {
     use shunt_tcp::State as Tcp;
     let state = match status.state {
         Tcp::SynSent => State::SynSent,

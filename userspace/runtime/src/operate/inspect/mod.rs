@@ -1,7 +1,7 @@
 //! The stack's end of the inspection socket. `shunt_ipc::inspect` has the protocol.
 
 mod frames;
-mod listing;
+pub(super) mod listing;
 mod lists;
 pub(super) mod server;
 mod snapshot;
