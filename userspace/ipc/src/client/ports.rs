@@ -200,7 +200,7 @@ impl<O: Observer> Client<O> {
     }
 
     /// A connection for the program that this process is about to execute, which may run as a user
-    /// who could not attach. It keeps this process's ports served until it is closed.
+    /// who could not attach.
     pub fn spare_connection(&self) -> io::Result<OwnedFd> {
         let request = Request::Fork { inherits: false };
         let [socket] = self.ask(&mut lock(&self.control), &request, &[])?.take()?;

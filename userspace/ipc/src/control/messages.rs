@@ -34,8 +34,9 @@ pub enum Request {
     TakeListener { listener: u32, address: SocketAddr },
     /// Answered with `Done`.
     Unlisten { listener: u32 },
-    /// Answered with `Welcome`, which has a connection for the child. The child holds the same
-    /// listeners, and with `inherits` the streams that are open now.
+    /// Answered with `Welcome`, which has a connection for the child. With `inherits`, the child
+    /// holds the listeners and the streams that are open now. Without, its connection begins as a
+    /// new one does.
     Fork { inherits: bool },
     /// The process has closed a stream that it inherited.
     Release(StreamId),

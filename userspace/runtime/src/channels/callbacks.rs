@@ -105,11 +105,14 @@ impl Application for Channels {
         }
     }
 
-    fn closed(&mut self, conn: &mut Conn<'_>, _: CloseReason) {
-        // Somebody else has released it, with any bytes that it had.
-        if conn.is_released()
+    fn closed(&mut self, conn: &mut Conn<'_>, reason: CloseReason) {
+        let is_evicted = reason == CloseReason::Evicted;
+        if (is_evicted || conn.is_released())
             && let Some(place) = self.place_of(conn.id())
         {
+            if let Some(Parts { mut view, .. }) = self.parts(place).filter(|_| is_evicted) {
+                view.evict();
+            }
             return self.abort(place, conn);
         }
         self.on_stream(conn, |view, conn| {

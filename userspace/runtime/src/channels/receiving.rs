@@ -179,6 +179,27 @@ impl StreamView<'_> {
         self.publish_progress(before);
     }
 
+    /// The engine needs the stream's memory for others, so its unread bytes are lost.
+    #[cold]
+    pub(super) fn evict(&mut self) {
+        let before = self.state.progress;
+        self.state.progress.flags &= !(Progress::MORE | Progress::PEER_CLOSED);
+        self.note_end(CloseReason::Evicted);
+        self.publish_progress(before);
+        let cursor = &self.shared().cursor;
+        let seen = Cursor::unpack(cursor.load(Relaxed));
+        let emptied = Cursor {
+            consumed: before.produced,
+            ..seen
+        };
+        // An offer must stay as it is to be claimed. A stream that is being read keeps its block.
+        if self.state.stage != Stage::Offered
+            && (cursor.compare_exchange(seen.pack(), emptied.pack(), AcqRel, Relaxed)).is_ok()
+        {
+            self.free_block();
+        }
+    }
+
     /// Keeps the process from reading any more, and returns what it has not read of the block.
     pub(super) fn take_back_unread(&mut self) -> Vec<u8> {
         let cursor = self.shared().cursor.fetch_or(Cursor::RELAYED_BITS, AcqRel);

@@ -177,15 +177,19 @@ impl Sessions {
         parent.forks = fork.saturating_add(inherits.into());
         let (ours, theirs) = ControlSocket::pair()?;
         let mut child = Session::new(ours, parent.user, parent.process);
-        child.listeners = parent.listeners.clone();
         if inherits {
+            child.listeners = parent.listeners.clone();
             let older = parent.ancestors.iter().take(MOST_ANCESTORS);
             child.ancestors = [(number, fork)].iter().chain(older).copied().collect();
             if has_room {
                 child.released = parent.released.clone();
             }
         }
-        Ok((self.add(child)?.1, theirs.into()))
+        let (child, welcome) = self.add(child)?;
+        if !inherits {
+            self.get(child)?.socket.send(&welcome, &[])?;
+        }
+        Ok((welcome, theirs.into()))
     }
 
     /// Ends a session as the end of its process would end its sockets.
