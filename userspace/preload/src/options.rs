@@ -1,12 +1,16 @@
 //! The socket options that a stream can have without going to the kernel.
 
 use std::ffi::c_int;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::sync::OnceLock;
 use std::time::Duration;
 
-use libc::{IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOL_SOCKET, socklen_t};
+use libc::{
+    IPPROTO_IP, IPPROTO_IPV6, IPPROTO_TCP, SOCK_CLOEXEC, SOCK_STREAM, SOL_SOCKET, socklen_t,
+};
 use shunt_ipc::channel::{Keepalive, StreamOptions};
 
-use crate::outcome::{Outcome, Stop, fail};
+use crate::outcome::{Outcome, Stop, check, fail};
 
 /// A level and a name.
 pub type Key = (c_int, c_int);
@@ -86,6 +90,26 @@ fn of_kernel(fd: c_int, (level, name): Key) -> Option<([u8; 16], usize)> {
 
 pub fn number_of_kernel(fd: c_int, key: Key) -> Option<c_int> {
     of_kernel(fd, key).and_then(|(bytes, _)| Some(c_int::from_ne_bytes(*bytes.first_chunk()?)))
+}
+
+pub fn new_tcp_socket(family: c_int) -> Outcome<OwnedFd> {
+    // SAFETY: the descriptor is new, so it has no other owner.
+    unsafe {
+        let fd = check(libc::socket(family, SOCK_STREAM | SOCK_CLOEXEC, 0))?;
+        Ok(OwnedFd::from_raw_fd(fd))
+    }
+}
+
+/// The host's idle time, interval and number of probes, or else Linux's own.
+fn keepalive_defaults() -> &'static [u32; 3] {
+    static DEFAULTS: OnceLock<[u32; 3]> = OnceLock::new();
+    DEFAULTS.get_or_init(|| {
+        let socket = new_tcp_socket(libc::AF_INET);
+        let fd = socket.as_ref().map_or(-1, AsRawFd::as_raw_fd);
+        [(2, 7200), (3, 75), (4, 9)].map(|(index, usual)| {
+            number_of_kernel(fd, NUMBERS[index].0).map_or(usual, c_int::cast_unsigned)
+        })
+    })
 }
 
 /// Kernels before 5.14 cannot tell, and are taken to say yes.
@@ -174,15 +198,19 @@ impl Options {
 
     pub fn for_stream(&self, is_ipv6: bool) -> StreamOptions {
         let value = |index: usize| self.numbers[index].max(0).cast_unsigned();
-        let keepalive = Keepalive {
-            idle_ms: value(2) * 1000,
-            interval_ms: value(3) * 1000,
-            probes: value(4) as u8,
+        let or_default = |index: usize| match value(index) {
+            0 => keepalive_defaults()[index - 2],
+            given => given,
+        };
+        let keepalive = || Keepalive {
+            idle_ms: or_default(2).saturating_mul(1000),
+            interval_ms: or_default(3).saturating_mul(1000),
+            probes: or_default(4) as u8,
         };
         let class = if is_ipv6 { 11 } else { 9 };
         StreamOptions {
             nodelay: self.numbers[0] != 0 || self.joins_writes,
-            keepalive: (self.numbers[1] != 0).then_some(keepalive),
+            keepalive: (self.numbers[1] != 0).then(keepalive),
             user_timeout_ms: value(5),
             send_buffer: value(6) * 2,
             receive_buffer: value(7) * 2,

@@ -8,11 +8,11 @@ use shunt_ipc::channel::Progress;
 
 use super::Process;
 use super::call::Call;
-use super::descriptors::{is_nonblocking, new_tcp_socket};
+use super::descriptors::is_nonblocking;
 use super::readiness::WRITER;
 use super::sleep::Timeout;
 use super::socket::{Connection, Kind};
-use crate::options::{V6_ONLY, number_of_kernel};
+use crate::options::{V6_ONLY, new_tcp_socket, number_of_kernel};
 use crate::outcome::{Outcome, Stop, fail};
 use crate::table::Id;
 
@@ -35,7 +35,8 @@ impl Process {
             }
         };
         let is_remote = !(ip.is_loopback() || ip.is_unspecified() || ip.is_multicast());
-        let is_plain = !state.is_bound && !state.needs_kernel && state.forks == self.forks;
+        let is_plain =
+            !state.connects_in_kernel && !state.needs_kernel && state.forks == self.forks;
         suits_socket && is_remote && is_plain && peer.port() != 0
     }
 

@@ -1,23 +1,15 @@
 //! Following the program's descriptors as they are made, copied and closed.
 
 use std::ffi::c_int;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 
-use libc::{AF_INET6, SOCK_CLOEXEC, SOCK_STREAM};
+use libc::AF_INET6;
 
 use super::Process;
 use super::socket::{EpollSet, Kind, Socket, Unconnected};
-use crate::options::Options;
+use crate::options::{Options, new_tcp_socket};
 use crate::outcome::{Outcome, Stop, check, fail};
 use crate::table::{self, Id};
-
-pub fn new_tcp_socket(family: c_int) -> Outcome<OwnedFd> {
-    // SAFETY: the descriptor is new, so it has no other owner.
-    unsafe {
-        let fd = check(libc::socket(family, SOCK_STREAM | SOCK_CLOEXEC, 0))?;
-        Ok(OwnedFd::from_raw_fd(fd))
-    }
-}
 
 /// For the commands of `fcntl` that take a number or nothing.
 pub fn control(fd: c_int, command: c_int, argument: c_int) -> Outcome<c_int> {
@@ -75,7 +67,7 @@ impl Process {
 
     pub fn before_bind(&mut self, id: Id) -> Outcome<c_int> {
         if let Kind::Unconnected(unconnected) = &mut self.sockets[id].kind {
-            unconnected.is_bound = true;
+            unconnected.connects_in_kernel = true;
         }
         self.refuse_stream(id)
     }

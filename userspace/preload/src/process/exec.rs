@@ -86,11 +86,9 @@ impl Process {
         let inherited = (self.sockets).ids(|it| it.descriptors.iter().any(|fd| survives_exec(*fd)));
         let mut passes_listener = false;
         for id in inherited {
-            match self.sockets[id].kind {
-                Kind::Listening(_) => passes_listener = true,
-                // A stream that cannot be relayed has ended.
-                _ => drop(self.fall_back(id)),
-            }
+            passes_listener |= matches!(self.sockets[id].kind, Kind::Listening(_));
+            // A stream that cannot be relayed has ended.
+            let _ = self.share(id);
         }
         // SAFETY: the caller's promise. The list ends with a null.
         let variables = Vec::from_iter((0..).map_while(|index| unsafe {

@@ -33,13 +33,14 @@ impl Process {
         self.fall_back(id).and(Err(Stop::Kernel))
     }
 
-    /// For a descriptor that another process or stdio will use. Listeners can be shared as they are.
-    pub fn share(&mut self, fd: c_int) -> Outcome<()> {
-        let id = self.find(fd)?;
-        match self.sockets[id].kind {
-            Kind::Listening(_) => Ok(()),
-            _ => self.fall_back(id),
+    /// For a socket that another process or stdio will use. Listeners can be shared as they are.
+    pub fn share(&mut self, id: Id) -> Outcome<()> {
+        match &mut self.sockets[id].kind {
+            Kind::Connected(_) => return self.relay(id),
+            Kind::Unconnected(unconnected) => unconnected.connects_in_kernel = true,
+            Kind::Listening(_) | Kind::Epoll(_) => {}
         }
+        Ok(())
     }
 
     /// For a process that will use its sockets by a means that we do not see.

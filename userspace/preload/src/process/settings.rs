@@ -10,10 +10,9 @@ use shunt_ipc::client::Change;
 use shunt_ipc::inspect::{ConnectionInfo, State};
 
 use super::Process;
-use super::descriptors::new_tcp_socket;
 use super::socket::Kind;
 use crate::address;
-use crate::options::{Key, Options, V6_ONLY};
+use crate::options::{Key, Options, V6_ONLY, new_tcp_socket};
 use crate::outcome::{Outcome, Stop, check, fail};
 use crate::table::Id;
 

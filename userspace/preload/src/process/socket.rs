@@ -35,7 +35,8 @@ pub enum Kind {
 
 #[derive(Default)]
 pub struct Unconnected {
-    pub is_bound: bool,
+    /// It is bound, or another process or stdio may use it.
+    pub connects_in_kernel: bool,
     /// It has a setting that the daemon cannot honour.
     pub needs_kernel: bool,
     /// The process's count when the socket was made. After a fork, another process shares it.

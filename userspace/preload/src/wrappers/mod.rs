@@ -86,7 +86,7 @@ fn note(mut work: impl FnMut(&mut Call)) {
 
 /// Makes a descriptor fit for a use that we do not see. A stream that cannot be relayed has ended.
 fn share(fd: c_int) {
-    let _ = on_socket(fd, |call, _| call.share(fd));
+    let _ = on_socket(fd, |call, id| call.share(id));
 }
 
 /// A C array.
