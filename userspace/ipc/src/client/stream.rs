@@ -237,7 +237,7 @@ impl<O: Observer> Stream<O> {
         let (region, slot) = (&self.endpoint.region, self.slot);
         let (mut outbox, progress) = (self.endpoint.outbox(), self.progress());
         if !self.can_send(progress) {
-            return Err(self.write_error(progress));
+            return self.take_error().map_or(failure(libc::EPIPE), Err);
         }
         let allowed = wanted.min(self.credit());
         let (mut total, mut ended) = (0, None);
@@ -293,19 +293,16 @@ impl<O: Observer> Stream<O> {
         }
     }
 
-    /// As on Linux, a reset after the peer's FIN is a broken pipe, and so is every later failure.
-    fn write_error(&self, progress: Progress) -> io::Error {
-        let error = self.take_error().filter(|error| {
-            !progress.has(Progress::PEER_CLOSED) || error.raw_os_error() != Some(libc::ECONNRESET)
-        });
-        error.unwrap_or_else(|| io::Error::from_raw_os_error(libc::EPIPE))
-    }
-
-    /// Why the connection failed, the first time that this is asked.
+    /// Why the connection failed, the first time that this is asked. As on Linux, a reset after the
+    /// peer's FIN is a broken pipe.
     pub fn take_error(&self) -> Option<io::Error> {
-        let error = self.progress().error;
+        let progress = self.progress();
+        let error = match progress.error.into() {
+            libc::ECONNRESET if progress.has(Progress::PEER_CLOSED) => libc::EPIPE,
+            error => error,
+        };
         (error != 0 && !self.error_reported.swap(true, Relaxed))
-            .then(|| io::Error::from_raw_os_error(error.into()))
+            .then(|| io::Error::from_raw_os_error(error))
     }
 
     /// What `poll` would report for a kernel socket. If `events` has `POLLOUT` and the result does

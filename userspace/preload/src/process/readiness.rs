@@ -23,7 +23,7 @@ const WRITABLE: i16 = POLLOUT | POLLWRNORM;
 #[inline]
 pub fn changes_for(events: i16) -> Change {
     Change {
-        reader: events & (READABLE | POLLRDHUP) != 0,
+        reader: events & READABLE != 0,
         writer: events & WRITABLE != 0,
     }
 }

@@ -160,6 +160,7 @@ impl Process {
         let connection = self.usable(id)?;
         let progress = connection.stream.progress();
         if progress.has(Progress::ENDED) {
+            self.notify(id, Change::BOTH);
             return fail(libc::ENOTCONN);
         } else if !progress.has(Progress::CONNECTED) {
             return self.disconnect(id);
