@@ -38,7 +38,7 @@ pub use shunt_ipc::inspect::{Direction, ListAction, ListChange, ListName};
 pub use daemon::{DaemonSettings, namespace_of, start_daemon};
 pub use hot_restart::read_as_control_messages;
 pub use interface::find_interface;
-pub use operate::Tools;
+pub use operate::{StopSignals, Tools};
 pub use settings::modes::{AttachMode, CopyMode, SynCookies};
 pub use start::memory_link::use_memory_link;
 pub use start::preflight::diagnose;

@@ -1,5 +1,5 @@
-//! An axum application over HTTP/1.1 and HTTP/2, under either tokio API or
-//! on the kernel's sockets.
+//! An axum application over HTTP/1.1 and HTTP/2, on a stack of its own,
+//! on a daemon or on the kernel's sockets.
 //!
 //! ```text
 //! sudo axum --iface eth0 --listen 8080
@@ -26,6 +26,10 @@ struct Args {
     #[arg(long, visible_alias = "plain", conflicts_with = "kernel")]
     install: bool,
 
+    /// Run it on the stack of a `shunt daemon`, with no privileges
+    #[arg(long, conflicts_with_all = ["install", "kernel"])]
+    attach: bool,
+
     /// Use tokio's own sockets instead, with one thread on the first of the CPUs
     #[arg(long)]
     kernel: bool,
@@ -41,6 +45,14 @@ async fn with_install(options: &common::Options, address: SocketAddr) -> io::Res
 }
 
 #[tokio::main(flavor = "current_thread")]
+async fn on_daemon(options: &common::Options, address: SocketAddr) -> io::Result<()> {
+    let _attached = options.builder()?.attach()?;
+    let listener = TcpListener::bind(address).await?;
+    println!("ready: {} on the daemon", listener.local_addr()?);
+    http::serve(listener, web::app()).await
+}
+
+#[tokio::main(flavor = "current_thread")]
 async fn on_kernel(address: SocketAddr) -> io::Result<()> {
     let listener = tokio::net::TcpListener::bind(address).await?;
     println!("ready: {address} on the kernel's sockets");
@@ -52,11 +64,15 @@ fn main() -> ExitCode {
     let Args {
         options,
         install,
+        attach,
         kernel,
     } = Args::parse();
     let address: SocketAddr = options.listen.into();
     if install {
         return common::exit_code(with_install(&options, address));
+    }
+    if attach {
+        return common::exit_code(on_daemon(&options, address));
     }
     if !kernel {
         let main = move |_| async move {

@@ -99,3 +99,40 @@ impl Status {
         }
     }
 }
+
+#[cfg(feature = "tokio")]
+impl Status {
+    /// From what a daemon has told.
+    pub(crate) fn from_info(info: &shunt_ipc::inspect::ConnectionInfo) -> Self {
+        use shunt_ipc::inspect::State;
+        let details = &info.details;
+        Self {
+            state: match info.state {
+                State::SynSent => TcpState::SynSent,
+                State::SynRecv => TcpState::SynReceived,
+                State::Established => TcpState::Established,
+                State::FinWait1 => TcpState::FinWait1,
+                State::FinWait2 => TcpState::FinWait2,
+                State::CloseWait => TcpState::CloseWait,
+                State::Closing => TcpState::Closing,
+                State::LastAck => TcpState::LastAck,
+                State::TimeWait => TcpState::TimeWait,
+                State::Closed => TcpState::Closed,
+            },
+            rtt: details.rtt_us.map(Duration::from_micros),
+            rtt_variation: Duration::from_micros(details.rtt_variation_us),
+            rto: Duration::from_micros(details.rto_us),
+            mss: details.mss,
+            congestion_window: details.congestion_window,
+            slow_start_threshold: details.slow_start_threshold,
+            send_window: details.send_window,
+            receive_window: details.receive_window,
+            unacknowledged_bytes: details.unacknowledged_bytes,
+            unread_bytes: details.unread_bytes,
+            retransmissions: details.retransmissions,
+            sack: details.sack,
+            timestamps: details.timestamps,
+            ecn: details.ecn,
+        }
+    }
+}

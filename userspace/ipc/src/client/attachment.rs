@@ -138,6 +138,10 @@ impl<O: Observer> Client<O> {
         Ok(endpoint)
     }
 
+    pub fn has_channels(&self) -> bool {
+        !lock(&self.endpoints).is_empty()
+    }
+
     pub(super) fn endpoints(&self) -> Endpoints<O> {
         Arc::clone(&lock(&self.endpoints))
     }

@@ -105,6 +105,11 @@ impl<O: Observer> Client<O> {
         }
     }
 
+    pub fn unlisten_all(&self) {
+        let listeners = Vec::from_iter(lock(&self.listeners).values().cloned());
+        listeners.iter().for_each(|it| self.unlisten(it));
+    }
+
     /// Says how many of a listener's connections this process wants. [`Interest::One`] ends with
     /// the next offer.
     pub fn want(&self, listener: &Listener<O>, interest: Interest) {

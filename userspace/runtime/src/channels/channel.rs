@@ -161,3 +161,9 @@ impl Channel {
         }
     }
 }
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        self.close();
+    }
+}

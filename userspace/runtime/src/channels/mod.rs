@@ -17,7 +17,7 @@ mod set;
 mod stream;
 mod turn;
 
-pub use self::options::{from_socket_options, to_socket_options};
+pub use self::options::{from_keepalive, from_socket_options, to_millis, to_socket_options};
 pub(crate) use self::relay::RelaySockets;
 pub(crate) use self::set::ProcessRequest;
 pub use self::set::{ChannelLimits, Channels, Place};

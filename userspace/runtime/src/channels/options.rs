@@ -35,16 +35,24 @@ pub fn to_socket_options(options: StreamOptions, defaults: SocketOptions) -> Soc
     }
 }
 
+/// Never zero, which stands for no time at all.
+pub fn to_millis(time: Duration) -> u32 {
+    u32::try_from(time.as_millis()).unwrap_or(u32::MAX).max(1)
+}
+
+pub fn from_keepalive(keepalive: shunt_tcp::Keepalive) -> Keepalive {
+    Keepalive {
+        idle_ms: to_millis(keepalive.idle),
+        interval_ms: to_millis(keepalive.interval),
+        probes: keepalive.probes,
+    }
+}
+
 pub fn from_socket_options(options: &SocketOptions) -> StreamOptions {
-    let millis = |time: Duration| u32::try_from(time.as_millis()).unwrap_or(u32::MAX).max(1);
     StreamOptions {
         nodelay: options.nodelay,
-        keepalive: options.keepalive.map(|it| Keepalive {
-            idle_ms: millis(it.idle),
-            interval_ms: millis(it.interval),
-            probes: it.probes,
-        }),
-        user_timeout_ms: options.user_timeout.map_or(0, millis),
+        keepalive: options.keepalive.map(from_keepalive),
+        user_timeout_ms: options.user_timeout.map_or(0, to_millis),
         send_buffer: options.send_buffer.unwrap_or(0),
         receive_buffer: options.receive_buffer.unwrap_or(0),
         max_segment: options.max_segment.unwrap_or(0),

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::time::Duration;
 
 use shunt_host::zone;
-use shunt_ipc::channel::{Claim, Cursor, Event, Offer};
-use shunt_tcp::{Conn, ConnId};
+use shunt_ipc::channel::{Claim, Cursor, Event, Offer, Progress};
+use shunt_tcp::{CloseReason, Conn, ConnId};
 
 use super::relay::{Relay, RelaySockets};
 use super::set::{Channels, Entry, Parts, Place, ProcessRequest, QUERY};
@@ -36,8 +36,15 @@ impl Channels {
         view.set_first_read_ahead(conn.options().receive_buffer);
         // Nobody waits on this slot yet.
         let has_unsent_event = std::mem::replace(&mut view.state.has_unsent_event, true);
-        if !conn.state().is_opening() || conn.listener().is_some() {
+        let has_failed = conn
+            .close_reason()
+            .is_some_and(|it| it != CloseReason::Finished);
+        if !conn.state().is_opening() && !has_failed || conn.listener().is_some() {
             view.note_connected(conn);
+        }
+        if conn.is_shut_down() {
+            view.state.progress.flags |= Progress::SHUT_DOWN;
+            view.publish_progress(Progress::default());
         }
         view.refresh(conn);
         view.state.has_unsent_event = has_unsent_event;

@@ -203,7 +203,7 @@ impl Channels {
     }
 
     /// The bytes in the block, which have left the engine and have not been read.
-    pub(crate) fn unread(&mut self, place: Place) -> usize {
+    pub fn unread(&mut self, place: Place) -> usize {
         self.parts(place).map_or(0, |parts| parts.view.held())
     }
 

@@ -20,7 +20,7 @@ use socket2::Socket;
 pub(crate) use self::inspect::listing::describe_connection;
 use self::inspect::server::Inspection;
 use self::running::Running;
-use self::signals::StopSignals;
+pub use self::signals::StopSignals;
 use crate::Stack;
 use crate::hot_restart::ToolSockets;
 
@@ -91,7 +91,10 @@ impl Tools {
         if let Some(signals) = signals.map(Arc::new) {
             let (obeyed, stack) = (Arc::clone(&signals), stack.watcher());
             let thread = thread::Builder::new().name("shunt-signals".to_owned());
-            threads.signals = Some((signals, thread.spawn(move || obeyed.obey(&stack))?));
+            threads.signals = Some((
+                signals,
+                thread.spawn(move || obeyed.obey(|grace| stack.shutdown(grace)))?,
+            ));
         }
         if self.notify_systemd && systemd::is_listening() {
             threads.spawn("shunt-systemd", move |running| {

@@ -8,7 +8,6 @@ use std::time::Duration;
 use libc::{SIGINT, SIGTERM, c_int};
 use signal_hook::iterator::{Handle, Signals};
 
-use crate::Stack;
 use crate::shared::lock;
 
 const SIGNALS: [c_int; 2] = [SIGINT, SIGTERM];
@@ -47,7 +46,7 @@ fn is_fatal(signal: c_int) -> bool {
     }
 }
 
-pub(super) struct StopSignals {
+pub struct StopSignals {
     signals: Mutex<Signals>,
     handle: Handle,
     grace: Duration,
@@ -55,7 +54,7 @@ pub(super) struct StopSignals {
 
 impl StopSignals {
     /// From now on, signals wait for [`obey`](Self::obey).
-    pub(super) fn catch(grace: Duration) -> io::Result<Self> {
+    pub fn catch(grace: Duration) -> io::Result<Self> {
         let mut fallback = lock(&FALLBACK);
         let fallback = match &mut *fallback {
             Some(fallback) => fallback,
@@ -71,18 +70,18 @@ impl StopSignals {
     }
 
     /// Returns after [`close`](Self::close), or a second signal, which allows no grace.
-    pub(super) fn obey(&self, stack: &Stack) {
+    pub fn obey(&self, shut_down: impl Fn(Duration)) {
         let mut signals = lock(&self.signals);
         for (grace, signal) in [self.grace, Duration::ZERO]
             .into_iter()
             .zip(signals.forever())
         {
-            stack.shutdown(grace);
+            shut_down(grace);
             tracing::info!(signal, grace_seconds = grace.as_secs_f64(), "stopping");
         }
     }
 
-    pub(super) fn close(&self) {
+    pub fn close(&self) {
         self.handle.close();
     }
 }

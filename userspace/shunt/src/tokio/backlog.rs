@@ -1,7 +1,7 @@
 //! The connections that wait at one listener. Any worker adds to them, and any thread accepts.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU8, Ordering, fence};
-use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 use std::{io, net};
 
@@ -11,8 +11,8 @@ use shunt_runtime::worker::{Datapath, WorkerHandle};
 use shunt_tcp::ConnId;
 use shunt_wire::FlowKey;
 
+use super::channel_stream::ChannelStream;
 use super::local_client::LocalClient;
-use super::pipe::Pipe;
 use super::wakers::Wakers;
 
 pub(super) enum Arrival {
@@ -20,7 +20,8 @@ pub(super) enum Arrival {
         worker: usize,
         id: ConnId,
         flow: FlowKey,
-        pipe: Option<Arc<Pipe>>,
+        /// If it is in the channel already.
+        stream: Option<ChannelStream>,
     },
     Local(net::TcpStream, LocalClient),
 }
@@ -72,7 +73,8 @@ impl Backlog {
         if let Some(arrival) = self.arrivals.pop() {
             return Poll::Ready(Ok(arrival));
         }
-        lock(&self.acceptors).add(waker);
+        let crowd = lock(&self.acceptors).add(waker);
+        crowd.into_iter().for_each(|mut others| others.wake());
         fence(Ordering::SeqCst);
         if !self.arrivals.is_empty() {
             // A worker may have found the lock taken, and then has woken nobody.
@@ -90,8 +92,13 @@ impl Backlog {
     pub(super) fn abandon(&self, datapath: &mut Datapath) {
         let mut on_stack = Vec::new();
         while let Some(arrival) = self.arrivals.pop() {
-            if let Arrival::Stack { worker, id, .. } = arrival {
-                on_stack.push((worker, id));
+            match arrival {
+                Arrival::Stack {
+                    stream: Some(stream),
+                    ..
+                } => stream.0.set_zero_linger(true),
+                Arrival::Stack { worker, id, .. } => on_stack.push((worker, id)),
+                Arrival::Local(..) => {}
             }
         }
         for handle in &self.workers {

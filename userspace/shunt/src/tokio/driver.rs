@@ -92,7 +92,7 @@ fn run<F: Future<Output = io::Result<()>> + 'static>(
         common.affinity,
     );
     // Declared before the runtime, so that the tasks' streams still find it when they are dropped.
-    let _guard = common.worker_set.join(datapath, false).enter();
+    let _guard = common.worker_set.join(datapath, affinity, false).enter();
     let runtime = runtime::Builder::new_current_thread()
         .enable_all()
         .event_interval(EVENT_INTERVAL)
@@ -203,16 +203,12 @@ fn turn(
     if datapath.poll_control(events).is_break() {
         return Ok(Next::Exit);
     }
+    events.read_commands(datapath);
     datapath.transmit(events)?;
     datapath.receive(events);
-    let mut deadline = None;
-    if events.has_deferred_work() {
-        events.do_deferred_work(datapath);
-        events.wake();
-        deadline = events.next_check;
-    }
+    let deadline = events.end_turn(datapath);
     Ok(match datapath.time_to_sleep(deadline, SLEEP_SLOP) {
-        Some(time) if datapath.fall_asleep() => Next::Sleep(time),
+        Some(time) if events.fall_asleep(datapath) => Next::Sleep(time),
         _ => Next::Turn,
     })
 }

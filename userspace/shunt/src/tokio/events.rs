@@ -5,15 +5,18 @@ use std::net::TcpStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use shunt_runtime::channels::{Channels, Place};
 use shunt_runtime::worker::{Api, ClosedPorts, Datapath};
 use shunt_tcp::{Application, CloseReason, Conn, ConnId, ListenOptions, ListenerId};
 use tokio::sync::watch;
 
 use super::backlog::{Arrival, Backlog};
+use super::channel_stream::ChannelStream;
+use super::dispatcher::OwnChannel;
 use super::drain::Drain;
 use super::local_client::LocalClient;
-use super::pipe::{Pipe, Pump};
 use super::wakers::{Waiter, Wakers};
+use crate::affinity::Affinity;
 use crate::handler::states::States;
 use crate::{ListenAddr, Metrics};
 
@@ -23,13 +26,8 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 pub(super) struct StreamState {
     pub(super) reader: Waiter,
     pub(super) writer: Waiter,
-    /// Once the stream has been used on another thread, this stands in for the two waiters.
-    pump: Option<Box<Pump>>,
     pub(super) connected: bool,
     pub(super) error_reported: bool,
-    /// Its listener has yet to hear of it.
-    new: Option<ConnId>,
-    is_due: bool,
 }
 
 struct Port {
@@ -44,28 +42,34 @@ pub(super) struct Events {
     pub(super) panics: u64,
     pub(super) drain: Drain,
     pub(super) stopping: watch::Sender<bool>,
-    /// No task runs on this worker, so every stream needs a pipe.
-    pipes_all: bool,
+    /// For the streams that are used on other threads. It is opened for the first of them.
+    channel: Option<OwnChannel>,
+    /// That of the thread that started the stack.
+    affinity: Affinity,
+    /// No task runs on this worker, so every stream needs the channel.
+    has_no_tasks: bool,
     ports: Vec<Port>,
     closed_ports: ClosedPorts,
     pub(super) next_check: Option<Instant>,
-    /// The streams that have something for another thread, which waits until the batch is over.
-    due: Vec<ConnId>,
+    /// The connections that their listeners hear of when the batch is over.
+    new: Vec<ConnId>,
     to_wake: Wakers,
 }
 
 impl Events {
-    pub(super) fn new(drain: Drain, pipes_all: bool) -> Self {
+    pub(super) fn new(drain: Drain, affinity: Affinity, has_no_tasks: bool) -> Self {
         Self {
             streams: States::default(),
             panics: 0,
             drain,
             stopping: watch::Sender::new(false),
-            pipes_all,
+            channel: None,
+            affinity,
+            has_no_tasks,
             ports: Vec::new(),
             closed_ports: ClosedPorts::default(),
             next_check: None,
-            due: Vec::new(),
+            new: Vec::new(),
             to_wake: Wakers::default(),
         }
     }
@@ -109,55 +113,94 @@ impl Events {
         self.next_check = goes_on.then(|| datapath.clock.now + CHECK_INTERVAL);
     }
 
-    /// From now on the stream's bytes go through a pipe.
-    pub(super) fn attach(&mut self, datapath: &mut Datapath, mut pump: Pump) {
-        let id = pump.id;
-        if datapath.connection(id).is_some() {
-            let stream = self.streams.of(id);
-            pump.error_reported = stream.error_reported;
-            stream.pump = Some(Box::new(pump));
-            stream.reader.wake();
-            stream.writer.wake();
-            self.make_due(id);
-        }
-    }
-
-    pub(super) fn make_due(&mut self, id: ConnId) {
-        let stream = self.streams.of(id);
-        if (stream.pump.is_some() || stream.new.is_some())
-            && !std::mem::replace(&mut stream.is_due, true)
-        {
-            self.due.push(id);
-        }
+    /// The channel's side of a connection that is in it.
+    #[inline]
+    fn in_channel(&mut self, id: ConnId) -> Option<(&mut Channels, Place)> {
+        let channels = &mut self.channel.as_mut()?.channels;
+        let place = channels.place_of(id)?;
+        Some((channels, place))
     }
 
     #[inline]
-    pub(super) fn has_deferred_work(&self) -> bool {
-        !self.due.is_empty() || self.next_check.is_some()
+    pub(super) fn is_in_channel(&mut self, id: ConnId) -> bool {
+        self.in_channel(id).is_some()
     }
 
-    /// What is kept off the packet path. [`wake`](Self::wake) must follow.
+    /// The bytes that have left the engine and have not been read.
+    pub(super) fn unread_in_channel(&mut self, id: ConnId) -> usize {
+        (self.in_channel(id)).map_or(0, |(channels, place)| channels.unread(place))
+    }
+
+    /// From now on the stream's bytes go through the channel.
+    pub(super) fn move_to_channel(
+        &mut self,
+        datapath: &mut Datapath,
+        id: ConnId,
+        is_accepted: bool,
+    ) -> io::Result<ChannelStream> {
+        let channel = match &mut self.channel {
+            Some(channel) => channel,
+            none => none.insert(OwnChannel::open(datapath, self.affinity)?),
+        };
+        let aborted = || io::Error::from_raw_os_error(libc::ECONNABORTED);
+        let conn = datapath.connection(id).filter(|conn| !conn.is_released());
+        let mut conn = conn.ok_or_else(aborted)?;
+        let mut state = std::mem::take(self.streams.of(id));
+        state.reader.wake();
+        state.writer.wake();
+        let place = match is_accepted {
+            true => channel.channels.open(channel.number, &mut conn),
+            false => channel.channels.open_unaccepted(channel.number, &mut conn),
+        };
+        let stream = channel.stream(place.ok_or(io::ErrorKind::QuotaExceeded)?, conn.flow());
+        if state.error_reported {
+            stream.0.forget_error();
+        }
+        Ok(stream)
+    }
+
+    /// Does all that other threads have asked for so far.
+    pub(super) fn catch_up(&mut self, datapath: &mut Datapath) {
+        if let Some(channel) = &mut self.channel {
+            channel.channels.read_all_commands(datapath, channel.number);
+        }
+    }
+
+    /// Call before the turn's frames are sent.
+    #[inline]
+    pub(super) fn read_commands(&mut self, datapath: &mut Datapath) {
+        if let Some(channel) = &mut self.channel {
+            channel.channels.read_commands(datapath);
+        }
+    }
+
+    /// What is kept off the packet path. Returns when it must next be called.
+    #[inline]
+    pub(super) fn end_turn(&mut self, datapath: &mut Datapath) -> Option<Instant> {
+        if !self.new.is_empty() || self.next_check.is_some() {
+            self.do_deferred_work(datapath);
+        }
+        let Some(OwnChannel { channels, .. }) = &mut self.channel else {
+            return self.next_check;
+        };
+        channels.flush(datapath);
+        self.next_check.into_iter().chain(channels.deadline()).min()
+    }
+
+    /// Says whether the worker may sleep.
+    pub(super) fn fall_asleep(&mut self, datapath: &mut Datapath) -> bool {
+        (self.channel.as_mut()).is_none_or(|channel| channel.channels.fall_asleep(datapath))
+            && datapath.fall_asleep()
+    }
+
     #[inline(never)]
-    pub(super) fn do_deferred_work(&mut self, datapath: &mut Datapath) {
+    fn do_deferred_work(&mut self, datapath: &mut Datapath) {
+        let mut new = std::mem::take(&mut self.new);
+        new.drain(..).for_each(|id| self.announce(datapath, id));
+        self.new = new;
         if self.next_check.is_some_and(|at| at <= datapath.clock.now) {
             self.check(datapath);
         }
-        let mut due = std::mem::take(&mut self.due);
-        for id in due.drain(..) {
-            let stream = self.streams.of(id);
-            stream.is_due = false;
-            // An entry may be left from the last connection that had this slot.
-            if let Some(id) = stream.new.take() {
-                self.announce(datapath, id);
-            } else {
-                self.pump(datapath, id);
-            }
-        }
-        self.due = due;
-    }
-
-    #[inline]
-    pub(super) fn wake(&mut self) {
         self.to_wake.wake();
     }
 
@@ -170,61 +213,43 @@ impl Events {
         let Some(port) = self.ports.iter().position(is_its_port) else {
             return conn.abort();
         };
-        let (flow, pipe) = (*conn.flow(), self.pipes_all.then(Arc::<Pipe>::default));
-        if let Some(pipe) = &pipe {
-            self.streams.of(id).pump = Some(Box::new(Pump::new(Arc::clone(pipe), id)));
-            self.pump(datapath, id);
-        }
+        let flow = *conn.flow();
+        let moved = (self.has_no_tasks).then(|| self.move_to_channel(datapath, id, false));
+        let stream = match moved.transpose() {
+            Ok(stream) => stream,
+            Err(error) => {
+                tracing::debug!(%error, "a new connection is reset");
+                return datapath.abort_all([id]);
+            }
+        };
         let arrival = Arrival::Stack {
             worker,
             id,
             flow,
-            pipe,
+            stream,
         };
         self.ports[port].backlog.push(arrival, &mut self.to_wake);
     }
 
-    fn pump(&mut self, datapath: &mut Datapath, id: ConnId) {
-        let stream = self.streams.of(id);
-        stream.pump.take_if(|pump| {
-            datapath.connection(pump.id).is_none_or(|mut conn| {
-                let flow = pump.run(&mut conn, stream.connected, &mut self.to_wake);
-                flow.is_break()
-            })
-        });
-    }
-
     /// Closes connections as the end of a process does, whoever still holds their streams.
     pub(super) fn close_streams(&mut self, datapath: &mut Datapath, which: fn(&Conn<'_>) -> bool) {
+        self.catch_up(datapath);
         for id in datapath.engine.ids(0).collect::<Vec<_>>() {
             let Some(mut conn) = datapath.connection(id).filter(which) else {
                 continue;
             };
-            match &mut self.streams.of(id).pump {
-                Some(pump) => pump.closing = true,
+            match self.in_channel(id) {
+                Some((channels, place)) => channels.sever(datapath, place),
                 None => conn.release(),
             }
-            self.make_due(id);
-        }
-    }
-
-    #[inline]
-    fn wake_reader(&mut self, id: ConnId) {
-        if !self.streams.of(id).reader.wake() {
-            self.make_due(id);
-        }
-    }
-
-    fn wake_writer(&mut self, id: ConnId) {
-        if !self.streams.of(id).writer.wake() {
-            self.make_due(id);
         }
     }
 }
 
 impl Drop for Events {
     fn drop(&mut self) {
-        self.wake();
+        self.to_wake.wake();
+        self.channel = None;
         self.ports.iter().for_each(|port| port.backlog.end());
         self.stopping.send_replace(true);
     }
@@ -232,23 +257,25 @@ impl Drop for Events {
 
 impl Application for Events {
     fn connected(&mut self, conn: &mut Conn<'_>) {
-        let stream = self.streams.of(conn.id());
-        if conn.listener().is_none() {
-            stream.connected = true;
-            return self.wake_writer(conn.id());
+        if let Some((channels, _)) = self.in_channel(conn.id()) {
+            return channels.connected(conn);
         }
-        *stream = StreamState {
-            connected: true,
-            new: Some(conn.id()),
-            ..StreamState::default()
-        };
-        self.make_due(conn.id());
+        let stream = self.streams.of(conn.id());
+        if conn.listener().is_some() {
+            *stream = StreamState::default();
+            self.new.push(conn.id());
+        }
+        stream.connected = true;
+        stream.writer.wake();
     }
 
     /// The bytes stay in the engine until they are read, which is what closes the peer's window.
     #[inline]
-    fn data(&mut self, conn: &mut Conn<'_>, _: &[u8]) -> usize {
-        self.wake_reader(conn.id());
+    fn data(&mut self, conn: &mut Conn<'_>, bytes: &[u8]) -> usize {
+        if let Some((channels, _)) = self.in_channel(conn.id()) {
+            return channels.data(conn, bytes);
+        }
+        self.streams.of(conn.id()).reader.wake();
         0
     }
 
@@ -258,21 +285,32 @@ impl Application for Events {
     }
 
     fn end_of_stream(&mut self, conn: &mut Conn<'_>) {
-        self.wake_reader(conn.id());
+        match self.in_channel(conn.id()) {
+            Some((channels, _)) => channels.end_of_stream(conn),
+            None => self.streams.of(conn.id()).reader.wake(),
+        }
     }
 
     fn writable(&mut self, conn: &mut Conn<'_>) {
-        self.wake_writer(conn.id());
+        match self.in_channel(conn.id()) {
+            Some((channels, _)) => channels.writable(conn),
+            None => self.streams.of(conn.id()).writer.wake(),
+        }
     }
 
-    /// Only a dropped stream whose last bytes find no room has a timer.
     fn timer(&mut self, conn: &mut Conn<'_>) {
-        conn.abort();
+        if let Some((channels, _)) = self.in_channel(conn.id()) {
+            channels.timer(conn);
+        }
     }
 
-    fn closed(&mut self, conn: &mut Conn<'_>, _: CloseReason) {
-        self.streams.of(conn.id()).writer.wake();
-        self.wake_reader(conn.id());
+    fn closed(&mut self, conn: &mut Conn<'_>, reason: CloseReason) {
+        if let Some((channels, _)) = self.in_channel(conn.id()) {
+            return channels.closed(conn, reason);
+        }
+        let stream = self.streams.of(conn.id());
+        stream.writer.wake();
+        stream.reader.wake();
     }
 }
 
@@ -301,7 +339,7 @@ impl Api for Events {
         {
             let arrival = Arrival::Local(client, guard);
             port.backlog.push(arrival, &mut self.to_wake);
-            self.wake();
+            self.to_wake.wake();
         }
     }
 }

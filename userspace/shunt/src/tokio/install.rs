@@ -10,8 +10,9 @@ use shunt_runtime::worker::{Datapath, SLEEP_SLOP, use_batch_scheduling};
 
 use super::drain::FINAL_GRACE;
 use super::local_client::LocalClients;
+use super::provider::Provider;
 use super::worker_ref::Local;
-use super::worker_set::{SocketWorkers, WorkerSet};
+use super::worker_set::WorkerSet;
 use crate::affinity::Affinity;
 
 use crate::{Builder, Stack};
@@ -41,19 +42,16 @@ impl Builder {
     /// # Errors
     /// The errors of [`start`](Self::start), and `AlreadyExists` if a stack is already installed.
     pub fn install(mut self) -> io::Result<Installed> {
-        if let Ok(Some(_)) = SocketWorkers::find() {
-            let message = "a stack already serves this process's sockets: start only one";
-            return Err(io::Error::new(io::ErrorKind::AlreadyExists, message));
-        }
+        Provider::require_none()?;
         let shares_cpus = share_cpus(&mut self.settings);
         self.tools.listens_late = true;
         WorkerSet::register(|worker_set| {
-            let for_workers = Arc::clone(worker_set);
+            let (for_workers, affinity) = (Arc::clone(worker_set), Affinity::current());
             let stack = self.launch(move |datapath: Datapath, ready: &dyn Fn()| {
                 if shares_cpus {
                     use_batch_scheduling();
                 }
-                run(for_workers.join(datapath, true), ready)
+                run(for_workers.join(datapath, affinity, true), ready)
             })?;
             let worker_set = Arc::clone(worker_set);
             Ok(Installed { stack, worker_set })
@@ -80,13 +78,12 @@ fn run(mut local: Local, ready: &dyn Fn()) -> io::Result<()> {
         if datapath.poll_control(events).is_break() {
             return datapath.finish(events);
         }
+        events.read_commands(datapath);
         datapath.receive(events);
-        events.do_deferred_work(datapath);
         datapath.transmit(events)?;
-        events.do_deferred_work(datapath);
-        events.wake();
-        if let Some(time) = datapath.time_to_sleep(events.next_check, SLEEP_SLOP)
-            && datapath.fall_asleep()
+        let deadline = events.end_turn(datapath);
+        if let Some(time) = datapath.time_to_sleep(deadline, SLEEP_SLOP)
+            && events.fall_asleep(datapath)
         {
             datapath.sleep(time);
         }

@@ -9,11 +9,12 @@ use std::{fmt, io};
 
 use tokio::net::ToSocketAddrs;
 
+use super::daemon_listener::DaemonListener;
 use super::names::first_that_works;
 use super::options::hop_limit;
+use super::provider::Provider;
 use super::stack_listener::StackListener;
 use super::stream::{TcpStream, budgeted, no_kernel_socket};
-use super::worker_set::SocketWorkers;
 
 /// Accepts connections, on any thread and in any task.
 ///
@@ -34,6 +35,7 @@ enum Backend {
         ttl: AtomicU8,
         zero_linger: bool,
     },
+    Daemon(Box<DaemonListener>),
     Kernel(tokio::net::TcpListener),
 }
 
@@ -52,12 +54,21 @@ impl TcpListener {
     }
 
     async fn bind_one(address: SocketAddr) -> io::Result<Self> {
-        if let Some(workers) = SocketWorkers::for_address(address)? {
-            let workers = workers.all();
-            let listener = StackListener::open(workers, address.into(), workers[0].defaults())?;
-            return Ok(Self::on_stack(listener, false));
+        match Provider::for_address(address)? {
+            Some(Provider::Workers(workers)) => {
+                let workers = workers.all();
+                let listener = StackListener::open(workers, address.into(), workers[0].defaults())?;
+                Ok(Self::on_stack(listener, false))
+            }
+            Some(Provider::Daemon(attachment)) => {
+                DaemonListener::bind(attachment, address).map(Self::on_daemon)
+            }
+            None => Ok(tokio::net::TcpListener::bind(address).await?.into()),
         }
-        Ok(tokio::net::TcpListener::bind(address).await?.into())
+    }
+
+    pub(super) fn on_daemon(listener: DaemonListener) -> Self {
+        Self(Backend::Daemon(Box::new(listener)))
     }
 
     pub(super) fn on_stack(listener: Arc<StackListener>, zero_linger: bool) -> Self {
@@ -79,7 +90,7 @@ impl TcpListener {
     /// `Unsupported`: the listener uses Shunt's TCP, so it has no kernel socket.
     pub fn into_std(self) -> io::Result<net::TcpListener> {
         match self.0 {
-            Backend::Stack { .. } => Err(no_kernel_socket()),
+            Backend::Stack { .. } | Backend::Daemon(_) => Err(no_kernel_socket()),
             Backend::Kernel(listener) => listener.into_std(),
         }
     }
@@ -92,11 +103,14 @@ impl TcpListener {
     /// # Errors
     /// Those of a kernel socket. `NotConnected`: the stack has ended.
     pub async fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
-        if let Backend::Kernel(listener) = &self.0 {
-            let (stream, peer) = listener.accept().await?;
-            return Ok((stream.into(), peer));
+        match &self.0 {
+            Backend::Stack { .. } => poll_fn(|context| self.poll_accept(context)).await,
+            Backend::Daemon(listener) => listener.accept().await,
+            Backend::Kernel(listener) => {
+                let (stream, peer) = listener.accept().await?;
+                Ok((stream.into(), peer))
+            }
         }
-        poll_fn(|context| self.poll_accept(context)).await
     }
 
     /// [`accept`](Self::accept), for use in a hand-written future.
@@ -122,6 +136,7 @@ impl TcpListener {
                 }
                 accepted
             }
+            Backend::Daemon(listener) => listener.poll_accept(context),
             Backend::Kernel(listener) => listener
                 .poll_accept(context)
                 .map_ok(|(stream, peer)| (stream.into(), peer)),
@@ -132,6 +147,7 @@ impl TcpListener {
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
         match &self.0 {
             Backend::Stack { listener, .. } => Ok(listener.address.into()),
+            Backend::Daemon(listener) => listener.kernel.local_addr(),
             Backend::Kernel(listener) => listener.local_addr(),
         }
     }
@@ -140,6 +156,7 @@ impl TcpListener {
     pub fn ttl(&self) -> io::Result<u32> {
         match &self.0 {
             Backend::Stack { listener, ttl, .. } => Ok(listener.ttl(ttl.load(Relaxed))),
+            Backend::Daemon(listener) => listener.kernel.ttl(),
             Backend::Kernel(listener) => listener.ttl(),
         }
     }
@@ -148,6 +165,7 @@ impl TcpListener {
     pub fn set_ttl(&self, ttl: u32) -> io::Result<()> {
         match &self.0 {
             Backend::Stack { ttl: kept, .. } => hop_limit(ttl).map(|ttl| kept.store(ttl, Relaxed)),
+            Backend::Daemon(listener) => listener.set_ttl(hop_limit(ttl)?),
             Backend::Kernel(listener) => listener.set_ttl(ttl),
         }
     }

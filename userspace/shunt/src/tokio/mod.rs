@@ -18,7 +18,8 @@
 //!
 //! If the process has not started a stack, these types use kernel sockets and need no privileges.
 //! [`start_tokio`](crate::Builder::start_tokio) is faster than `install`, but runs the application
-//! once on each worker.
+//! once on each worker. [`attach`](crate::Builder::attach) uses the stack of a `shunt daemon`, and
+//! needs no privileges.
 //!
 //! | Feature | Gives |
 //! |---|---|
@@ -28,10 +29,15 @@
 //! | `hyper-util` | `HttpConnector`, for hyper-util's client |
 
 mod adapters;
+mod attach;
+mod attachment;
 mod backlog;
+mod channel_stream;
+mod daemon_listener;
+mod direct;
+mod dispatcher;
 mod drain;
 mod driver;
-mod end;
 mod events;
 #[cfg(feature = "hyper")]
 pub mod http;
@@ -42,7 +48,7 @@ mod local_client;
 mod names;
 mod namespace;
 mod options;
-mod pipe;
+mod provider;
 mod socket;
 mod stack_listener;
 mod stack_stream;
@@ -59,11 +65,12 @@ pub use ::tokio::net::{ToSocketAddrs, lookup_host};
 pub use self::adapters::hyper_util::HttpConnector;
 #[cfg(feature = "tonic")]
 pub use self::adapters::tonic::Incoming;
+pub use self::attach::Attached;
 pub use self::install::Installed;
 pub use self::listener::TcpListener;
+use self::provider::Provider;
 pub use self::socket::TcpSocket;
 pub use self::stream::TcpStream;
-use self::worker_set::SocketWorkers;
 
 /// Completes when the stack has begun to [shut down](crate::Stack::shutdown), or has failed.
 ///
@@ -72,15 +79,17 @@ use self::worker_set::SocketWorkers;
 ///
 /// In a process that has started no stack, it never completes.
 pub async fn stopping() {
-    let workers = match SocketWorkers::find() {
-        Ok(Some(workers)) => workers,
+    let provider = match Provider::find() {
+        Ok(Some(provider)) => provider,
         Err(error) if error.kind() == std::io::ErrorKind::NotConnected => return,
         _ => return std::future::pending().await,
     };
-    let (worker, task) = (&workers.all()[0], ::tokio::task::try_id());
-    worker.send(move |_, events| events.drain.subscribe(task));
-    let mut signal = worker.stopping();
-    drop(workers);
+    if let Provider::Workers(workers) = &provider {
+        let task = ::tokio::task::try_id();
+        workers.all()[0].send(move |_, events| events.drain.subscribe(task));
+    }
+    let mut signal = provider.stopping();
+    drop(provider);
     // The sender goes away only with the stack.
     let _ = signal.wait_for(|stopping| *stopping).await;
 }

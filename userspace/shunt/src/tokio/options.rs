@@ -1,10 +1,10 @@
 //! A stream's addresses, options and figures.
 
 use std::net::SocketAddr;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{fmt, io};
 
+use shunt_runtime::channels::{from_keepalive, to_millis};
 use socket2::SockRef;
 
 use super::kernel;
@@ -16,7 +16,7 @@ impl TcpStream {
     /// Our address and port.
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
         match &self.0 {
-            Stack(stream) => Ok(stream.local_addr()),
+            Stack(stream) => Ok(stream.addresses()[0]),
             Kernel(stream, client) => stream.local_addr().map(|at| as_stack(at, client.is_some())),
         }
     }
@@ -24,7 +24,7 @@ impl TcpStream {
     /// The peer's address and port.
     pub fn peer_addr(&self) -> io::Result<SocketAddr> {
         match &self.0 {
-            Stack(stream) => Ok(stream.peer_addr()),
+            Stack(stream) => Ok(stream.addresses()[1]),
             Kernel(stream, client) => stream.peer_addr().map(|at| as_stack(at, client.is_some())),
         }
     }
@@ -50,7 +50,7 @@ impl TcpStream {
     /// Whether Nagle's algorithm is off. As with tokio, the algorithm is on by default.
     pub fn nodelay(&self) -> io::Result<bool> {
         match &self.0 {
-            Stack(stream) => Ok(stream.nodelay.load(Relaxed)),
+            Stack(stream) => Ok(stream.options().nodelay),
             Kernel(stream, _) => stream.nodelay(),
         }
     }
@@ -59,7 +59,6 @@ impl TcpStream {
     pub fn set_nodelay(&self, nodelay: bool) -> io::Result<()> {
         match &self.0 {
             Stack(stream) => {
-                stream.nodelay.store(nodelay, Relaxed);
                 stream.change_options(move |options| options.nodelay = nodelay);
                 Ok(())
             }
@@ -70,7 +69,7 @@ impl TcpStream {
     /// The time to live of the packets that we send.
     pub fn ttl(&self) -> io::Result<u32> {
         match &self.0 {
-            Stack(stream) => Ok(stream.ttl_in_force()),
+            Stack(stream) => stream.ttl_in_force(),
             Kernel(stream, _) => stream.ttl(),
         }
     }
@@ -80,8 +79,7 @@ impl TcpStream {
         match &self.0 {
             Stack(stream) => {
                 let ttl = hop_limit(ttl)?;
-                stream.ttl.store(ttl, Relaxed);
-                stream.change_options(move |options| options.hop_limit = Some(ttl));
+                stream.change_options(move |options| options.hop_limit = ttl);
                 Ok(())
             }
             Kernel(stream, _) => stream.set_ttl(ttl),
@@ -92,7 +90,7 @@ impl TcpStream {
     pub fn set_keepalive(&self, keepalive: Option<Keepalive>) -> io::Result<()> {
         match &self.0 {
             Stack(stream) => {
-                let keepalive = keepalive.map(|keepalive| keepalive.0);
+                let keepalive = keepalive.map(|keepalive| from_keepalive(keepalive.0));
                 stream.change_options(move |options| options.keepalive = keepalive);
                 Ok(())
             }
@@ -104,7 +102,9 @@ impl TcpStream {
     pub fn set_user_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
         match &self.0 {
             Stack(stream) => {
-                stream.change_options(move |options| options.user_timeout = timeout);
+                stream.change_options(move |options| {
+                    options.user_timeout_ms = timeout.map_or(0, to_millis)
+                });
                 Ok(())
             }
             Kernel(stream, _) => SockRef::from(stream).set_tcp_user_timeout(timeout),
@@ -114,7 +114,7 @@ impl TcpStream {
     /// Zero after [`set_zero_linger`](Self::set_zero_linger).
     pub fn linger(&self) -> io::Result<Option<Duration>> {
         match &self.0 {
-            Stack(stream) => Ok(stream.zero_linger.load(Relaxed).then_some(Duration::ZERO)),
+            Stack(stream) => Ok(stream.has_zero_linger().then_some(Duration::ZERO)),
             Kernel(stream, _) => stream.linger(),
         }
     }
@@ -124,8 +124,7 @@ impl TcpStream {
     pub fn set_linger(&self, time: Option<Duration>) -> io::Result<()> {
         match &self.0 {
             Stack(stream) => {
-                let is_zero = time == Some(Duration::ZERO);
-                stream.zero_linger.store(is_zero, Relaxed);
+                stream.set_zero_linger(time == Some(Duration::ZERO));
                 Ok(())
             }
             Kernel(stream, _) => SockRef::from(stream).set_linger(time),

@@ -6,14 +6,16 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use shunt_tcp::{ListenOptions, SocketOptions};
+use shunt_ipc::channel::StreamOptions;
+use shunt_runtime::channels::{from_keepalive, to_socket_options};
+use shunt_tcp::ListenOptions;
 use socket2::SockRef;
 
+use super::daemon_listener::DaemonListener;
 use super::listener::TcpListener;
+use super::provider::Provider;
 use super::stack_listener::StackListener;
-use super::stack_stream::StackStream;
 use super::stream::TcpStream;
-use super::worker_set::SocketWorkers;
 
 /// A socket that is being set up, before it listens or connects.
 ///
@@ -112,7 +114,7 @@ impl TcpSocket {
         }
         match self.kernel.bind(address) {
             Err(error) if matches!(error.kind(), AddrInUse | PermissionDenied) => {
-                self.workers_for(address)?.ok_or(error)?;
+                self.provider_for(address)?.ok_or(error)?;
                 self.refused.get_or_init(|| address);
                 Ok(())
             }
@@ -136,9 +138,8 @@ impl TcpSocket {
         let source = self.kernel.local_addr()?;
         if source.port() == 0
             && source.is_ipv4() == address.is_ipv4()
-            && let Some(worker) = self.workers_for(address)?.map(SocketWorkers::into_one)
-            && let options = self.options(worker.defaults().socket)?
-            && let Some(stream) = StackStream::connect(worker, address, options).await?
+            && let Some(provider) = self.provider_for(address)?
+            && let Some(stream) = provider.connect(address, self.options()?).await?
         {
             let stream = TcpStream::on_stack(stream);
             return stream.set_linger(self.linger()?).map(|()| stream);
@@ -149,15 +150,24 @@ impl TcpSocket {
     /// Listens, with room for `backlog` connections to wait on each worker.
     pub fn listen(self, backlog: u32) -> io::Result<TcpListener> {
         let address = self.local_addr()?;
-        let Some(workers) = self.workers_for(address)? else {
-            return Ok(self.kernel.listen(backlog)?.into());
+        let (options, zero_linger) = (self.options()?, self.linger()? == Some(Duration::ZERO));
+        let workers = match self.provider_for(address)? {
+            Some(Provider::Workers(workers)) => workers,
+            Some(Provider::Daemon(attachment)) => {
+                let (socket, refused) = (self.kernel, self.refused.get().copied());
+                let listener = DaemonListener::open(attachment, address, backlog, || {
+                    refused.map_or(Ok(()), |address| socket.bind(address))?;
+                    socket.listen(backlog)
+                });
+                return Ok(TcpListener::on_daemon(listener?.with(options, zero_linger)));
+            }
+            None => return Ok(self.kernel.listen(backlog)?.into()),
         };
         let (workers, shares) = (workers.all(), self.reuseport()?);
         let options = ListenOptions {
             backlog: backlog.min(workers[0].defaults().backlog),
-            socket: self.options(workers[0].defaults().socket)?,
+            socket: to_socket_options(options, workers[0].defaults().socket),
         };
-        let zero_linger = self.linger()? == Some(Duration::ZERO);
         // A child process has a copy of the socket between its fork and its exec.
         self.set_reuseaddr(true)?;
         drop(self);
@@ -168,14 +178,14 @@ impl TcpSocket {
         Ok(TcpListener::on_stack(listener, zero_linger))
     }
 
-    fn workers_for(&self, address: SocketAddr) -> io::Result<Option<SocketWorkers>> {
+    fn provider_for(&self, address: SocketAddr) -> io::Result<Option<Provider>> {
         if self.device()?.is_some() {
             return Ok(None);
         }
-        SocketWorkers::for_address(address)
+        Provider::for_address(address)
     }
 
-    fn options(&self, defaults: SocketOptions) -> io::Result<SocketOptions> {
+    fn options(&self) -> io::Result<StreamOptions> {
         let socket = SockRef::from(&self.kernel);
         let keepalive = shunt_tcp::Keepalive {
             idle: socket.tcp_keepalive_time()?,
@@ -186,14 +196,13 @@ impl TcpSocket {
             SocketAddr::V4(_) => self.tos_v4()?,
             SocketAddr::V6(_) => self.tclass_v6()?,
         };
-        let size = |size: &AtomicU32| Some(size.load(Relaxed)).filter(|size| *size > 0);
-        Ok(SocketOptions {
+        Ok(StreamOptions {
             nodelay: self.nodelay()?,
-            keepalive: self.keepalive()?.then_some(keepalive),
-            send_buffer: size(&self.send_buffer),
-            receive_buffer: size(&self.receive_buffer),
+            keepalive: self.keepalive()?.then(|| from_keepalive(keepalive)),
+            send_buffer: self.send_buffer.load(Relaxed),
+            receive_buffer: self.receive_buffer.load(Relaxed),
             dscp: class as u8 >> 2,
-            ..defaults
+            ..StreamOptions::default()
         })
     }
 }

@@ -78,12 +78,13 @@ impl StackListener {
                     worker,
                     id,
                     flow,
-                    pipe,
+                    stream,
                 } => {
                     let worker = self.workers[worker % self.workers.len()].clone();
-                    let stream = StackStream::new(worker, id, flow, pipe, &self.options.socket);
-                    stream.configure(|conn| conn.accept());
-                    let peer = stream.peer_addr();
+                    let stream =
+                        StackStream::on_worker(worker, id, &flow, stream, &self.options.socket);
+                    stream.confirm_accept();
+                    let [_, peer] = stream.addresses();
                     (TcpStream::on_stack(stream), peer)
                 }
                 Arrival::Local(stream, client) => {

@@ -7,14 +7,15 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::BufMut;
+use shunt_ipc::channel::StreamOptions;
 use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf, Ready};
 use tokio::net::ToSocketAddrs;
 use tokio::task::coop;
 
 use super::local_client::LocalClient;
 use super::names::first_that_works;
+use super::provider::Provider;
 use super::stack_stream::StackStream;
-use super::worker_set::SocketWorkers;
 
 /// A TCP connection, which works on any thread and in any task.
 ///
@@ -60,9 +61,8 @@ impl TcpStream {
     }
 
     async fn connect_one(address: SocketAddr) -> io::Result<Self> {
-        if let Some(worker) = SocketWorkers::for_address(address)?.map(SocketWorkers::into_one)
-            && let options = worker.defaults().socket
-            && let Some(stream) = StackStream::connect(worker, address, options).await?
+        if let Some(provider) = Provider::for_address(address)?
+            && let Some(stream) = provider.connect(address, StreamOptions::default()).await?
         {
             return Ok(Self(Stack(stream)));
         }
@@ -265,7 +265,7 @@ fn poll_ready(
     context: &mut Context<'_>,
     interest: Interest,
 ) -> Poll<io::Result<Ready>> {
-    budgeted(context, |waker| stream.ready(waker, interest).map(Ok))
+    budgeted(context, |waker| stream.ready(waker, interest))
 }
 
 fn at_once<T>(poll: Poll<io::Result<T>>) -> io::Result<T> {

@@ -81,7 +81,7 @@ impl Drop for OwnedWriteHalf {
         match &self.0.0 {
             _ if self.1 == ShutsDown::Never => {}
             // A FIN would make a reply that was cut short look complete.
-            Socket::Stack(stream) if thread::panicking() => stream.configure(|conn| conn.abort()),
+            Socket::Stack(stream) if thread::panicking() => stream.abort(),
             socket => {
                 if let Socket::Kernel(_, Some(client)) = socket {
                     client.reset_if_unfinished();

@@ -32,40 +32,49 @@ impl Waiter {
         self.waiting && !self.holds(waker)
     }
 
-    /// Says whether a task was waiting.
     #[inline]
-    pub(super) fn wake(&mut self) -> bool {
-        let waiting = std::mem::take(&mut self.waiting);
-        if waiting && let Some(waker) = &self.waker {
+    pub(super) fn wake(&mut self) {
+        if std::mem::take(&mut self.waiting)
+            && let Some(waker) = &self.waker
+        {
             waker.wake_by_ref();
         }
-        waiting
     }
 }
 
 /// Any number of tasks. They are handed on to be woken, so that no lock is held meanwhile.
 #[derive(Default)]
-pub(super) struct Wakers(Vec<Waker>);
+pub(super) struct Wakers {
+    /// Most often the only one, which then needs no allocation.
+    first: Option<Waker>,
+    others: Vec<Waker>,
+}
 
 impl Wakers {
-    pub(super) fn add(&mut self, waker: &Waker) {
-        if self.0.iter().any(|kept| kept.will_wake(waker)) {
-            return;
+    /// Returns the tasks that must ask again, if there were too many.
+    #[inline]
+    #[must_use]
+    pub(super) fn add(&mut self, waker: &Waker) -> Option<Self> {
+        if (self.first.iter().chain(&self.others)).any(|kept| kept.will_wake(waker)) {
+            return None;
         }
-        if self.0.len() >= MOST_WAKERS {
-            self.wake();
-        }
-        self.0.push(waker.clone());
+        let crowd = (self.others.len() >= MOST_WAKERS).then(|| std::mem::take(self));
+        self.others.extend(self.first.replace(waker.clone()));
+        crowd
     }
 
     pub(super) fn take_from(&mut self, other: &mut Self) {
-        while let Some(waker) = other.0.pop() {
-            self.0.push(waker);
-        }
+        self.others.extend(other.first.take());
+        self.others.append(&mut other.others);
     }
 
     #[inline]
     pub(super) fn wake(&mut self) {
-        self.0.drain(..).for_each(Waker::wake);
+        if let Some(first) = self.first.take() {
+            first.wake();
+        }
+        if !self.others.is_empty() {
+            self.others.drain(..).for_each(Waker::wake);
+        }
     }
 }

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use crossbeam_queue::SegQueue;
 use shunt_runtime::shared::Shared;
 use shunt_runtime::worker::{Datapath, WorkerHandle};
-use shunt_tcp::{ConnId, ListenOptions};
+use shunt_tcp::ListenOptions;
 use tokio::sync::watch;
 
 use super::backlog::stack_ended;
@@ -101,19 +101,13 @@ impl Drop for LocalGuard {
 
 type Command = Box<dyn FnOnce(&mut Datapath, &mut Events) + Send>;
 
-enum Message {
-    /// The stream's pipe needs the worker.
-    Pump(ConnId),
-    Run(Command),
-}
-
 struct Address {
     handle: WorkerHandle,
     stopping: watch::Receiver<bool>,
     defaults: ListenOptions,
     zone: u32,
     shared: Weak<Shared>,
-    messages: SegQueue<Message>,
+    messages: SegQueue<Command>,
     /// The worker has been asked to read its messages, and has not yet begun.
     called: AtomicBool,
     gone: AtomicBool,
@@ -182,7 +176,7 @@ impl WorkerRef {
             Some(())
         });
         if let Some(code) = code {
-            self.post(Message::Run(Box::new(code)));
+            self.post(Box::new(code));
         }
     }
 
@@ -211,12 +205,8 @@ impl WorkerRef {
         self.send(move |datapath, events| read_messages(&address, datapath, events));
     }
 
-    pub(super) fn call_pump(&self, id: ConnId) {
-        self.post(Message::Pump(id));
-    }
-
     #[inline(never)]
-    fn post(&self, message: Message) {
+    fn post(&self, message: Command) {
         self.0.messages.push(message);
         if !self.discard_if_gone() && !self.0.called.swap(true, Ordering::AcqRel) {
             let address = Arc::downgrade(&self.0);
@@ -245,9 +235,6 @@ fn read_messages(address: &Weak<Address>, datapath: &mut Datapath, events: &mut 
     // Only those that are there now, so that busy tasks cannot starve the queues.
     let messages = &address.messages;
     for message in std::iter::from_fn(|| messages.pop()).take(messages.len()) {
-        match message {
-            Message::Pump(id) => events.make_due(id),
-            Message::Run(code) => code(datapath, events),
-        }
+        message(datapath, events);
     }
 }

@@ -1,11 +1,9 @@
 //! The workers of one stack, and how a thread that is none of them finds that stack.
 
-use std::net::SocketAddr;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::{io, slice};
 
-use shunt_host::zone;
 use shunt_runtime::shared::lock;
 use shunt_runtime::worker::Datapath;
 
@@ -14,6 +12,7 @@ use super::drain::Drain;
 use super::events::Events;
 use super::namespace::namespace;
 use super::worker_ref::{Local, WorkerRef};
+use crate::affinity::Affinity;
 
 /// Each stack that has started for tokio, by network namespace: like a kernel socket, ours belongs
 /// to the namespace of the thread that makes it. The entry of a stack that has ended stays, so that
@@ -46,10 +45,10 @@ impl WorkerSet {
     }
 
     /// Each worker calls this once.
-    pub(super) fn join(&self, datapath: Datapath, pipes_all: bool) -> Local {
+    pub(super) fn join(&self, datapath: Datapath, affinity: Affinity, has_no_tasks: bool) -> Local {
         let count = datapath.shared.worker_count();
         let drain = Drain::new(Arc::clone(&self.idle_workers));
-        let local = Local::new(datapath, Events::new(drain, pipes_all));
+        let local = Local::new(datapath, Events::new(drain, affinity, has_no_tasks));
         let mut arrived = lock(&self.arrived);
         arrived.push(local.worker.clone());
         if arrived.len() == count {
@@ -72,15 +71,6 @@ pub(super) enum SocketWorkers {
 }
 
 impl SocketWorkers {
-    /// `None` if `address` is left to the kernel: on loopback, or in the zone of another interface.
-    pub(super) fn for_address(address: SocketAddr) -> io::Result<Option<Self>> {
-        if address.ip().to_canonical().is_loopback() {
-            return Ok(None);
-        }
-        let is_ours = |found: &Self| !zone::is_foreign(address, found.all()[0].zone());
-        Ok(Self::find()?.filter(is_ours))
-    }
-
     /// `None` if no stack has been started.
     pub(super) fn find() -> io::Result<Option<Self>> {
         if let Some(worker) = WorkerRef::current() {

@@ -76,11 +76,12 @@ pub fn in_runtime<T: Send>(host: &Host, code: impl AsyncFnOnce() -> T + Send) ->
     })
 }
 
-/// The two ways to put a stack behind the tokio API.
+/// The ways to put a stack behind the tokio API.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Api {
     StartTokio,
     Install,
+    Attach,
 }
 
 impl Api {
@@ -98,6 +99,11 @@ impl Api {
                 let result = code().await;
                 stack.shutdown(Duration::ZERO);
                 result
+            }),
+            Self::Attach => in_runtime(&bed.server, async || {
+                let _daemon = shunt::internal::start_daemon(builder(bed), Default::default());
+                let _attached = builder(bed).attach().unwrap();
+                code().await
             }),
         }
     }

@@ -92,6 +92,11 @@ impl<'a> Conn<'a> {
         self.tcb.user.released
     }
 
+    /// Whether this side has asked for a FIN.
+    pub fn is_shut_down(&self) -> bool {
+        self.tcb.sender.fin_queued
+    }
+
     pub fn close_reason(&self) -> Option<CloseReason> {
         self.tcb.user.close_reason
     }

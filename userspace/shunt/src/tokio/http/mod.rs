@@ -37,7 +37,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{oneshot, watch};
 
 use self::activity::{Activity, InProgress, TrackedBody, TrackedStream};
-use super::worker_set::SocketWorkers;
+use super::provider::Provider;
 use super::{TcpListener, stopping};
 
 /// Most errors are a lack of descriptors, which lasts until some connections have closed.
@@ -118,7 +118,7 @@ where
 }
 
 fn stop_signal() -> io::Result<StopSignal> {
-    Ok(SocketWorkers::find()?.map(|workers| workers.all()[0].stopping()))
+    Ok(Provider::find()?.map(|provider| provider.stopping()))
 }
 
 fn with_peer<B>(request: Request<B>, _peer: std::net::SocketAddr) -> Request<B> {

@@ -1,6 +1,6 @@
-//! One set of scenarios, run on tokio's `TcpStream` and on ours: under `start_tokio`, under `install`
-//! and with no stack, accepted and outgoing. The other end is always a kernel socket, driven from
-//! the same task.
+//! One set of scenarios, run on tokio's `TcpStream` and on ours: under `start_tokio`, under `install`,
+//! attached to a daemon and with no stack, accepted and outgoing. The other end is always a kernel
+//! socket, driven from the same task.
 
 use std::fmt::Debug;
 use std::io::{self, ErrorKind};
@@ -100,7 +100,12 @@ fn compare<T: Debug + PartialEq + Send + Sync + 'static>(
     expected: &T,
 ) {
     thread::scope(|scope| {
-        for api in [Some(Api::StartTokio), Some(Api::Install), None] {
+        for api in [
+            Some(Api::StartTokio),
+            Some(Api::Install),
+            Some(Api::Attach),
+            None,
+        ] {
             // With no stack, both kinds of stream are the same socket.
             if api.is_none() && outgoing {
                 continue;

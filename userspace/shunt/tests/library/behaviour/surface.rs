@@ -169,3 +169,36 @@ same_outcome!(
         Some(Duration::ZERO)
     )
 );
+
+same_outcome!(
+    a_fin_behind_unread_bytes_shows_as_read_closed,
+    |s| {
+        let mut seen = Vec::new();
+        s.peer.write_all(&pattern(20_000)).await.unwrap();
+        s.peer.shutdown().await.unwrap();
+        while !(s.ours.ready(Interest::READABLE).await.unwrap()).is_read_closed() {
+            sleep(Duration::from_millis(1)).await;
+        }
+        s.ours.read_to_end(&mut seen).await.unwrap();
+        seen == pattern(20_000)
+    },
+    true
+);
+
+same_outcome!(
+    peeking_in_a_loop_sees_a_whole_large_message,
+    |s| {
+        let mut seen = vec![0; 100_000];
+        let peek = async {
+            while s.ours.peek(&mut seen).await.unwrap() < 100_000 {
+                sleep(Duration::from_millis(1)).await;
+            }
+        };
+        let message = pattern(100_000);
+        tokio::join!(peek, s.peer.write_all(&message)).1.unwrap();
+        let mut read = vec![0; 100_000];
+        s.ours.read_exact(&mut read).await.unwrap();
+        (seen == message, read == message)
+    },
+    (true, true)
+);
