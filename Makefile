@@ -11,7 +11,7 @@ TEST_RUNNER := --config 'target."cfg(all())".runner = ["$(AS_ROOT)", "--if-testb
 
 # Guests run the workspace's programs. Naming the test gives both steps the same features.
 define lab_test
-$(CARGO) build --locked --workspace --exclude shunt-fuzz --all-features --bins --example https --test $1
+$(CARGO) build --locked --workspace --exclude shunt-fuzz --all-features --bins --example axum --example https --test $1
 RUST_TEST_THREADS=$(GUESTS) $(CARGO) test --locked --workspace --exclude shunt-fuzz --all-features --test $1 $(TEST_RUNNER) $(ARGS)
 endef
 

@@ -21,15 +21,16 @@ for program in shunt shunt-bench; do
 done
 install -Dm644 "$work"/manual/*.1 -t "$share/man/man1"
 gzip -9n "$share"/man/man1/*
-install -Dm644 "$deploy/shunt.toml" -t "$root/etc/shunt"
+install -Dm644 "$deploy"/{shunt,daemon}.toml -t "$root/etc/shunt"
 install -Dm644 "$deploy/fail2ban/shunt.conf" -t "$root/etc/fail2ban/action.d"
-install -Dm644 "$deploy/shunt.service" -t "$root/lib/systemd/system"
+install -Dm644 "$deploy"/shunt{,-daemon}.service -t "$root/lib/systemd/system"
+install -Dm644 "$deploy/deb/sysusers.conf" "$root/usr/lib/sysusers.d/shunt.conf"
 install -Dm644 "$deploy"/../docs/*.* -t "$share/doc/shunt"
 install -Dm644 "$deploy"/../docs/performance/* -t "$share/doc/shunt/performance"
 cat "$deploy"/../LICENSE-{MIT,APACHE} >"$share/doc/shunt/copyright"
 
 install -D "$deploy"/deb/{postinst,prerm,postrm} -t "$root/DEBIAN"
-printf '%s\n' /etc/shunt/shunt.toml /etc/fail2ban/action.d/shunt.conf >"$root/DEBIAN/conffiles"
+printf '%s\n' /etc/shunt/{shunt,daemon}.toml /etc/fail2ban/action.d/shunt.conf >"$root/DEBIAN/conffiles"
 # dpkg-shlibdeps wants to be in a source package.
 touch "$work/debian/control"
 libraries=$(cd "$work" && dpkg-shlibdeps -O "$root"/usr/bin/*)

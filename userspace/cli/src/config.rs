@@ -1,5 +1,6 @@
-//! The settings of `shunt serve` and `shunt doctor`: the library's, and the responder's and the log's.
+//! The settings of `serve`, `daemon` and `doctor`: the library's, and the command's own.
 
+mod daemon;
 mod flags;
 
 use std::io;
@@ -7,20 +8,39 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use shunt::Builder;
-use shunt::internal::{Problem, choice, duration, settings_of, size};
+use shunt::internal::{Problem, choice, duration, for_daemon, settings_of, size};
 use shunt_http::{Limits, MIN_CACHE_BYTES};
+use shunt_runtime::DaemonSettings;
 use tracing::level_filters::LevelFilter;
 
-pub use self::flags::Flags;
+pub use self::flags::{DaemonFlags, Flags};
 use crate::files::Folder;
 use crate::logging::LogFormat;
 
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(30);
 const FILE_CACHE_BYTES: usize = 64 << 20;
 
+/// Which command the settings are for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Serve,
+    Daemon,
+}
+
+impl Role {
+    pub fn command(self) -> &'static str {
+        match self {
+            Self::Serve => "shunt serve",
+            Self::Daemon => "shunt daemon",
+        }
+    }
+}
+
 /// Everything that the file, the environment and the flags say.
 pub struct Settings {
     pub given: shunt::Config,
+    role: Role,
+    pub daemon: DaemonSettings,
     pub http: Limits,
     pub root: Option<PathBuf>,
     pub file_cache_bytes: usize,
@@ -29,11 +49,11 @@ pub struct Settings {
 
 impl Settings {
     /// Checks the command's own settings. [`builder`](Self::builder) checks the library's.
-    pub fn load(flags: &Flags) -> io::Result<Self> {
-        Self::new(flags.config()?)
-    }
-
-    pub fn new(mut given: shunt::Config) -> io::Result<Self> {
+    pub fn new(mut given: shunt::Config, role: Role) -> io::Result<Self> {
+        let daemon = match role {
+            Role::Serve => DaemonSettings::default(),
+            Role::Daemon => daemon::read(&mut given)?,
+        };
         let mut http = Limits::default();
         for (key, limit) in [
             ("header-timeout", &mut http.head),
@@ -55,6 +75,8 @@ impl Settings {
         let log_level = given.get("log-level", |text| choice(text, &levels))?;
         Ok(Self {
             given,
+            role,
+            daemon,
             http,
             root,
             file_cache_bytes: file_cache_bytes.unwrap_or(FILE_CACHE_BYTES),
@@ -71,22 +93,35 @@ impl Settings {
         Folder::new(root, user.as_deref()).map(Some)
     }
 
-    /// The stack that `shunt serve` would start. It has an interface, but perhaps no listener.
+    /// The stack that the command would start. It has an interface, but perhaps no listener.
     pub fn builder(&self) -> io::Result<Builder> {
         let builder = Builder::new("")
             .stop_on_signals(SHUTDOWN_TIMEOUT)
-            .notify_systemd(true)
-            .configure(&self.given)?;
-        match settings_of(&builder).interface.is_empty() {
+            .notify_systemd(true);
+        let builder = match self.role {
+            Role::Serve => builder,
+            Role::Daemon => for_daemon(builder),
+        };
+        let builder = builder.configure(&self.given)?;
+        let settings = settings_of(&builder);
+        if self.role == Role::Daemon && !settings.listen.is_empty() {
+            return Err(io::Error::other(daemon::NO_PORTS));
+        }
+        match settings.interface.is_empty() {
             true => Err(not_set("iface", "eth0")),
             false => Ok(builder),
         }
     }
 
-    /// As [`builder`](Self::builder), with a listener.
-    pub fn listening_builder(&self) -> io::Result<Builder> {
+    /// Whether the command needs a listener that it has not been given.
+    pub fn lacks_listener(&self, builder: &Builder) -> bool {
+        self.role == Role::Serve && settings_of(builder).listen.is_empty()
+    }
+
+    /// As [`builder`](Self::builder), with all that a start needs.
+    pub fn complete_builder(&self) -> io::Result<Builder> {
         let builder = self.builder()?;
-        match settings_of(&builder).listen.is_empty() {
+        match self.lacks_listener(&builder) {
             true => Err(not_set("listen", "8080")),
             false => Ok(builder),
         }

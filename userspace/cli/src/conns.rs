@@ -7,7 +7,10 @@ use std::net::IpAddr;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ipnet::IpNet;
 use shunt::internal::choice;
-use shunt_ipc::inspect::{Client, ClientTally, ConnectionInfo, Details, Filter, Request, State};
+use shunt_ipc::inspect::{
+    AttachedProcess, Client, ClientTally, ConnectionInfo, ConnectionOwner, Details, Filter,
+    Request, State,
+};
 
 use crate::target::Target;
 
@@ -155,6 +158,10 @@ fn write_connection(out: &mut impl Write, connection: &ConnectionInfo) -> io::Re
         Some(micros) => format!("timer:{}", micros / 1000),
         None => describe(details),
     };
+    let owner = connection
+        .owner
+        .as_ref()
+        .map_or(String::new(), describe_owner);
     let (retransmissions, worker) = (details.retransmissions, connection.worker);
     write_columns(
         out,
@@ -164,9 +171,16 @@ fn write_connection(out: &mut impl Write, connection: &ConnectionInfo) -> io::Re
             &details.unacknowledged_bytes.to_string(),
             &connection.local.to_string(),
             &connection.peer.to_string(),
-            &format!("{info} retrans:{retransmissions} worker:{worker}"),
+            &format!("{info} retrans:{retransmissions} worker:{worker}{owner}"),
         ],
     )
+}
+
+/// As `ss -p` shows it. The name is the process's own choice, so it is quoted.
+fn describe_owner(owner: &ConnectionOwner) -> String {
+    let AttachedProcess { pid, uid, name } = &owner.process;
+    let relayed = if owner.relayed { " relayed" } else { "" };
+    format!(" process:({name:?},pid={pid},uid={uid}){relayed}")
 }
 
 /// The names and units are those of `ss -ti`: milliseconds, and segments for cwnd and ssthresh.

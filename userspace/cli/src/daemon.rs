@@ -1,39 +1,27 @@
-//! `shunt daemon`: a stack that other processes attach to.
+//! `shunt daemon`: one stack on an interface, for the services that attach to it.
 
 use std::error::Error;
-use std::io::{self, Write};
-use std::time::Duration;
+use std::sync::Arc;
 
-use shunt::{Builder, Config};
-use shunt_runtime::DaemonSettings;
+use shunt::internal::start_daemon;
+
+use crate::config::{DaemonFlags, Role};
+use crate::launch::LaunchArgs;
 
 #[derive(clap::Args)]
 pub struct DaemonArgs {
-    /// The interface to serve on
-    #[arg(long, value_name = "IF")]
-    iface: String,
+    #[command(flatten)]
+    launch: LaunchArgs,
 
-    /// A group whose members may attach
-    #[arg(long, value_name = "NAME")]
-    group: Option<String>,
-
-    /// Take over from the daemon that runs on the interface
-    #[arg(long)]
-    replace: bool,
+    #[command(flatten)]
+    flags: DaemonFlags,
 }
 
 pub fn run(args: &DaemonArgs) -> Result<(), Box<dyn Error>> {
-    let builder = Builder::new(&args.iface).configure(&Config::from_env())?;
-    let builder = builder
-        .replace(args.replace)
-        .stop_on_signals(Duration::from_secs(10));
-    let settings = DaemonSettings {
-        group: args.group.clone(),
-        ..DaemonSettings::default()
-    };
-    let stack = shunt::internal::start_daemon(builder, settings)?;
-    if stack.wait_until_ready() {
-        writeln!(io::stdout(), "ready: a daemon on {}", stack.interface())?;
-    }
-    Ok(stack.wait()?)
+    args.launch.run(
+        Role::Daemon,
+        &args.flags.0,
+        |builder, settings| start_daemon(builder, settings.daemon.clone()).map(Arc::new),
+        |_| Ok("daemon".to_owned()),
+    )
 }

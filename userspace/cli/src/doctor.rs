@@ -1,4 +1,4 @@
-//! `shunt doctor`: would `shunt serve` start with these settings, and could it do better?
+//! `shunt doctor`: would `shunt serve` or `shunt daemon` start with these settings, and could it do better?
 
 use std::error::Error;
 use std::io::{self, Write};
@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use shunt::internal::settings_of;
 use shunt_host::{Finding, Fix, Level};
 
-use crate::config::{Flags, Settings};
+use crate::config::{Flags, Role, Settings};
 
 #[derive(clap::Args)]
 pub struct DoctorArgs {
@@ -14,18 +14,34 @@ pub struct DoctorArgs {
     #[arg(long)]
     json: bool,
 
+    /// Check for `shunt daemon`, and not for `shunt serve`
+    #[arg(long)]
+    daemon: bool,
+
     #[command(flatten)]
     flags: Flags,
 }
 
 pub fn run(args: &DoctorArgs) -> Result<(), Box<dyn Error>> {
-    let settings = Settings::load(&args.flags)?;
+    let role = if args.daemon {
+        Role::Daemon
+    } else {
+        Role::Serve
+    };
+    let settings = Settings::new(args.flags.config()?, role)?;
     let (builder, root) = (settings.builder()?, check_root(&settings));
+    let missing = (settings.lacks_listener(&builder)).then_some(("listen", "8080"));
     let settings = settings_of(&builder).clone();
-    let listens = !settings.listen.is_empty();
     let (interface, mut findings) = shunt_runtime::diagnose(settings)?;
     findings.extend(root);
-    let command = |finding: &Finding| Some(as_command(finding.fix.as_ref()?, &args.flags, listens));
+    let command = |finding: &Finding| {
+        Some(as_command(
+            finding.fix.as_ref()?,
+            &args.flags,
+            role,
+            missing,
+        ))
+    };
     let ready = !findings.iter().any(Finding::is_failure);
     let mut out = io::stdout().lock();
     if args.json {
@@ -69,14 +85,14 @@ fn check_root(settings: &Settings) -> Option<Finding> {
     })
 }
 
-fn as_command(fix: &Fix, flags: &Flags, listens: bool) -> String {
-    let mut changes = Vec::from_iter((!listens).then_some(("listen", "8080")));
+fn as_command(fix: &Fix, flags: &Flags, role: Role, missing: Option<(&str, &str)>) -> String {
+    let mut changes = Vec::from_iter(missing);
     match fix {
         Fix::Command(command) => return command.clone(),
         Fix::Setting(name, value) => changes.push((name, value)),
         Fix::Sudo => {}
     }
-    flags.serve_command(&changes)
+    flags.command_line(role.command(), &changes)
 }
 
 fn level(finding: &Finding) -> &'static str {

@@ -18,6 +18,14 @@ pub const SERVE: &str = "Examples:
   # Check a configuration file. This needs no privileges.
   shunt serve --config /etc/shunt/shunt.toml --check";
 
+pub const DAEMON: &str = "Examples:
+  # Let the members of a group attach, and give up root after the start.
+  sudo shunt daemon --iface eth0 --group web --user nobody
+  # Upgrade the stack under the running services.
+  sudo shunt daemon --config /etc/shunt/daemon.toml --replace
+  # List the attached processes.
+  sudo shunt stats --iface eth0";
+
 pub const DOCTOR: &str = "Examples:
   # Check the machine before serving.
   sudo shunt doctor --iface eth0

@@ -28,7 +28,9 @@ pub fn guess_format() {
         _ => pair[1].strip_prefix("--log-format="),
     });
     let of_variable = env::var("SHUNT_LOG_FORMAT").ok();
-    let serves = words.get(1).is_some_and(|command| command == "serve")
+    let serves = words
+        .get(1)
+        .is_some_and(|command| command == "serve" || command == "daemon")
         && words.iter().all(|word| word != "--check");
     IS_JSON.store(
         serves && of_flag.or(of_variable.as_deref()) == Some("json"),

@@ -11,6 +11,7 @@ mod demo;
 mod doctor;
 mod examples;
 mod files;
+mod launch;
 mod lists;
 mod logging;
 mod serve;
@@ -39,6 +40,7 @@ enum Command {
     #[command(after_long_help = examples::SERVE)]
     Serve(serve::ServeArgs),
     /// Run a stack that unprivileged services attach to
+    #[command(after_long_help = examples::DAEMON)]
     Daemon(daemon::DaemonArgs),
     /// Check whether this machine is ready to serve on an interface, changing nothing
     #[command(after_long_help = examples::DOCTOR)]

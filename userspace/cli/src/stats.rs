@@ -3,7 +3,7 @@
 use std::error::Error;
 use std::io::{self, Write};
 
-use shunt_ipc::inspect::{Snapshot, is_drop};
+use shunt_ipc::inspect::{ProcessUsage, Snapshot, is_drop};
 use shunt_ipc::printable;
 
 use crate::target::Target;
@@ -31,6 +31,33 @@ pub fn run(args: &StatsArgs) -> Result<(), Box<dyn Error>> {
     Ok(writeln!(io::stdout(), "{text}")?)
 }
 
+fn process_lines(processes: &[ProcessUsage]) -> Vec<String> {
+    let row = |[pid, name, user, connections, bytes, ports]: [String; 6]| {
+        format!("{pid:>7} {name:<15} {user:<15} {connections:>11} {bytes:>12} {ports}")
+    };
+    let headings = [
+        "PID",
+        "PROCESS",
+        "USER",
+        "CONNECTIONS",
+        "BUFFER BYTES",
+        "PORTS",
+    ];
+    let mut lines = vec![String::new(), row(headings.map(String::from))];
+    lines.extend(processes.iter().map(|usage| {
+        row([
+            usage.process.pid.to_string(),
+            usage.process.name.clone(),
+            usage.user.clone(),
+            usage.connections.to_string(),
+            usage.buffer_bytes.to_string(),
+            usage.describe_ports(),
+        ])
+    }));
+    lines.extend(processes.is_empty().then(|| "none".to_owned()));
+    lines
+}
+
 fn table(snapshot: &Snapshot, with_zeros: bool) -> String {
     let row = |label: &str, cells: Vec<String>| {
         let cells: String = cells.iter().map(|cell| format!(" {cell:>15}")).collect();
@@ -38,6 +65,7 @@ fn table(snapshot: &Snapshot, with_zeros: bool) -> String {
     };
     let mut lines = vec![snapshot.headline()];
     lines.extend(snapshot.warnings.iter().map(|it| format!("warning: {it}")));
+    lines.extend(snapshot.processes.iter().flat_map(|it| process_lines(it)));
     for (heading, drops) in [("COUNTER", false), ("DROPS", true)] {
         let workers = (0..snapshot.workers.len()).map(|index| format!("WORKER {index}"));
         let columns = ["TOTAL".to_owned()].into_iter().chain(workers);

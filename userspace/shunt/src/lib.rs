@@ -78,7 +78,7 @@ pub mod internal {
     pub use crate::builder::table::{Arity, GROUPS, Setting};
     pub use crate::config::file::decode_text;
     pub use crate::config::set_flag;
-    pub use crate::config::values::{Problem, choice, duration, size};
+    pub use crate::config::values::{Problem, choice, count, duration, size};
 
     /// Waits until `stack` has applied every change that the kernel has announced.
     pub fn sync(stack: &crate::Stack, timeout: std::time::Duration) -> std::io::Result<()> {
@@ -104,6 +104,13 @@ pub mod internal {
 
     pub fn runtime_of(stack: &crate::Stack) -> &shunt_runtime::Stack {
         &stack.0
+    }
+
+    /// Gives `builder` a daemon's defaults. A replaced daemon stays until its last connection ends.
+    pub fn for_daemon(mut builder: crate::Builder) -> crate::Builder {
+        builder.settings.is_daemon = true;
+        builder.settings.replaced_grace = std::time::Duration::MAX;
+        builder
     }
 
     /// What `builder` has been told.

@@ -1,5 +1,6 @@
 //! The package and the image, on Debian 13 in a guest. `make test-deploy` runs these.
 
 mod container;
+mod daemon;
 mod package;
 mod system;

@@ -1,14 +1,14 @@
 //! The life of the package under systemd, as docs/deploy.md tells it.
 
-use std::fs;
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
-use std::process::Command;
 
 use shunt_lab::{Outcome, TIMEOUT, eventually, greet, ping, serves, targets};
-use shunt_testbed::{Lab, built_program, output_of};
+use shunt_testbed::Lab;
 
-use crate::system::{self, capability_mask, deploy_directory, has_xdp_program, status_of};
+use crate::system::{
+    self, Journal, capability_mask, has_xdp_program, install, property_of, status_of,
+};
 
 const CAPABILITIES: [&str; 6] = [
     "BPF",
@@ -35,7 +35,7 @@ fn the_package_lives_its_whole_life_under_systemd() -> Outcome {
         removal_stops_it,
         a_purge_leaves_nothing,
     ];
-    let _journal = Journal(&lab);
+    let _journal = Journal(&lab, "-u shunt");
     for (number, step) in (1..).zip(steps) {
         eprintln!("step {number}");
         step(&lab)?;
@@ -43,41 +43,8 @@ fn the_package_lives_its_whole_life_under_systemd() -> Outcome {
     Ok(())
 }
 
-/// The test harness shows this only for a test that failed.
-struct Journal<'a>(&'a Lab);
-
-impl Drop for Journal<'_> {
-    fn drop(&mut self) {
-        let journal = self.0.server.run("journalctl -u shunt -n 80");
-        eprintln!("{}", journal.unwrap_or_else(|error| error.to_string()));
-    }
-}
-
 fn property(lab: &Lab, name: &str) -> Outcome<String> {
-    Ok(lab
-        .server
-        .run(&format!("systemctl show shunt --value -p {name}"))?
-        .trim()
-        .into())
-}
-
-/// Builds the package, with `suffix` on its version, and installs it.
-fn install(lab: &Lab, suffix: &str) -> Outcome {
-    let (output, shunt) = (tempfile::tempdir()?, built_program("shunt")?);
-    let mut build = Command::new(deploy_directory().join("deb/build.sh"));
-    build
-        .arg(shunt.parent().ok_or("no directory")?)
-        .arg(output.path());
-    output_of(
-        build
-            .env("VERSION_SUFFIX", suffix)
-            .env("DPKG_DEB_COMPRESSOR_TYPE", "none"),
-    )?;
-    let package = fs::read_dir(&output)?.next().ok_or("no package")??.path();
-    lab.server
-        .write_file("/tmp/shunt.deb", fs::read(package)?)?;
-    lab.server.run("apt-get install -y /tmp/shunt.deb")?;
-    Ok(())
+    property_of(lab, "shunt", name)
 }
 
 fn installs_without_starting(lab: &Lab) -> Outcome {

@@ -1,10 +1,11 @@
 //! A guest with a whole Debian system.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use shunt_lab::{Outcome, eventually};
-use shunt_testbed::{Driver, Kernel, Lab, Nic, cached, output_of};
+use shunt_testbed::{Driver, Kernel, Lab, Nic, built_program, cached, output_of};
 
 /// A set of capabilities as `/proc/PID/status` shows it.
 pub fn capability_mask<'a>(names: impl IntoIterator<Item = &'a str>) -> String {
@@ -42,7 +43,7 @@ pub fn status_of(lab: &Lab, process: &str, field: &str) -> Outcome<String> {
         .into())
 }
 
-pub fn deploy_directory() -> PathBuf {
+fn deploy_directory() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../../deploy")
 }
 
@@ -77,4 +78,38 @@ pub fn boot() -> Outcome<Lab> {
 
 pub fn has_xdp_program(lab: &Lab) -> Outcome<bool> {
     Ok(lab.server.run("ip link show eth0")?.contains("prog/xdp"))
+}
+
+/// Prints the journal of some units at its end. The test harness shows that only for a test that failed.
+pub struct Journal<'a>(pub &'a Lab, pub &'a str);
+
+impl Drop for Journal<'_> {
+    fn drop(&mut self) {
+        let journal = self.0.server.run(&format!("journalctl {} -n 80", self.1));
+        eprintln!("{}", journal.unwrap_or_else(|error| error.to_string()));
+    }
+}
+
+pub fn property_of(lab: &Lab, unit: &str, name: &str) -> Outcome<String> {
+    let value = (lab.server).run(&format!("systemctl show {unit} --value -p {name}"))?;
+    Ok(value.trim().into())
+}
+
+/// Builds the package, with `suffix` on its version, and installs it.
+pub fn install(lab: &Lab, suffix: &str) -> Outcome {
+    let (output, shunt) = (tempfile::tempdir()?, built_program("shunt")?);
+    let mut build = Command::new(deploy_directory().join("deb/build.sh"));
+    build
+        .arg(shunt.parent().ok_or("no directory")?)
+        .arg(output.path());
+    output_of(
+        build
+            .env("VERSION_SUFFIX", suffix)
+            .env("DPKG_DEB_COMPRESSOR_TYPE", "none"),
+    )?;
+    let package = fs::read_dir(&output)?.next().ok_or("no package")??.path();
+    lab.server
+        .write_file("/tmp/shunt.deb", fs::read(package)?)?;
+    lab.server.run("apt-get install -y /tmp/shunt.deb")?;
+    Ok(())
 }

@@ -23,42 +23,73 @@ const OWN: [[&str; 4]; 8] = [
         "error, warn, info or debug [default: info]",
     ],
     [
-        "HTTP",
+        RESPONDER,
         "root",
         "DIR",
         "Serve the files in this folder. The built-in routes answer where no file has the name",
     ],
     [
-        "HTTP",
+        RESPONDER,
         "file-cache-bytes",
         "SIZE",
         "Each worker's cache for those files [default: 64MiB]",
     ],
     [
-        "HTTP",
+        RESPONDER,
         "header-timeout",
         "TIME",
         "The time allowed for sending a request's header [default: 10s]",
     ],
     [
-        "HTTP",
+        RESPONDER,
         "idle-timeout",
         "TIME",
         "The time allowed between two requests on a connection [default: 60s]",
     ],
     [
-        "HTTP",
+        RESPONDER,
         "stall-timeout",
         "TIME",
         "How long a client may make no progress in sending a body or reading a reply [default: 30s]",
     ],
     [
-        "HTTP",
+        RESPONDER,
         "linger-timeout",
         "TIME",
         "How long a client has to close after the last reply [default: 2s]",
     ],
 ];
+
+const RESPONDER: &str = "HTTP";
+
+/// As [`OWN`], for `shunt daemon`.
+const DAEMON: [[&str; 4]; 3] = [
+    [
+        "Services",
+        "group",
+        "GROUP",
+        "Let this group's members attach, besides root and the user who starts the daemon",
+    ],
+    [
+        "Services",
+        "max-connections-per-process",
+        "N",
+        "One process's connections on each worker [default: half of --max-connections]",
+    ],
+    [
+        "Services",
+        "max-buffer-bytes-per-process",
+        "SIZE",
+        "One process's buffers on each worker [default: half of --max-buffer-bytes]",
+    ],
+];
+
+pub(super) fn responder_keys() -> impl Iterator<Item = &'static str> {
+    let settings = OWN
+        .into_iter()
+        .filter(|[heading, ..]| *heading == RESPONDER);
+    settings.map(|[_, name, ..]| name)
+}
 
 pub struct Flags {
     file: Option<PathBuf>,
@@ -76,9 +107,9 @@ impl Flags {
         Ok(config)
     }
 
-    /// The command that serves with all that was given, but for `changes`. Leaving out `--allow` or
+    /// The line that runs `command` with all that was given, but for `changes`. Leaving out `--allow` or
     /// `--user` would start a server that its operator did not mean to.
-    pub fn serve_command(&self, changes: &[(&str, &str)]) -> String {
+    pub fn command_line(&self, command: &str, changes: &[(&str, &str)]) -> String {
         let mut words = vec!["sudo".to_owned()];
         for (name, value) in env::vars_os() {
             let (name, value) = (name.to_string_lossy(), value.to_string_lossy());
@@ -86,7 +117,7 @@ impl Flags {
                 words.push(format!("{}={}", shell_word(&name), shell_word(&value)));
             }
         }
-        words.push("shunt serve".to_owned());
+        words.push(command.to_owned());
         let mut add =
             |name: &str, value: &str| words.push(format!("--{name} {}", shell_word(value)));
         self.file
@@ -147,8 +178,9 @@ impl clap::Args for Flags {
 
 impl clap::FromArgMatches for Flags {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let given = all().filter_map(|([_, name, ..], _)| {
-            Some((name, matches.get_many(name)?.cloned().collect()))
+        let words = all().map(|(words, _)| words).chain(DAEMON);
+        let given = words.filter_map(|[_, name, ..]| {
+            Some((name, matches.try_get_many(name).ok()??.cloned().collect()))
         });
         Ok(Self {
             file: matches.get_one("config").cloned(),
@@ -159,5 +191,36 @@ impl clap::FromArgMatches for Flags {
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
         *self = Self::from_arg_matches(matches)?;
         Ok(())
+    }
+}
+
+/// Those that only `shunt serve` takes are hidden here, so that their error can say why.
+pub struct DaemonFlags(pub Flags);
+
+impl clap::Args for DaemonFlags {
+    fn augment_args(command: Command) -> Command {
+        let command = command.args(DAEMON.map(|words| flag((words, Arity::One))));
+        Flags::augment_args(command).mut_args(|flag| match flag.get_id().as_str() {
+            "shutdown-timeout" => flag.help(
+                "How long connections have to finish [default: 30s after SIGTERM, and no limit \
+                 after a hot restart]",
+            ),
+            name if name == "listen" || responder_keys().any(|key| key == name) => flag.hide(true),
+            _ => flag,
+        })
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl clap::FromArgMatches for DaemonFlags {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        Flags::from_arg_matches(matches).map(Self)
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        self.0.update_from_arg_matches(matches)
     }
 }

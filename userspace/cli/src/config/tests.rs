@@ -6,16 +6,24 @@ use shunt::internal::lines_in_force;
 use super::*;
 
 fn load(text: &str, flags: &str) -> io::Result<(Settings, Vec<String>)> {
+    load_for(Role::Serve, text, flags)
+}
+
+fn load_for(role: Role, text: &str, flags: &str) -> io::Result<(Settings, Vec<String>)> {
     let name = format!("shunt-test-{}-{:?}", process::id(), thread::current().id());
     let file = env::temp_dir().join(name);
     fs::write(&file, text)?;
     let words = ["serve", "--config", file.to_str().unwrap()];
     let words = words.into_iter().chain(flags.split_whitespace());
-    let matches = Flags::augment_args(Command::new("serve")).get_matches_from(words);
-    let settings = Settings::load(&Flags::from_arg_matches(&matches).unwrap());
+    let command = match role {
+        Role::Serve => Flags::augment_args(Command::new("serve")),
+        Role::Daemon => DaemonFlags::augment_args(Command::new("daemon")),
+    };
+    let flags = Flags::from_arg_matches(&command.get_matches_from(words));
+    let given = flags.unwrap().config();
     fs::remove_file(&file)?;
-    let settings = settings?;
-    drop(settings.listening_builder()?);
+    let settings = Settings::new(given?, role)?;
+    drop(settings.complete_builder()?);
     lines_in_force(&settings.given).map(|lines| (settings, lines))
 }
 
@@ -57,9 +65,61 @@ fn a_mistake_names_its_place_and_the_remedy() {
 }
 
 #[test]
-fn the_sample_is_valid_with_every_comment_turned_on() {
-    let sample = include_str!("../../../../deploy/shunt.toml");
-    let commented = load(sample, "").unwrap().1;
-    let all = sample.replace("\n#", "\n").replace("\n ", "\n# ");
-    assert!(load(&all, "").unwrap().1.len() > commented.len() + 5);
+fn the_samples_are_valid_with_every_comment_turned_on() {
+    for (role, sample) in [
+        (Role::Serve, include_str!("../../../../deploy/shunt.toml")),
+        (Role::Daemon, include_str!("../../../../deploy/daemon.toml")),
+    ] {
+        let commented = load_for(role, sample, "").unwrap().1;
+        let all = sample.replace("\n#", "\n").replace("\n ", "\n# ");
+        assert!(load_for(role, &all, "").unwrap().1.len() > commented.len() + 5);
+    }
+}
+
+#[test]
+fn the_daemon_reads_its_own_settings_from_the_file_and_the_flags() {
+    let file = "iface = 'eth0'\ngroup = 'web'\nmax-connections-per-process = '10k'\n";
+    let flags = "--group 77 --max-buffer-bytes-per-process 2MiB";
+    let daemon = load_for(Role::Daemon, file, flags).unwrap().0.daemon;
+    assert_eq!(daemon.group.as_deref(), Some("77"));
+    assert_eq!(daemon.max_connections_per_process, Some(10_000));
+    assert_eq!(daemon.max_buffer_bytes_per_process, Some(2 << 20));
+}
+
+#[test]
+fn a_replaced_daemon_has_no_deadline_unless_one_is_set() {
+    for (flags, grace) in [
+        ("--iface eth0", Duration::MAX),
+        ("--iface eth0 --shutdown-timeout 5s", Duration::from_secs(5)),
+    ] {
+        let builder = load_for(Role::Daemon, "", flags).unwrap().0.builder();
+        assert_eq!(settings_of(&builder.unwrap()).replaced_grace, grace);
+    }
+}
+
+#[test]
+fn the_daemon_refuses_what_it_cannot_use() {
+    for (file, flags, words) in [
+        (
+            "listen = [80, 81]",
+            "",
+            "have each service bind its own port",
+        ),
+        ("", "--listen 80", "have each service bind its own port"),
+        (
+            "root = '/srv'",
+            "",
+            "line 1: root = \"/srv\": the daemon serves no HTTP",
+        ),
+        ("", "--idle-timeout 5s", "use `shunt serve`"),
+        ("group = ''", "", "getent group"),
+        ("", "--group a,b", "one group's name"),
+        ("gruop = 'web'", "", "did you mean `group`?"),
+        ("", "--max-connections-per-process 0", "use 1 or more"),
+        ("", "--max-buffer-bytes-per-process 4096", "256KiB or more"),
+    ] {
+        let outcome = load_for(Role::Daemon, file, &format!("--iface eth0 {flags}"));
+        let error = outcome.err().unwrap().to_string();
+        assert!(error.contains(words), "{error}");
+    }
 }

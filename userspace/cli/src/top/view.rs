@@ -10,7 +10,8 @@ use ratatui::text::{Line, Span};
 use ratatui::widgets::{
     Block, BorderType, Padding, Paragraph, RenderDirection, Row, Sparkline, Table,
 };
-use shunt_ipc::inspect::is_drop;
+use shunt_ipc::inspect::{ProcessUsage, is_drop};
+use shunt_ipc::printable;
 
 use super::history::{History, Interval};
 
@@ -18,12 +19,16 @@ const BAR_WIDTH: usize = 12;
 
 pub fn draw(frame: &mut Frame<'_>, history: &History) {
     let workers_height = history.latest.workers.len() as u16 + 3;
+    let last_height = history.latest.processes.as_ref().map_or(7, |processes| {
+        let room = frame.area().height.saturating_sub(workers_height + 18);
+        7 + processes.len().min(room.max(2).into()) as u16
+    });
     let rows = [
         Length(1),
         Length(6),
         Fill(1),
         Length(workers_height),
-        Length(7),
+        Length(last_height),
     ];
     let [title, panels, chart, workers, drops] = Layout::vertical(rows).areas(frame.area());
     let [traffic, connections, latency] = Layout::horizontal([Fill(1); 3]).areas(panels);
@@ -42,7 +47,15 @@ pub fn draw(frame: &mut Frame<'_>, history: &History) {
     frame.render_widget(work_chart(history, chart.width), chart);
     frame.render_widget(clients_table(history), clients);
     frame.render_widget(workers_table(history), workers);
-    frame.render_widget(drops_table(history), drops);
+    match &history.latest.processes {
+        None => frame.render_widget(drops_table(history), drops),
+        Some(processes) => {
+            let rows = Layout::vertical([Fill(1), Length(4)]);
+            let [attached, drops] = rows.areas(drops);
+            frame.render_widget(processes_table(processes), attached);
+            frame.render_widget(drops_table(history), drops);
+        }
+    }
 }
 
 /// Three significant digits, with k, M or G.
@@ -157,6 +170,37 @@ fn clients_table(history: &History) -> Table<'static> {
     Table::new(rows, [Fill(1), Length(5), Length(5)])
         .header(header.dim())
         .block(boxed("Heaviest clients"))
+}
+
+/// Those with the most connections come first.
+fn processes_table(processes: &[ProcessUsage]) -> Table<'static> {
+    let mut processes = Vec::from_iter(processes);
+    processes.sort_by_key(|usage| std::cmp::Reverse(usage.connections));
+    let title = format!("Attached processes: {}", processes.len());
+    let rows = processes.into_iter().map(|usage| {
+        let (process, ports) = (&usage.process, usage.describe_ports());
+        let names = [&process.pid.to_string(), &process.name, &usage.user, &ports];
+        let figures = [usage.connections, usage.buffer_bytes].map(|it| right(short(it as f64)));
+        Row::new(
+            names
+                .map(|name| Line::from(printable(name)))
+                .into_iter()
+                .chain(figures),
+        )
+    });
+    let names = ["pid", "process", "user", "ports"].map(Line::from);
+    let header = Row::new(names.into_iter().chain(["conns", "buffers"].map(right)));
+    let widths = [
+        Length(7),
+        Length(15),
+        Length(15),
+        Fill(1),
+        Length(6),
+        Length(7),
+    ];
+    Table::new(rows, widths)
+        .header(header.dim())
+        .block(boxed(&title))
 }
 
 fn workers_table(history: &History) -> Table<'static> {

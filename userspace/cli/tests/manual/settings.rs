@@ -34,8 +34,9 @@ fn column(index: usize) -> BTreeSet<&'static str> {
 
 #[test]
 fn the_table_has_every_flag() {
-    let help = Command::new(SHUNT).args(["serve", "-h"]).output().unwrap();
-    let help = String::from_utf8(help.stdout).unwrap();
+    let help_of = |command| Command::new(SHUNT).args([command, "-h"]).output().unwrap();
+    let help = ["serve", "daemon"].map(|command| help_of(command).stdout);
+    let help = String::from_utf8(help.concat()).unwrap();
     let first_words = help
         .lines()
         .filter_map(|line| line.split_whitespace().next());
@@ -56,7 +57,11 @@ fn each_key_of_the_table_is_known() {
     for key in column(1) {
         let variable = format!("SHUNT_{}", key.to_uppercase().replace('-', "_"));
         let mut check = Command::new(SHUNT);
-        check.args("serve --check --iface eth0 --listen 80".split(' '));
+        let line = match key == "group" || key.ends_with("-per-process") {
+            true => "daemon --check --iface eth0",
+            false => "serve --check --iface eth0 --listen 80",
+        };
+        check.args(line.split(' '));
         let output = check.env(&variable, "a b").output().unwrap();
         // The value is refused or printed. An unknown variable would be passed over.
         let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();

@@ -6,6 +6,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use super::processes::ConnectionOwner;
+
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum State {
@@ -73,6 +75,9 @@ pub struct ConnectionInfo {
     pub peer: SocketAddr,
     #[serde(flatten)]
     pub details: Details,
+    /// Only on a daemon, while a process has the connection.
+    #[serde(flatten)]
+    pub owner: Option<ConnectionOwner>,
 }
 
 /// A half-open or TIME-WAIT entry has only `retransmissions` and `timer_us`.

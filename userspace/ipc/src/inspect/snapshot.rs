@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::processes::ProcessUsage;
+
 /// Values by group and name.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Figures(BTreeMap<String, BTreeMap<String, u64>>);
@@ -30,6 +32,9 @@ pub struct Snapshot {
     /// The sums over the workers, and what belongs to none of them.
     pub total: Figures,
     pub workers: Vec<WorkerFigures>,
+    /// The attached processes, or `None` if the stack is no daemon.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub processes: Option<Vec<ProcessUsage>>,
 }
 
 impl Figures {

@@ -3,7 +3,7 @@
 //! Processes that share a port get its connections in turn. A connection is only offered, so one
 //! that a busy or stopped process leaves unclaimed goes to another.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::io;
 use std::time::{Duration, Instant};
 
@@ -155,6 +155,18 @@ impl Ports {
         let port = self.open.iter_mut().find(|port| port.listener == listener);
         self.has_waiting = true;
         port.map(|port| port.waiting.push_back(id)).is_some()
+    }
+
+    pub(super) fn by_channel(&self) -> HashMap<u32, BTreeSet<u16>> {
+        let mut all = HashMap::<_, BTreeSet<_>>::new();
+        for port in &self.open {
+            for member in &port.members {
+                all.entry(member.id.0)
+                    .or_default()
+                    .insert(port.address.port());
+            }
+        }
+        all
     }
 
     pub(super) fn waiting(&self) -> usize {

@@ -65,10 +65,11 @@ impl DaemonSettings {
 
 /// Starts a stack that listens on no port until a process attaches and asks.
 pub fn start_daemon(
-    settings: Settings,
+    mut settings: Settings,
     tools: &Tools,
     daemon: &DaemonSettings,
 ) -> io::Result<Stack> {
+    settings.is_daemon = true;
     settings.validate()?;
     let (limits, access) = (
         daemon.limits(&settings)?,

@@ -281,10 +281,13 @@ impl Api for DaemonWorker {
     fn serve_local(&mut self, _: &mut Datapath, _: ListenAddr, _: TcpStream) {}
 
     fn processes(&self) -> Vec<ProcessUsage> {
+        let mut ports = self.ports.by_channel();
         let usage = |channel: &u32| {
             let (connections, buffer_bytes) = self.channels.usage(*channel)?;
             Some(ProcessUsage {
                 process: self.owners[*channel as usize].as_ref()?.process.clone(),
+                user: String::new(),
+                ports: ports.remove(channel).unwrap_or_default(),
                 connections,
                 buffer_bytes,
             })

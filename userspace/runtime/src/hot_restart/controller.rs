@@ -15,7 +15,7 @@ use super::new_side::NewSide;
 use super::offer::Offer;
 use super::old_processes::OldProcesses;
 use super::old_side::{Event, OldSide, Stage};
-use super::protocol::{Attachments, HandoverState, Targets, ToolSockets};
+use super::protocol::{Attachments, HandoverState, Targets, ToolSockets, check_kinds};
 use super::source_lists;
 use crate::devices::Devices;
 use crate::shared::lifecycle::Phase;
@@ -211,7 +211,11 @@ impl HotRestart {
         };
         let process = old_side.new_pid;
         match event {
-            Event::Hello => {
+            Event::Hello { is_daemon } => {
+                if let Err(reason) = check_kinds(shared.settings.is_daemon, is_daemon) {
+                    old_side.refuse(reason);
+                    return Ok(());
+                }
                 old_side.enter(Stage::Offered);
                 let mut descriptors = Attachments::default();
                 let state = self.export(&shared, devices, &mut descriptors);
@@ -318,6 +322,7 @@ impl HotRestart {
         let (by_index, by_name) = (add(by_index)?, add(by_name)?);
         let listeners = shared.listeners.snapshot();
         Ok(HandoverState {
+            is_daemon: shared.settings.is_daemon,
             process: std::process::id(),
             generation: self.old_processes.generation,
             workers: shared.mailboxes.len(),

@@ -11,7 +11,9 @@ use shunt_ipc::{Service, printable};
 use shunt_xdp::Mode;
 
 use super::control_channel::{ControlChannel, is_closed};
-use super::protocol::{Attachments, Descriptors, Fd, HandoverState, Hello, ToolSockets, VERSION};
+use super::protocol::{
+    Attachments, Descriptors, Fd, HandoverState, Hello, ToolSockets, VERSION, check_kinds,
+};
 use super::source_lists;
 use crate::devices::Devices;
 use crate::settings::Settings;
@@ -80,6 +82,7 @@ impl Offer {
             Hello {
                 version: VERSION,
                 is_dry_run,
+                is_daemon: settings.is_daemon,
             },
         );
         let answer = channel.request::<Result<HandoverState, String>>(
@@ -92,6 +95,7 @@ impl Offer {
             Err(error) if is_closed(&error) => return Ok(None),
             Err(error) => return Err(explain(error)),
         };
+        check_kinds(state.is_daemon, settings.is_daemon).map_err(refusal)?;
         // The running server knows which sequence numbers are in use.
         settings.engine.quiet_time = Duration::ZERO;
         let mut take = |place: Option<Fd>| place.map(|fd| descriptors.take(fd)).transpose();

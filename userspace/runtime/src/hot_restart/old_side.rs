@@ -31,7 +31,7 @@ pub(super) enum Stage {
 }
 
 pub(super) enum Event {
-    Hello,
+    Hello { is_daemon: bool },
     Begin(Vec<Fd>, Descriptors),
     Commit,
     Gone,
@@ -104,11 +104,12 @@ impl OldSide {
                 Hello {
                     version: VERSION,
                     is_dry_run,
+                    is_daemon,
                 },
                 _,
             ))) => {
                 self.is_dry_run = is_dry_run;
-                return Some(Event::Hello);
+                return Some(Event::Hello { is_daemon });
             }
             Ok(Some((Hello { version, .. }, _))) => self.refuse(&format!(
                 "it hands over in version {VERSION}, and the new process in version {version}, so \

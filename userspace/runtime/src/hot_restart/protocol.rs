@@ -41,6 +41,21 @@ pub(super) struct Hello {
     /// From `shunt doctor`, which only looks at the answer.
     #[serde(default)]
     pub(super) is_dry_run: bool,
+    #[serde(default)]
+    pub(super) is_daemon: bool,
+}
+
+/// Why the running stack must stay, if only one of the two is a daemon. Both sides check, since
+/// release 0.1.0 does not.
+pub(super) fn check_kinds(old_is_daemon: bool, new_is_daemon: bool) -> Result<(), &'static str> {
+    match (old_is_daemon, new_is_daemon) {
+        (true, false) => Err(
+            "it is a daemon, whose services would lose their connections: attach to it, replace \
+             it with `shunt daemon --replace`, or stop it first",
+        ),
+        (false, true) => Err("it is no daemon, so its ports would close: stop it first"),
+        _ => Ok(()),
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -63,6 +78,8 @@ pub(super) struct HandoverState {
     pub(super) process: u32,
     pub(super) generation: u64,
     pub(super) workers: usize,
+    #[serde(default)]
+    pub(super) is_daemon: bool,
     #[serde(rename = "wished_mode")]
     pub(super) requested_mode: Option<CopyMode>,
     pub(super) frames: Options,

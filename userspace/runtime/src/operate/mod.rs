@@ -4,6 +4,7 @@
 mod clients;
 mod inspect;
 mod metrics;
+mod processes;
 mod readiness;
 mod running;
 mod signals;

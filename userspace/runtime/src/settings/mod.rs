@@ -42,6 +42,8 @@ pub struct Settings {
     pub backlog: u32,
     pub blocked_worker_timeout: Duration,
     pub replace: bool,
+    /// A daemon and any other stack cannot replace each other.
+    pub is_daemon: bool,
     /// How long connections may go on once another process has replaced this one.
     pub replaced_grace: Duration,
     pub defences: Defences,
@@ -71,6 +73,7 @@ impl Settings {
             backlog: ListenOptions::default().backlog,
             blocked_worker_timeout: Duration::from_secs(10),
             replace: false,
+            is_daemon: false,
             replaced_grace: Duration::from_secs(30),
             defences: Defences::default(),
             engine: Config::default(),

@@ -70,6 +70,10 @@ impl Stack {
         self.phase() == Phase::Running && self.lifecycle().new_process().is_none()
     }
 
+    pub(crate) fn is_daemon(&self) -> bool {
+        self.shared.settings.is_daemon
+    }
+
     pub(crate) fn is_replacing(&self) -> bool {
         self.shared.is_replacing.load(Ordering::Acquire)
     }

@@ -55,7 +55,7 @@ pub fn size<T: TryFrom<u128>>(text: &str) -> Result<T, Problem> {
     narrow(bytes)
 }
 
-pub(crate) fn count<T: TryFrom<u128>>(text: &str) -> Result<T, Problem> {
+pub fn count<T: TryFrom<u128>>(text: &str) -> Result<T, Problem> {
     match quantity(text, &COUNT_UNITS) {
         Some((count, true)) => narrow(count),
         _ => Err("expected a whole number, as in 500, 100_000, 100k or 2M".into()),

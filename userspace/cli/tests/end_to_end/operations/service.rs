@@ -141,9 +141,15 @@ fn systemd_hears_of_readiness_health_and_stopping() -> Outcome {
 }
 
 #[test]
-fn systemd_analyze_accepts_the_unit() -> Outcome {
+fn systemd_analyze_accepts_the_units() -> Outcome {
+    ["shunt.service", "shunt-daemon.service"]
+        .into_iter()
+        .try_for_each(verify_unit)
+}
+
+fn verify_unit(name: &str) -> Outcome {
     let unit = Scratch(Scratch::new().0.with_extension("service"));
-    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../deploy/shunt.service");
+    let source = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../../deploy/{name}"));
     fs::write(
         &unit.0,
         fs::read_to_string(source)?.replace("/usr/bin/shunt", SHUNT),

@@ -13,7 +13,7 @@ use shunt_tcp::{Status, WaitingFlow};
 use shunt_wire::FlowKey;
 
 use crate::Stack;
-use crate::worker::Datapath;
+use crate::worker::{Api, Datapath};
 
 /// A worker copies this many entries between two batches, in some tens of microseconds.
 const PAGE: usize = 256;
@@ -24,23 +24,22 @@ const HEAVIEST_CLIENTS: usize = 32;
 /// Entries, each with its index in its table.
 type Page = Vec<(usize, ConnectionInfo)>;
 /// Reads one of a worker's tables from an index on.
-type Table = fn(&mut Datapath, usize) -> Page;
+type Table = fn(&mut Datapath, &dyn Api, usize) -> Page;
 
-fn connections(datapath: &mut Datapath, from: usize) -> Page {
+fn connections(datapath: &mut Datapath, api: &dyn Api, from: usize) -> Page {
     let (engine, now) = (&mut datapath.engine, datapath.clock.engine_now);
     let ids: Vec<_> = engine.ids(from).take(PAGE).collect();
     let entries = ids.into_iter().filter_map(|id| {
         let connection = engine.connection(id, now)?;
         let (flow, status) = (connection.flow(), connection.status());
-        Some((
-            id.index(),
-            describe_connection(datapath.index, flow, &status),
-        ))
+        let mut info = describe_connection(datapath.index, flow, &status);
+        info.owner = api.owner(id);
+        Some((id.index(), info))
     });
     entries.collect()
 }
 
-fn half_open(datapath: &mut Datapath, from: usize) -> Page {
+fn half_open(datapath: &mut Datapath, _: &dyn Api, from: usize) -> Page {
     waiting(
         datapath.engine.half_open_flows(from),
         datapath.index,
@@ -48,7 +47,7 @@ fn half_open(datapath: &mut Datapath, from: usize) -> Page {
     )
 }
 
-fn time_wait(datapath: &mut Datapath, from: usize) -> Page {
+fn time_wait(datapath: &mut Datapath, _: &dyn Api, from: usize) -> Page {
     waiting(
         datapath.engine.time_wait_flows(from),
         datapath.index,
@@ -62,8 +61,8 @@ fn waiting(entries: impl Iterator<Item = WaitingFlow>, worker: usize, state: Sta
 }
 
 fn page(stack: &Stack, worker: usize, table: Table, from: usize) -> io::Result<Page> {
-    stack.run_on(worker, move |datapath, _| {
-        let mut page = table(datapath, from);
+    stack.run_on(worker, move |datapath, api| {
+        let mut page = table(datapath, api, from);
         for (_, info) in &mut page {
             [info.local, info.peer] =
                 [info.local, info.peer].map(|at| zone::on_link(at, datapath.shared.zone));
@@ -140,6 +139,7 @@ fn info(worker: usize, state: State, flow: &FlowKey, details: Details) -> Connec
         local: flow.local_addr(),
         peer: flow.remote_addr(),
         details,
+        owner: None,
     }
 }
 

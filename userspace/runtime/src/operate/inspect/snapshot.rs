@@ -5,6 +5,7 @@ use std::io;
 use shunt_ipc::inspect::{Figures, Snapshot, WorkerFigures};
 
 use crate::Metrics;
+use crate::operate::processes;
 use crate::operate::running::Running;
 
 fn sum<'a>(all: impl IntoIterator<Item = &'a Metrics>) -> Figures {
@@ -33,5 +34,6 @@ pub(super) fn take(running: &Running) -> io::Result<Snapshot> {
         warnings: Vec::from_iter(stack.syn_loss()),
         total: sum(statistics.workers().iter().chain([statistics.shared()])),
         workers: workers.map(worker).collect(),
+        processes: processes::attached(stack)?,
     })
 }

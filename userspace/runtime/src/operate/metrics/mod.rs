@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use socket2::Socket;
 
-use super::clients;
 use super::readiness::Readiness;
 use super::running::Running;
+use super::{clients, processes};
 
 const MOST_CLIENTS: usize = 64;
 const CLIENT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -100,7 +100,10 @@ fn answer(mut stream: &TcpStream, running: &Running) -> io::Result<()> {
 fn route(path: &str, running: &Running) -> (&'static str, String) {
     let (workers, ok) = (|| running.stack.statistics(), |_| "ok\n".to_owned());
     let outcome = match path {
-        "/metrics" => workers().map(|statistics| prometheus::render(running, &statistics)),
+        "/metrics" => workers().and_then(|statistics| {
+            let processes = processes::attached(&running.stack)?.unwrap_or_default();
+            Ok(prometheus::render(running, &statistics, &processes))
+        }),
         "/healthz" => workers().map(ok),
         "/readyz" => match Readiness::of(&running.stack) {
             Readiness::Ready => workers().map(ok),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
 
-use shunt_ipc::inspect::is_drop;
+use shunt_ipc::inspect::{ProcessUsage, is_drop};
 
 use crate::operate::running::Running;
 
@@ -29,7 +29,12 @@ impl Families {
         };
         let head = || format!("# HELP shunt_{name} {help}.\n# TYPE shunt_{name} {kind}\n");
         let text = self.0.entry(name.to_owned()).or_insert_with(head);
-        let quote = |value: &str| value.replace('\\', r"\\").replace('"', "\\\"");
+        let quote = |value: &str| {
+            value
+                .replace('\\', r"\\")
+                .replace('"', "\\\"")
+                .replace('\n', r"\n")
+        };
         let labels: Vec<_> = labels
             .iter()
             .map(|(key, value)| format!("{key}=\"{}\"", quote(value)))
@@ -38,6 +43,35 @@ impl Families {
             [] => writeln!(text, "shunt_{name} {value}"),
             _ => writeln!(text, "shunt_{name}{{{}}} {value}", labels.join(",")),
         };
+    }
+
+    fn add_process(&mut self, usage: &ProcessUsage) {
+        let [pid, uid] = [usage.process.pid, usage.process.uid].map(|it| it.to_string());
+        let labels = [
+            ("pid", &*pid),
+            ("name", &usage.process.name),
+            ("uid", &uid),
+            ("user", &usage.user),
+        ];
+        for (name, help, value) in [
+            (
+                "process_connections",
+                "An attached process's connections",
+                usage.connections,
+            ),
+            (
+                "process_buffer_bytes",
+                "An attached process's buffers",
+                usage.buffer_bytes,
+            ),
+            (
+                "process_ports",
+                "The ports on which an attached process listens",
+                usage.ports.len(),
+            ),
+        ] {
+            self.add(name, help, &labels, value);
+        }
     }
 
     fn add_metric(&mut self, metric: &Metric, worker: Option<&str>) {
@@ -71,7 +105,11 @@ impl Families {
     }
 }
 
-pub(super) fn render(running: &Running, statistics: &Statistics) -> String {
+pub(super) fn render(
+    running: &Running,
+    statistics: &Statistics,
+    processes: &[ProcessUsage],
+) -> String {
     let mut families = Families::default();
     let stack = &running.stack;
     let (attach_mode, copy_mode) = (
@@ -96,5 +134,8 @@ pub(super) fn render(running: &Running, statistics: &Statistics) -> String {
             .iter()
             .for_each(|metric| families.add_metric(metric, Some(&worker)));
     }
+    processes
+        .iter()
+        .for_each(|usage| families.add_process(usage));
     families.0.into_values().collect()
 }

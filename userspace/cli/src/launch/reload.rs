@@ -9,16 +9,18 @@ use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
 
 use super::background::Invocation;
+use crate::config::Role;
 
 pub(super) struct Reloader {
     signals: Signals,
+    role: Role,
     /// Or why this process cannot start its replacement.
     invocation: Result<Invocation, String>,
 }
 
 impl Reloader {
     /// From now on SIGHUP does not end the process.
-    pub(super) fn catch(builder: &Builder) -> io::Result<Self> {
+    pub(super) fn catch(builder: &Builder, role: Role) -> io::Result<Self> {
         let invocation = if settings_of(builder).defences.user.is_some() {
             Err("`user` has given up the privileges that a start needs".to_owned())
         } else if process::id() == 1 {
@@ -28,6 +30,7 @@ impl Reloader {
         };
         Ok(Self {
             signals: Signals::new([SIGHUP])?,
+            role,
             invocation,
         })
     }
@@ -56,7 +59,8 @@ impl Reloader {
                         tracing::error!("the reload failed, so this process keeps serving: {error}")
                     }
                     Err(reason) => tracing::warn!(
-                        "cannot reload on SIGHUP ({reason}), so this process keeps serving: run `shunt serve --replace`"
+                        "cannot reload on SIGHUP ({reason}), so this process keeps serving: run `{} --replace`",
+                        self.role.command()
                     ),
                 }
             }

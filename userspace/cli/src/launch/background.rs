@@ -1,4 +1,4 @@
-//! Starting `shunt serve` again as a daemon: for `--background`, and for a reload on SIGHUP.
+//! Starting the command again in the background: for `--background`, and for a reload on SIGHUP.
 
 use std::ffi::OsString;
 use std::fs::File;
@@ -13,7 +13,7 @@ use std::{env, thread};
 use libc::{STDERR_FILENO, STDOUT_FILENO, dup2};
 use nix::unistd::setsid;
 
-/// The flag that tells the daemon to call [`release_output`].
+/// The flag that tells the new process to call [`release_output`].
 pub(super) const DETACHED: &str = "--detached";
 
 /// This command, without the flags that say how it was started.
@@ -69,7 +69,7 @@ impl Invocation {
     }
 }
 
-/// Lets go of a terminal or a pipe, whose reader would wait for the daemon. A log file or the
+/// Lets go of a terminal or a pipe, whose reader would wait for this process. A log file or the
 /// journal's socket stays.
 pub(super) fn release_output() -> io::Result<()> {
     let null = File::options().write(true).open("/dev/null")?;
