@@ -86,9 +86,9 @@ where
         let service = service_fn(move |request| app.call(with_peer(request, peer)));
         // If this fails the client has gone, which the first read shows.
         let _ = stream.set_nodelay(true);
-        let (connection, open) = (serve_until(stream, service, signal.clone()), open.clone());
+        let (signal, open) = (signal.clone(), open.clone());
         tokio::spawn(async move {
-            if let Err(error) = connection.await {
+            if let Err(error) = serve_until(stream, service, signal).await {
                 tracing::debug!(%error, %peer, "a connection failed");
             }
             drop(open);
@@ -174,11 +174,18 @@ where
         drop(signal.wait_for(|stopping| *stopping).await);
         activity.wait_until_closable().await;
     };
-    let mut builder = auto::Builder::new(TokioExecutor::new());
-    // WebSockets over HTTP/2 need this (RFC 8441).
-    builder.http2().enable_connect_protocol();
     {
-        let mut connection = pin!(builder.serve_connection_with_upgrades(stream, service));
+        // Boxed, because spawning copies a task's future several times, and this is kilobytes.
+        let mut connection = {
+            let mut builder = auto::Builder::new(TokioExecutor::new());
+            // WebSockets over HTTP/2 need this (RFC 8441).
+            builder.http2().enable_connect_protocol();
+            Box::pin(
+                builder
+                    .serve_connection_with_upgrades(stream, service)
+                    .into_owned(),
+            )
+        };
         if let Some(outcome) = until(connection.as_mut(), pin!(may_close)).await {
             outcome.map_err(io::Error::other)?;
         } else {
