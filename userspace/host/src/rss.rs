@@ -14,7 +14,7 @@ pub struct Rss {
 
 impl Rss {
     /// `None` unless the NIC has shown both.
-    pub(crate) fn new(key: &[u8], table: &[u32]) -> Option<Self> {
+    pub fn new(key: &[u8], table: &[u32]) -> Option<Self> {
         let term = |window: &[u8]| {
             let bits = window
                 .iter()

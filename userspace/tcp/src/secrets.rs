@@ -36,15 +36,10 @@ impl Secrets {
 
     /// RFC 6528 §3: a clock that ticks every 4 µs, plus a keyed hash of the flow.
     pub(crate) fn initial_sequence(&self, flow: &FlowKey, now: Instant) -> Seq {
-        // Hashing an IPv4 flow's padding would take as long again.
-        let hash = if flow.is_v4() {
-            let ports =
-                (u32::from(flow.local_port) << 16 | u32::from(flow.remote_port)).to_be_bytes();
-            let input = [flow.local.v4_octets(), flow.remote.v4_octets(), ports];
-            keyed_hash(&self.isn, input.as_flattened())
-        } else {
-            keyed_hash(&self.isn, &flow.to_bytes())
-        };
+        let hash = flow.hash_with(
+            #[inline(always)]
+            |bytes| keyed_hash(&self.isn, bytes),
+        );
         Seq(hash as u32) + (now.as_micros() / 4) as u32
     }
 

@@ -121,6 +121,17 @@ impl FlowKey {
         bytes[34..].copy_from_slice(&self.remote_port.to_be_bytes());
         bytes
     }
+
+    /// Calls `hash` on the shortest bytes that name the flow. Hashing an IPv4 flow's padding would
+    /// take as long again.
+    #[inline(always)]
+    pub fn hash_with(&self, hash: impl Fn(&[u8]) -> u64) -> u64 {
+        if !self.is_v4() {
+            return hash(&self.to_bytes());
+        }
+        let ports = (u32::from(self.local_port) << 16 | u32::from(self.remote_port)).to_be_bytes();
+        hash([self.local.v4_octets(), self.remote.v4_octets(), ports].as_flattened())
+    }
 }
 
 /// The neighbour that a frame came from or goes to.

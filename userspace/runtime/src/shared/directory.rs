@@ -3,9 +3,14 @@
 //! An entry is a keyed 24-bit fingerprint of the flow and its worker, in one of two cache lines.
 //! Two flows can share a fingerprint. The newer one's first segment then goes to the older one's
 //! worker, which takes the flow on, so a collision costs a hand-off and never a wrong answer.
+//!
+//! If the NIC shows its RSS hash, each worker's queues have their own part of the directory. A
+//! worker then reads and writes only its own cache lines. Every worker can still reach every part,
+//! so a hash that has changed costs only that locality.
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
+use shunt_host::Rss;
 use shunt_wire::FlowKey;
 use siphasher::sip::SipHasher13;
 
@@ -18,7 +23,10 @@ pub(crate) struct FlowDirectory {
     slots: Box<[AtomicU32]>,
     /// Where the first whole cache line starts.
     first_slot: usize,
+    /// Within one part.
     bucket_mask: usize,
+    /// With the number of workers, which is the number of parts.
+    rss: Option<(Rss, usize)>,
     key: [u8; 16],
 }
 
@@ -49,10 +57,14 @@ impl Place<'_> {
 }
 
 impl FlowDirectory {
-    /// Room for `flows` at half load, where two choices all but never overflow a bucket.
-    pub(crate) fn new(flows: usize, key: [u8; 16]) -> Self {
-        let buckets = (2 * flows).div_ceil(BUCKET_SLOTS).next_power_of_two();
-        let zeroed = Box::<[AtomicU32]>::new_zeroed_slice((buckets + 1) * BUCKET_SLOTS);
+    /// Room for `flows` of each worker at half load, where two choices all but never overflow a
+    /// bucket.
+    pub(crate) fn new(workers: usize, flows: usize, rss: Option<Rss>, key: [u8; 16]) -> Self {
+        let parts = if rss.is_some() { workers } else { 1 };
+        let buckets = (2 * flows * workers / parts)
+            .div_ceil(BUCKET_SLOTS)
+            .next_power_of_two();
+        let zeroed = Box::<[AtomicU32]>::new_zeroed_slice((parts * buckets + 1) * BUCKET_SLOTS);
         // SAFETY: zero is a valid `AtomicU32`.
         let slots = unsafe { zeroed.assume_init() };
         for slot in slots.iter().step_by(SLOTS_PER_PAGE) {
@@ -63,20 +75,24 @@ impl FlowDirectory {
             first_slot: slots.as_ptr().align_offset(64) % BUCKET_SLOTS,
             slots,
             bucket_mask: buckets - 1,
+            rss: rss.map(|rss| (rss, workers)),
             key,
         }
     }
 
     fn place(&self, flow: &FlowKey) -> Place<'_> {
-        let hash = SipHasher13::new_with_key(&self.key).hash(&flow.to_bytes());
-
+        let hash = flow.hash_with(|bytes| SipHasher13::new_with_key(&self.key).hash(bytes));
+        let part = self.rss.as_ref().map_or(0, |(rss, workers)| {
+            rss.queue_of(flow.remote_addr(), flow.local_addr()) as usize % workers
+        });
         let fingerprint = ((hash >> 40) as u32).max(1);
         // Equal fingerprints that share one bucket share both, so their entries are interchangeable
         // and releasing one flow cannot strand the other.
         let first = hash as usize;
         let second = first ^ fingerprint.wrapping_mul(0x9e37_79b1) as usize;
         let bucket = |index: usize| {
-            let start = self.first_slot + (index & self.bucket_mask) * BUCKET_SLOTS;
+            let bucket = part * (self.bucket_mask + 1) + (index & self.bucket_mask);
+            let start = self.first_slot + bucket * BUCKET_SLOTS;
             &self.slots[start..start + BUCKET_SLOTS]
         };
         Place {

@@ -152,8 +152,14 @@ impl Shared {
             source_lists,
             lifecycle: Lifecycle::default(),
             mailboxes: (0..workers).map(mailbox).collect::<io::Result<_>>()?,
-            directory: (workers > 1)
-                .then(|| FlowDirectory::new(workers * settings.flows_per_worker(), directory_key)),
+            directory: (workers > 1).then(|| {
+                FlowDirectory::new(
+                    workers,
+                    settings.flows_per_worker(),
+                    plan.rss.clone(),
+                    directory_key,
+                )
+            }),
             clients: clients.map(Arc::new),
             network: Published::new(network.clone()),
             listeners: Published::default(),
