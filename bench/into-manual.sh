@@ -1,6 +1,6 @@
 #!/bin/sh
 # Puts the results of `shunt-bench compare` into the manual: into-manual.sh RESULTS_DIR DOCS_DIR
-# Those of `make bench-vm` are in RESULTS_DIR-vm.
+# Those of `make bench-vm` are in RESULTS_DIR-vm, and the programs in RESULTS_DIR/../release.
 set -eu
 
 from=$1
@@ -8,12 +8,14 @@ guest=$1-vm
 page=$2/performance.md
 to=$2/performance
 for file in "$from/results.json" "$from/results.md" "$from/throughput.svg" "$from/latency.svg" \
-    "$guest/results.json" "$guest/results.md" "$guest/budget.md"; do
+    "$guest/results.json" "$guest/results.md"; do
     if [ ! -f "$file" ]; then
         echo "error: there is no $file: first run \`make bench\` with all scenarios, and \`make bench-vm\`" >&2
         exit 1
     fi
 done
+
+budget=$("$from/../release/shunt-bench" budget "$from/results.json" "$guest/results.json")
 
 # Replaces the lines between the page's two marks for $1 with standard input.
 fill() {
@@ -50,4 +52,4 @@ sed '/^$/,$d' "$from/results.md" | fill machine
 against_others gains | fill gains
 against_others losses | fill losses
 sed '1,/^### /d' "$guest/results.md" | grep '^|' | fill instructions
-fill budget <"$guest/budget.md"
+printf '%s\n' "$budget" | fill budget

@@ -76,6 +76,9 @@ enum Command {
     /// One of the servers that `compare` starts
     #[command(hide = true)]
     Peer(peers::PeerArgs),
+    /// Project the cores that would fill a link, for the manual
+    #[command(hide = true)]
+    Budget(shunt_compare::BudgetArgs),
     /// Write the man pages and shell completions
     #[command(hide = true)]
     Manual(shunt_manual::Args),
@@ -90,6 +93,7 @@ fn main() -> ExitCode {
         Command::Qualify(args) => shunt_qualify::run(&args),
         Command::Compare(args) => shunt_compare::run(&args).map(succeeded),
         Command::Peer(args) => peers::run(&args).map(succeeded),
+        Command::Budget(args) => shunt_compare::print_budget(&args).map(succeeded),
         Command::Manual(args) => shunt_manual::run(&args, Cli::command()).map(succeeded),
     };
     outcome.unwrap_or_else(|error| {

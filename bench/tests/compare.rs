@@ -66,5 +66,5 @@ fn the_memory_link_gets_right_replies_under_each_load() {
     let results = fs::read(directory.path().join("results.json")).unwrap();
     let results: Value = serde_json::from_slice(&results).unwrap();
     let count = |list: &str| results["scenarios"][0][list].as_array().unwrap().len();
-    assert_eq!((count("series"), count("targets")), (7, 2), "{log}");
+    assert_eq!((count("series"), count("targets")), (8, 2), "{log}");
 }

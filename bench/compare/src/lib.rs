@@ -30,6 +30,7 @@ use std::{fs, io};
 
 use clap::builder::PossibleValuesParser;
 
+pub use self::budget::{BudgetArgs, print_budget};
 use self::harness::Harness;
 use self::results::{Findings, Results};
 pub use self::scenarios::instructions;
@@ -116,7 +117,6 @@ fn write_files(results: &Results, directory: &Path) -> io::Result<()> {
     for (name, contents) in [
         ("results.json", Some(json)),
         ("results.md", Some(table::markdown(results))),
-        ("budget.md", budget::markdown(results)),
         ("throughput.svg", charts::throughput(results)),
         ("latency.svg", charts::latency(results)),
     ] {

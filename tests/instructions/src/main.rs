@@ -2,14 +2,19 @@
 //!
 //! The guest's clock moves a nanosecond for each instruction, so its busy time is their number.
 
-use std::io::Write;
+use std::io::{Read, Write};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 use std::{env, fs, io};
 
 use shunt_compare::NGINX_CONFIGURATION;
-use shunt_compare::instructions::{BARE, BROWSER, BULK, INSTRUCTIONS, Load, NEW, NGINX, ZERO_COPY};
+use shunt_compare::instructions::{
+    BARE, BROWSER, BULK, FILE, IN_KERNEL, INSTRUCTIONS, LINUX_GRO, Load, NEW, NGINX,
+    NGINX_SENDFILE, UPLOAD, ZERO_COPY,
+};
+use shunt_compare::peers::{HTTP_PORT, SINK_PORT};
 use shunt_testbed::{
     Driver, Kernel, Lab, LabBuilder, Nic, Process, built_program, output_of, wait_until,
 };
@@ -19,6 +24,8 @@ const TIMEOUT: Duration = Duration::from_secs(120);
 /// `/proc/uptime` counts in hundredths of a second, so this many give a figure to a percent.
 const INSTRUCTIONS_PER_SAMPLE: f64 = 1e9;
 const MOST_BURSTS: usize = 40;
+const MEGABYTE: usize = 1_000_000;
+const MEGABYTES_PER_UPLOAD: u32 = 100;
 const ON_IGB: &str = "--iface server0 --listen 80";
 
 /// A name, a command in the guest, and what it is asked for.
@@ -35,11 +42,16 @@ const SERVERS: [Server; 6] = [
     ("io_uring", "shunt-bench peer io-uring --iface server0 --address 198.18.0.1", &[BARE, NEW]),
 ];
 #[rustfmt::skip]
-const BULK_SERVERS: [Server; 4] = [
+const BULK_SERVERS: [Server; 8] = [
     (ZERO_COPY, "shunt serve --spin 0s --copy-mode zero-copy --segmentation-offload off", &[BULK]),
     ("Shunt, zero-copy with TSO", "shunt serve --spin 0s --copy-mode zero-copy --segmentation-offload on", &[BULK]),
     ("Shunt, copy", "shunt serve --spin 0s --copy-mode copy --segmentation-offload off", &[BULK]),
     ("Shunt, copy with TSO", "shunt serve --spin 0s --copy-mode copy --segmentation-offload on", &[BULK]),
+    (ZERO_COPY, "shunt serve --spin 0s --copy-mode zero-copy --root /tmp", &[FILE]),
+    // Zero-copy is the default on igb.
+    (ZERO_COPY, "shunt-bench peer bulk-shunt-sleeping --iface server0 --address 198.18.0.1", &[UPLOAD]),
+    (NGINX_SENDFILE, "nginx -c /tmp/nginx.conf -p /tmp", &[FILE]),
+    (LINUX_GRO, "shunt-bench peer bulk-linux --iface server0 --address 198.18.0.1", &[UPLOAD]),
 ];
 
 fn main() -> ExitCode {
@@ -56,8 +68,11 @@ fn run(quick: bool) -> io::Result<()> {
     let builder = Lab::builder(Kernel::Newest, Nic::new(Driver::Igb)).count_instructions();
     let wanted = INSTRUCTIONS_PER_SAMPLE / if quick { 5.0 } else { 1.0 };
     count(&boot(builder.clone())?, &SERVERS, wanted)?;
-    // Emulating these frames is slow, and the figures have no target.
-    count(&boot(builder.copy_by_words())?, &BULK_SERVERS, wanted / 4.0)
+    let guest = boot(builder.copy_by_words())?;
+    guest.server.run("mkdir -p /tmp/files")?;
+    (guest.server).write_file(&format!("/tmp{}", FILE.path), vec![b'x'; MEGABYTE])?;
+    // Emulating these frames is slow.
+    count(&guest, &BULK_SERVERS, wanted / 4.0)
 }
 
 fn print_sample(subject: &str, quantity: &str, value: f64) -> io::Result<()> {
@@ -95,9 +110,18 @@ fn boot(builder: LabBuilder) -> io::Result<Lab> {
 /// Each load goes on until it has taken the `wanted` instructions.
 fn count(guest: &Lab, servers: &[Server], wanted: f64) -> io::Result<()> {
     for &(name, command, loads) in servers {
-        let mut server = start(guest, command)?;
+        let is_sink = loads[0].name == UPLOAD.name;
+        let port = if is_sink { SINK_PORT } else { HTTP_PORT };
+        let address = (guest.server.ipv4(), port).into();
+        let mut server = start(guest, command, address)?;
         for load in loads {
-            let burst = || wrk(guest, load);
+            let burst = || {
+                if is_sink {
+                    upload(guest, address)
+                } else {
+                    wrk(guest, load)
+                }
+            };
             // This burst is also the warm-up.
             let calls = system_calls_per_packet(guest, burst)?;
             let (before, mut requests) = (Usage::read(guest)?, 0.0);
@@ -116,7 +140,7 @@ fn count(guest: &Lab, servers: &[Server], wanted: f64) -> io::Result<()> {
             let subject = load.on(name);
             print_sample(&subject, INSTRUCTIONS, each)?;
             print_sample(&subject, "in the program", each * user)?;
-            print_sample(&subject, "in the kernel", each * (1.0 - user))?;
+            print_sample(&subject, IN_KERNEL, each * (1.0 - user))?;
             print_sample(&subject, "system calls a packet", calls)?;
         }
         server.signal(libc::SIGKILL)?;
@@ -126,19 +150,16 @@ fn count(guest: &Lab, servers: &[Server], wanted: f64) -> io::Result<()> {
 }
 
 /// Returns once it answers. Attaching and detaching each take the link down for a while.
-fn start(guest: &Lab, command: &str) -> io::Result<Process> {
+fn start(guest: &Lab, command: &str, address: SocketAddr) -> io::Result<Process> {
     let flags = if command.contains("serve ") || command.contains("axum") {
         ON_IGB
     } else {
         ""
     };
     let mut server = guest.server.spawn(&format!("{command} {flags}"))?;
-    let fetch = format!(
-        "curl --disable --silent --fail --max-time 2 http://{}/plaintext",
-        guest.server.ipv4()
-    );
+    let connect = || TcpStream::connect_timeout(&address, Duration::from_secs(2));
     let answers = wait_until(TIMEOUT, || {
-        let answers = guest.client.run(&fetch).is_ok();
+        let answers = guest.client.enter(connect).is_ok();
         (answers || !server.is_running()).then_some(answers)
     });
     match answers {
@@ -169,6 +190,20 @@ fn wrk(guest: &Lab, load: &Load) -> io::Result<f64> {
     count
         .filter(|_| !report.contains("errors") && !report.contains("Non-2xx"))
         .ok_or_else(|| io::Error::other(format!("wrk says: {report}")))
+}
+
+/// The megabytes that the server has read.
+fn upload(guest: &Lab, address: SocketAddr) -> io::Result<f64> {
+    let connect = || TcpStream::connect_timeout(&address, TIMEOUT);
+    let mut stream = guest.client.enter(connect)?;
+    stream.set_write_timeout(Some(TIMEOUT))?;
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    let block = vec![b'x'; MEGABYTE];
+    (0..MEGABYTES_PER_UPLOAD).try_for_each(|_| stream.write_all(&block))?;
+    stream.shutdown(Shutdown::Write)?;
+    // The server closes once it has read everything.
+    stream.read_to_end(&mut Vec::new())?;
+    Ok(MEGABYTES_PER_UPLOAD.into())
 }
 
 #[derive(Clone, Copy, Default)]

@@ -6,13 +6,10 @@ use std::time::Duration;
 use shunt_netns::{Impairment, Testbed};
 
 use super::bulk::{Direction, LINUX};
-use super::paths::{self, contest, paths, side_by_side};
+use super::paths::{self, Sender, contest, paths, side_by_side};
 use crate::harness::Harness;
 use crate::results::{Findings, Goal};
 use crate::servers::{Program, Server};
-
-/// A server, and the algorithm that its host's kernel is told to use.
-type Sender = (Server, &'static str);
 
 const SHUNT_BBR: Sender = (
     Server::new("Shunt BBR", Program::Peer("bulk-shunt-sleeping-bbr")),
@@ -96,20 +93,32 @@ pub fn queue(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
 }
 
 pub fn share(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
-    let cases = paths(0.0)
-        .map(|path| [LINUX_BBR, LINUX_CUBIC].map(|competitor| (path, competitor)))
-        .concat();
-    let contests = side_by_side(&cases, |&(path, (_, algorithm))| {
-        contest(path, SHUNT_BBR.0, algorithm, harness.seconds(16.0))
-    })?;
-    for ((path, (competitor, _)), goodputs) in cases.iter().zip(contests) {
-        let share = 100.0 * goodputs[0] / goodputs.iter().sum::<f64>();
-        findings.sample(&path.name(), &format!("beside {}", competitor.name), share);
-    }
-    for path in paths(0.0).map(paths::Path::name) {
-        let share = findings.median(&path, &format!("beside {}", LINUX_BBR.0.name))?;
+    const PAIRS: [([Sender; 2], &str); 3] = [
+        ([SHUNT_BBR, LINUX_BBR], "beside Linux BBR"),
+        ([SHUNT_BBR, LINUX_CUBIC], "beside Linux CUBIC"),
+        ([LINUX_BBR, LINUX_CUBIC], "Linux BBR's, beside Linux CUBIC"),
+    ];
+    for path in paths(0.0) {
+        let time = harness.seconds(16.0);
+        let contests = side_by_side(&PAIRS, |(senders, _)| contest(path, *senders, time))?;
+        let shares: [f64; 3] = std::array::from_fn(|pair| {
+            100.0 * contests[pair][0] / contests[pair].iter().sum::<f64>()
+        });
+        let path = path.name();
+        for ((_, quantity), share) in PAIRS.iter().zip(shares) {
+            findings.sample(&path, quantity, share);
+        }
+        let [beside_bbr, ours, linuxs] = shares;
         let measure = format!("BBR's share beside Linux's BBR at {path}");
-        findings.target(&measure, share, "%", Goal::AtLeast(30.0));
+        findings.target(&measure, beside_bbr, "%", Goal::AtLeast(30.0));
+        let measure = format!("CUBIC's share beside BBR at {path}");
+        let unit = "x that beside Linux's BBR";
+        findings.target(
+            &measure,
+            (100.0 - ours) / (100.0 - linuxs),
+            unit,
+            Goal::AtLeast(1.0),
+        );
     }
     Ok(())
 }

@@ -84,7 +84,11 @@ pub fn fairness(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let paths = paths(0.0);
     for _ in harness.rounds(3) {
         let contests = side_by_side(&paths, |path| {
-            contest(*path, SHUNT, "cubic", harness.seconds(20.0))
+            contest(
+                *path,
+                [(SHUNT, "cubic"), (LINUX, "cubic")],
+                harness.seconds(20.0),
+            )
         })?;
         for (path, goodputs) in paths.map(Path::name).iter().zip(contests) {
             let total: f64 = goodputs.iter().sum();

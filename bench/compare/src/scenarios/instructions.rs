@@ -14,10 +14,13 @@ use crate::servers::built;
 pub const INSTRUCTIONS: &str = "instructions";
 pub const ZERO_COPY: &str = "Shunt, zero-copy";
 pub const NGINX: &str = "nginx";
+pub const NGINX_SENDFILE: &str = "nginx with sendfile";
+pub const LINUX_GRO: &str = "Linux with GRO";
+pub const IN_KERNEL: &str = "in the kernel";
 
 pub struct Load {
     pub name: &'static str,
-    path: &'static str,
+    pub path: &'static str,
     headers: &'static [&'static str],
     closes: bool,
     pub connections: u32,
@@ -65,8 +68,26 @@ pub const BULK: Load = Load {
     connections: 4,
     ..BARE
 };
-/// The most of nginx's instructions that each should take.
-const TARGETS: [(Load, f64); 3] = [(BARE, 1.0 / 12.0), (BROWSER, 1.0 / 9.0), (NEW, 0.1)];
+pub const FILE: Load = Load {
+    name: "a file of 1 MB",
+    path: "/files/1000000",
+    ..BULK
+};
+/// Not HTTP: one connection to a server that discards what it reads.
+pub const UPLOAD: Load = Load {
+    name: "1 MB of an upload",
+    path: "",
+    connections: 1,
+    ..BARE
+};
+/// A load, the server that Shunt is compared with, and the most of its instructions to take.
+const TARGETS: [(Load, &str, f64); 5] = [
+    (BARE, NGINX, 1.0 / 11.0),
+    (BROWSER, NGINX, 1.0 / 11.0),
+    (NEW, NGINX, 0.1),
+    (FILE, NGINX_SENDFILE, 1.25),
+    (UPLOAD, LINUX_GRO, 1.0),
+];
 
 pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let mut counter = Command::new(built("shunt-instructions")?)
@@ -88,10 +109,10 @@ pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
         let message = format!("shunt-instructions failed ({status}): see its message");
         return Err(io::Error::other(message));
     }
-    for (load, most) in TARGETS {
-        let ratio = findings.ratio([&load.on(ZERO_COPY), &load.on(NGINX)], INSTRUCTIONS)?;
+    for (load, other, most) in TARGETS {
+        let ratio = findings.ratio([&load.on(ZERO_COPY), &load.on(other)], INSTRUCTIONS)?;
         let measure = format!("Instructions for {}, whole guest", load.name);
-        findings.target(&measure, ratio, "x nginx", Goal::AtMost(most));
+        findings.target(&measure, ratio, &format!("x {other}"), Goal::AtMost(most));
     }
     Ok(())
 }

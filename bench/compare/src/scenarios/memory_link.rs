@@ -20,7 +20,7 @@ use crate::results::{Findings, Goal};
 use crate::servers::Server;
 
 pub const NANOSECONDS: &str = "ns each";
-const SHUNT: &str = Server::SHUNT.name;
+pub const SHUNT: &str = Server::SHUNT.name;
 const REFLECTOR: &str = Server::REFLECTOR.name;
 /// The slowest bursts of a round are left out, because the scheduler may have interrupted them.
 const SHARE_KEPT: f64 = 0.95;
@@ -30,6 +30,8 @@ pub enum Workload {
     KeepAlive,
     Browser,
     NewConnections,
+    /// As `Million`, but on as few connections as `KeepAlive`.
+    Acknowledged,
     Million,
 }
 
@@ -39,6 +41,7 @@ impl Workload {
             Self::KeepAlive => "/json on 512 connections",
             Self::Browser => "/json with a browser's headers",
             Self::NewConnections => "A new connection with one request",
+            Self::Acknowledged => "/json on 512 connections, with a separate ACK",
             Self::Million => "/json on a million connections, with a separate ACK",
         };
         format!("{name}: {server}")
@@ -60,8 +63,10 @@ impl Workload {
         fastrand::Rng::with_seed(1).shuffle(&mut order);
         let mut run = |burst: &[u32]| match self {
             Self::KeepAlive | Self::Browser => clients.request(burst),
-            // The next request comes too late to acknowledge the reply.
-            Self::Million => Ok(clients.request(burst)? + clients.acknowledge(burst)?),
+            // Among a million, the next request comes too late to acknowledge the reply.
+            Self::Acknowledged | Self::Million => {
+                Ok(clients.request(burst)? + clients.acknowledge(burst)?)
+            }
             Self::NewConnections => clients.request_on_new_connections(burst),
         };
         let (mut bursts, mut times) = (order.chunks(BURST).cycle(), Vec::new());
@@ -131,14 +136,17 @@ pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
             let nanoseconds = on_reflector(harness, load, time)?;
             findings.sample(&load.on(REFLECTOR), NANOSECONDS, nanoseconds);
         }
-        let nanoseconds = on_shunt(harness, Workload::Million, time)?;
-        findings.sample(&Workload::Million.on(SHUNT), NANOSECONDS, nanoseconds);
+        for load in [Workload::Acknowledged, Workload::Million] {
+            findings.sample(&load.on(SHUNT), NANOSECONDS, on_shunt(harness, load, time)?);
+        }
     }
     let few = Workload::KeepAlive.on(SHUNT);
     let rate = findings.ratio([&Workload::KeepAlive.on(REFLECTOR), &few], NANOSECONDS)?;
     let measure = "Requests a second on the memory link";
     findings.target(measure, rate, "x the reflector", Goal::AtLeast(0.5));
-    let slowdown = findings.ratio([&Workload::Million.on(SHUNT), &few], NANOSECONDS)?;
+    // Both sides have the same frames, so that only the number of connections differs.
+    let [many, few] = [Workload::Million, Workload::Acknowledged].map(|load| load.on(SHUNT));
+    let slowdown = findings.ratio([&many, &few], NANOSECONDS)?;
     let measure = "A request's time on the memory link with a million connections";
     findings.target(measure, slowdown, "x that with 512", Goal::AtMost(2.0));
     Ok(())

@@ -3,10 +3,13 @@
 use std::time::Duration;
 use std::{io, thread};
 
-use shunt_netns::{Impairment, Testbed};
+use shunt_netns::{Host, Impairment, Testbed};
 
-use super::bulk::{Direction, LINUX};
+use super::bulk::Direction;
 use crate::servers::{Program, Server};
+
+/// A server, and the algorithm that its host's kernel is told to use.
+pub type Sender = (Server, &'static str);
 
 pub const SHUNT: Server = Server::new("Shunt", Program::Peer("bulk-shunt-sleeping"));
 const ROUND_TRIPS_MS: [u64; 2] = [20, 100];
@@ -62,23 +65,18 @@ pub fn side_by_side<T: Sync, R: Send>(
     })
 }
 
-/// Shunt's goodput and Linux's, when both start together to send through one bottleneck.
-pub fn contest(
-    path: Path,
-    shunt: Server,
-    linux_algorithm: &str,
-    time: Duration,
-) -> io::Result<Vec<f64>> {
+/// The goodputs of two senders that start together to send through one bottleneck.
+pub fn contest(path: Path, [first, second]: [Sender; 2], time: Duration) -> io::Result<Vec<f64>> {
     let bed = path.testbed().competitor().build()?;
     let senders = [
         &bed.server,
         bed.competitor.as_ref().expect("it was asked for"),
     ];
-    senders[1].set_congestion_control(linux_algorithm)?;
-    let _running = [
-        shunt.start(senders[0], None)?,
-        LINUX.start(senders[1], None)?,
-    ];
+    let start = |host: &Host, (server, algorithm): Sender| {
+        host.set_congestion_control(algorithm)?;
+        server.start(host, None)
+    };
+    let _running = [start(senders[0], first)?, start(senders[1], second)?];
     side_by_side(&senders, |sender| {
         bed.client
             .enter(|| Direction::Sending.goodput(sender, time))
