@@ -10,6 +10,7 @@ const GENERIC_HEADER_LEN: usize = 4;
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+const NETDEV_A_DEV_XSK_FEATURES: u16 = 6;
 const NETDEV_CMD_QUEUE_GET: u8 = 10;
 const NETDEV_A_QUEUE_ID: u16 = 1;
 const NETDEV_A_QUEUE_IFINDEX: u16 = 2;
@@ -42,13 +43,22 @@ impl XdpFeatures {
     }
 
     pub(crate) fn read(&mut self) -> io::Result<u64> {
+        self.read_bits(NETDEV_A_DEV_XDP_FEATURES)
+    }
+
+    /// What the driver does for a zero-copy socket (Linux 6.8).
+    pub(crate) fn read_for_sockets(&mut self) -> io::Result<u64> {
+        self.read_bits(NETDEV_A_DEV_XSK_FEATURES)
+    }
+
+    fn read_bits(&mut self, attribute: u16) -> io::Result<u64> {
         let interface = self.interface.to_ne_bytes();
         let request = Command(
             NETDEV_CMD_DEV_GET,
             DefaultNla::new(NETDEV_A_DEV_IFINDEX, interface.into()),
         );
         let mut answers = self.netlink.request(self.family, 0, &request, |answer| {
-            parse_u64(field(answer, NETDEV_A_DEV_XDP_FEATURES)?.value()).ok()
+            parse_u64(field(answer, attribute)?.value()).ok()
         })?;
         Ok(answers.pop().unwrap_or(0))
     }

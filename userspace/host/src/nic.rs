@@ -37,6 +37,7 @@ const XDP_BASIC: u64 = 1;
 const XDP_REDIRECT: u64 = 1 << 1;
 const XDP_ZERO_COPY: u64 = 1 << 3;
 const XDP_MULTI_BUFFER: u64 = 1 << 5;
+const XSK_TX_CHECKSUM: u64 = 1 << 1;
 
 /// A link of the calling thread's network namespace.
 #[derive(Clone, Copy, Debug)]
@@ -79,6 +80,8 @@ pub struct XdpState {
     pub native: bool,
     pub zero_copy: bool,
     pub multi_buffer: bool,
+    /// The NIC can compute the checksums of frames that are sent in zero-copy mode.
+    pub tx_checksum: bool,
 }
 
 impl Nic<'_> {
@@ -258,8 +261,9 @@ impl Nic<'_> {
     /// The default if the device has gone.
     pub(crate) fn xdp(self) -> XdpState {
         let program = self.0.xdp_program().unwrap_or_default();
-        let features = XdpFeatures::open(self.0.index).and_then(|mut features| features.read());
-        let features = features.unwrap_or(0);
+        let read = |mut family: XdpFeatures| Ok((family.read()?, family.read_for_sockets()?));
+        let features = XdpFeatures::open(self.0.index).and_then(read);
+        let (features, for_sockets) = features.unwrap_or_default();
         XdpState {
             program: program.map(|(id, _)| id),
             program_is_generic: program.is_some_and(|(_, is_generic)| is_generic),
@@ -267,6 +271,7 @@ impl Nic<'_> {
             native: features & XDP_REDIRECT != 0,
             zero_copy: features & XDP_ZERO_COPY != 0,
             multi_buffer: features & XDP_MULTI_BUFFER != 0,
+            tx_checksum: for_sockets & XSK_TX_CHECKSUM != 0,
         }
     }
 

@@ -70,6 +70,11 @@ pub trait Egress {
     /// Sends the first `len` bytes of the last frame.
     fn commit(&mut self, len: usize);
 
+    /// Whether [`Self::commit`] has the TCP checksum computed, whatever the frame says.
+    fn offloads_checksums(&self) -> bool {
+        false
+    }
+
     /// Whether [`Self::offload`] is worth a try for a large segment.
     fn can_offload(&self) -> bool {
         false

@@ -4,6 +4,7 @@ pub mod checksum;
 pub mod md5;
 
 mod address;
+mod checksum_offload;
 mod error;
 mod icmp;
 mod ip;
@@ -17,6 +18,7 @@ mod template;
 mod write;
 
 pub use address::{Address, FlowKey, Hop};
+pub use checksum_offload::leave_checksum_to_nic;
 pub use error::ParseError;
 pub use icmp::{IcmpError, IcmpKind, write_icmp_error};
 pub use large::{HeaderLayout, LargeSegment, MAX_HEADERS};

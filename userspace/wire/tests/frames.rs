@@ -304,7 +304,25 @@ fn a_peek_finds_the_flow_of_a_syn_and_of_nothing_else() {
             ..Header::default()
         };
         let frame = frame(&flow, Hop::UNKNOWN, &header, &[], &[]);
-        shunt_wire::peek_syn(&frame, |flow| found = Some(*flow));
+        peek_syn(&frame, |flow| found = Some(*flow));
         assert_eq!(found, (flags == Flags::SYN).then(|| flow.reversed()));
+    }
+}
+
+proptest! {
+    #[test]
+    fn a_nic_that_goes_on_from_the_field_gets_the_same_checksum(
+        v6: bool,
+        vlan in prop::option::of(0u16..4095),
+        payload in prop::collection::vec(any::<u8>(), 0..1400),
+    ) {
+        let hop = Hop { mac: [4; 6], vlan: vlan.unwrap_or(Hop::UNTAGGED) };
+        let whole = frame(&flow(if v6 { V6 } else { V4 }), hop, &Header::default(), &[], &payload);
+        let mut left = whole.clone();
+        let start = leave_checksum_to_nic(&mut left).unwrap();
+        let sum = !checksum::fold(checksum::sum(&left[start..]));
+        left[start + 16..][..2].copy_from_slice(&sum.to_ne_bytes());
+        prop_assert_eq!(&left, &whole);
+        prop_assert_eq!(leave_checksum_to_nic(&mut left[..start + 19]), None);
     }
 }

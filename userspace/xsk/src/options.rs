@@ -35,6 +35,9 @@ pub struct Options {
     pub busy_poll: bool,
     /// A kick for receiving runs the driver too, as some drivers' own wake-up misses that side.
     pub kick_runs_driver: bool,
+    /// The NIC computes the TCP checksums of the frames that are sent. Not with jumbo frames.
+    #[serde(default)]
+    pub checksum_offload: bool,
 }
 
 impl Default for Options {
@@ -49,6 +52,7 @@ impl Default for Options {
             huge_pages: false,
             busy_poll: false,
             kick_runs_driver: false,
+            checksum_offload: false,
         }
     }
 }

@@ -28,7 +28,18 @@ impl Socket {
         let memory = sys::new_memory(queue, options.mapped_bytes(), options.huge_pages)?;
         let frames = Mapping::new(memory.as_fd(), 0, options.mapped_bytes())?;
         let fd = socket.as_raw_fd();
-        sys::register_frames(fd, &frames, options)?;
+        let options = &mut { *options };
+        options.checksum_offload &= options.jumbo.is_none();
+        match sys::register_frames(fd, &frames, options) {
+            // Some drivers announce the offload on kernels before 6.11, which lack its flag.
+            Err(error)
+                if options.checksum_offload && error.kind() == io::ErrorKind::InvalidInput =>
+            {
+                options.checksum_offload = false;
+                sys::register_frames(fd, &frames, options)?;
+            }
+            registered => registered?,
+        }
         for (ring, frames) in [
             (libc::XDP_RX_RING, options.receive_frames),
             (libc::XDP_UMEM_FILL_RING, options.receive_frames),

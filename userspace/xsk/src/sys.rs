@@ -12,6 +12,15 @@ use crate::mapping::Mapping;
 /// Raises copy mode's limit of 32 frames per kick. Older kernels refuse it.
 pub(crate) const XDP_MAX_TX_SKB_BUDGET: libc::c_int = 9;
 
+/// `struct xsk_tx_metadata`, as far as a request for a checksum goes. It precedes its frame.
+#[repr(C)]
+pub(crate) struct TxMetadata {
+    pub(crate) flags: u64,
+    pub(crate) checksum_start: u16,
+    pub(crate) checksum_offset: u16,
+    pub(crate) reserved: u32,
+}
+
 fn checked(result: isize) -> io::Result<()> {
     if result < 0 {
         return Err(io::Error::last_os_error());
@@ -103,11 +112,14 @@ pub(crate) fn new_memory(queue: u32, len: usize, huge_pages: bool) -> io::Result
 }
 
 pub(crate) fn register_frames(fd: RawFd, frames: &Mapping, options: &Options) -> io::Result<()> {
-    let umem = libc::xdp_umem_reg_v1 {
+    let has_metadata = u32::from(options.checksum_offload);
+    let umem = libc::xdp_umem_reg {
         addr: frames.start() as u64,
         len: options.mapped_bytes() as u64,
         chunk_size: options.frame_size,
         headroom: 0,
+        flags: libc::XDP_UMEM_TX_METADATA_LEN * has_metadata,
+        tx_metadata_len: size_of::<TxMetadata>() as u32 * has_metadata,
     };
     set_option(fd, libc::SOL_XDP, libc::XDP_UMEM_REG, umem)
 }

@@ -1,5 +1,6 @@
 //! The TX and completion rings.
 
+mod checksum_offload;
 mod jumbo;
 mod refusals;
 
@@ -72,6 +73,8 @@ pub struct TransmitCounters {
     pub dropped: u64,
     /// Times that a frame which the driver refused was queued again.
     pub retried: u64,
+    /// Frames whose checksum was left to the NIC.
+    pub checksums_offloaded: u64,
     /// Times that a frame was asked for and none was free.
     pub starved: u64,
     /// Frames that the kernel has finished with.
@@ -165,11 +168,15 @@ impl Transmitter {
         let Some(address) = self.free.pop() else {
             return;
         };
-        self.stage(Descriptor {
+        let mut buffer = Descriptor {
             address,
             len: len.min(self.capacity) as u32,
             options: 0,
-        });
+        };
+        if self.offloads_checksums() {
+            buffer.options = self.request_checksum(buffer);
+        }
+        self.stage(buffer);
         if let Some(later) = self
             .free
             .get(self.free.len().wrapping_sub(PREFETCH_DISTANCE))

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use shunt_testbed::Testbed;
+use shunt_wire::{Envelope, Flags, FlowKey, Header, Hop, write_segment};
 use shunt_xsk::{Flush, Options, Receiver, Transmitter};
 
 const FRAMES: u8 = 100;
@@ -192,4 +193,59 @@ fn a_refused_frame_keeps_its_own_length_while_older_ones_are_in_flight() {
     assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
     let length = |frame: &[u8]| (frame[0] == 6).then_some(frame.len());
     assert_eq!(peer.find(Duration::from_secs(20), length), Some(1400));
+}
+
+/// A veth without offloads makes the kernel do what the metadata asks of a NIC.
+#[test]
+fn the_kernel_completes_the_checksums_that_are_left_to_the_nic() {
+    let bed = Testbed::new().unwrap();
+    bed.server.set_offloads("tx off").unwrap();
+    let options = Options {
+        checksum_offload: true,
+        ..Options::default()
+    };
+    let open = || shunt_xsk::open(bed.server.interface(), 0, &options);
+    let (_receiver, mut transmitter) = bed.server.enter(open).unwrap();
+    let peer = bed.client.packet_socket().unwrap();
+    // Before Linux 6.11 the frames keep their own checksums.
+    let offloads = transmitter.offloads_checksums();
+    let pairs = bed
+        .server
+        .addresses()
+        .into_iter()
+        .zip(bed.client.addresses());
+    for (local, remote) in pairs {
+        for len in [0, 1, 1399] {
+            let flow = FlowKey::new((local, 80).into(), (remote, 9).into());
+            let envelope = Envelope::new(bed.server.mac(), Hop::untagged(bed.client.mac()), &flow);
+            let header = Header {
+                flags: Flags::RST,
+                ..Header::default()
+            };
+            let mut expected = vec![0; 1514];
+            let frame_len = write_segment(&mut expected, &envelope, &header, &[], &vec![7; len]);
+            expected.truncate(frame_len);
+
+            let frame = &mut transmitter.frame().unwrap()[..frame_len];
+            frame.copy_from_slice(&expected);
+            frame[frame_len - len - 4] ^= u8::from(offloads);
+            transmitter.commit(frame_len);
+            assert_eq!(transmitter.flush().unwrap(), Flush::Sent);
+            let same_headers =
+                |frame: &[u8]| frame.starts_with(&expected[..38]).then(|| frame.to_vec());
+            let arrived = peer.find(Duration::from_secs(20), same_headers);
+            assert_eq!(arrived, Some(expected));
+        }
+    }
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let version = Vec::from_iter(
+        release
+            .split(['.', '-'])
+            .map_while(|part| part.parse::<u32>().ok()),
+    );
+    assert!(offloads || version < vec![6, 11]);
+    assert_eq!(
+        transmitter.counters().checksums_offloaded,
+        6 * u64::from(offloads)
+    );
 }

@@ -38,6 +38,8 @@ pub struct RequestedOptions {
     pub receive_frames: Option<u32>,
     pub huge_pages: bool,
     pub busy_poll: bool,
+    /// Compute all checksums, even where the driver offers to.
+    pub software_checksums: bool,
     /// The XDP program is to answer every SYN.
     pub always_xdp_cookies: bool,
     /// Attach through a dispatcher even where there is none yet.
@@ -202,6 +204,7 @@ impl Plan {
                 mode,
                 receive_frames: share.max(MIN_RECEIVE_FRAMES).max(for_ring),
                 kick_runs_driver: driver.wakes_only_transmit,
+                checksum_offload: device.xdp.tx_checksum && !self.requested.software_checksums,
                 ..self.frames
             },
             transmits: member.transmits,
@@ -236,6 +239,9 @@ impl DevicePlan {
             } else {
                 SPARE_TRANSMIT_FRAMES
             },
+            // The driver's offer holds only for zero-copy, and the mode may have changed.
+            checksum_offload: self.frames.checksum_offload
+                && self.frames.mode == CopyMode::ZeroCopy,
             ..self.frames
         }
     }

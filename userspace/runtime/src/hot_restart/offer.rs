@@ -124,6 +124,8 @@ impl Offer {
             old.any(|old| old.index == new.link.index && old.frames.mode != new.frames.mode)
         });
         let is_native = requested.attach_mode.map(|mode| mode == Mode::Native);
+        let mut queues = devices.clone().flat_map(|old| &old.queues);
+        let offloads_checksums = queues.any(|(options, _)| options.checksum_offload);
         let changes = [
             (
                 "attach-mode",
@@ -149,6 +151,10 @@ impl Offer {
             ("share-xdp", requested.share_xdp && !plan.finds_dispatcher),
             ("huge-pages", requested.huge_pages != frames.huge_pages),
             ("busy-poll", requested.busy_poll != frames.busy_poll),
+            (
+                "checksum-offload",
+                requested.software_checksums && offloads_checksums,
+            ),
         ];
         if let Some((name, _)) = changes.iter().find(|(_, differs)| *differs) {
             let message = format!(

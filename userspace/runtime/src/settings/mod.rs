@@ -34,6 +34,7 @@ pub struct Settings {
     pub busy_poll: bool,
     pub share_xdp: bool,
     pub segmentation_offload: Option<bool>,
+    pub checksum_offload: bool,
     /// `None` leaves it to the API.
     pub spin: Option<Duration>,
     pub source_addresses: Vec<IpAddr>,
@@ -66,6 +67,7 @@ impl Settings {
             busy_poll: false,
             share_xdp: false,
             segmentation_offload: None,
+            checksum_offload: true,
             spin: None,
             source_addresses: Vec::new(),
             source_ports: None,

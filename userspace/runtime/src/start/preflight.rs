@@ -37,6 +37,7 @@ fn requested(settings: &Settings) -> RequestedOptions {
         receive_frames: settings.receive_frames,
         huge_pages: settings.huge_pages,
         busy_poll: settings.busy_poll,
+        software_checksums: !settings.checksum_offload,
         share_xdp: settings.share_xdp,
         always_xdp_cookies: settings.defences.xdp_cookies == SynCookies::Always,
     }

@@ -158,6 +158,13 @@ impl Builder {
         self
     }
 
+    /// Lets the NIC compute the TCP checksums of sent frames, where its driver offers that in
+    /// zero-copy mode. This is on by default.
+    pub fn checksum_offload(mut self, on: bool) -> Self {
+        self.settings.checksum_offload = on;
+        self
+    }
+
     /// How long a worker spins after the last packet before it sleeps. The default is 500 µs.
     /// `Duration::MAX` never sleeps, for the lowest latency at the price of a whole CPU.
     pub fn spin(mut self, time: Duration) -> Self {

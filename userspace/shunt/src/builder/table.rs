@@ -211,6 +211,11 @@ const INTERFACE: &[Setting] = &[
             }))
         },
     ),
+    on_off(
+        "checksum-offload",
+        "In zero-copy mode, let the NIC compute checksums if its driver can [default: true]",
+        |builder, text| Ok(builder.checksum_offload(switch(text)?)),
+    ),
     one(
         "spin",
         "TIME",

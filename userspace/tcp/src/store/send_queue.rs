@@ -139,14 +139,25 @@ impl SendQueue {
     }
 
     /// As [`Self::copy_out`], for consecutive calls. `rest` starts empty, and keeps the contiguous
-    /// bytes that follow, so that each piece is looked up only once.
+    /// bytes that follow, so that each piece is looked up only once. Unless it `needs_sum`, the
+    /// result means nothing.
     #[inline(always)]
-    pub fn copy_next<'a>(&'a self, offset: usize, rest: &mut &'a [u8], out: &mut [u8]) -> u64 {
+    pub fn copy_next<'a>(
+        &'a self,
+        offset: usize,
+        rest: &mut &'a [u8],
+        out: &mut [u8],
+        needs_sum: bool,
+    ) -> u64 {
         if rest.is_empty() {
             *rest = self.piece_at(offset);
         }
         if let Some(bytes) = rest.split_off(..out.len()) {
-            return checksum::copy_and_sum(out, bytes);
+            if needs_sum {
+                return checksum::copy_and_sum(out, bytes);
+            }
+            out.copy_from_slice(bytes);
+            return 0;
         }
         *rest = &[];
         self.gather(offset, out)

@@ -104,7 +104,7 @@ proptest! {
             let mut rest = &[][..];
             for (index, part) in expected.chunks(91).enumerate() {
                 let out = &mut out[..part.len()];
-                let sum = queue.copy_next(offset + 91 * index, &mut rest, out);
+                let sum = queue.copy_next(offset + 91 * index, &mut rest, out, true);
                 prop_assert_eq!((checksum::fold(sum), &*out), (checksum::fold(checksum::sum(part)), part));
             }
             prop_assert!(pool.in_use() <= 2048);

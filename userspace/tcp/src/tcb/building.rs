@@ -174,6 +174,7 @@ impl Tcb {
         };
         let envelope = self.envelope(run.is_ecn_capable, cx);
         let template = SegmentTemplate::new(&envelope, &run.header, run.options, mss as usize);
+        let needs_sum = !egress.offloads_checksums();
         let (mut frames, mut bytes, mut rest) = (0, 0, &[][..]);
         while bytes < run.text_len
             && let Some(frame) = egress.frame()
@@ -183,7 +184,7 @@ impl Tcb {
                 frame,
                 run.header.seq + bytes,
                 #[inline(always)]
-                |room| flight.queue.copy_next(offset, &mut rest, room),
+                |room| flight.queue.copy_next(offset, &mut rest, room, needs_sum),
             );
             egress.commit(len);
             (frames, bytes) = (frames + 1, bytes + mss);

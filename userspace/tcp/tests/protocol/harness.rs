@@ -3,7 +3,7 @@
 pub use std::time::Duration;
 
 pub use shunt_tcp::*;
-use shunt_wire::{Envelope, Hop, IcmpError, LargeSegment, write_icmp_error};
+use shunt_wire::{Envelope, Hop, IcmpError, LargeSegment, checksum, write_icmp_error};
 pub use shunt_wire::{FlowKey, IcmpKind, Seq};
 
 pub use crate::notation::stream;
@@ -84,6 +84,8 @@ pub struct Wire {
     pub holds_offloaded: bool,
     /// Each large segment makes it full.
     pub fills_up: bool,
+    /// Set if it computes the checksums. It counts the frames that came with a wrong one.
+    pub unsummed: Option<usize>,
     scratch: Vec<u8>,
 }
 
@@ -107,7 +109,18 @@ impl Egress for Wire {
 
     fn commit(&mut self, len: usize) {
         self.room = self.room.map(|room| room - 1);
-        self.frames.push(self.scratch[..len].to_vec());
+        let mut frame = self.scratch[..len].to_vec();
+        if let Some(unsummed) = &mut self.unsummed {
+            let start = shunt_wire::leave_checksum_to_nic(&mut frame).unwrap();
+            let sum = !checksum::fold(checksum::sum(&frame[start..]));
+            frame[start + 16..][..2].copy_from_slice(&sum.to_ne_bytes());
+            *unsummed += usize::from(frame != self.scratch[..len]);
+        }
+        self.frames.push(frame);
+    }
+
+    fn offloads_checksums(&self) -> bool {
+        self.unsummed.is_some()
     }
 
     fn can_offload(&self) -> bool {

@@ -194,3 +194,17 @@ fn bbr_paces_its_restart_with_large_segments_too() {
     assert!(first_burst(None) < 10);
     assert_eq!(first_burst(Some(Offload::Sent)), first_burst(None));
 }
+
+#[test]
+fn a_run_is_not_summed_for_a_nic_that_computes_checksums() {
+    let mut t = Test::new().establish("mss=1000");
+    t.wire.unsummed = Some(0);
+    t.write(3500);
+    t.expect(&[
+        ". 1 len=1000",
+        ". 1001 len=1000",
+        ". 2001 len=1000",
+        "P. 3001 len=500",
+    ]);
+    assert_eq!(t.wire.unsummed, Some(3));
+}

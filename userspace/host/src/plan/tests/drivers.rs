@@ -153,3 +153,19 @@ fn the_drivers_traps_are_known() {
         "mtu Warn sudo ip link set eth0 mtu 1500"
     );
 }
+
+#[test]
+fn checksums_are_offloaded_only_where_the_driver_offers_it_in_zero_copy() {
+    let offering = || {
+        Case::new("mlx5_core").change(|case| {
+            let devices = case.facts.devices.values_mut();
+            devices.for_each(|device| device.xdp.tx_checksum = true);
+        })
+    };
+    let is_offloaded = |case: Case| case.plan().devices[0].frames_of(0, 1).checksum_offload;
+    assert!(is_offloaded(offering().zero_copy()));
+    assert!(!is_offloaded(offering()));
+    assert!(!is_offloaded(Case::new("mlx5_core").zero_copy()));
+    let turned_off = offering().change(|case| case.requested.software_checksums = true);
+    assert!(!is_offloaded(turned_off.zero_copy()));
+}

@@ -153,6 +153,11 @@ impl Egress for PacketIo {
     }
 
     #[inline]
+    fn offloads_checksums(&self) -> bool {
+        self.queues.offloads_checksums()
+    }
+
+    #[inline]
     fn can_offload(&self) -> bool {
         self.offloader.is_open()
     }

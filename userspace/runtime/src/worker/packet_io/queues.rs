@@ -43,6 +43,11 @@ impl Queues {
         self.sender.as_mut().map(|(_, transmitter)| transmitter)
     }
 
+    #[inline]
+    pub(in crate::worker) fn offloads_checksums(&self) -> bool {
+        (self.sender.as_ref()).is_some_and(|(_, transmitter)| transmitter.offloads_checksums())
+    }
+
     /// A device that has gone counts as down: whether that ends the stack is the supervisor's to say.
     #[inline]
     pub(in crate::worker) fn flush(
@@ -193,6 +198,10 @@ fn counters(totals: &Totals, earlier: &[(&'static str, u64)]) -> Vec<(&'static s
         ("tx_kicks", totals.tx(|queue| queue.kicks)),
         ("tx_dropped", totals.tx(|queue| queue.dropped)),
         ("tx_retried", totals.tx(|queue| queue.retried)),
+        (
+            "tx_checksums_offloaded",
+            totals.tx(|queue| queue.checksums_offloaded),
+        ),
         ("tx_starved", totals.tx(|queue| queue.starved)),
     ];
     for ((_, value), (_, before)) in counters.iter_mut().zip(earlier) {
