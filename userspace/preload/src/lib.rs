@@ -10,9 +10,10 @@
 //! | `table` | Which descriptors are ours, without that lock |
 //! | `signals` | Keeps the program's signal handlers from running inside the library |
 //! | `options`, `address` | Socket options and addresses, in the kernel's formats |
-//! | `next`, `outcome` | libc's own functions, and how a call ends |
+//! | `lock`, `next`, `outcome` | The lock, libc's own functions, and how a call ends |
 
 mod address;
+mod lock;
 mod next;
 mod options;
 mod outcome;

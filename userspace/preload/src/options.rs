@@ -22,7 +22,9 @@ const SEND_TIMEOUT: Key = (SOL_SOCKET, libc::SO_SNDTIMEO);
 const CORK: Key = (IPPROTO_TCP, libc::TCP_CORK);
 const ANY: (c_int, c_int) = (c_int::MIN, c_int::MAX);
 
-/// Each with the values that Linux accepts. [`Options::for_stream`] reads the first ones in order.
+/// How many of the numbers [`Options::for_stream`] reads, by their place.
+const FOR_STREAM: usize = 13;
+/// Each with the values that Linux accepts.
 const NUMBERS: [(Key, (c_int, c_int)); 27] = [
     ((IPPROTO_TCP, libc::TCP_NODELAY), ANY),
     ((SOL_SOCKET, libc::SO_KEEPALIVE), ANY),
@@ -180,6 +182,11 @@ impl Options {
             // SAFETY: the value has that length.
             unsafe { libc::setsockopt(fd, level, name, value, len as socklen_t) };
         }
+    }
+
+    /// Whether a stream with them may differ from a new one.
+    pub fn matter_to_stream(&self) -> bool {
+        self.given & ((1 << FOR_STREAM) - 1) != 0 || self.joins_writes || self.has_zero_linger()
     }
 
     pub fn has_zero_linger(&self) -> bool {

@@ -8,7 +8,7 @@
 use std::ffi::{c_int, c_void};
 use std::ptr::{null, null_mut};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU64, AtomicUsize, compiler_fence};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, AtomicUsize, compiler_fence};
 
 use libc::{SA_RESETHAND, SA_RESTART, SA_SIGINFO, SIG_BLOCK, SIG_UNBLOCK, sighandler_t, siginfo_t};
 
@@ -31,8 +31,10 @@ const CANCEL_DISABLE: c_int = 1;
 static HANDLERS: [AtomicUsize; SIGNALS] = [const { AtomicUsize::new(0) }; SIGNALS];
 static WANTS_INFO: [AtomicBool; SIGNALS] = [const { AtomicBool::new(false) }; SIGNALS];
 
+/// Most programs never cancel a thread, and their calls need not guard against it.
+static CANCELS_THREADS: AtomicBool = AtomicBool::new(false);
+
 unsafe extern "C-unwind" {
-    safe static __libc_single_threaded: AtomicU8;
     fn pthread_setcancelstate(state: c_int, old: *mut c_int) -> c_int;
     safe fn pthread_testcancel();
 }
@@ -69,11 +71,17 @@ pub fn is_inside() -> bool {
 /// Ends the thread if it has been cancelled.
 #[inline]
 pub fn cancellation_point() {
-    if __libc_single_threaded.load(Relaxed) == 0 {
+    if CANCELS_THREADS.load(Relaxed) {
         pthread_testcancel();
     }
 }
 
+/// Call under the process's lock, so that no thread has it unguarded.
+pub fn expect_cancellation() {
+    CANCELS_THREADS.store(true, Relaxed);
+}
+
+#[cold]
 fn set_cancel_state(state: c_int) -> c_int {
     let mut old = 0;
     // SAFETY: the pointer is to a local.
@@ -81,7 +89,7 @@ fn set_cancel_state(state: c_int) -> c_int {
     old
 }
 
-/// While it lives, no handler runs on this thread, and the thread is not cancelled.
+/// While it lives, no handler runs on this thread.
 pub struct Section {
     thread: *const ThreadState,
     cancel_state: Option<c_int>,
@@ -97,11 +105,26 @@ impl Section {
             (!was_inside).then_some(&raw const *thread)
         })?;
         compiler_fence(SeqCst);
-        let has_threads = __libc_single_threaded.load(Relaxed) == 0;
         Some(Self {
             thread,
-            cancel_state: has_threads.then(|| set_cancel_state(CANCEL_DISABLE)),
+            cancel_state: None,
         })
+    }
+
+    /// Call after taking the lock: our own calls of libc must not end the thread.
+    #[inline]
+    pub fn hold_cancellation(&mut self) {
+        if CANCELS_THREADS.load(Relaxed) {
+            self.cancel_state = Some(set_cancel_state(CANCEL_DISABLE));
+        }
+    }
+
+    #[inline]
+    pub fn allow_cancellation(&mut self) {
+        if let Some(state) = self.cancel_state {
+            self.cancel_state = None;
+            set_cancel_state(state);
+        }
     }
 
     #[inline]
@@ -119,22 +142,20 @@ impl Section {
         !self.thread().interrupts.load(Relaxed)
     }
 
-    /// Runs `wait`, during which the thread can be cancelled and a signal writes to `waker`.
+    /// Runs `wait`, during which a signal writes to `waker`.
     pub fn interruptibly<T>(&self, waker: c_int, wait: impl FnOnce() -> T) -> T {
         self.thread().waker.store(waker, Relaxed);
         compiler_fence(SeqCst);
-        self.cancel_state.map(set_cancel_state);
         let result = wait();
-        self.cancel_state.map(|_| set_cancel_state(CANCEL_DISABLE));
         self.thread().waker.store(-1, Relaxed);
         result
     }
 }
 
 impl Drop for Section {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        self.cancel_state.map(set_cancel_state);
+        self.allow_cancellation();
         let thread = self.thread();
         thread.waker.store(-1, Relaxed);
         compiler_fence(SeqCst);

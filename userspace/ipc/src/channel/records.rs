@@ -156,7 +156,7 @@ impl Record {
 }
 
 impl Command {
-    #[inline]
+    #[inline(always)]
     pub(super) fn encode(self) -> Record {
         match self {
             Self::Send { slot, len } => Record {
@@ -234,7 +234,7 @@ impl Event {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn decode(record: &Record) -> Option<Self> {
         let (target, argument) = (record.target, record.argument);
         Some(match record.kind {

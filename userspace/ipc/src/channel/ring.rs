@@ -63,7 +63,7 @@ impl Producer {
         room(self.tail)
     }
 
-    #[inline]
+    #[inline(always)]
     fn push(&mut self, region: &Region, kind: Kind, record: &Record) -> bool {
         let len = length_with(record.len as usize);
         if self.room(region, kind, len) < len {
@@ -87,7 +87,7 @@ impl Producer {
     }
 
     /// Says whether there was room. A [`Command::Send`] follows the writing of its payload.
-    #[inline]
+    #[inline(always)]
     pub fn push_command(&mut self, region: &Region, command: Command) -> bool {
         self.push(region, Kind::Commands, &command.encode())
     }
@@ -129,7 +129,7 @@ pub struct Consumer {
 }
 
 impl Consumer {
-    #[inline]
+    #[inline(always)]
     fn pop(&mut self, region: &Region, kind: Kind) -> Result<Option<Record>, Corrupt> {
         let (positions, place) = kind.find(region);
         if self.head == self.tail {

@@ -104,7 +104,7 @@ impl<O: Observer> Endpoint<O> {
     }
 
     /// For a command that can wait until the worker next wakes.
-    #[inline]
+    #[inline(always)]
     pub(super) fn send_quietly(&self, command: Command) {
         let mut outbox = self.outbox();
         if outbox.overflow.is_empty() && outbox.ring.push_command(&self.region, command) {

@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::net::SocketAddr;
+use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, fence};
@@ -22,6 +23,7 @@ pub const NEEDS_RELAY: i32 = libc::EREMOTE;
 pub struct Stream<O: Observer> {
     pub(super) endpoint: Arc<Endpoint<O>>,
     slot: u32,
+    shared: SlotAddress,
     serial: u32,
     local: SocketAddr,
     peer: SocketAddr,
@@ -30,6 +32,14 @@ pub struct Stream<O: Observer> {
     is_shut_down: AtomicBool,
     error_reported: AtomicBool,
 }
+
+/// Where a stream's slot is in its endpoint's mapping, which every call needs several times.
+struct SlotAddress(NonNull<Slot>);
+
+// SAFETY: a slot has only atomics.
+unsafe impl Send for SlotAddress {}
+// SAFETY: as above.
+unsafe impl Sync for SlotAddress {}
 
 fn failure<T>(number: i32) -> io::Result<T> {
     Err(io::Error::from_raw_os_error(number))
@@ -43,6 +53,7 @@ impl<O: Observer> Stream<O> {
         Self {
             serial: Cursor::unpack(shared.cursor.load(Acquire)).serial,
             slot,
+            shared: SlotAddress(shared.into()),
             local: endpoint.with_zone(local),
             peer: endpoint.with_zone(peer),
             endpoint,
@@ -89,7 +100,8 @@ impl<O: Observer> Stream<O> {
 
     #[inline]
     fn shared(&self) -> &Slot {
-        self.endpoint.region.slot(self.slot)
+        // SAFETY: the endpoint keeps the mapping for as long as the stream lives.
+        unsafe { self.shared.0.as_ref() }
     }
 
     #[inline]
@@ -307,13 +319,20 @@ impl<O: Observer> Stream<O> {
 
     /// What `poll` would report for a kernel socket. If `events` has `POLLOUT` and the result does
     /// not, the writer will be notified. A stream that [needs a relay](NEEDS_RELAY) is ready.
-    #[inline]
+    #[inline(always)]
     pub fn poll(&self, events: i16) -> i16 {
         if self.needs_relay() {
             return events & (POLLIN | POLLOUT);
         }
         let (cursor, progress) = (self.cursor(), self.progress());
         let has_bytes = progress.produced != cursor.consumed;
+        if progress.flags == Progress::CONNECTED && events & POLLOUT == 0 {
+            return events & (POLLIN * i16::from(has_bytes));
+        }
+        self.poll_in_general(events, progress, has_bytes)
+    }
+
+    fn poll_in_general(&self, events: i16, progress: Progress, has_bytes: bool) -> i16 {
         // An end is shown only while a read would succeed, or its reader would spin.
         let has_end = progress.has(Progress::PEER_CLOSED | Progress::ENDED)
             && (has_bytes || !progress.has(Progress::MORE));

@@ -1,15 +1,21 @@
 //! Entering and leaving the library.
 
+use std::cell::UnsafeCell;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicPtr};
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::Process;
+use crate::lock::Lock;
 use crate::outcome::{Outcome, Stop, errno, set_errno};
 use crate::signals::Section;
 
-static PROCESS: Mutex<Process> = Mutex::new(Process::new());
+struct Guarded(Lock, UnsafeCell<Process>);
+
+// SAFETY: only the call that has the lock reaches the process.
+unsafe impl Sync for Guarded {}
+
+static PROCESS: Guarded = Guarded(Lock::new(), UnsafeCell::new(Process::new()));
 /// Points into a page that the kernel clears in a child. A child of a bare `clone` must not touch
 /// its parent's channels, so only our fork handler sets the flag again.
 static IS_ACTIVE: AtomicPtr<AtomicBool> = AtomicPtr::new(std::ptr::null_mut());
@@ -46,18 +52,15 @@ pub(super) fn set_active(is_active: bool) {
 
 /// One call of the program's. It has the process's lock, except while it sleeps.
 pub struct Call {
-    process: Option<MutexGuard<'static, Process>>,
-    /// After the lock, since its end runs signal handlers.
     pub(super) section: Section,
 }
 
 impl Call {
-    #[inline]
+    #[inline(always)]
     pub(super) fn enter() -> Option<Self> {
         active_flag().filter(|flag| flag.load(Relaxed))?;
         let mut call = Self {
             section: Section::enter()?,
-            process: None,
         };
         call.lock();
         Some(call)
@@ -67,45 +70,58 @@ impl Call {
     /// come here too, and are left to the kernel.
     #[inline]
     pub fn run<T>(mut work: impl FnMut(&mut Self) -> Outcome<T>) -> Outcome<T> {
-        let saved = errno();
+        // SAFETY: each thread has its own, for as long as it lives.
+        let (errno, saved) = unsafe {
+            let errno = libc::__errno_location();
+            (errno, *errno)
+        };
         loop {
             let outcome = work(&mut Self::enter().ok_or(Stop::Kernel)?);
             if !matches!(outcome, Err(Stop::Restart)) {
-                set_errno(saved);
+                // SAFETY: as above.
+                unsafe { *errno = saved };
                 return outcome;
             }
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn lock(&mut self) {
-        self.process = Some(PROCESS.lock().unwrap_or_else(PoisonError::into_inner));
+        PROCESS.0.acquire();
+        self.section.hold_cancellation();
     }
 
-    pub(super) fn unlock(&mut self) {
-        self.process = None;
+    /// # Safety
+    /// Only `section` is used until the next [`lock`](Self::lock), which must precede the drop.
+    pub(super) unsafe fn unlock(&mut self) {
+        PROCESS.0.release();
+        self.section.allow_cancellation();
     }
 }
 
+/// The section ends afterwards, and runs the signal handlers.
 impl Drop for Call {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         self.sleepers.find_leader();
+        PROCESS.0.release();
     }
 }
 
 impl Deref for Call {
     type Target = Process;
 
-    #[inline]
+    #[inline(always)]
     fn deref(&self) -> &Process {
-        self.process.as_ref().expect("the call is awake")
+        // SAFETY: the call has the lock.
+        unsafe { &*PROCESS.1.get() }
     }
 }
 
 impl DerefMut for Call {
-    #[inline]
+    #[inline(always)]
     fn deref_mut(&mut self) -> &mut Process {
-        self.process.as_mut().expect("the call is awake")
+        // SAFETY: the call has the lock.
+        unsafe { &mut *PROCESS.1.get() }
     }
 }

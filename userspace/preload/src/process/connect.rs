@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use libc::{AF_INET, AF_INET6};
 use shunt_ipc::channel::Progress;
+use shunt_ipc::client::Change;
 
 use super::Process;
 use super::call::Call;
@@ -132,7 +133,7 @@ impl Call {
             is_read_shut: false,
             is_connecting: true,
         });
-        self.notify(id, shunt_ipc::client::Change::BOTH);
+        self.notify(id, Change::BOTH);
         Ok(())
     }
 }

@@ -183,7 +183,7 @@ impl Process {
     }
 
     /// The first of our members that is ready, with its events. It stays first in the queue.
-    #[inline]
+    #[inline(always)]
     fn first_ready(&mut self, set: Id) -> Option<((Id, u64), i16)> {
         let generation = self.generation;
         if std::mem::replace(&mut self.sockets[set].epoll().ok()?.generation, generation)
@@ -206,6 +206,7 @@ impl Process {
         }
     }
 
+    #[inline(never)]
     pub(super) fn has_events(&mut self, set: Id) -> bool {
         self.first_ready(set).is_some()
     }

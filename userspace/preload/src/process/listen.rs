@@ -85,6 +85,7 @@ impl Process {
 
     /// Registers a listener with the daemon if that has not been done. If it fails, the listener
     /// stays on the kernel.
+    #[inline]
     pub(super) fn offers(&mut self, id: Id) -> Option<&Listener<Watch>> {
         if matches!(&self.sockets[id].kind, Kind::Listening(it) if it.offers.is_none()) {
             self.register_listener(id);
@@ -145,9 +146,6 @@ impl Process {
     }
 
     fn accept_from_daemon(&mut self, id: Id, flags: c_int) -> Outcome<Option<Id>> {
-        if !self.offers(id).ok_or(Stop::Kernel)?.is_ready() {
-            return Ok(None);
-        }
         let (family, options) = (self.sockets[id].family, self.sockets[id].options);
         let copy = match flags & SOCK_CLOEXEC {
             0 => libc::F_DUPFD,
@@ -172,7 +170,9 @@ impl Process {
             .stream
             .observer()
             .report_as(id);
-        self.send_options(id, &Options::default())?;
+        if options.matter_to_stream() {
+            self.send_options(id, &Options::default())?;
+        }
         Ok(Some(id))
     }
 }
@@ -210,7 +210,7 @@ impl Call {
             {
                 return outcome.inspect(|new| self.on_close(*new));
             }
-            if let Some(new) = self.accept_from_daemon(id, flags)? {
+            if has_offer && let Some(new) = self.accept_from_daemon(id, flags)? {
                 let socket = &mut self.sockets[new];
                 let (fd, from) = (
                     socket.descriptors[0],

@@ -35,7 +35,7 @@ fn concerns(change: Change, wanted: Change) -> bool {
 }
 
 impl Connection {
-    #[inline]
+    #[inline(always)]
     fn poll(&self, events: i16) -> i16 {
         let writer = if events & WRITABLE != 0 { POLLOUT } else { 0 };
         let mut ready = self.stream.poll(POLLIN | POLLRDHUP | writer);
@@ -54,12 +54,18 @@ impl Connection {
 
 impl Process {
     /// Our part of what `poll` would report. The socket may move to the kernel, and is then gone.
-    #[inline]
+    #[inline(always)]
     pub(super) fn readiness(&mut self, id: Id, events: i16) -> i16 {
         let ready = match &self.sockets[id].kind {
-            Kind::Connected(connection) if !connection.stream.needs_relay() => {
-                connection.poll(events)
-            }
+            Kind::Connected(it) if !it.stream.needs_relay() => it.poll(events),
+            _ => self.other_readiness(id),
+        };
+        ready & (events | POLLERR | POLLHUP)
+    }
+
+    #[inline(never)]
+    fn other_readiness(&mut self, id: Id) -> i16 {
+        match &self.sockets[id].kind {
             Kind::Connected(_) => match self.relay(id) {
                 Ok(()) => 0,
                 Err(_) => READABLE | WRITABLE | POLLERR | POLLHUP,
@@ -67,8 +73,7 @@ impl Process {
             Kind::Listening(it) if it.offers.as_ref().is_some_and(|it| it.is_ready()) => READABLE,
             Kind::Epoll(_) => READABLE * i16::from(self.has_events(id)),
             _ => 0,
-        };
-        ready & (events | POLLERR | POLLHUP)
+        }
     }
 
     /// Takes the daemon's events, without waiting.
@@ -127,6 +132,7 @@ impl Process {
     }
 
     /// Has an epoll set look at one of a socket's registrations.
+    #[inline]
     pub(super) fn queue(&mut self, id: Id, index: usize) {
         let registration = &mut self.sockets[id].registrations[index];
         if registration.is_spent {

@@ -83,6 +83,7 @@ impl Sleepers {
         self.leader.is_some()
     }
 
+    #[inline(never)]
     pub fn wake(&mut self, index: usize) {
         let sleeper = &mut self.all[index];
         if !std::mem::replace(&mut sleeper.is_woken, true)
@@ -198,7 +199,8 @@ impl Call {
         kernel[ours].fd = waker;
         kernel[ours + 1].fd = client.map_or(-1, |client| client.doorbell().as_raw_fd());
 
-        self.unlock();
+        // SAFETY: `asleep` takes the lock again, and until then we use only the section.
+        unsafe { self.unlock() };
         let asleep = Asleep(self, index);
         let section = &asleep.0.section;
         let outcome = section.interruptibly(waker, || {

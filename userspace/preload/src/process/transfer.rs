@@ -6,6 +6,7 @@ use std::mem::MaybeUninit;
 
 use libc::{EAGAIN, MSG_DONTWAIT, MSG_PEEK, MSG_WAITALL, iovec};
 use shunt_ipc::channel::Progress;
+use shunt_ipc::client::NEEDS_RELAY;
 
 use super::Process;
 use super::call::Call;
@@ -58,7 +59,7 @@ impl<'a> Buffers<'a> {
 
 impl Process {
     /// The socket's connection, unless the kernel must do the call.
-    #[inline]
+    #[inline(always)]
     pub(super) fn usable(&mut self, id: Id) -> Outcome<&mut Connection> {
         if self.sockets[id].connection()?.stream.needs_relay() {
             return self.leave_to_kernel(id);
@@ -96,6 +97,33 @@ impl Call {
     /// As for `recvmsg`.
     #[inline]
     pub unsafe fn receive(&mut self, id: Id, pieces: &[iovec], flags: c_int) -> Outcome<usize> {
+        let stream = &self.sockets[id].connection()?.stream;
+        // Most reads are of one buffer, from an open connection whose bytes are all in the channel.
+        if let [piece] = pieces
+            && flags & !(MSG_DONTWAIT | libc::MSG_NOSIGNAL) == 0
+            && (1..=LONGEST).contains(&piece.iov_len)
+            && !piece.iov_base.is_null()
+            && stream.progress().flags == Progress::CONNECTED
+        {
+            // SAFETY: the caller's promise.
+            let into =
+                unsafe { std::slice::from_raw_parts_mut(piece.iov_base.cast(), piece.iov_len) };
+            match stream.read(into, false).map_err(Stop::from) {
+                Err(Stop::Failed(EAGAIN | NEEDS_RELAY)) => {}
+                outcome => return outcome,
+            }
+        }
+        // SAFETY: the caller's promise.
+        unsafe { self.receive_in_general(id, pieces, flags) }
+    }
+
+    #[inline(never)]
+    unsafe fn receive_in_general(
+        &mut self,
+        id: Id,
+        pieces: &[iovec],
+        flags: c_int,
+    ) -> Outcome<usize> {
         if flags & (libc::MSG_OOB | libc::MSG_ERRQUEUE | libc::MSG_TRUNC) != 0 {
             self.usable(id)?;
             return match flags {
@@ -104,7 +132,6 @@ impl Call {
                 _ => self.leave_to_kernel(id),
             };
         }
-        self.sockets[id].connection()?;
         let ((mut buffers, room), peek) = (Buffers::new(pieces)?, flags & MSG_PEEK != 0);
         let (mut total, mut timeout) = (0, None);
         let ending = loop {
@@ -123,7 +150,7 @@ impl Call {
                     Ok(count) if peek => total = count,
                     Ok(count) => total += count,
                     Err(Stop::Failed(EAGAIN)) => {}
-                    Err(Stop::Failed(shunt_ipc::client::NEEDS_RELAY)) => continue,
+                    Err(Stop::Failed(NEEDS_RELAY)) => continue,
                     Err(stop) => break stop,
                 }
                 if total == room && room > 0 {
@@ -238,7 +265,7 @@ impl Call {
                 Ok(count) if total + count == len || is_exhausted => return Ok(total + count),
                 Ok(count) => total += count,
                 Err(Stop::Failed(EAGAIN)) => {}
-                Err(Stop::Failed(shunt_ipc::client::NEEDS_RELAY)) => continue,
+                Err(Stop::Failed(NEEDS_RELAY)) => continue,
                 Err(stop) => break stop,
             }
             if connection.is_nonblocking || flags & MSG_DONTWAIT != 0 {

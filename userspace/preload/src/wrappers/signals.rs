@@ -1,12 +1,19 @@
-//! Installing signal handlers.
+//! Installing signal handlers, and cancelling threads.
 
 use std::ffi::c_int;
 
 use libc::sighandler_t;
 
-use crate::signals::{can_defer, set_action, set_handler};
+use super::note;
+use crate::signals::{can_defer, expect_cancellation, set_action, set_handler};
 
 wrap! { real;
+    fn pthread_cancel(thread: libc::pthread_t) -> c_int
+    where true => {
+        note(|_| expect_cancellation());
+        real()
+    };
+
     fn sigaction(signal: c_int, new: *const libc::sigaction, old: *mut libc::sigaction) -> c_int
     where can_defer(signal) => set_action(signal, new, old);
 
