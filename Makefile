@@ -11,16 +11,16 @@ TEST_RUNNER := --config 'target."cfg(all())".runner = ["$(AS_ROOT)", "--if-testb
 
 # Guests run the workspace's programs. Naming the test gives both steps the same features.
 define lab_test
-$(CARGO) build --locked --workspace --exclude shunt-fuzz --all-features --bins --example axum --example https --test $1
+$(CARGO) build --locked --workspace --exclude shunt-fuzz --all-features --lib --bins --example axum --example https --test $1
 RUST_TEST_THREADS=$(GUESTS) $(CARGO) test --locked --workspace --exclude shunt-fuzz --all-features --test $1 $(TEST_RUNNER) $(ARGS)
 endef
 
 .PHONY: bench bench-docs build demo soak test lint deb
-.PHONY: bench-vm check-arm showcase test-deploy test-hosts test-upgrade test-vm
+.PHONY: bench-vm check-arm showcase test-deploy test-hosts test-programs test-upgrade test-vm
 
 build:
 	deploy/setup.sh build
-	$(CARGO) build --locked --release -p shunt-cli
+	$(CARGO) build --locked --release -p shunt-cli -p shunt-preload
 
 # `make demo ARGS=--shell` opens a shell beside the server.
 demo: build
@@ -40,6 +40,12 @@ test-hosts:
 	HOST_SEEDS='$(SEEDS)' $(CARGO) test --locked --workspace --all-features --test end_to_end \
 		$(TEST_RUNNER) hosts::generated -- --nocapture
 
+# Runs many of Debian's servers under `shunt run`. `make test-programs ARGS=haproxy` runs one.
+test-programs:
+	deploy/setup.sh build test programs
+	$(CARGO) test --locked --workspace --all-features --test programs $(TEST_RUNNER) \
+		$(ARGS) -- --include-ignored
+
 # Builds release 0.1.0 from the history, and replaces it with this build and back.
 RELEASE_DIR := $(abspath $(TARGET_DIR))/release-0.1.0
 test-upgrade:
@@ -54,7 +60,7 @@ test-upgrade:
 bench:
 	deploy/setup.sh build bench
 	$(CARGO) build --locked --release -p shunt -p shunt-cli -p shunt-bench -p shunt-instructions \
-		-p shunt-testbed --bins --bench engine --example axum --example echo --example async_echo
+		-p shunt-preload -p shunt-testbed --lib --bins --bench engine --example axum --example echo --example async_echo
 	mkdir -p '$(BENCH_DIR)'
 	'$(AS_ROOT)' '$(TARGET_DIR)/release/shunt-bench' compare --out '$(BENCH_DIR)' $(ARGS)
 
@@ -106,5 +112,5 @@ showcase:
 
 deb:
 	deploy/setup.sh build deb
-	$(CARGO) build --locked --release -p shunt-cli -p shunt-bench
+	$(CARGO) build --locked --release -p shunt-cli -p shunt-preload -p shunt-bench
 	deploy/deb/build.sh '$(TARGET_DIR)/release' '$(TARGET_DIR)/deb'

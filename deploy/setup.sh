@@ -1,6 +1,6 @@
 #!/bin/sh
 # Installs the system packages that are missing, and does nothing if none is.
-# Usage: deploy/setup.sh [build] [demo] [lint] [test] [bench] [deb] [root] [showcase] [vm]
+# Usage: deploy/setup.sh [build] [demo] [lint] [test] [bench] [deb] [programs] [root] [showcase] [vm]
 # The first four are the default.
 set -eu
 PATH=$PATH:/usr/sbin:/sbin
@@ -47,6 +47,16 @@ test  tshark          tshark          wireshark-cli
 test  wrk             wrk             wrk
 test  xdp-filter      xdp-tools       xdp-tools
 deb   dpkg-shlibdeps  dpkg-dev        dpkg-dev
+programs apache2      apache2-bin     httpd-core
+programs haproxy      haproxy         haproxy
+programs javac        default-jdk-headless java-devel
+programs lighttpd     lighttpd        lighttpd
+programs node         nodejs          nodejs
+programs pg_ctlcluster postgresql     postgresql-server
+programs /usr/bin/python3 python3     python3
+programs socat        socat           socat
+programs ssh          openssh-client  openssh-clients
+programs sshd         openssh-server  openssh-server
 root  mke2fs          e2fsprogs       e2fsprogs
 root  mmdebstrap      mmdebstrap      mmdebstrap
 showcase ip           iproute2        iproute
@@ -60,6 +70,7 @@ vm    ip              iproute2        iproute
 vm    nginx           nginx           nginx
 vm    openssl         openssl         openssl
 vm    ping            iputils-ping    iputils
+vm    redis-server    redis-server    redis
 vm    setpriv         util-linux      util-linux
 vm    ss              iproute2        iproute
 vm    wrk             wrk             wrk
@@ -107,11 +118,14 @@ install_packages() {
             apt-get install -y -qq --no-install-recommends $packages
     fi
     # Debian starts a newly installed server. Only its program is wanted.
-    for server in fail2ban memcached nginx redis-server; do
+    for server in fail2ban haproxy lighttpd memcached nginx postgresql redis-server; do
         case " $packages " in
         *" $server "*) "$as_root" systemctl disable --now $server 2>/dev/null || true ;;
         esac
     done
+    case " $packages " in
+    *" openssh-server "*) "$as_root" systemctl disable --now ssh 2>/dev/null || true ;;
+    esac
 }
 
 # Debian 12 has promtool only in the package of the Prometheus server, which would start running.
@@ -157,11 +171,11 @@ install_linters() {
 [ $# -gt 0 ] || set -- build demo lint test
 for purpose; do
     case $purpose in
-    bench | build | deb | demo | root | showcase) ;;
+    bench | build | deb | demo | programs | root | showcase) ;;
     vm) install_qemu ;;
     test) install_promtool ;;
     lint) install_linters ;;
-    *) fail "there is no set-up for '$purpose': choose from bench, build, deb, demo, lint, root, showcase, test and vm" ;;
+    *) fail "there is no set-up for '$purpose': choose from bench, build, deb, demo, lint, programs, root, showcase, test and vm" ;;
     esac
 done
 install_packages "$*"

@@ -19,6 +19,7 @@ for program in shunt shunt-bench; do
     install -Dm644 "$work/manual/_$program" -t "$share/zsh/vendor-completions"
     install -Dm644 "$work/manual/$program.fish" -t "$share/fish/vendor_completions.d"
 done
+install -Dm644 --strip "$binaries/libshunt_preload.so" -t "$root/usr/lib/shunt"
 install -Dm644 "$work"/manual/*.1 -t "$share/man/man1"
 gzip -9n "$share"/man/man1/*
 install -Dm644 "$deploy"/{shunt,daemon}.toml -t "$root/etc/shunt"
@@ -33,7 +34,7 @@ install -D "$deploy"/deb/{postinst,prerm,postrm} -t "$root/DEBIAN"
 printf '%s\n' /etc/shunt/{shunt,daemon}.toml /etc/fail2ban/action.d/shunt.conf >"$root/DEBIAN/conffiles"
 # dpkg-shlibdeps wants to be in a source package.
 touch "$work/debian/control"
-libraries=$(cd "$work" && dpkg-shlibdeps -O "$root"/usr/bin/*)
+libraries=$(cd "$work" && dpkg-shlibdeps -O "$root"/usr/bin/* "$root"/usr/lib/shunt/*)
 cat >"$root/DEBIAN/control" <<END
 Package: shunt
 Version: $("$binaries/shunt" --version | cut -d' ' -f2)${VERSION_SUFFIX-}

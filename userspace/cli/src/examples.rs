@@ -26,6 +26,12 @@ pub const DAEMON: &str = "Examples:
   # List the attached processes.
   sudo shunt stats --iface eth0";
 
+pub const RUN: &str = "Examples:
+  # Run nginx, with a private daemon.
+  sudo shunt run --iface eth0 -- nginx -c /etc/nginx/nginx.conf
+  # Run redis without privileges, on a daemon that admits one of this user's groups.
+  shunt run --iface eth0 -- redis-server";
+
 pub const DOCTOR: &str = "Examples:
   # Check the machine before serving.
   sudo shunt doctor --iface eth0

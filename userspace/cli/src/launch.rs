@@ -11,7 +11,8 @@ use std::sync::Arc;
 use shunt::internal::lines_in_force;
 use shunt::{Builder, Stack};
 
-use self::background::{DETACHED, Invocation, release_output};
+use self::background::Invocation;
+pub use self::background::{DETACHED, release_output};
 use self::reload::Reloader;
 use crate::config::{Flags, Role, Settings, log_format};
 use crate::logging;

@@ -14,6 +14,7 @@ mod files;
 mod launch;
 mod lists;
 mod logging;
+mod run;
 mod serve;
 mod stats;
 mod target;
@@ -42,6 +43,12 @@ enum Command {
     /// Run a stack that unprivileged services attach to
     #[command(after_long_help = examples::DAEMON)]
     Daemon(daemon::DaemonArgs),
+    /// Run an unmodified program, with its TCP on Shunt
+    ///
+    /// It uses the interface's daemon. If there is none, it starts a private daemon with these
+    /// settings, which lasts until the program and all its children have ended.
+    #[command(after_long_help = examples::RUN)]
+    Run(run::RunArgs),
     /// Check whether this machine is ready to serve on an interface, changing nothing
     #[command(after_long_help = examples::DOCTOR)]
     Doctor(doctor::DoctorArgs),
@@ -77,6 +84,7 @@ fn main() -> ExitCode {
     let outcome: Result<(), Box<dyn Error>> = match cli.command {
         Command::Serve(args) => serve::run(&args),
         Command::Daemon(args) => daemon::run(&args),
+        Command::Run(args) => run::run(&args),
         Command::Doctor(args) => doctor::run(&args),
         Command::Stats(args) => stats::run(&args),
         Command::Conns(args) => conns::run(args),

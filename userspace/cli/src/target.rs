@@ -2,6 +2,7 @@
 
 use std::io;
 
+use shunt_ipc::Interface;
 use shunt_ipc::inspect::{Client, Request, Snapshot};
 
 #[derive(clap::Args)]
@@ -13,17 +14,19 @@ pub struct Target {
 
 impl Target {
     pub fn request(&self, request: &Request) -> io::Result<Client> {
-        let interface = shunt_runtime::find_interface(&self.iface).ok_or_else(|| {
-            io::Error::other(format!(
-                "there is no interface named {:?}: choose from `ip -brief link`, or enter the \
-                 server's network namespace",
-                self.iface
-            ))
-        })?;
-        Client::request(&interface, request)
+        Client::request(&interface(&self.iface)?, request)
     }
 
     pub fn snapshot(&self) -> io::Result<Snapshot> {
         self.request(&Request::Stats)?.read()
     }
+}
+
+pub fn interface(name: &str) -> io::Result<Interface> {
+    shunt_runtime::find_interface(name).ok_or_else(|| {
+        io::Error::other(format!(
+            "there is no interface named {name:?}: choose from `ip -brief link`, or enter the \
+                 server's network namespace"
+        ))
+    })
 }

@@ -32,7 +32,7 @@ fn build_image(lab: &Lab) -> Outcome {
         .run("mkdir -p /root/context /root/build/src/target/release")?;
     lab.server
         .write_file("/root/context/Containerfile", last_stage)?;
-    for name in ["shunt", "shunt-bench"] {
+    for name in ["shunt", "shunt-bench", "libshunt_preload.so"] {
         let path = format!("/root/build/src/target/release/{name}");
         (lab.server).write_file(&path, fs::read(built_program(name)?)?)?;
         lab.server.run(&format!("chmod +x {path}"))?;

@@ -107,6 +107,11 @@ impl Flags {
         Ok(config)
     }
 
+    /// Whether the command line has a setting other than `name`. The file does not count.
+    pub fn has_any_but(&self, name: &str) -> bool {
+        self.given.iter().any(|(given, _)| *given != name)
+    }
+
     /// The line that runs `command` with all that was given, but for `changes`. Leaving out `--allow` or
     /// `--user` would start a server that its operator did not mean to.
     pub fn command_line(&self, command: &str, changes: &[(&str, &str)]) -> String {

@@ -14,7 +14,7 @@ use libc::{STDERR_FILENO, STDOUT_FILENO, dup2};
 use nix::unistd::setsid;
 
 /// The flag that tells the new process to call [`release_output`].
-pub(super) const DETACHED: &str = "--detached";
+pub const DETACHED: &str = "--detached";
 
 /// This command, without the flags that say how it was started.
 pub(super) struct Invocation {
@@ -71,7 +71,7 @@ impl Invocation {
 
 /// Lets go of a terminal or a pipe, whose reader would wait for this process. A log file or the
 /// journal's socket stays.
-pub(super) fn release_output() -> io::Result<()> {
+pub fn release_output() -> io::Result<()> {
     let null = File::options().write(true).open("/dev/null")?;
     let errors = File::from(io::stderr().as_fd().try_clone_to_owned()?);
     let has_reader = errors.is_terminal() || errors.metadata()?.file_type().is_fifo();

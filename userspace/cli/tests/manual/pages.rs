@@ -41,7 +41,7 @@ pub fn check(name: &str, program: &str, scratch: &str) {
             // An unknown flag is refused before `--help` is reached, and nothing is run.
             let words = line
                 .split_whitespace()
-                .take_while(|word| !["|", ">"].contains(word));
+                .take_while(|word| !["|", ">", "--"].contains(word));
             let parsed = Command::new(program)
                 .args(words)
                 .arg("--help")
