@@ -71,6 +71,14 @@ impl Process {
         Some(self.add(fd, UNREGISTERED, family, options))
     }
 
+    /// The sender may close its copy before we first accept, as HAProxy's old worker does in a
+    /// reload. The daemon would then close the port.
+    pub fn adopt_received(&mut self, fd: c_int) {
+        if let Some(id) = self.adopt(fd) {
+            self.offers(id);
+        }
+    }
+
     /// The kernel's `listen` has succeeded.
     pub fn on_listen(&mut self, fd: c_int) {
         let Some(id) = table::find(fd).or_else(|| self.adopt(fd)) else {

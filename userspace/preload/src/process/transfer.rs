@@ -18,6 +18,7 @@ use crate::table::Id;
 
 /// The most that Linux moves in one call.
 const LONGEST: usize = 0x7fff_f000;
+const LONGEST_DISCARD: usize = 1 << 20;
 
 /// The program's buffers, as one run of bytes.
 #[derive(Clone, Copy)]
@@ -129,7 +130,7 @@ impl Call {
             return match flags {
                 _ if flags & libc::MSG_ERRQUEUE != 0 => fail(EAGAIN),
                 _ if flags & libc::MSG_OOB != 0 => fail(libc::EINVAL),
-                _ => self.leave_to_kernel(id),
+                _ => self.discard(id, pieces, flags),
             };
         }
         let ((mut buffers, room), peek) = (Buffers::new(pieces)?, flags & MSG_PEEK != 0);
@@ -180,6 +181,22 @@ impl Call {
             }
         };
         if total > 0 { Ok(total) } else { Err(ending) }
+    }
+
+    /// `MSG_TRUNC` leaves the buffers alone, so they may be null. lighttpd uses it before each close.
+    #[cold]
+    fn discard(&mut self, id: Id, pieces: &[iovec], flags: c_int) -> Outcome<usize> {
+        let len = (pieces.iter()).fold(0, |sum: usize, piece| sum.saturating_add(piece.iov_len));
+        if len > LONGEST_DISCARD {
+            return self.leave_to_kernel(id);
+        }
+        let mut scratch = Vec::<u8>::with_capacity(len);
+        let piece = iovec {
+            iov_base: scratch.as_mut_ptr().cast(),
+            iov_len: len,
+        };
+        // SAFETY: the buffer has room for `len` bytes.
+        unsafe { self.receive(id, &[piece], flags & !libc::MSG_TRUNC) }
     }
 
     /// # Safety

@@ -49,7 +49,7 @@ unsafe fn for_each_descriptor(message: *const msghdr, mut visit: impl FnMut(c_in
 fn on_received(fd: c_int) {
     note(|call| {
         call.on_close(fd);
-        call.adopt(fd);
+        call.adopt_received(fd);
     });
 }
 
