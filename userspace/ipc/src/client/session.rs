@@ -53,8 +53,11 @@ impl Session {
         let socket = ControlSocket::from(socket);
         let welcome = refusal_as_error(socket.receive_waiting()?)?.message;
         let mut session = Self::new(socket.into(), &welcome)?;
-        session.request(&Request::Hello { version: VERSION }, &[])?;
-        Ok(session)
+        match session.request(&Request::Hello { version: VERSION }, &[]) {
+            // The daemon may have been replaced and have ended while this process was stopped.
+            Err(error) if session.successor.is_none() => Err(error),
+            _ => Ok(session),
+        }
     }
 
     pub(super) fn new(socket: OwnedFd, welcome: &Reply) -> io::Result<Self> {

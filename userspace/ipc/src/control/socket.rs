@@ -15,6 +15,8 @@ use crate::interface::{Interface, abstract_address};
 use crate::trust::Peer;
 
 const LONGEST_MESSAGE: usize = 2048;
+/// Room for credentials and the 253 descriptors that a message can have, so the kernel closes none.
+const CONTROL_WORDS: usize = 136;
 /// Longer than a daemon takes to start, during which the daemon that it replaces answers nothing.
 const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -57,7 +59,8 @@ impl ControlSocket {
         peer.check_server(interface, &name).map_err(|_| {
             let message = format!(
                 "user {}, who holds the daemon's socket @{name}, is neither root nor this user: \
-                 start the daemon as root, with `--user` if it is to give up its privileges",
+                 start the daemon as root, with `--user` if it is to give up its privileges; if that is \
+                 no daemon, find it with `ss -xlp`, and end it",
                 peer.user
             );
             io::Error::new(ErrorKind::PermissionDenied, message)
@@ -83,7 +86,17 @@ impl ControlSocket {
 
     /// Fails with `UnexpectedEof` once the other end has gone and its messages have been read.
     pub fn receive<T: DeserializeOwned>(&self) -> io::Result<Received<T>> {
-        let (mut bytes, mut control) = ([0u8; LONGEST_MESSAGE], [0u64; 16]);
+        let received = self.receive_any()?;
+        Ok(Received {
+            message: received.message?,
+            descriptors: received.descriptors,
+            sender: received.sender,
+        })
+    }
+
+    /// As [`receive`](Self::receive), but the caller also gets the descriptors of a bad message.
+    pub fn receive_any<T: DeserializeOwned>(&self) -> io::Result<Received<io::Result<T>>> {
+        let (mut bytes, mut control) = ([0u8; LONGEST_MESSAGE], [0u64; CONTROL_WORDS]);
         let mut pieces = [IoSliceMut::new(&mut bytes)];
         // SAFETY: all zeros are a valid `msghdr`.
         let mut header: libc::msghdr = unsafe { std::mem::zeroed() };
@@ -102,10 +115,10 @@ impl ControlSocket {
         };
         // SAFETY: the kernel has just filled in the header and its control messages.
         let (descriptors, sender) = unsafe { take_control_messages(&header) };
-        if len == 0 {
-            return Err(ErrorKind::UnexpectedEof.into());
-        }
-        let message = serde_json::from_slice(&bytes[..len]).map_err(|_| ErrorKind::InvalidData)?;
+        let message = match len {
+            0 => Err(ErrorKind::UnexpectedEof.into()),
+            _ => serde_json::from_slice(&bytes[..len]).map_err(|_| ErrorKind::InvalidData.into()),
+        };
         Ok(Received {
             message,
             descriptors,

@@ -14,6 +14,7 @@ use shunt_tcp::{CloseReason, Conn};
 use socket2::{Domain, Socket, TcpKeepalive, Type};
 
 use super::stream::StreamView;
+use crate::shared::untrusted::{Untrusted, allow_descriptors};
 
 /// Of each of the kernel's buffers at the worker's end.
 const BUFFER: usize = 128 << 10;
@@ -27,7 +28,7 @@ const QUERY_BACKLOG: i32 = 8;
 pub(crate) struct RelaySockets {
     ours: Socket,
     theirs: Socket,
-    queries: Socket,
+    queries: Untrusted<Socket>,
 }
 
 impl RelaySockets {
@@ -52,7 +53,9 @@ impl RelaySockets {
         let queries = Socket::new(Domain::UNIX, Type::SEQPACKET.nonblocking(), None)?;
         let inode = nix::sys::stat::fstat(&theirs)?.st_ino;
         queries.bind(&abstract_address(&relay_socket_name(inode))?)?;
+        allow_descriptors(&queries, false);
         queries.listen(QUERY_BACKLOG)?;
+        let queries = Untrusted::new(queries);
         Ok(Self {
             ours,
             theirs,
@@ -73,8 +76,8 @@ pub(super) struct Relay {
     /// `None` once the relay has ended.
     ours: Option<Socket>,
     /// For the processes that still hold the stream.
-    pub(super) theirs: Option<Socket>,
-    queries: Socket,
+    pub(super) theirs: Option<Untrusted<Socket>>,
+    queries: Untrusted<Socket>,
     addresses: Option<(SocketAddr, SocketAddr)>,
     /// What the process had not read of its block.
     unread: Vec<u8>,
@@ -101,7 +104,7 @@ impl Relay {
         }
         Self {
             ours: Some(sockets.ours),
-            theirs: Some(sockets.theirs),
+            theirs: Some(Untrusted::new(sockets.theirs)),
             queries: sockets.queries,
             addresses,
             unread: view.take_back_unread(),
@@ -115,10 +118,16 @@ impl Relay {
         theirs.as_fd().try_clone_to_owned()
     }
 
+    /// Its socket is closed later, and must not be reported for the slot's next stream.
+    pub(super) fn unwatch(&self, epoll: &Epoll) {
+        let _ = epoll.delete(&self.queries);
+    }
+
     pub(super) fn answer_query(&self) {
         if let Ok((asker, _)) = self.queries.accept() {
             // Whoever has gone needs no answer.
-            let _ = ControlSocket::from(OwnedFd::from(asker)).send(&self.addresses, &[]);
+            let _ = Untrusted::new(ControlSocket::from(OwnedFd::from(asker)))
+                .send(&self.addresses, &[]);
         }
     }
 

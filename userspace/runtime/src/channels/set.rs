@@ -284,6 +284,7 @@ impl Channels {
         view.state.stage = Stage::Free;
         if let Some(table) = &mut self.tables[place.channel as usize] {
             let relay = table.entries[place.slot as usize].relay.take();
+            relay.iter().for_each(|it| it.unwatch(&self.poller));
             self.relays -= usize::from(relay.is_some());
             table.free.push(place.slot);
         }

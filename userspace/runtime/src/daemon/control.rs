@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use nix::sys::epoll::{EpollEvent, EpollFlags, EpollTimeout};
 use nix::unistd::geteuid;
-use shunt_ipc::control::{ControlSocket, Received, Reply, Request};
+use shunt_ipc::control::{ControlSocket, Reply, Request};
 use socket2::Socket;
 
 use super::requests::refusal;
@@ -17,6 +17,7 @@ use super::worker::{Notice, Notices};
 use crate::hot_restart::claim_listener;
 use crate::shared::doorbell::WaitSet;
 use crate::shared::lifecycle::Phase;
+use crate::shared::untrusted::Untrusted;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// In the poller. Every other token is a session's number.
@@ -78,7 +79,7 @@ impl ControlThread {
             return;
         };
         let socket = match listener.accept() {
-            Ok((socket, _)) => ControlSocket::from(OwnedFd::from(socket)),
+            Ok((socket, _)) => Untrusted::new(ControlSocket::from(OwnedFd::from(socket))),
             Err(error) if error.kind() == ErrorKind::WouldBlock => return,
             Err(error) => {
                 tracing::warn!(%error, "no process can attach: raise the daemon's `ulimit -Hn`");
@@ -92,7 +93,9 @@ impl ControlThread {
             .admit(&socket)
             .and_then(|(user, process)| {
                 let copy = socket.as_fd().try_clone_to_owned()?;
-                self.sessions.add(Session::new(copy.into(), user, process))
+                let mut session = Session::new(copy.into(), user, process);
+                session.may_take_over = self.sessions.access.is_administrator(user);
+                self.sessions.add(session)
             });
         // A process that has gone ends its session in the next round.
         let _ = socket.send(
@@ -102,22 +105,28 @@ impl ControlThread {
     }
 
     fn read_request(&mut self, number: u32) {
-        let Some(session) = self.sessions.all.get(&number) else {
+        let Some(session) = self.sessions.all.get_mut(&number) else {
             return;
         };
-        let outcome = match session.socket.receive() {
-            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(()),
-            Err(error) => Err(error),
-            // The sender counts, since a program that root has started may have changed its user.
-            Ok(Received {
-                message: Request::TakeOver,
-                sender: Some((_, user)),
-                ..
-            }) if self.sessions.access.is_administrator(user.into()) => {
-                return self.hand_over(number);
-            }
-            Ok(received) => self.sessions.answer(number, received),
+        let received = match session.socket.receive_any() {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+            Err(_) => return self.sessions.remove(number),
+            Ok(received) => received,
         };
+        let mut descriptors = received.descriptors.into_iter();
+        let socket = descriptors.next().map(|it| Untrusted::new(it.into()));
+        // Only as a first request: a process can change its user once it has attached, and can
+        // have a privileged program write to its socket.
+        let may_take_over = std::mem::take(&mut session.may_take_over);
+        let outcome = match received.message {
+            _ if descriptors.len() > 0 => Err(ErrorKind::InvalidData.into()),
+            Ok(Request::TakeOver) if may_take_over => return self.hand_over(number),
+            Ok(request) => self
+                .sessions
+                .answer(number, request, socket, received.sender),
+            Err(error) => Err(error),
+        };
+        descriptors.for_each(|extra| drop(Untrusted::new(extra)));
         if outcome.is_err() {
             self.sessions.remove(number);
         }

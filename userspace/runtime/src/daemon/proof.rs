@@ -47,3 +47,12 @@ pub(super) fn listening_address(
     let message = format!("the socket at {address} {problem}, so the kernel serves it");
     Err(io::Error::new(ErrorKind::Unsupported, message))
 }
+
+/// Checks again what a process can change about a socket that has been given `address`.
+pub(super) fn still_listens(socket: &Socket, address: ListenAddr, index: u32) -> bool {
+    let (now, device) = (socket.local_addr().ok(), socket.device_index_v4());
+    now.and_then(|it| it.as_socket())
+        .is_some_and(|it| it.port() == address.port())
+        && socket.is_listener().unwrap_or(false)
+        && device.is_ok_and(|device| device.is_none_or(|it| it.get() == index))
+}

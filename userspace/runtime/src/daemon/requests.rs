@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use shunt_ipc::control::{Received, Reply, Request, StreamId, VERSION};
+use shunt_ipc::control::{Reply, Request, StreamId, VERSION};
 use shunt_ipc::inspect::AttachedProcess;
 use shunt_ipc::printable;
 use socket2::Socket;
@@ -16,6 +16,7 @@ use super::sessions::{Registration, Sessions};
 use crate::channels::RelaySockets;
 use crate::errors::error_number;
 use crate::operate::describe_connection;
+use crate::shared::untrusted::Untrusted;
 
 /// A process that has lost a port keeps its others this long, for its replacement to take them.
 const REPLACEMENT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -35,12 +36,13 @@ pub(super) fn refusal(error: &io::Error) -> Reply {
 
 impl Sessions {
     /// An error means that the session must end.
-    pub(super) fn answer(&mut self, number: u32, received: Received<Request>) -> io::Result<()> {
-        let Received {
-            message,
-            mut descriptors,
-            sender,
-        } = received;
+    pub(super) fn answer(
+        &mut self,
+        number: u32,
+        message: Request,
+        socket: Option<Untrusted<Socket>>,
+        sender: Option<(u32, u32)>,
+    ) -> io::Result<()> {
         let is_for_successor = matches!(
             message,
             Request::Listen { .. }
@@ -58,11 +60,9 @@ impl Sessions {
                 ),
             )),
             Request::OpenChannel { worker } => self.open_channel(number, worker, sender),
-            Request::Listen { listener, backlog } => {
-                self.listen(number, listener, backlog, descriptors.pop())
-            }
+            Request::Listen { listener, backlog } => self.listen(number, listener, backlog, socket),
             Request::TakeListener { listener, address } => {
-                self.take_listener(number, listener, address)
+                self.take_listener(number, listener, address, sender)
             }
             Request::Unlisten { listener } => {
                 self.unregister(number, listener);
@@ -118,9 +118,10 @@ impl Sessions {
         number: u32,
         listener: u32,
         backlog: u32,
-        socket: Option<OwnedFd>,
+        socket: Option<Untrusted<Socket>>,
     ) -> Answer {
-        let socket = Socket::from(socket.ok_or(ErrorKind::InvalidInput)?);
+        let socket = socket.ok_or(ErrorKind::InvalidInput)?;
+        self.check_room_for_socket(number)?;
         let registration = Registration {
             address: listening_address(&socket, self.namespace, self.stack.zone())?,
             // Linux lets one more wait than it is told.
@@ -139,11 +140,21 @@ impl Sessions {
         done()
     }
 
-    fn take_listener(&mut self, number: u32, listener: u32, address: SocketAddr) -> Answer {
+    fn take_listener(
+        &mut self,
+        number: u32,
+        listener: u32,
+        address: SocketAddr,
+        sender: Option<(u32, u32)>,
+    ) -> Answer {
         let (user, wanted) = (
             self.get(number)?.user,
             (address.ip().to_canonical(), address.port()),
         );
+        // A child that has given up its parent's user has no claim to that user's other ports.
+        if sender.is_none_or(|(_, sender)| sender != user.as_raw()) {
+            return Err(ErrorKind::NotFound.into());
+        }
         let is_wanted = |it: &Registration| (it.address.ip(), it.address.port()) == wanted;
         let mut found = Vec::new();
         for (other, session) in &self.all {

@@ -14,13 +14,16 @@ use shunt_ipc::control::{ControlSocket, Reply, StreamId};
 use socket2::Socket;
 
 use super::access::Access;
+use super::proof::still_listens;
 use super::worker::DaemonWorker;
 use crate::channels::ChannelLimits;
+use crate::shared::untrusted::{Untrusted, allow_descriptors};
 use crate::worker::Datapath;
 use crate::{ListenAddr, Stack};
 
 const MOST_SESSIONS_OF_USER: usize = 4096;
-const MOST_LISTENERS_OF_SESSION: usize = 4096;
+/// Of one session, and of the different sockets of one user, each of which takes a descriptor here.
+const MOST_LISTENERS: usize = 4096;
 /// Of all sessions together. Beyond it, an inherited stream is held until its holder exits.
 const MOST_RELEASED: usize = 1 << 20;
 /// A child of a longer line does not hold the oldest ancestors' streams.
@@ -31,11 +34,13 @@ pub(super) struct Registration {
     pub(super) address: ListenAddr,
     pub(super) backlog: u32,
     /// It keeps the port from other programs.
-    pub(super) socket: Arc<Socket>,
+    pub(super) socket: Arc<Untrusted<Socket>>,
 }
 
 pub(super) struct Session {
-    pub(super) socket: ControlSocket,
+    pub(super) socket: Untrusted<ControlSocket>,
+    /// It has just connected, as root or the daemon's owner.
+    pub(super) may_take_over: bool,
     /// Who attached. A child has its parent's, whatever user it becomes.
     pub(super) user: Uid,
     pub(super) process: u32,
@@ -55,7 +60,8 @@ pub(super) struct Session {
 impl Session {
     pub(super) fn new(socket: ControlSocket, user: Uid, process: u32) -> Self {
         Self {
-            socket,
+            socket: Untrusted::new(socket),
+            may_take_over: false,
             user,
             process,
             listeners: BTreeMap::new(),
@@ -152,6 +158,7 @@ impl Sessions {
             }
         };
         setsockopt(&session.socket, PassCred, &true)?;
+        allow_descriptors(&session.socket, true);
         let event = EpollEvent::new(EpollFlags::EPOLLIN, number.into());
         self.poller.add(&session.socket, event)?;
         let listeners = std::mem::take(&mut session.listeners);
@@ -223,10 +230,12 @@ impl Sessions {
         registration: Registration,
         is_ready: bool,
     ) -> io::Result<()> {
-        let (address, backlog) = (registration.address, registration.backlog);
+        // Clients that wait for one process must not use up the stack's connections.
+        let backlog = (registration.backlog).min(self.limits.connections.div_ceil(2));
+        let address = registration.address;
         let listeners = &self.get(number)?.listeners;
-        if listeners.len() >= MOST_LISTENERS_OF_SESSION || listeners.contains_key(&listener) {
-            let message = format!("a process may have {MOST_LISTENERS_OF_SESSION} listeners");
+        if listeners.len() >= MOST_LISTENERS || listeners.contains_key(&listener) {
+            let message = format!("a process may have {MOST_LISTENERS} listeners");
             return Err(io::Error::new(ErrorKind::QuotaExceeded, message));
         }
         let users = self.ports.entry(address).or_default();
@@ -255,6 +264,20 @@ impl Sessions {
                 Ok(())
             })
         })
+    }
+
+    /// Fails if the session's user may have no more listening sockets.
+    pub(super) fn check_room_for_socket(&mut self, number: u32) -> io::Result<()> {
+        let user = self.get(number)?.user;
+        let sessions = self.all.values().filter(|it| it.user == user);
+        let listeners = sessions.flat_map(|it| it.listeners.values());
+        let sockets =
+            || HashSet::<_>::from_iter(listeners.clone().map(|it| Arc::as_ptr(&it.socket)));
+        if listeners.clone().count() < MOST_LISTENERS || sockets().len() < MOST_LISTENERS {
+            return Ok(());
+        }
+        let message = format!("user {user} has {MOST_LISTENERS} listeners, which is the limit");
+        Err(io::Error::new(ErrorKind::QuotaExceeded, message))
     }
 
     pub(super) fn unregister(&mut self, number: u32, listener: u32) {
@@ -287,7 +310,7 @@ impl Sessions {
         }
     }
 
-    /// A process can make its socket stop listening, after which any program can have the port.
+    /// A process can make its socket stop listening or leave the interface, after which any program can have the port.
     pub(super) fn drop_dead_listeners(&mut self) {
         let (mut dead, mut checked) = (Vec::new(), HashMap::new());
         for (number, session) in &self.all {
@@ -298,11 +321,9 @@ impl Sessions {
                 },
             ) in &session.listeners
             {
-                let is_alive = *checked.entry(Arc::as_ptr(socket)).or_insert_with(|| {
-                    let now = socket.local_addr().ok().and_then(|it| it.as_socket());
-                    now.is_some_and(|now| now.port() == address.port())
-                        && socket.is_listener().unwrap_or(false)
-                });
+                let is_alive = *checked
+                    .entry(Arc::as_ptr(socket))
+                    .or_insert_with(|| still_listens(socket, *address, self.stack.zone()));
                 dead.extend((!is_alive).then_some((*number, *listener)));
             }
         }

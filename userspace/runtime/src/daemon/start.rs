@@ -22,6 +22,7 @@ use crate::hot_restart::claim_listener;
 use crate::settings::Settings;
 use crate::shared::doorbell::Doorbell;
 use crate::shared::keys::random_key;
+use crate::shared::untrusted::allow_descriptors;
 use crate::{Stack, Tools, find_interface};
 
 /// What a daemon has beyond a stack's settings. The limits hold on each worker, as the stack's do.
@@ -154,6 +155,8 @@ fn open_socket(interface: &Interface, replaces: bool) -> io::Result<(Socket, Opt
             listener
         }
     };
+    // Until it has been admitted, a process has no reason to send any.
+    allow_descriptors(&listener, false);
     claim_listener(&listener)?;
     Ok((listener, inheritance))
 }

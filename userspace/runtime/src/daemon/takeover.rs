@@ -19,6 +19,7 @@ use socket2::Socket;
 
 use super::proof::{listening_address, namespace_of};
 use super::sessions::{Registration, Session, Sessions};
+use crate::shared::untrusted::Untrusted;
 
 /// Shorter than a process waits for a reply.
 const COMMIT_TIMEOUT: Duration = Duration::from_secs(20);
@@ -63,8 +64,10 @@ impl Inheritance {
                     ));
                 }
                 Reply::Listener { listener, backlog } => {
-                    let (socket, namespace) =
-                        (Socket::from(descriptor?), namespace_of(&connection));
+                    let (socket, namespace) = (
+                        Untrusted::new(Socket::from(descriptor?)),
+                        namespace_of(&connection),
+                    );
                     if let Ok(address) = listening_address(&socket, namespace, interface.index)
                         && let Some(session) = sessions.last_mut()
                     {

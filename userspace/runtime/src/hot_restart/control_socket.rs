@@ -9,6 +9,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::control_channel::ControlChannel;
 use super::protocol::Attachments;
+use crate::shared::untrusted::Untrusted;
 
 const BACKLOG: i32 = 128;
 
@@ -86,6 +87,7 @@ impl ControlSocket {
                 &mut channel,
                 "only root or the server's own user may replace it",
             );
+            drop(Untrusted::new(channel));
             return None;
         }
         Some((channel, peer.process.unwrap_or(0).cast_unsigned()))

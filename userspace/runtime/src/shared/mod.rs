@@ -9,6 +9,7 @@ pub mod lifecycle;
 pub(crate) mod published;
 pub(crate) mod source_lists;
 mod state;
+pub(crate) mod untrusted;
 
 pub(crate) use self::state::{Mailbox, Modes, RouteQuestion};
 pub use self::state::{Shared, lock};
