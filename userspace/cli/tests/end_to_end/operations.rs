@@ -2,6 +2,7 @@
 
 mod capture;
 mod configuration;
+mod daemon;
 mod doctor;
 mod fleet;
 mod inspection;

@@ -177,6 +177,24 @@ fn top_shows_a_live_server_in_a_terminal_and_quits_on_q() -> Outcome {
 
 /// Repeats `work` until `top` shows a round-trip time, the client and a rate after `label`.
 pub fn watch_top(bed: &Testbed, label: &str, mut work: impl FnMut() -> Outcome) -> Outcome {
+    wait_for_top(bed, |screen| {
+        work()?;
+        let words: Vec<_> = screen.split_whitespace().collect();
+        let after = |label: &str| {
+            words
+                .windows(2)
+                .find(|pair| pair[0] == label)
+                .map(|pair| pair[1])
+        };
+        let has_client = after(&format!("{}/32", bed.client.ipv4())) == Some("1");
+        Ok(has_client
+            && after("sampled") == Some("1")
+            && after(label).is_some_and(|rate| rate != "0"))
+    })
+}
+
+/// Runs `top` in a terminal of 80 by 24 until its screen is right, and quits it.
+pub fn wait_for_top(bed: &Testbed, mut is_right: impl FnMut(&str) -> Outcome<bool>) -> Outcome {
     let socket = Scratch::new();
     let tmux = |line: &str| {
         bed.server
@@ -189,20 +207,8 @@ pub fn watch_top(bed: &Testbed, label: &str, mut work: impl FnMut() -> Outcome) 
     let top = [SHUNT, "top", "--iface", "server0", "--interval", "200ms"];
     output_of(tmux("-N new-session -d -x 80 -y 24").args(top))?;
 
-    eventually("top shows the rate and the round-trip time", || {
-        work()?;
-        let screen = output_of(&mut tmux("capture-pane -p"))?;
-        let words: Vec<_> = screen.split_whitespace().collect();
-        let after = |label: &str| {
-            words
-                .windows(2)
-                .find(|pair| pair[0] == label)
-                .map(|pair| pair[1])
-        };
-        let has_client = after(&format!("{}/32", bed.client.ipv4())) == Some("1");
-        Ok(has_client
-            && after("sampled") == Some("1")
-            && after(label).is_some_and(|rate| rate != "0"))
+    eventually("top shows what is expected", || {
+        is_right(&output_of(&mut tmux("capture-pane -p"))?)
     })?;
     output_of(&mut tmux("send-keys q"))?;
     eventually("top ends", || {
