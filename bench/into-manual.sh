@@ -51,5 +51,7 @@ cp "$guest/results.json" "$to/instructions.json"
 sed '/^$/,$d' "$from/results.md" | fill machine
 against_others gains | fill gains
 against_others losses | fill losses
+grep -hE '^[|] (Measure [|]|axum under install|[^|]*(attached|idle daemon)[^|]*[|].*(met|missed))' \
+    "$from/results.md" "$guest/results.md" | awk '!seen[$0]++; NR == 1 { print "|---|---|---|---|" }' | fill daemon
 sed '1,/^### /d' "$guest/results.md" | grep '^|' | fill instructions
 printf '%s\n' "$budget" | fill budget

@@ -3,6 +3,7 @@
 //! The HTTP peers do the least that the benchmark's requests need: they count blank lines, take it
 //! that no read ends inside one, and send a reply as long as Shunt's that was made in advance.
 
+mod attached;
 mod bulk;
 mod epoll;
 mod exchange;
@@ -38,10 +39,15 @@ pub struct PeerArgs {
     iface: String,
     #[arg(long)]
     address: Ipv4Addr,
+    /// For `attached`. The other kinds have fixed ports
+    #[arg(long, default_value_t = HTTP_PORT)]
+    port: u16,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Kind {
+    /// A service on the interface's daemon.
+    Attached,
     Epoll,
     IoUring,
     Http2,
@@ -62,6 +68,7 @@ pub fn run(args: &PeerArgs) -> io::Result<()> {
     let stack = shunt::Builder::new(interface);
     let sleeping = || shunt::Builder::new(interface).spin(std::time::Duration::ZERO);
     match args.kind {
+        Kind::Attached => attached::serve(stack, args.port),
         Kind::Epoll => epoll::serve(&http_listener(interface)?),
         Kind::IoUring => uring::serve(&http_listener(interface)?),
         Kind::Http2 => http2::serve(stack),

@@ -8,6 +8,7 @@ mod bbr;
 mod browser;
 mod bulk;
 mod client_limits;
+mod daemon;
 mod engine;
 mod exchanges;
 mod files;
@@ -74,6 +75,8 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("bbr-queue", "A buffer of 160 ms on 100 Mbit/s and 20 ms", bbr::queue),
     scenario("bbr-share", "Shunt BBR's share of 100 Mbit/s, in %", bbr::share),
     scenario("axum", "The same axum application", axum::run),
+    scenario("neighbour", "An attached axum at 20,000 requests a second", daemon::neighbour),
+    scenario("daemon-idle", "An idle daemon and its services", daemon::idle),
     scenario("echo", "Echo on the two APIs", throughput::echo),
     scenario("flood", "A SYN flood", flood::run),
     scenario("overload", "Twice the peak load", overload::twice_the_peak),

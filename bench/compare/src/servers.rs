@@ -20,6 +20,9 @@ pub struct Server {
     pub program: Program,
     /// The sizes of the files that it serves as `/files/SIZE`.
     pub file_sizes: &'static [usize],
+    pub port: u16,
+    /// It is started after a daemon, which runs on the same CPU.
+    pub needs_daemon: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -29,16 +32,19 @@ pub enum Program {
     /// A kind that `shunt-bench peer` knows.
     Peer(&'static str),
     Nginx,
+    Daemon,
 }
 
 /// A server that is ready. Dropping it kills it.
 pub struct Running {
     pub process: Process,
+    _daemon: Option<Box<Running>>,
     _files: TempDir,
 }
 
 impl Server {
     pub const SHUNT: Self = Self::new("Shunt", Program::Built("shunt", &["serve"]));
+    pub const DAEMON: Self = Self::new("the daemon", Program::Daemon);
     pub const REFLECTOR: Self = Self::new("reflector baseline", Program::Peer("reflector"));
     pub const NGINX: Self = Self::new("nginx", Program::Nginx);
     pub const EPOLL: Self = Self::new("epoll", Program::Peer("epoll"));
@@ -49,6 +55,8 @@ impl Server {
             name,
             program,
             file_sizes: &[],
+            port: HTTP_PORT,
+            needs_daemon: false,
         }
     }
 
@@ -73,6 +81,8 @@ impl Server {
         cpu: Option<usize>,
         flags: &[&str],
     ) -> io::Result<Running> {
+        let daemon = self.needs_daemon.then(|| Self::DAEMON.start(host, cpu));
+        let daemon = daemon.transpose()?.map(Box::new);
         let mut command = host.command(if cpu.is_some() { "taskset" } else { "env" });
         if let Some(cpu) = cpu {
             command.args(["--cpu-list", &cpu.to_string()]);
@@ -82,7 +92,7 @@ impl Server {
         match self.program {
             Program::Built(path, arguments) => {
                 command.arg(built(path)?).args(arguments).args(interface);
-                command.args(["--listen", &HTTP_PORT.to_string()]);
+                command.args(["--listen", &self.port.to_string()]);
                 if !self.file_sizes.is_empty() {
                     command.arg("--root").arg(files.path());
                 }
@@ -91,6 +101,10 @@ impl Server {
                 command.arg(env::current_exe()?);
                 command.args(["peer", kind]).args(interface);
                 command.args(["--address", &host.ipv4().to_string()]);
+                command.args(["--port", &self.port.to_string()]);
+            }
+            Program::Daemon => {
+                command.arg(built("shunt")?).arg("daemon").args(interface);
             }
             Program::Nginx => {
                 let directory = files.path();
@@ -113,6 +127,7 @@ impl Server {
         })?;
         Ok(Running {
             process,
+            _daemon: daemon,
             _files: files,
         })
     }
@@ -157,8 +172,17 @@ impl Running {
     }
 
     pub fn resident_bytes(&self) -> io::Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"));
+        self.size("status", "VmRSS:")
+    }
+
+    /// Its resident memory, with each shared page divided among the processes that map it.
+    pub fn proportional_bytes(&self) -> io::Result<f64> {
+        self.size("smaps_rollup", "Pss:")
+    }
+
+    fn size(&self, file: &str, label: &str) -> io::Result<f64> {
+        let text = fs::read_to_string(format!("/proc/{}/{file}", self.process.id()))?;
+        let line = text.lines().find_map(|line| line.strip_prefix(label));
         let kibibytes = line.and_then(|line| line.trim_end_matches("kB").trim().parse().ok());
         let kibibytes: f64 = kibibytes.ok_or(io::Error::other("the server has exited"))?;
         Ok(kibibytes * 1024.0)

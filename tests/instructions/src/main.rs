@@ -11,8 +11,8 @@ use std::{env, fs, io};
 
 use shunt_compare::NGINX_CONFIGURATION;
 use shunt_compare::instructions::{
-    BARE, BROWSER, BULK, FILE, IN_KERNEL, INSTRUCTIONS, LINUX_GRO, Load, NEW, NGINX,
-    NGINX_SENDFILE, UPLOAD, ZERO_COPY,
+    AXUM_ATTACHED, AXUM_ON_KERNEL, BARE, BROWSER, BULK, FILE, IN_KERNEL, INSTRUCTIONS, LINUX_GRO,
+    Load, NEW, NGINX, NGINX_SENDFILE, UPLOAD, ZERO_COPY,
 };
 use shunt_compare::peers::{HTTP_PORT, SINK_PORT};
 use shunt_testbed::{
@@ -33,12 +33,13 @@ type Server = (&'static str, &'static str, &'static [Load]);
 
 /// Those on the kernel's stack come last, as what they leave behind keeps the port for a while.
 #[rustfmt::skip]
-const SERVERS: [Server; 6] = [
+const SERVERS: [Server; 7] = [
     (ZERO_COPY, "shunt serve --spin 0s --copy-mode zero-copy", &[BARE, BROWSER, NEW]),
     ("Shunt, copy", "shunt serve --spin 0s --copy-mode copy", &[BARE, BROWSER, NEW]),
     ("axum on Shunt", "env SHUNT_SPIN=0s axum", &[BARE, NEW]),
+    (AXUM_ATTACHED, "axum --attach", &[BARE]),
     (NGINX, "nginx -c /tmp/nginx.conf -p /tmp", &[BARE, BROWSER, NEW]),
-    ("axum on tokio's sockets", "axum --kernel", &[BARE, NEW]),
+    (AXUM_ON_KERNEL, "axum --kernel", &[BARE, NEW]),
     ("io_uring", "shunt-bench peer io-uring --iface server0 --address 198.18.0.1", &[BARE, NEW]),
 ];
 #[rustfmt::skip]
@@ -113,7 +114,9 @@ fn count(guest: &Lab, servers: &[Server], wanted: f64) -> io::Result<()> {
         let is_sink = loads[0].name == UPLOAD.name;
         let port = if is_sink { SINK_PORT } else { HTTP_PORT };
         let address = (guest.server.ipv4(), port).into();
-        let mut server = start(guest, command, address)?;
+        let daemon = command.contains("--attach").then(|| start_daemon(guest));
+        let daemon = daemon.transpose()?;
+        let server = start(guest, command, address)?;
         for load in loads {
             let burst = || {
                 if is_sink {
@@ -143,10 +146,17 @@ fn count(guest: &Lab, servers: &[Server], wanted: f64) -> io::Result<()> {
             print_sample(&subject, IN_KERNEL, each * (1.0 - user))?;
             print_sample(&subject, "system calls a packet", calls)?;
         }
-        server.signal(libc::SIGKILL)?;
-        server.wait(TIMEOUT)?;
+        for mut process in [server].into_iter().chain(daemon) {
+            process.signal(libc::SIGKILL)?;
+            process.wait(TIMEOUT)?;
+        }
     }
     Ok(())
+}
+
+fn start_daemon(guest: &Lab) -> io::Result<Process> {
+    let daemon = (guest.server).spawn("shunt daemon --iface server0 --spin 0s")?;
+    daemon.wait_for_line("ready: ", TIMEOUT).map(|_| daemon)
 }
 
 /// Returns once it answers. Attaching and detaching each take the link down for a while.

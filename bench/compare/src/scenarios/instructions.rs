@@ -13,6 +13,8 @@ use crate::servers::built;
 
 pub const INSTRUCTIONS: &str = "instructions";
 pub const ZERO_COPY: &str = "Shunt, zero-copy";
+pub const AXUM_ATTACHED: &str = "axum attached to a daemon";
+pub const AXUM_ON_KERNEL: &str = "axum on tokio's sockets";
 pub const NGINX: &str = "nginx";
 pub const NGINX_SENDFILE: &str = "nginx with sendfile";
 pub const LINUX_GRO: &str = "Linux with GRO";
@@ -114,5 +116,11 @@ pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
         let measure = format!("Instructions for {}, whole guest", load.name);
         findings.target(&measure, ratio, &format!("x {other}"), Goal::AtMost(most));
     }
+    let ratio = findings.ratio(
+        [&BARE.on(AXUM_ATTACHED), &BARE.on(AXUM_ON_KERNEL)],
+        INSTRUCTIONS,
+    )?;
+    let measure = "Instructions for a request to an attached axum, whole guest";
+    findings.target(measure, ratio, "x tokio's sockets", Goal::AtMost(1.0 / 1.8));
     Ok(())
 }

@@ -20,7 +20,7 @@ const OPENING_AT_ONCE: u32 = 512;
 /// Less than the time after which the server closes an idle connection.
 const TIMEOUT: Duration = Duration::from_secs(55);
 /// Time for the last acknowledgements to arrive and their buffers to be released.
-const SETTLE: Duration = Duration::from_secs(1);
+pub const SETTLE: Duration = Duration::from_secs(1);
 
 /// Opens connections, makes one request on each, and leaves them idle.
 struct Holder {
