@@ -30,6 +30,8 @@ against_others() {
             kind = advantage >= 1.2 ? "gains" : advantage <= 0.9 ? "losses" : "level"
         }
         $2 ~ /^Memory for each/ { kind = "gains" }
+        # The daemon has a table of its own.
+        $2 ~ /attached/ { kind = "" }
         kind == wanted {
             if (!rows++) print "| Measure | Shunt |\n|---|---|"
             print "| " $2 " | " $3 " |"
@@ -51,7 +53,7 @@ cp "$guest/results.json" "$to/instructions.json"
 sed '/^$/,$d' "$from/results.md" | fill machine
 against_others gains | fill gains
 against_others losses | fill losses
-grep -hE '^[|] (Measure [|]|axum under install|[^|]*(attached|idle daemon)[^|]*[|].*(met|missed))' \
+grep -hE '^[|] (Measure [|]|[^|]*(attached|idle daemon)[^|]*[|].*(met|missed))' \
     "$from/results.md" "$guest/results.md" | awk '!seen[$0]++; NR == 1 { print "|---|---|---|---|" }' | fill daemon
 sed '1,/^### /d' "$guest/results.md" | grep '^|' | fill instructions
 printf '%s\n' "$budget" | fill budget
