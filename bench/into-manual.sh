@@ -25,6 +25,7 @@ fill() {
 # The rows that compare Shunt with another stack, and that are clearly among the $1.
 against_others() {
     awk -F ' *[|] *' -v wanted="$1" '
+        $2 ~ /`shunt run`/ { next }
         $3 ~ /^[0-9.]+x (nginx|Linux|tokio|io_uring|epoll|smoltcp)/ {
             advantage = $4 ~ /^at least/ ? $3 + 0 : 1 / $3
             kind = advantage >= 1.2 ? "gains" : advantage <= 0.9 ? "losses" : "level"
@@ -37,6 +38,12 @@ against_others() {
             print "| " $2 " | " $3 " |"
         }
         { kind = "" }' "$from/results.md" "$guest/results.md"
+}
+
+# The targets of `shunt run`, met or not.
+unmodified() {
+    printf '| Measure | Result | Target | |\n|---|---|---|---|\n'
+    grep -h '^| [^|]*`shunt run`' "$from/results.md" "$guest/results.md"
 }
 
 mkdir -p "$to"
@@ -55,5 +62,6 @@ against_others gains | fill gains
 against_others losses | fill losses
 grep -hE '^[|] (Measure [|]|[^|]*(attached|idle daemon)[^|]*[|].*(met|missed))' \
     "$from/results.md" "$guest/results.md" | awk '!seen[$0]++; NR == 1 { print "|---|---|---|---|" }' | fill daemon
+unmodified | fill unmodified
 sed '1,/^### /d' "$guest/results.md" | grep '^|' | fill instructions
 printf '%s\n' "$budget" | fill budget

@@ -8,6 +8,7 @@ mod bulk;
 mod epoll;
 mod exchange;
 mod http2;
+mod other_descriptors;
 mod reflector;
 mod uring;
 
@@ -61,6 +62,8 @@ enum Kind {
     ExchangeLinux,
     /// It sleeps too.
     ExchangeShunt,
+    /// No server: it times calls on a file, under `shunt run`.
+    OtherDescriptors,
 }
 
 pub fn run(args: &PeerArgs) -> io::Result<()> {
@@ -81,6 +84,7 @@ pub fn run(args: &PeerArgs) -> io::Result<()> {
         }
         Kind::ExchangeLinux => exchange::on_linux(interface),
         Kind::ExchangeShunt => exchange::on_shunt(sleeping()),
+        Kind::OtherDescriptors => other_descriptors::measure(),
     }
 }
 

@@ -28,6 +28,7 @@ mod soak;
 mod stateless;
 mod strays;
 pub mod throughput;
+mod unmodified;
 
 use std::io;
 
@@ -78,6 +79,9 @@ pub const SCENARIOS: &[Scenario] = &[
     scenario("neighbour", "An attached axum at 20,000 requests a second", daemon::neighbour),
     scenario("daemon-idle", "An idle daemon and its services", daemon::idle),
     scenario("echo", "Echo on the two APIs", throughput::echo),
+    scenario("run", "nginx under `shunt run`: keep-alive", unmodified::keep_alive),
+    scenario("run-connections", "nginx under `shunt run`: a new connection for each request", unmodified::new_connections),
+    scenario("run-overhead", "A byte from or to /dev/zero under `shunt run`", unmodified::other_descriptors),
     scenario("flood", "A SYN flood", flood::run),
     scenario("overload", "Twice the peak load", overload::twice_the_peak),
     scenario("stalled", "Stalled connections", overload::stalled),

@@ -47,6 +47,10 @@ impl Server {
     pub const DAEMON: Self = Self::new("the daemon", Program::Daemon);
     pub const REFLECTOR: Self = Self::new("reflector baseline", Program::Peer("reflector"));
     pub const NGINX: Self = Self::new("nginx", Program::Nginx);
+    pub const NGINX_UNDER_RUN: Self = Self {
+        needs_daemon: true,
+        ..Self::new("nginx under shunt run", Program::Nginx)
+    };
     pub const EPOLL: Self = Self::new("epoll", Program::Peer("epoll"));
     pub const IO_URING: Self = Self::new("io_uring", Program::Peer("io-uring"));
 
@@ -109,6 +113,9 @@ impl Server {
             Program::Nginx => {
                 let directory = files.path();
                 fs::write(directory.join("nginx.conf"), NGINX_CONFIGURATION)?;
+                if self.needs_daemon {
+                    command.arg(built("shunt")?).arg("run").args(interface);
+                }
                 command
                     .args(["nginx", "-c", "nginx.conf", "-p"])
                     .arg(directory);

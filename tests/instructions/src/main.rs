@@ -11,8 +11,9 @@ use std::{env, fs, io};
 
 use shunt_compare::NGINX_CONFIGURATION;
 use shunt_compare::instructions::{
-    AXUM_ATTACHED, AXUM_ON_KERNEL, BARE, BROWSER, BULK, FILE, IN_KERNEL, INSTRUCTIONS, LINUX_GRO,
-    Load, NEW, NGINX, NGINX_SENDFILE, UPLOAD, ZERO_COPY,
+    AXUM_ATTACHED, AXUM_ON_KERNEL, BARE, BROWSER, BULK, FILE, GET, IN_KERNEL, INSTRUCTIONS,
+    LINUX_GRO, Load, NEW, NGINX, NGINX_SENDFILE, NGINX_UNDER_RUN, REDIS, REDIS_UNDER_RUN, UPLOAD,
+    ZERO_COPY,
 };
 use shunt_compare::peers::{HTTP_PORT, SINK_PORT};
 use shunt_testbed::{
@@ -26,6 +27,7 @@ const INSTRUCTIONS_PER_SAMPLE: f64 = 1e9;
 const MOST_BURSTS: usize = 40;
 const MEGABYTE: usize = 1_000_000;
 const MEGABYTES_PER_UPLOAD: u32 = 100;
+const REDIS_PORT: u16 = 6379;
 const ON_IGB: &str = "--iface server0 --listen 80";
 
 /// A name, a command in the guest, and what it is asked for.
@@ -33,11 +35,14 @@ type Server = (&'static str, &'static str, &'static [Load]);
 
 /// Those on the kernel's stack come last, as what they leave behind keeps the port for a while.
 #[rustfmt::skip]
-const SERVERS: [Server; 7] = [
+const SERVERS: [Server; 10] = [
     (ZERO_COPY, "shunt serve --spin 0s --copy-mode zero-copy", &[BARE, BROWSER, NEW]),
     ("Shunt, copy", "shunt serve --spin 0s --copy-mode copy", &[BARE, BROWSER, NEW]),
     ("axum on Shunt", "env SHUNT_SPIN=0s axum", &[BARE, NEW]),
     (AXUM_ATTACHED, "axum --attach", &[BARE]),
+    (NGINX_UNDER_RUN, "shunt run --iface server0 nginx -c /tmp/nginx.conf -p /tmp", &[BARE, NEW]),
+    (REDIS_UNDER_RUN, "shunt run --iface server0 redis-server --protected-mode no", &[GET]),
+    (REDIS, "redis-server --protected-mode no", &[GET]),
     (NGINX, "nginx -c /tmp/nginx.conf -p /tmp", &[BARE, BROWSER, NEW]),
     (AXUM_ON_KERNEL, "axum --kernel", &[BARE, NEW]),
     ("io_uring", "shunt-bench peer io-uring --iface server0 --address 198.18.0.1", &[BARE, NEW]),
@@ -86,7 +91,9 @@ fn boot(builder: LabBuilder) -> io::Result<Lab> {
         built_program("shunt")?,
         built_program("shunt-bench")?,
         built_program("examples/axum")?,
+        built_program("libshunt_preload.so")?,
         PathBuf::from("nginx"),
+        PathBuf::from("redis-server"),
     ];
     let guest = programs
         .into_iter()
@@ -111,19 +118,21 @@ fn boot(builder: LabBuilder) -> io::Result<Lab> {
 /// Each load goes on until it has taken the `wanted` instructions.
 fn count(guest: &Lab, servers: &[Server], wanted: f64) -> io::Result<()> {
     for &(name, command, loads) in servers {
-        let is_sink = loads[0].name == UPLOAD.name;
-        let port = if is_sink { SINK_PORT } else { HTTP_PORT };
+        let port = match loads[0].name {
+            name if name == UPLOAD.name => SINK_PORT,
+            name if name == GET.name => REDIS_PORT,
+            _ => HTTP_PORT,
+        };
         let address = (guest.server.ipv4(), port).into();
-        let daemon = command.contains("--attach").then(|| start_daemon(guest));
+        let attaches = command.contains("--attach") || command.starts_with("shunt run");
+        let daemon = attaches.then(|| start_daemon(guest));
         let daemon = daemon.transpose()?;
         let server = start(guest, command, address)?;
         for load in loads {
-            let burst = || {
-                if is_sink {
-                    upload(guest, address)
-                } else {
-                    wrk(guest, load)
-                }
+            let burst = || match port {
+                SINK_PORT => upload(guest, address),
+                REDIS_PORT => redis_benchmark(guest),
+                _ => wrk(guest, load),
             };
             // This burst is also the warm-up.
             let calls = system_calls_per_packet(guest, burst)?;
@@ -214,6 +223,19 @@ fn upload(guest: &Lab, address: SocketAddr) -> io::Result<f64> {
     // The server closes once it has read everything.
     stream.read_to_end(&mut Vec::new())?;
     Ok(MEGABYTES_PER_UPLOAD.into())
+}
+
+/// The GETs that were answered, which are so many that opening the connections hardly counts.
+fn redis_benchmark(guest: &Lab) -> io::Result<f64> {
+    const REQUESTS: u32 = 30_000;
+    let (connections, server) = (GET.connections, guest.server.ipv4());
+    (guest.client).run(&format!(
+        "timeout 300 redis-cli -h {server} set key:__rand_int__ xxx"
+    ))?;
+    guest.client.run(&format!(
+        "timeout 300 redis-benchmark -q -t get -h {server} -c {connections} -n {REQUESTS}"
+    ))?;
+    Ok(REQUESTS.into())
 }
 
 #[derive(Clone, Copy, Default)]

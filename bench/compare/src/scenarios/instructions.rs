@@ -19,6 +19,9 @@ pub const NGINX: &str = "nginx";
 pub const NGINX_SENDFILE: &str = "nginx with sendfile";
 pub const LINUX_GRO: &str = "Linux with GRO";
 pub const IN_KERNEL: &str = "in the kernel";
+pub const NGINX_UNDER_RUN: &str = "nginx under shunt run";
+pub const REDIS: &str = "redis";
+pub const REDIS_UNDER_RUN: &str = "redis under shunt run";
 
 pub struct Load {
     pub name: &'static str,
@@ -90,6 +93,17 @@ const TARGETS: [(Load, &str, f64); 5] = [
     (FILE, NGINX_SENDFILE, 1.25),
     (UPLOAD, LINUX_GRO, 1.0),
 ];
+/// `redis-benchmark` makes this load.
+pub const GET: Load = Load {
+    name: "a GET",
+    ..BARE
+};
+/// Each program under `shunt run` should take this many times fewer instructions.
+const UNMODIFIED: [(Load, [&str; 2], f64); 3] = [
+    (BARE, [NGINX_UNDER_RUN, NGINX], 2.0),
+    (NEW, [NGINX_UNDER_RUN, NGINX], 3.0),
+    (GET, [REDIS_UNDER_RUN, REDIS], 2.3),
+];
 
 pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     let mut counter = Command::new(built("shunt-instructions")?)
@@ -122,5 +136,12 @@ pub fn run(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     )?;
     let measure = "Instructions for a request to an attached axum, whole guest";
     findings.target(measure, ratio, "x tokio's sockets", Goal::AtMost(1.0 / 1.8));
+    for (load, [accelerated, plain], fewer) in UNMODIFIED {
+        let ratio = findings.ratio([&load.on(accelerated), &load.on(plain)], INSTRUCTIONS)?;
+        let name = load.name;
+        let measure = format!("{plain} under `shunt run`: instructions for {name}, whole guest");
+        let goal = Goal::AtMost(1.0 / fewer);
+        findings.target(&measure, ratio, &format!("x {plain}"), goal);
+    }
     Ok(())
 }

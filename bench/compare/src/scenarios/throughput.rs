@@ -94,12 +94,17 @@ pub fn keep_alive(harness: &Harness, findings: &mut Findings) -> io::Result<()> 
     measured.and(require(findings, "Keep-alive requests a second", goals))
 }
 
-pub fn new_connections(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
-    let measured = measure_rates(harness, findings, &ALL, |server| Plan {
+/// A new connection for each request.
+pub(super) fn closing(server: &Host) -> Plan {
+    Plan {
         request: request(&Url::new(http_address(server), "/plaintext"), &[], true),
         close: true,
         ..plaintext(server)
-    });
+    }
+}
+
+pub fn new_connections(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
+    let measured = measure_rates(harness, findings, &ALL, closing);
     measure_with_stateless_client(harness, findings, true)?;
     let goals = [(Server::REFLECTOR, 0.95), (Server::NGINX, 3.0)];
     measured.and(require(findings, "New connections a second", goals))
