@@ -3,6 +3,7 @@
 //! `make test-programs` also runs the ignored ones, which need more servers installed.
 
 mod command;
+mod differential;
 mod library;
 mod nginx;
 mod other_servers;
