@@ -7,6 +7,8 @@ BENCH_DIR := $(TARGET_DIR)/bench
 AS_ROOT := $(CURDIR)/deploy/as-root.sh
 # How many guests run at a time. Each keeps two CPUs busy.
 GUESTS ?= 1
+# Tests often wait for a timeout, so even a small machine runs four at a time.
+RUST_TEST_THREADS ?= $(shell cpus=$$(nproc); echo $$((cpus < 4 ? 4 : cpus)))
 TEST_RUNNER := --config 'target."cfg(all())".runner = ["$(AS_ROOT)", "--if-testbed"]'
 
 # Guests run the workspace's programs. Naming the test gives both steps the same features.
@@ -30,8 +32,8 @@ demo: build
 # `make test ARGS=cookies` runs the tests whose names contain "cookies".
 test: lint
 	deploy/setup.sh test
-	$(CARGO) test --locked --workspace --exclude shunt-lab --all-features --no-fail-fast \
-		$(TEST_RUNNER) $(ARGS)
+	RUST_TEST_THREADS=$(RUST_TEST_THREADS) $(CARGO) test --locked --workspace --exclude shunt-lab \
+		--all-features --no-fail-fast $(TEST_RUNNER) $(ARGS)
 
 # Compares Shunt with a kernel server on generated hosts. `make test-hosts SEEDS=7..8` runs one.
 SEEDS ?= 0..1000
