@@ -2,6 +2,7 @@
 
 mod adapters;
 mod behaviour;
+mod channels;
 mod endings;
 mod examples;
 mod faults;
