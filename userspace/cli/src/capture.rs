@@ -10,7 +10,7 @@ use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::thread;
 
-use shunt_ipc::inspect::{Captured, Request};
+use shunt_ipc::inspect::{Captured, Query};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
@@ -73,7 +73,7 @@ fn create(path: &Path) -> io::Result<Box<dyn Write>> {
 }
 
 pub fn run(args: &CaptureArgs) -> Result<(), Box<dyn Error>> {
-    let request = Request::Capture { port: args.port };
+    let request = Query::Capture { port: args.port };
     let mut input = args.target.request(&request)?.into_stream();
     let out = BufWriter::with_capacity(1 << 16, create(&args.write)?);
     let socket = input.get_ref().try_clone()?;

@@ -8,8 +8,8 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use ipnet::IpNet;
 use shunt::internal::choice;
 use shunt_ipc::inspect::{
-    AttachedProcess, Client, ClientTally, ConnectionInfo, ConnectionOwner, Details, Filter,
-    Request, State,
+    AttachedProcess, ClientTally, ConnectionInfo, ConnectionOwner, Details, Filter, Inspector,
+    Query, State,
 };
 
 use crate::target::Target;
@@ -74,7 +74,7 @@ pub fn run(args: ConnsArgs) -> Result<(), Box<dyn Error>> {
     if let Some(note) = args.target.snapshot()?.draining() {
         let _ = writeln!(io::stderr(), "{note}, with connections that are not listed");
     }
-    let mut client = args.target.request(&Request::Connections(Filter {
+    let mut client = args.target.request(&Query::Connections(Filter {
         state: args.state.clone(),
         all: args.all,
         port: args.port,
@@ -110,7 +110,7 @@ pub fn run(args: ConnsArgs) -> Result<(), Box<dyn Error>> {
     Ok(out.flush()?)
 }
 
-fn write_clients(out: &mut impl Write, server: &mut Client, args: &ConnsArgs) -> io::Result<()> {
+fn write_clients(out: &mut impl Write, server: &mut Inspector, args: &ConnsArgs) -> io::Result<()> {
     let mut tally = ClientTally::new([args.ipv4_prefix, args.ipv6_prefix]);
     while let Some(page) = server.read::<Option<Vec<ConnectionInfo>>>()? {
         page.iter().for_each(|connection| tally.add(connection));

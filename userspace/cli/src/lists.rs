@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use shunt::Prefix;
 use shunt::internal::duration;
-use shunt_ipc::inspect::{ListAction, ListChange, ListName, ListedPrefix, Request};
+use shunt_ipc::inspect::{ListAction, ListChange, ListName, ListedPrefix, Query};
 
 use crate::target::Target;
 
@@ -106,7 +106,7 @@ pub fn run(list: ListName, verb: Verb) -> Result<(), Box<dyn Error>> {
 fn send(target: &Target, change: ListChange, prefixes: &[String]) -> io::Result<usize> {
     let deadline = Instant::now() + RESTART_TIMEOUT;
     while Instant::now() < deadline {
-        let mut client = target.request(&Request::ChangeList(change))?;
+        let mut client = target.request(&Query::ChangeList(change))?;
         client.write(&prefixes);
         match client.read()? {
             Some(count) => return Ok(count),
@@ -119,7 +119,7 @@ fn send(target: &Target, change: ListChange, prefixes: &[String]) -> io::Result<
 }
 
 fn print(list: ListName, target: &Target, json: bool) -> io::Result<()> {
-    let mut client = target.request(&Request::ListEntries(list))?;
+    let mut client = target.request(&Query::ListEntries(list))?;
     let mut out = BufWriter::with_capacity(1 << 16, io::stdout().lock());
     let mut separator = "\n";
     if json {

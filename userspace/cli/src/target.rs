@@ -3,7 +3,7 @@
 use std::io;
 
 use shunt_ipc::Interface;
-use shunt_ipc::inspect::{Client, Request, Snapshot};
+use shunt_ipc::inspect::{Inspector, Query, Snapshot};
 
 #[derive(clap::Args)]
 pub struct Target {
@@ -13,12 +13,12 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn request(&self, request: &Request) -> io::Result<Client> {
-        Client::request(&interface(&self.iface)?, request)
+    pub fn request(&self, request: &Query) -> io::Result<Inspector> {
+        Inspector::request(&interface(&self.iface)?, request)
     }
 
     pub fn snapshot(&self) -> io::Result<Snapshot> {
-        self.request(&Request::Stats)?.read()
+        self.request(&Query::Stats)?.read()
     }
 }
 

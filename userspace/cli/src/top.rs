@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use shunt::internal::duration;
-use shunt_ipc::inspect::Request;
+use shunt_ipc::inspect::Query;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use self::history::History;
@@ -70,9 +70,9 @@ fn watch(
 
 fn read(target: &Target, history: &mut History) -> io::Result<()> {
     history.record(target.snapshot()?);
-    history.round_trips = target.request(&Request::RoundTrips)?.read()?;
+    history.round_trips = target.request(&Query::RoundTrips)?.read()?;
     // A server of the first release does not know this request.
-    let clients = target.request(&Request::HeaviestClients);
+    let clients = target.request(&Query::HeaviestClients);
     history.clients = clients.and_then(|mut it| it.read()).unwrap_or_default();
     Ok(())
 }

@@ -5,13 +5,13 @@ use std::os::unix::net::UnixStream;
 
 use serde::de::DeserializeOwned;
 
-use super::request::Request;
+use super::request::Query;
 use super::socket::{OTHER_VERSION, TIMEOUT, write_line};
 use crate::{Interface, Service, printable};
 
 const SILENT: &str = "the server does not answer: see whether its process is stopped";
 
-pub struct Client(BufReader<UnixStream>);
+pub struct Inspector(BufReader<UnixStream>);
 
 fn connect(interface: &Interface) -> io::Result<UnixStream> {
     match interface.connect(Service::Inspection, TIMEOUT) {
@@ -25,9 +25,9 @@ fn connect(interface: &Interface) -> io::Result<UnixStream> {
     }
 }
 
-impl Client {
+impl Inspector {
     /// Returns once the stack on `interface` has granted `request`.
-    pub fn request(interface: &Interface, request: &Request) -> io::Result<Self> {
+    pub fn request(interface: &Interface, request: &Query) -> io::Result<Self> {
         let stream = connect(interface)?;
         // A server that refuses us does not read the request, and its answer says why.
         let _ = write_line(&stream, request);

@@ -18,10 +18,10 @@ mod snapshot;
 pub mod socket;
 
 pub use self::capture::{Captured, Direction, Frame};
-pub use self::client::Client;
+pub use self::client::Inspector;
 pub use self::connections::{ConnectionInfo, Details, Filter, RoundTrips, State};
 pub use self::lists::{ListAction, ListChange, ListName, ListedPrefix};
 pub use self::peers::{ClientTally, ClientUsage};
 pub use self::processes::{AttachedProcess, ConnectionOwner, ProcessUsage};
-pub use self::request::Request;
+pub use self::request::Query;
 pub use self::snapshot::{Figures, Snapshot, WorkerFigures, is_drop};

@@ -7,7 +7,7 @@ use super::lists::{ListChange, ListName};
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Request {
+pub enum Query {
     /// Answered with a `Snapshot`.
     Stats,
     /// Answered with `RoundTrips`, or `None` if there is no connection.

@@ -4,8 +4,8 @@ use shunt_ipc::channel::Progress;
 use shunt_tcp::{Application, CloseReason, Conn};
 
 use super::relay::RelayEnd;
-use super::set::{Channels, Parts, Place};
-use super::stream::{Stage, StreamView};
+use super::set::{Channels, Place, StreamParts};
+use super::stream::{StreamStage, StreamView};
 
 impl StreamView<'_> {
     pub(super) fn note_connected(&mut self, conn: &mut Conn<'_>) {
@@ -18,7 +18,7 @@ impl StreamView<'_> {
 
 impl Channels {
     pub(super) fn run_relay(&mut self, place: Place, conn: &mut Conn<'_>) {
-        let Some(Parts {
+        let Some(StreamParts {
             mut view,
             relay: Some(relay),
             scratch,
@@ -49,11 +49,11 @@ impl Channels {
             return;
         };
         match self.parts(place) {
-            Some(Parts { relay: Some(_), .. }) => self.run_relay(place, conn),
-            Some(Parts { mut view, .. }) if view.state.stage < Stage::Severed => {
+            Some(StreamParts { relay: Some(_), .. }) => self.run_relay(place, conn),
+            Some(StreamParts { mut view, .. }) if view.state.stage < StreamStage::Severed => {
                 code(&mut view, conn);
             }
-            Some(Parts { mut view, .. }) => {
+            Some(StreamParts { mut view, .. }) => {
                 if !view.flush(conn) {
                     return;
                 }
@@ -77,8 +77,8 @@ impl Application for Channels {
             return 0;
         };
         match self.parts(place) {
-            Some(Parts { relay: Some(_), .. }) => self.due_relays.push(place),
-            Some(Parts { mut view, .. }) if view.state.stage < Stage::Severed => {
+            Some(StreamParts { relay: Some(_), .. }) => self.due_relays.push(place),
+            Some(StreamParts { mut view, .. }) if view.state.stage < StreamStage::Severed => {
                 return view.take_data(conn, bytes);
             }
             // Nobody will read these.
@@ -110,7 +110,7 @@ impl Application for Channels {
         if (is_evicted || conn.is_released())
             && let Some(place) = self.place_of(conn.id())
         {
-            if let Some(Parts { mut view, .. }) = self.parts(place).filter(|_| is_evicted) {
+            if let Some(StreamParts { mut view, .. }) = self.parts(place).filter(|_| is_evicted) {
                 view.evict();
             }
             return self.abort(place, conn);

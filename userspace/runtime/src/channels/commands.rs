@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::fence;
 
 use super::options::to_socket_options;
-use super::set::{Channels, Parts, Place, ProcessRequest};
-use super::stream::Stage;
+use super::set::{Channels, Place, ProcessRequest, StreamParts};
+use super::stream::StreamStage;
 use crate::worker::Datapath;
 
 /// Of one channel in one turn, so that a busy process cannot starve the queues or its neighbours.
@@ -101,19 +101,19 @@ impl Channels {
         place: Place,
         command: Command,
     ) -> Result<(), Corrupt> {
-        let Parts {
+        let StreamParts {
             mut view,
             id,
             relay,
             scratch,
         } = self.parts(place).ok_or(Corrupt)?;
         match (view.state.stage, command) {
-            (Stage::Offered | Stage::Open, _) => {}
-            (Stage::Severed, Command::Close { .. }) => {
+            (StreamStage::Offered | StreamStage::Open, _) => {}
+            (StreamStage::Severed, Command::Close { .. }) => {
                 self.finish(datapath, place);
                 return Ok(());
             }
-            (Stage::Severed, _) => return Ok(()),
+            (StreamStage::Severed, _) => return Ok(()),
             _ => return Err(Corrupt),
         }
         let Some(mut conn) = id.and_then(|id| datapath.connection(id)) else {

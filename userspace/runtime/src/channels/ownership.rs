@@ -10,8 +10,8 @@ use shunt_ipc::channel::{Claim, Cursor, Event, Offer, Progress};
 use shunt_tcp::{CloseReason, Conn, ConnId};
 
 use super::relay::{Relay, RelaySockets};
-use super::set::{Channels, Entry, Parts, Place, ProcessRequest, QUERY};
-use super::stream::{Stage, StreamView};
+use super::set::{Channels, Place, ProcessRequest, QUERY, SlotEntry, StreamParts};
+use super::stream::{StreamStage, StreamView};
 use crate::worker::Datapath;
 
 /// How long a closed stream's last bytes may wait for room in the engine.
@@ -21,8 +21,8 @@ impl StreamView<'_> {
     /// The process has claimed the offer.
     #[inline]
     pub(super) fn accept_if_offered(&mut self, conn: &mut Conn<'_>) {
-        if self.state.stage == Stage::Offered {
-            self.state.stage = Stage::Open;
+        if self.state.stage == StreamStage::Offered {
+            self.state.stage = StreamStage::Open;
             conn.consume(self.copied());
             conn.accept();
         }
@@ -30,7 +30,12 @@ impl StreamView<'_> {
 }
 
 impl Channels {
-    fn start(&mut self, channel: u32, conn: &mut Conn<'_>, stage: Stage) -> Option<(Place, u32)> {
+    fn start(
+        &mut self,
+        channel: u32,
+        conn: &mut Conn<'_>,
+        stage: StreamStage,
+    ) -> Option<(Place, u32)> {
         let place = self.bind(channel, conn.id(), stage)?;
         let mut view = self.parts(place)?.view;
         view.set_first_read_ahead(conn.options().receive_buffer);
@@ -53,13 +58,13 @@ impl Channels {
 
     /// Gives a channel a connection that needs no offer. `None` if the channel is full.
     pub fn open(&mut self, channel: u32, conn: &mut Conn<'_>) -> Option<Place> {
-        Some(self.start(channel, conn, Stage::Open)?.0)
+        Some(self.start(channel, conn, StreamStage::Open)?.0)
     }
 
     /// Gives a channel a connection that the application takes by other means than an event. It
     /// counts as accepted at its first command.
     pub fn open_unaccepted(&mut self, channel: u32, conn: &mut Conn<'_>) -> Option<Place> {
-        Some(self.start(channel, conn, Stage::Offered)?.0)
+        Some(self.start(channel, conn, StreamStage::Offered)?.0)
     }
 
     /// Returns the stream's place and serial number.
@@ -69,7 +74,7 @@ impl Channels {
         listener: u32,
         conn: &mut Conn<'_>,
     ) -> Option<(Place, u32)> {
-        let (place, serial) = self.start(channel, conn, Stage::Offered)?;
+        let (place, serial) = self.start(channel, conn, StreamStage::Offered)?;
         let offer = Offer {
             slot: place.slot,
             serial,
@@ -82,12 +87,12 @@ impl Channels {
 
     pub(crate) fn is_offered(&mut self, place: Place, serial: u32) -> bool {
         let entry = self.entry(place);
-        entry.is_some_and(|it| it.state.serial == serial && it.state.stage == Stage::Offered)
+        entry.is_some_and(|it| it.state.serial == serial && it.state.stage == StreamStage::Offered)
     }
 
     /// Takes an offer back, and returns its connection unless the process has claimed it.
     pub(crate) fn withdraw(&mut self, datapath: &mut Datapath, place: Place) -> Option<ConnId> {
-        let Parts { mut view, id, .. } = self.parts(place)?;
+        let StreamParts { mut view, id, .. } = self.parts(place)?;
         let mut conn = datapath.connection(id?)?;
         let [offered, nobody] = [Claim::Offered, Claim::Nobody]
             .map(|it| Cursor::at_start(view.state.serial, it).pack());
@@ -100,7 +105,7 @@ impl Channels {
             view.accept_if_offered(&mut conn);
             return None;
         }
-        view.state.stage = Stage::Closed;
+        view.state.stage = StreamStage::Closed;
         self.unbind(place, &mut conn);
         self.free_if_done(place);
         id
@@ -134,14 +139,14 @@ impl Channels {
     /// The process has let go of a stream, after `forks` forks.
     #[inline]
     pub(super) fn close(&mut self, datapath: &mut Datapath, place: Place, forks: u32) {
-        let Some(Parts { view, .. }) = self.parts(place) else {
+        let Some(StreamParts { view, .. }) = self.parts(place) else {
             return;
         };
         let forks = view.shared().forks_before.load(Relaxed)..forks;
         if forks.is_empty() {
             return self.finish(datapath, place);
         }
-        view.state.stage = Stage::Parked;
+        view.state.stage = StreamStage::Parked;
         let (slot, serial) = (place.slot, view.state.serial);
         let parked = ProcessRequest::Parked {
             slot,
@@ -153,21 +158,21 @@ impl Channels {
 
     /// Nobody holds the stream any more. Its connection ends as a kernel socket's would.
     pub fn finish(&mut self, datapath: &mut Datapath, place: Place) {
-        self.end_connection(datapath, place, Stage::Closed);
+        self.end_connection(datapath, place, StreamStage::Closed);
     }
 
     /// Closes the connection although the application, which is in this process, still holds it.
     pub fn sever(&mut self, datapath: &mut Datapath, place: Place) {
-        if let Some(Parts { mut view, .. }) = self.parts(place)
-            && view.state.stage < Stage::Severed
+        if let Some(StreamParts { mut view, .. }) = self.parts(place)
+            && view.state.stage < StreamStage::Severed
         {
             view.note_abort();
-            self.end_connection(datapath, place, Stage::Severed);
+            self.end_connection(datapath, place, StreamStage::Severed);
         }
     }
 
-    fn end_connection(&mut self, datapath: &mut Datapath, place: Place, stage: Stage) {
-        let Some(Parts {
+    fn end_connection(&mut self, datapath: &mut Datapath, place: Place, stage: StreamStage) {
+        let Some(StreamParts {
             mut view,
             id,
             relay,
@@ -177,7 +182,7 @@ impl Channels {
             return;
         };
         let conn = id.and_then(|id| datapath.connection(id));
-        let was_closing = std::mem::replace(&mut view.state.stage, stage) >= Stage::Severed;
+        let was_closing = std::mem::replace(&mut view.state.stage, stage) >= StreamStage::Severed;
         match (relay, conn) {
             (Some(relay), _) => relay.theirs = None,
             (None, Some(mut conn)) if !was_closing => {
@@ -200,7 +205,7 @@ impl Channels {
 
     /// Resets the connection. The slot stays until the process closes the stream.
     pub fn abort(&mut self, place: Place, conn: &mut Conn<'_>) {
-        if let Some(Parts { mut view, .. }) = self.parts(place) {
+        if let Some(StreamParts { mut view, .. }) = self.parts(place) {
             view.note_abort();
         }
         self.unbind(place, conn);
@@ -219,7 +224,7 @@ impl Channels {
         let _ = self.poller.delete(&table.channel.worker_doorbell);
         for slot in 0..table.entries.len() as u32 {
             let place = Place { channel, slot };
-            if (self.entry(place)).is_some_and(|it| it.state.stage <= Stage::Open) {
+            if (self.entry(place)).is_some_and(|it| it.state.stage <= StreamStage::Open) {
                 self.close(datapath, place, forks);
             }
         }
@@ -236,7 +241,8 @@ impl Channels {
         place: Place,
         sockets: RelaySockets,
     ) -> io::Result<OwnedFd> {
-        let is_held = |it: &&mut Entry| matches!(it.state.stage, Stage::Open | Stage::Parked);
+        let is_held =
+            |it: &&mut SlotEntry| matches!(it.state.stage, StreamStage::Open | StreamStage::Parked);
         let entry = self
             .entry(place)
             .filter(is_held)

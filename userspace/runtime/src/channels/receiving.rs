@@ -7,7 +7,7 @@ use shunt_ipc::channel::{Block, Cursor, Progress, SMALLEST_BLOCK};
 use shunt_tcp::{CloseReason, Conn};
 
 use super::arena::HIGHEST_ORDER;
-use super::stream::{Stage, StreamView};
+use super::stream::{StreamStage, StreamView};
 use crate::errors::from_close;
 
 /// A block grows beyond the first only as the process reads, so a peer alone cannot fill a large one.
@@ -31,7 +31,7 @@ impl StreamView<'_> {
     /// many are left for later.
     #[inline]
     fn fill(&mut self, unread: &[u8], conn: &Conn<'_>) -> (usize, usize) {
-        let is_offered = self.state.stage == Stage::Offered;
+        let is_offered = self.state.stage == StreamStage::Offered;
         let copied = if is_offered { self.copied() } else { 0 };
         let (new, held) = (unread.get(copied..).unwrap_or_default(), self.held());
         if new.is_empty() {
@@ -193,7 +193,7 @@ impl StreamView<'_> {
             ..seen
         };
         // An offer must stay as it is to be claimed. A stream that is being read keeps its block.
-        if self.state.stage != Stage::Offered
+        if self.state.stage != StreamStage::Offered
             && (cursor.compare_exchange(seen.pack(), emptied.pack(), AcqRel, Relaxed)).is_ok()
         {
             self.free_block();

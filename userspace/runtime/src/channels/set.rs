@@ -12,7 +12,7 @@ use shunt_tcp::{Conn, ConnId};
 
 use super::channel::Channel;
 use super::relay::Relay;
-use super::stream::{Stage, StreamState, StreamView};
+use super::stream::{StreamStage, StreamState, StreamView};
 use crate::worker::Datapath;
 
 const LARGEST_ARENA: usize = 1 << 30;
@@ -57,16 +57,16 @@ pub(crate) enum ProcessRequest {
 }
 
 #[derive(Default)]
-pub(super) struct Entry {
+pub(super) struct SlotEntry {
     /// `None` once the connection has been given back to the engine.
     pub(super) id: Option<ConnId>,
     pub(super) relay: Option<Box<Relay>>,
     pub(super) state: StreamState,
 }
 
-pub(super) struct Table {
+pub(super) struct SlotTable {
     pub(super) channel: Channel,
-    pub(super) entries: Vec<Entry>,
+    pub(super) entries: Vec<SlotEntry>,
     pub(super) free: Vec<u32>,
     /// Where the next look at the send queues begins, and how many it has yet to see.
     pub(super) sweep_from: usize,
@@ -75,14 +75,14 @@ pub(super) struct Table {
     pub(super) is_abandoned: bool,
 }
 
-impl Table {
+impl SlotTable {
     pub(super) fn streams(&self) -> usize {
         self.entries.len() - self.free.len()
     }
 }
 
 pub struct Channels {
-    pub(super) tables: Vec<Option<Table>>,
+    pub(super) tables: Vec<Option<SlotTable>>,
     /// By the connection's index.
     pub(super) places: Vec<Option<Place>>,
     pub(super) poller: Epoll,
@@ -144,7 +144,7 @@ impl Channels {
             self.tables.push(None);
             self.tables.len() - 1
         });
-        self.tables[number] = Some(Table {
+        self.tables[number] = Some(SlotTable {
             channel,
             entries: Vec::new(),
             free: Vec::new(),
@@ -156,25 +156,25 @@ impl Channels {
     }
 
     #[inline]
-    pub(super) fn table(&mut self, channel: u32) -> Option<&mut Table> {
+    pub(super) fn table(&mut self, channel: u32) -> Option<&mut SlotTable> {
         self.tables.get_mut(channel as usize)?.as_mut()
     }
 
     #[inline]
-    pub(super) fn entry(&mut self, place: Place) -> Option<&mut Entry> {
+    pub(super) fn entry(&mut self, place: Place) -> Option<&mut SlotEntry> {
         let entry = self
             .table(place.channel)?
             .entries
             .get_mut(place.slot as usize);
-        entry.filter(|entry| entry.state.stage != Stage::Free)
+        entry.filter(|entry| entry.state.stage != StreamStage::Free)
     }
 
     /// The parts of a stream, with the buffer for its bytes.
     #[inline]
-    pub(super) fn parts(&mut self, place: Place) -> Option<Parts<'_>> {
+    pub(super) fn parts(&mut self, place: Place) -> Option<StreamParts<'_>> {
         let table = self.tables.get_mut(place.channel as usize)?.as_mut()?;
         let entry = table.entries.get_mut(place.slot as usize)?;
-        (entry.state.stage != Stage::Free).then_some(Parts {
+        (entry.state.stage != StreamStage::Free).then_some(StreamParts {
             view: StreamView {
                 channel: &mut table.channel,
                 state: &mut entry.state,
@@ -234,15 +234,15 @@ impl Channels {
     }
 
     /// Puts a connection into a free slot.
-    pub(super) fn bind(&mut self, channel: u32, id: ConnId, stage: Stage) -> Option<Place> {
+    pub(super) fn bind(&mut self, channel: u32, id: ConnId, stage: StreamStage) -> Option<Place> {
         let table = self.table(channel)?;
         let slot = table.free.pop().or_else(|| {
             let slot = table.entries.len() as u32;
             let is_allowed = slot < table.channel.region.geometry.slots;
-            is_allowed.then(|| table.entries.push(Entry::default()))?;
+            is_allowed.then(|| table.entries.push(SlotEntry::default()))?;
             Some(slot)
         })?;
-        let Entry { id: own, state, .. } = &mut table.entries[slot as usize];
+        let SlotEntry { id: own, state, .. } = &mut table.entries[slot as usize];
         *own = Some(id);
         let place = Place { channel, slot };
         let channel = &mut table.channel;
@@ -263,7 +263,7 @@ impl Channels {
     pub(super) fn unbind(&mut self, place: Place, conn: &mut Conn<'_>) {
         self.places[conn.id().index()] = None;
         conn.set_external_bytes(0);
-        if let Some(Parts {
+        if let Some(StreamParts {
             mut view, relay, ..
         }) = self.parts(place)
         {
@@ -276,12 +276,13 @@ impl Channels {
 
     /// Frees the slot of a closed stream once its connection has gone.
     pub(super) fn free_if_done(&mut self, place: Place) {
-        let is_done = |it: &Parts<'_>| it.id.is_none() && it.view.state.stage == Stage::Closed;
-        let Some(Parts { mut view, .. }) = self.parts(place).filter(is_done) else {
+        let is_done =
+            |it: &StreamParts<'_>| it.id.is_none() && it.view.state.stage == StreamStage::Closed;
+        let Some(StreamParts { mut view, .. }) = self.parts(place).filter(is_done) else {
             return;
         };
         view.free_block();
-        view.state.stage = Stage::Free;
+        view.state.stage = StreamStage::Free;
         if let Some(table) = &mut self.tables[place.channel as usize] {
             let relay = table.entries[place.slot as usize].relay.take();
             relay.iter().for_each(|it| it.unwatch(&self.poller));
@@ -292,12 +293,12 @@ impl Channels {
     }
 
     pub(super) fn remove_if_empty(&mut self, channel: u32) {
-        let is_done = |table: &mut Table| table.is_abandoned && table.streams() == 0;
+        let is_done = |table: &mut SlotTable| table.is_abandoned && table.streams() == 0;
         self.tables[channel as usize].take_if(is_done);
     }
 }
 
-pub(super) struct Parts<'a> {
+pub(super) struct StreamParts<'a> {
     pub(super) view: StreamView<'a>,
     pub(super) id: Option<ConnId>,
     pub(super) relay: Option<&'a mut Relay>,

@@ -8,7 +8,7 @@ use shunt_tcp::Conn;
 use super::channel::Channel;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd)]
-pub(super) enum Stage {
+pub(super) enum StreamStage {
     #[default]
     Free,
     /// The block has copies of the first bytes. The engine keeps them, since the offer may yet go
@@ -25,7 +25,7 @@ pub(super) enum Stage {
 
 #[derive(Default)]
 pub(super) struct StreamState {
-    pub(super) stage: Stage,
+    pub(super) stage: StreamStage,
     pub(super) serial: u32,
     pub(super) progress: Progress,
     pub(super) block: Option<Block>,
@@ -58,7 +58,7 @@ impl StreamView<'_> {
     }
 
     /// Gives the slot its first state.
-    pub(super) fn start(&mut self, stage: Stage) {
+    pub(super) fn start(&mut self, stage: StreamStage) {
         *self.state = StreamState {
             stage,
             serial: (self.state.serial + 1) & Cursor::SERIAL_MASK,
@@ -78,7 +78,7 @@ impl StreamView<'_> {
         // No child holds a stream that its process has yet to see.
         shared.forks_before.store(u32::MAX, Relaxed);
         let claim = match stage {
-            Stage::Offered => Claim::Offered,
+            StreamStage::Offered => Claim::Offered,
             _ => Claim::Open,
         };
         (shared.cursor).store(Cursor::at_start(self.state.serial, claim).pack(), Release);

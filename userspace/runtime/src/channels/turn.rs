@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use nix::sys::epoll::{EpollEvent, EpollTimeout};
 use shunt_ipc::channel::Event;
 
-use super::set::{Channels, DOORBELL, Parts, Place, QUERY, Table};
-use super::stream::Stage;
+use super::set::{Channels, DOORBELL, Place, QUERY, SlotTable, StreamParts};
+use super::stream::StreamStage;
 use crate::worker::Datapath;
 
 /// A busy worker looks at its relays' sockets this often.
@@ -73,7 +73,7 @@ impl Channels {
         if trims {
             self.pace.next_trim = datapath.clock.now + TRIM_INTERVAL;
         }
-        for Table { channel, .. } in self.tables.iter_mut().flatten() {
+        for SlotTable { channel, .. } in self.tables.iter_mut().flatten() {
             if trims && channel.arena.reset_if_larger(KEPT_ARENA) {
                 channel.region.discard_arena();
             }
@@ -151,13 +151,13 @@ impl Channels {
             }
             (table.sweep_from, table.unswept) = ((from + count) % len, table.unswept - count);
             for slot in (from..from + count).map(|slot| (slot % len) as u32) {
-                if let Some(Parts {
+                if let Some(StreamParts {
                     mut view,
                     id: Some(id),
                     ..
                 }) = self.parts(Place { channel, slot })
                     && (view.state.queued > 0 || view.state.wants_room)
-                    && view.state.stage < Stage::Severed
+                    && view.state.stage < StreamStage::Severed
                     && let Some(mut conn) = datapath.connection(id)
                 {
                     view.grant(&mut conn, false);
@@ -168,7 +168,7 @@ impl Channels {
     }
 }
 
-impl Table {
+impl SlotTable {
     fn post_unsent(&mut self) {
         self.channel.post_unsent(|event| {
             if let Event::Changed { slot, .. } = event {

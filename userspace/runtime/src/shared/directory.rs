@@ -31,12 +31,12 @@ pub(crate) struct FlowDirectory {
 }
 
 /// Where a flow's entry may be.
-struct Place<'a> {
+struct Position<'a> {
     buckets: [&'a [AtomicU32]; 2],
     fingerprint: u32,
 }
 
-impl Place<'_> {
+impl Position<'_> {
     fn entry(&self, worker: u8) -> u32 {
         self.fingerprint << 8 | u32::from(worker)
     }
@@ -80,7 +80,7 @@ impl FlowDirectory {
         }
     }
 
-    fn place(&self, flow: &FlowKey) -> Place<'_> {
+    fn place(&self, flow: &FlowKey) -> Position<'_> {
         let hash = flow.hash_with(|bytes| SipHasher13::new_with_key(&self.key).hash(bytes));
         let part = self.rss.as_ref().map_or(0, |(rss, workers)| {
             rss.queue_of(flow.remote_addr(), flow.local_addr()) as usize % workers
@@ -95,7 +95,7 @@ impl FlowDirectory {
             let start = self.first_slot + bucket * BUCKET_SLOTS;
             &self.slots[start..start + BUCKET_SLOTS]
         };
-        Place {
+        Position {
             buckets: [bucket(first), bucket(second)],
             fingerprint,
         }

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use nix::unistd::{Uid, geteuid};
-use shunt_ipc::inspect::Request;
+use shunt_ipc::inspect::Query;
 use shunt_ipc::inspect::socket::{OTHER_VERSION, TIMEOUT, reply, write_line};
 use shunt_ipc::{Interface, Peer, Service, abstract_address};
 use socket2::{Domain, Socket, Type};
@@ -105,18 +105,16 @@ fn answer(stream: &UnixStream, running: &Running) -> io::Result<()> {
     };
     let (stack, grant) = (&running.stack, || reply(stream, Ok(())));
     match request {
-        Request::Stats => grant().and_then(|()| reply(stream, snapshot::take(running))),
-        Request::RoundTrips => grant().and_then(|()| reply(stream, listing::round_trips(stack))),
-        Request::Connections(filter) => {
-            grant().and_then(|()| listing::send(stream, stack, &filter))
-        }
-        Request::HeaviestClients => {
+        Query::Stats => grant().and_then(|()| reply(stream, snapshot::take(running))),
+        Query::RoundTrips => grant().and_then(|()| reply(stream, listing::round_trips(stack))),
+        Query::Connections(filter) => grant().and_then(|()| listing::send(stream, stack, &filter)),
+        Query::HeaviestClients => {
             grant().and_then(|()| reply(stream, listing::heaviest_clients(stack)))
         }
-        Request::ListEntries(list) => grant().and_then(|()| lists::send(stream, stack, list)),
-        Request::ChangeList(change) => {
+        Query::ListEntries(list) => grant().and_then(|()| lists::send(stream, stack, list)),
+        Query::ChangeList(change) => {
             grant().and_then(|()| reply(stream, lists::change(stream, stack, change)))
         }
-        Request::Capture { port } => frames::stream(stream, running, port),
+        Query::Capture { port } => frames::stream(stream, running, port),
     }
 }
