@@ -12,7 +12,7 @@ use std::time::Instant;
 const CALLS: u32 = 2_000;
 const ROUNDS: usize = 101;
 
-type Transfer = unsafe extern "C" fn(c_int, *mut c_void, usize) -> isize;
+type ByteCall = unsafe extern "C" fn(c_int, *mut c_void, usize) -> isize;
 
 /// Prints the nanoseconds of a read and of a write, each with the library and without, as JSON.
 pub(super) fn measure() -> io::Result<()> {
@@ -24,12 +24,12 @@ pub(super) fn measure() -> io::Result<()> {
 }
 
 fn compare(name: &CStr, file: &File) -> io::Result<[f64; 2]> {
-    // SAFETY: the names are C strings, and both functions have the shape of a `Transfer`.
+    // SAFETY: the names are C strings, and both functions have the shape of a `ByteCall`.
     let functions = unsafe {
         let libc = libc::dlopen(c"libc.so.6".as_ptr(), libc::RTLD_NOW);
         [libc::RTLD_DEFAULT, libc].map(|library| {
             let address = libc::dlsym(library, name.as_ptr());
-            std::mem::transmute::<*mut c_void, Option<Transfer>>(address)
+            std::mem::transmute::<*mut c_void, Option<ByteCall>>(address)
         })
     };
     let functions = match functions {
