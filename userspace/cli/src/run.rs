@@ -6,7 +6,6 @@
 mod descendants;
 mod library;
 mod private_daemon;
-mod program;
 
 use std::error::Error;
 use std::ffi::OsString;
@@ -17,9 +16,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{env, ptr};
 
 use clap::ValueHint;
+use shunt_ipc::program::{self, Obstacle};
 
 use self::private_daemon::Daemon;
-use self::program::Obstacle;
 use crate::config::{DaemonFlags, Role, Settings};
 use crate::{logging, target};
 

@@ -9,6 +9,7 @@
 //! | `control` | The daemon's control socket |
 //! | `channel` | The memory that a process shares with one worker |
 //! | `inspect` | The inspection socket |
+//! | `program` | Whether a program can be attached by the preload library |
 
 pub mod channel;
 pub mod client;
@@ -16,6 +17,8 @@ pub mod control;
 pub mod descriptors;
 pub mod inspect;
 mod interface;
+#[cfg(feature = "program")]
+pub mod program;
 mod trust;
 
 pub use interface::{Interface, Service, abstract_address};

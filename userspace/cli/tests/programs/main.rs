@@ -10,6 +10,7 @@ mod other_servers;
 mod private_daemon;
 mod redis;
 mod shared_daemon;
+mod supervisors;
 
 mod support {
     pub mod clients;

@@ -8,10 +8,12 @@
 //! A connection lasts as long as its process uses the daemon, and its end closes all that the
 //! process had.
 
+mod listeners;
 mod messages;
 mod relay;
 mod socket;
 
+pub use self::listeners::{is_left_to_kernel, leave_to_kernel};
 pub use self::messages::{Reply, Request, StreamId, VERSION};
 pub use self::relay::{RELAY_ADDRESS, relay_socket_name, relayed_addresses};
 pub use self::socket::{ControlSocket, Received, socket_name};

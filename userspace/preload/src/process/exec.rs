@@ -1,7 +1,11 @@
 //! What passes from one program to the next.
 
+use std::cell::LazyCell;
 use std::ffi::{CStr, CString, c_char, c_int};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::path::PathBuf;
+
+use shunt_ipc::program::obstacle;
 
 use super::Process;
 use super::attachment::INTERFACE_VARIABLE;
@@ -78,14 +82,25 @@ impl Process {
         }
     }
 
-    /// Relays the streams that the next program will inherit.
+    /// Relays the streams that the next program will inherit. `find` gives that program's file.
     ///
     /// # Safety
     /// `original` is null or an environment.
-    pub unsafe fn before_exec(&mut self, original: Variables) -> Environment {
+    pub unsafe fn before_exec(
+        &mut self,
+        find: impl Fn() -> Option<PathBuf>,
+        original: Variables,
+    ) -> Environment {
         let inherited = (self.sockets).ids(|it| it.descriptors.iter().any(|fd| survives_exec(*fd)));
         let mut passes_listener = false;
+        let cannot_attach = LazyCell::new(|| find().as_deref().and_then(obstacle).is_some());
         for id in inherited {
+            if matches!(&self.sockets[id].kind, Kind::Listening(it) if !it.is_served)
+                && *cannot_attach
+            {
+                // This cannot fail for a listener.
+                let _ = self.fall_back(id);
+            }
             passes_listener |= matches!(self.sockets[id].kind, Kind::Listening(_));
             // A stream that cannot be relayed has ended.
             let _ = self.share(id);

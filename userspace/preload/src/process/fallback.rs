@@ -1,7 +1,9 @@
 //! Handing a socket to the kernel, for a use that the library cannot serve.
 
 use std::ffi::c_int;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+
+use shunt_ipc::control::leave_to_kernel;
 
 use super::Process;
 use super::descriptors::{control, survives_exec};
@@ -15,7 +17,15 @@ impl Process {
         match self.sockets[id].kind {
             Kind::Connected(_) => return self.relay(id),
             Kind::Epoll(_) => return Ok(()),
-            Kind::Listening(_) => self.leave_daemon(id),
+            Kind::Listening(ref listening) => {
+                // A supervisor that only keeps the socket would leave the daemon's offers waiting.
+                if !listening.is_served {
+                    // SAFETY: the descriptor cannot be closed while we hold the lock.
+                    let socket = unsafe { BorrowedFd::borrow_raw(self.sockets[id].descriptors[0]) };
+                    leave_to_kernel(&socket);
+                }
+                self.leave_daemon(id);
+            }
             Kind::Unconnected(_) => {}
         }
         self.sockets[id].kind = Kind::Unconnected(Unconnected {

@@ -24,6 +24,7 @@ const KERNELS_TURN: u8 = 16;
 const UNREGISTERED: Kind = Kind::Listening(Listening {
     offers: None,
     accepts: 0,
+    is_served: false,
 });
 
 /// For a listening socket, Linux reports the backlog as `tcpi_sacked`.
@@ -118,14 +119,16 @@ impl Process {
             return;
         };
         offers.observer().report_as(id);
-        self.sockets[id].kind = Kind::Listening(Listening {
-            offers: Some(offers),
-            accepts: 0,
-        });
+        if let Kind::Listening(listening) = &mut self.sockets[id].kind {
+            listening.offers = Some(offers);
+        }
     }
 
     fn want(&mut self, id: Id, interest: Interest) {
         self.offers(id);
+        if let Kind::Listening(listening) = &mut self.sockets[id].kind {
+            listening.is_served |= interest != Interest::None;
+        }
         if let (Some(client), Some(offers)) = (self.attachment.client, self.offers(id)) {
             client.want(offers, interest);
             self.rearm();
@@ -209,6 +212,7 @@ impl Call {
             let Kind::Listening(listening) = &mut self.sockets[id].kind else {
                 return Err(Stop::Kernel);
             };
+            listening.is_served = true;
             listening.accepts = (listening.accepts + 1) % KERNELS_TURN;
             // SAFETY: the caller's promise.
             let accept = || unsafe { libc::accept4(fd, peer, len, flags) };

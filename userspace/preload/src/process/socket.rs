@@ -47,6 +47,8 @@ pub struct Listening {
     /// `None` while an inherited socket has not been used.
     pub offers: Option<Arc<Listener<Watch>>>,
     pub accepts: u8,
+    /// This process, or one that it was forked from, has asked for a connection.
+    pub is_served: bool,
 }
 
 pub struct Connection {

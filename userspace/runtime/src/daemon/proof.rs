@@ -5,6 +5,7 @@ use std::num::NonZeroU32;
 use std::os::fd::{AsFd, AsRawFd};
 
 use shunt_host::zone;
+use shunt_ipc::control::is_left_to_kernel;
 use socket2::{Protocol, Socket, Type};
 
 use crate::ListenAddr;
@@ -39,6 +40,8 @@ pub(super) fn listening_address(
         "is on a loopback address"
     } else if device != index || zone::is_foreign(address, index) {
         "is bound to another interface"
+    } else if is_left_to_kernel(socket) {
+        "is held by a program that cannot attach"
     } else if address.is_ipv6() && address.ip().is_unspecified() && socket.only_v6()? {
         return Ok(ListenAddr::from(address).without_ipv4());
     } else {
@@ -54,5 +57,6 @@ pub(super) fn still_listens(socket: &Socket, address: ListenAddr, index: u32) ->
     now.and_then(|it| it.as_socket())
         .is_some_and(|it| it.port() == address.port())
         && socket.is_listener().unwrap_or(false)
+        && !is_left_to_kernel(socket)
         && device.is_ok_and(|device| device.is_none_or(|it| it.get() == index))
 }

@@ -6,7 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use shunt_ipc::control::{Reply, Request, StreamId, VERSION};
+use shunt_ipc::control::{Reply, Request, StreamId, VERSION, is_left_to_kernel};
 use shunt_ipc::inspect::AttachedProcess;
 use shunt_ipc::printable;
 use socket2::Socket;
@@ -65,6 +65,10 @@ impl Sessions {
                 self.take_listener(number, listener, address, sender)
             }
             Request::Unlisten { listener } => {
+                let registration = self.get(number)?.listeners.get(&listener);
+                if registration.is_some_and(|it| is_left_to_kernel(&**it.socket)) {
+                    self.drop_dead_listeners();
+                }
                 self.unregister(number, listener);
                 done()
             }

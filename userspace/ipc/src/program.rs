@@ -1,4 +1,4 @@
-//! Finding the program, and what would keep the library out of it.
+//! Finding a program, and what would keep the preload library out of it.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -20,7 +20,7 @@ const MOST_INTERPRETERS: usize = 5;
 const LONGEST_LINE: u64 = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Obstacle {
+pub enum Obstacle {
     Static,
     Go,
     Privileged,
@@ -42,7 +42,7 @@ impl fmt::Display for Obstacle {
 }
 
 /// Searches as `execvp` does. The result has a slash, so it is not searched for again.
-pub(super) fn find(name: &OsStr) -> io::Result<PathBuf> {
+pub fn find(name: &OsStr) -> io::Result<PathBuf> {
     let executable = |path: PathBuf| {
         access(&path, Access::EXEC_OK)?;
         match path.is_file() {
@@ -67,7 +67,7 @@ pub(super) fn find(name: &OsStr) -> io::Result<PathBuf> {
 }
 
 /// For a script, it is that of the interpreter. A file that cannot be read shows none.
-pub(super) fn obstacle(path: &Path) -> Option<Obstacle> {
+pub fn obstacle(path: &Path) -> Option<Obstacle> {
     let mut path = path.to_owned();
     for _ in 0..MOST_INTERPRETERS {
         match interpreter_of(&path) {
