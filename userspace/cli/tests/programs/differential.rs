@@ -41,6 +41,10 @@ fn calls_have_the_results_that_they_have_on_linux() -> Outcome {
     // The C library's checking functions are called only if the program is optimised.
     let flags = "-O1 -D_FORTIFY_SOURCE=2 -Wall -Werror -pthread";
     linux.run(&format!("umask 22; cc {flags} '{SOURCES}'/*.c -o calls"))?;
+    // On Linux the ACK of a FIN is an edge for epoll, so it must not wait for the peer's timer.
+    let (server, client) = (linux.bed.server.ipv4(), &linux.bed.client);
+    let device = client.interface();
+    client.run(&format!("ip route add {server} dev {device} quickack 1"))?;
     let _daemon = shunt.start_daemon("")?;
     for group in ["streams", "waiting", "processes", "random", "relays"] {
         let expected = output(&linux, &linux, "", group)?;

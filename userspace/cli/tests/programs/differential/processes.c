@@ -70,6 +70,8 @@ SCENARIO(processes, listeners_share_a_port) {
     int port = new_port(), counts[2] = {0};
     struct pollfd entries[] = {{listen_on(AF_INET, port), POLLIN}, {listen_on(AF_INET, port), POLLIN}};
     for (int turn = 0; turn < 40; turn++) {
+        /* The daemon takes turns among the listeners that are being waited for. */
+        MUST(poll(entries, 2, 1));
         int peer = peer_connect(AF_INET, port);
         MUST(poll(entries, 2, -1));
         int which = !entries[0].revents;
