@@ -144,7 +144,7 @@ fn takes_a_cookie_key_as_the_unit_advises(lab: &Lab) -> Outcome {
         r#"head -c 32 /dev/urandom | install -m 600 /dev/stdin /etc/shunt/cookie-key
         echo 'cookie-key-file = "/run/shunt/cookie-key"' >>/etc/shunt/shunt.toml
         echo 'syn-cookies = "always"' >>/etc/shunt/shunt.toml
-        (echo '[Service]'; sed -n 's/^#\([A-Z]\)/\1/p' /lib/systemd/system/shunt.service) |
+        (echo '[Service]'; sed -n '/For a fleet/,/^$/s/^#\([A-Z]\)/\1/p' /lib/systemd/system/shunt.service) |
             systemctl edit --stdin shunt
         systemctl restart shunt"#,
     )?;
