@@ -33,12 +33,13 @@ enum role {
 	ROLE_LISTENER,
 };
 
-// A port's byte: its role on all local addresses, whether `endpoints` names it, and whether it has a
-// listener on all IPv4 ones or on all IPv6 ones.
+// A port's byte: its role on all local addresses, whether `endpoints` names it, whether it has a
+// listener on all IPv4 ones or on all IPv6 ones, and whether the kernel may have connections on it.
 #define PORT_ROLE_MASK 3
 #define PORT_HAS_ENDPOINTS 4
 #define PORT_IPV4_LISTENER 8
 #define PORT_IPV6_LISTENER 16
+#define PORT_HAS_KERNEL_CONNECTIONS 32
 #define PORTS_PER_BLOCK 64
 
 struct port_block {

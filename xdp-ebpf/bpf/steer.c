@@ -146,6 +146,38 @@ static __always_inline bool admit_syn(__u32 socket)
 	return true;
 }
 
+// The kernel accepted it before we took the port. Our own later connection may have the addresses
+// of one that is in TIME-WAIT.
+__noinline int is_kernel_connection(struct xdp_md *ctx, const struct packet *packet,
+				    __be16 source_port, __be16 destination_port)
+{
+	if (!packet)
+		return false;
+	const struct datagram *datagram = &packet->datagram;
+	struct bpf_sock_tuple tuple = {};
+	struct bpf_sock *socket;
+
+	if (packet->is_ipv6) {
+		__builtin_memcpy(tuple.ipv6.saddr, &datagram->source, sizeof(tuple.ipv6.saddr));
+		__builtin_memcpy(tuple.ipv6.daddr, &datagram->destination, sizeof(tuple.ipv6.daddr));
+		tuple.ipv6.sport = source_port;
+		tuple.ipv6.dport = destination_port;
+		socket = bpf_skc_lookup_tcp(ctx, &tuple, sizeof(tuple.ipv6), BPF_F_CURRENT_NETNS, 0);
+	} else {
+		tuple.ipv4.saddr = datagram->source.word[3];
+		tuple.ipv4.daddr = datagram->destination.word[3];
+		tuple.ipv4.sport = source_port;
+		tuple.ipv4.dport = destination_port;
+		socket = bpf_skc_lookup_tcp(ctx, &tuple, sizeof(tuple.ipv4), BPF_F_CURRENT_NETNS, 0);
+	}
+	if (!socket)
+		return false;
+	__u32 state = socket->state;
+
+	bpf_sk_release(socket);
+	return state != BPF_TCP_LISTEN && state != BPF_TCP_TIME_WAIT;
+}
+
 static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *packet,
 				     const struct settings *current, __u32 socket)
 {
@@ -162,6 +194,10 @@ static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *pa
 		if (is_denied(packet, current->unlisted_source))
 			return counted(COUNT_DROPPED_DENIED, XDP_DROP);
 		bool syn = is_syn(segment);
+
+		if (port_flags(segment->destination_port) & PORT_HAS_KERNEL_CONNECTIONS &&
+		    is_kernel_connection(ctx, packet, segment->source_port, segment->destination_port))
+			return pass();
 		bool cookie = wants_cookie(current, syn);
 
 		if (syn)

@@ -35,6 +35,7 @@ pub(crate) const PORT_ROLE_MASK: u8 = 3;
 pub(crate) const PORT_HAS_ENDPOINTS: u8 = 4;
 pub(crate) const PORT_IPV4_LISTENER: u8 = 8;
 pub(crate) const PORT_IPV6_LISTENER: u8 = 16;
+pub(crate) const PORT_HAS_KERNEL_CONNECTIONS: u8 = 32;
 pub(crate) const PORTS_PER_BLOCK: usize = 64;
 pub(crate) type PortBlock = [u8; PORTS_PER_BLOCK];
 

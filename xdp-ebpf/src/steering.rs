@@ -176,6 +176,12 @@ impl Steering {
         self.hold((address, port), None, None)
     }
 
+    /// Whether connections that the kernel has on a listener's port get their segments. That takes
+    /// a socket lookup for every segment to the port.
+    pub fn pass_kernel_connections(&self, port: u16, passes: bool) -> Result<(), Error> {
+        self.tables().targets.pass_kernel_connections(port, passes)
+    }
+
     /// Steers a target on behalf of `holder`, or with no role no longer.
     pub fn hold(&self, target: Target, holder: Holder, role: Option<Role>) -> Result<(), Error> {
         self.tables().targets.hold(target, holder, role)

@@ -8,7 +8,7 @@ use aya::maps::{Array, HashMap, MapData};
 
 use crate::Error;
 use crate::layout::{
-    self, Address, Endpoint, PORT_HAS_ENDPOINTS, PORT_IPV4_LISTENER, PORT_IPV6_LISTENER,
+    self, Address, Endpoint, PORT_HAS_ENDPOINTS, PORT_HAS_KERNEL_CONNECTIONS, PORT_IPV4_LISTENER, PORT_IPV6_LISTENER,
     PORT_ROLE_MASK, PORTS_PER_BLOCK, PortBlock, take_map,
 };
 
@@ -81,6 +81,11 @@ impl Targets {
     pub fn held_by(&self, holder: Holder) -> Vec<(Target, Role)> {
         let own = self.held.iter().filter(|((_, by), _)| *by == holder);
         own.map(|((target, _), role)| (*target, *role)).collect()
+    }
+
+    pub fn pass_kernel_connections(&mut self, port: u16, passes: bool) -> Result<(), Error> {
+        let flag = PORT_HAS_KERNEL_CONNECTIONS;
+        self.set_port_bits(port, flag, if passes { flag } else { 0 })
     }
 
     fn add(&mut self, ip: Option<IpAddr>, port: u16, role: Role) -> Result<(), Error> {

@@ -36,6 +36,7 @@ pub use network::Network;
 pub use nic::Nic;
 pub use plan::{DevicePlan, LargeSegments, Plan, Program, RequestedOptions};
 pub use ports::address::ListenAddr;
+pub use ports::kernel_connections::KernelConnections;
 pub use ports::listening::{Listener, ListeningPorts};
 pub use ports::local_listener::ExportedListener;
 pub use ports::sources::{SourcePorts, raise_descriptor_limit};

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use shunt_xdp::{Role, Steering};
 use socket2::Socket;
 
+use super::kernel_connections::KernelConnections;
 use super::local_listener::{ExportedListener, LocalListener};
 use crate::network::Network;
 use crate::{ListenAddr, zone};
@@ -31,6 +32,7 @@ pub struct ListeningPorts {
     /// Listeners on one address, which are steered only while that is local.
     on_one_address: Vec<ListenAddr>,
     pub listeners: Vec<Listener>,
+    pub kernel_connections: KernelConnections,
     version: u64,
 }
 
@@ -258,13 +260,16 @@ impl ListeningPorts {
         network: &Network,
         steering: &Steering,
     ) -> io::Result<()> {
-        if address.ip().is_unspecified() {
-            return Ok(steering.steer(steered_ip(address), address.port(), Role::Listener)?);
-        }
-        if !self.on_one_address.contains(&address) {
-            self.on_one_address.push(address);
-        }
-        steer_if_local(address, network, steering)
+        let port = address.port();
+        self.kernel_connections.keep_during(port, steering, || {
+            if address.ip().is_unspecified() {
+                return Ok(steering.steer(steered_ip(address), port, Role::Listener)?);
+            }
+            if !self.on_one_address.contains(&address) {
+                self.on_one_address.push(address);
+            }
+            steer_if_local(address, network, steering)
+        })
     }
 
     /// Brings the listeners on one address in line with the local addresses.

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use shunt_host::Monitor;
+use shunt_host::{KernelConnections, Monitor};
 
 use super::cookies::CookieSwitch;
 use super::liveness::Liveness;
@@ -149,7 +149,8 @@ impl Supervisor {
                 shared.syncs_done.store(syncs, Ordering::SeqCst);
             }
             let next_expiry = shared.expire_sources(now)?;
-            let wake_at = [deadline, next_accept, next_step, next_expiry]
+            let next_listing = check_kernel_connections(&shared, now)?;
+            let wake_at = [deadline, next_accept, next_step, next_expiry, next_listing]
                 .into_iter()
                 .flatten();
             let wake_at = wake_at.fold(next_check.min(next_sample), Instant::min);
@@ -161,4 +162,17 @@ impl Supervisor {
             shared.supervisor.disarm(wait_set.wait(wake_at - now));
         }
     }
+}
+
+/// Returns when to call it again. Workers can open ports while the kernel makes its list.
+fn check_kernel_connections(shared: &Shared, now: Instant) -> io::Result<Option<Instant>> {
+    let next = lock(&shared.listening_ports).kernel_connections.next_check();
+    if next.is_none_or(|at| now < at) {
+        return Ok(next);
+    }
+    let open = KernelConnections::list()
+        .inspect_err(|error| tracing::debug!(%error, "cannot list the kernel's connections"));
+    let connections = &mut lock(&shared.listening_ports).kernel_connections;
+    connections.update(open.ok(), now, &shared.steering)?;
+    Ok(connections.next_check())
 }

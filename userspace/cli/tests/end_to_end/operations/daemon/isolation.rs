@@ -2,6 +2,8 @@
 
 use std::io::{ErrorKind, Write};
 use std::net::TcpStream;
+use std::thread;
+use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
 
@@ -161,12 +163,21 @@ fn services_get_errors_when_the_daemon_dies_and_listen_again_when_it_is_back() -
             Ok(errors() == before.map(|it| it + 1))
         })?;
 
-        // Meanwhile the kernel serves their ports.
-        site.connect(SHOP.1, Order::Echo)?.echo(1000)?;
+        // Meanwhile the kernel serves their ports, and it keeps the connections that it accepts.
+        let over_ipv6 = (site.0.server.ipv6(), BLOG.1).into();
+        let mut on_kernel = [
+            site.connect(SHOP.1, Order::Echo)?,
+            Peer::open(&site.0.client, over_ipv6, Order::Echo)?,
+        ];
         daemon = site.daemon("--shutdown-timeout 0s")?;
         (services.iter()).try_for_each(|service| site.wait_for_listener(service))?;
         site.assert_serves(SHOP.1, "shop")?;
         site.assert_serves(BLOG.1, "blog")?;
+        // The daemon looks at the kernel's connections several times in this.
+        for _ in 0..4 {
+            thread::sleep(Duration::from_millis(60));
+            on_kernel.iter_mut().try_for_each(|it| it.echo(100_000))?;
+        }
     }
     Ok(())
 }
