@@ -4,27 +4,22 @@
 //! That is slow, so this module finds out when the last one has ended.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader};
 use std::time::{Duration, Instant};
 
-use netlink_packet_core::Emitable;
 use shunt_xdp::Steering;
-
-use crate::netlink::Netlink;
 
 /// A SYN that the program has just passed is in the kernel's table by then.
 const FIRST_INTERVAL: Duration = Duration::from_millis(50);
 /// Each check walks the kernel's whole table.
 const LONGEST_INTERVAL: Duration = Duration::from_secs(30);
 
-const SOCK_DIAG_BY_FAMILY: u16 = 20;
-const TCP_TIME_WAIT: u32 = 6;
-const TCP_CLOSE: u32 = 7;
-const TCP_LISTEN: u32 = 10;
-const LAST_CONNECTED_STATE: u32 = 12;
+const TIME_WAIT: &str = "06";
+const LISTEN: &str = "0A";
 
-/// A local port, and the number that the kernel has given the socket.
-pub type Connection = (u16, u64);
+/// A local port, and the peer's address and port as the kernel writes them.
+pub type Connection = (u16, String);
 
 enum Watched {
     Since(Instant),
@@ -56,6 +51,10 @@ impl KernelConnections {
         outcome
     }
 
+    pub fn ports(&self) -> BTreeSet<u16> {
+        self.ports.keys().copied().collect()
+    }
+
     /// When [`update`](Self::update) is due.
     pub fn next_check(&self) -> Option<Instant> {
         self.next_check
@@ -80,8 +79,11 @@ impl KernelConnections {
         let unused = self.ports.extract_if(.., |port, watched| {
             let left: BTreeSet<_> = match watched {
                 Watched::Since(at) if listed_at < *at + FIRST_INTERVAL => return false,
-                Watched::Since(_) => open.range((*port, 0)..=(*port, u64::MAX)).copied().collect(),
-                Watched::Known(known) => known.intersection(open).copied().collect(),
+                Watched::Since(_) => {
+                    let from_port = open.range((*port, String::new())..);
+                    from_port.take_while(|it| it.0 == *port).cloned().collect()
+                }
+                Watched::Known(known) => known.intersection(open).cloned().collect(),
             };
             let is_unused = left.is_empty();
             *watched = Watched::Known(left);
@@ -90,39 +92,29 @@ impl KernelConnections {
         unused.map(|(port, _)| port).collect()
     }
 
-    /// The kernel's connections with other hosts, handshakes included.
-    pub fn list() -> io::Result<BTreeSet<Connection>> {
-        let mut netlink = Netlink::open_protocol(libc::NETLINK_SOCK_DIAG, 0)?;
+    /// The kernel's connections with other hosts on these ports, handshakes included. Unlike
+    /// sock_diag, the files need no module.
+    pub fn list(ports: &BTreeSet<u16>) -> io::Result<BTreeSet<Connection>> {
         let mut open = BTreeSet::new();
-        for family in [libc::AF_INET, libc::AF_INET6] {
-            open.extend(netlink.dump(SOCK_DIAG_BY_FAMILY, &Request(family as u8), parse)?);
+        for name in ["tcp", "tcp6"] {
+            let file = match File::open(format!("/proc/thread-self/net/{name}")) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                file => file?,
+            };
+            for line in BufReader::new(file).lines() {
+                open.extend(parse(&line?).filter(|(port, _)| ports.contains(port)));
+            }
         }
         Ok(open)
     }
 }
 
-/// `struct inet_diag_req_v2`, for one address family.
-struct Request(u8);
-
-impl Emitable for Request {
-    fn buffer_len(&self) -> usize {
-        56
-    }
-
-    fn emit(&self, buffer: &mut [u8]) {
-        let all: u32 = (2 << LAST_CONNECTED_STATE) - 1;
-        let states = all & !(1 << TCP_TIME_WAIT | 1 << TCP_CLOSE | 1 << TCP_LISTEN);
-        buffer[..2].copy_from_slice(&[self.0, libc::IPPROTO_TCP as u8]);
-        buffer[4..8].copy_from_slice(&states.to_ne_bytes());
-    }
-}
-
-/// Reads a `struct inet_diag_msg`.
-fn parse(message: &[u8]) -> Option<Connection> {
-    let port = u16::from_be_bytes(*message.get(4..)?.first_chunk()?);
-    let cookie = u64::from_ne_bytes(*message.get(44..)?.first_chunk()?);
-    let (local, remote) = (&message[8..24], &message[24..40]);
-    (local != remote).then_some((port, cookie))
+fn parse(line: &str) -> Option<Connection> {
+    let mut fields = line.split_ascii_whitespace().skip(1);
+    let (local, remote, state) = (fields.next()?, fields.next()?, fields.next()?);
+    let ((address, port), (peer, _)) = (local.split_once(':')?, remote.split_once(':')?);
+    let port = u16::from_str_radix(port, 16).ok()?;
+    (address != peer && ![TIME_WAIT, LISTEN].contains(&state)).then(|| (port, remote.to_owned()))
 }
 
 #[cfg(test)]

@@ -166,11 +166,14 @@ impl Supervisor {
 
 /// Returns when to call it again. Workers can open ports while the kernel makes its list.
 fn check_kernel_connections(shared: &Shared, now: Instant) -> io::Result<Option<Instant>> {
-    let next = lock(&shared.listening_ports).kernel_connections.next_check();
+    let next = lock(&shared.listening_ports)
+        .kernel_connections
+        .next_check();
     if next.is_none_or(|at| now < at) {
         return Ok(next);
     }
-    let open = KernelConnections::list()
+    let ports = lock(&shared.listening_ports).kernel_connections.ports();
+    let open = KernelConnections::list(&ports)
         .inspect_err(|error| tracing::debug!(%error, "cannot list the kernel's connections"));
     let connections = &mut lock(&shared.listening_ports).kernel_connections;
     connections.update(open.ok(), now, &shared.steering)?;

@@ -10,7 +10,8 @@ const PORT: u16 = 7000;
 fn a_port_is_watched_until_the_connections_that_it_had_have_ended() {
     let bed = Testbed::new().unwrap();
     let listener = (bed.server.enter(|| TcpListener::bind(("::", PORT)))).unwrap();
-    let list = || bed.server.enter(KernelConnections::list).unwrap();
+    let ports = [PORT, PORT + 1].into();
+    let list = || (bed.server.enter(|| KernelConnections::list(&ports))).unwrap();
     for ip in [IpAddr::from(bed.server.ipv4()), bed.server.ipv6().into()] {
         let address = SocketAddr::new(ip, PORT);
         let connect = |host: &shunt_testbed::Namespace| {
