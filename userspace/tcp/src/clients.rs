@@ -25,13 +25,26 @@ pub(crate) struct Clients {
     pub table: Option<Arc<ClientTable>>,
     /// By connection index.
     admissions: Vec<Admission>,
+    /// Of the connections that ended in this poll. Their entries are being prefetched.
+    released: Vec<EntryId>,
+    /// A handshake has begun or ended since this was last asked.
+    expects_handshakes: bool,
 }
 
 impl Clients {
     /// Refuses the SYN of a client that is known to be at a limit.
     #[inline]
-    pub fn check(&self, peer: &Address, now: Instant) -> Result<(), Discard> {
-        (self.table.as_ref()).map_or(Ok(()), |table| table.check(peer, now))
+    pub fn check(&mut self, peer: &Address, now: Instant) -> Result<(), Discard> {
+        self.table.as_ref().map_or(Ok(()), |table| {
+            self.expects_handshakes = true;
+            table.check(peer, now)
+        })
+    }
+
+    /// Whether the next batch is worth prefetching entries for.
+    #[inline]
+    pub fn take_expects_handshakes(&mut self) -> bool {
+        std::mem::take(&mut self.expects_handshakes)
     }
 
     /// Counts a handshake that is about to complete. [`Self::assign`] or [`Self::cancel`] must
@@ -50,6 +63,7 @@ impl Clients {
     #[inline]
     pub fn assign(&mut self, index: u32, admission: Admission) {
         if admission.is_some() {
+            self.expects_handshakes = true;
             let index = index as usize;
             if index >= self.admissions.len() {
                 self.admissions.resize(index + 1, None);
@@ -65,11 +79,20 @@ impl Clients {
         }
     }
 
-    /// The connection's slot is being freed.
+    /// The connection's slot is being freed. [`Self::finish_releases`] must follow.
     #[inline]
     pub fn release(&mut self, index: u32) {
         let admission = self.admissions.get_mut(index as usize);
-        let admission = admission.and_then(Option::take);
-        self.cancel(admission);
+        if let (Some(entry), Some(table)) = (admission.and_then(Option::take), &self.table) {
+            table.prefetch_entry(entry);
+            self.released.push(entry);
+        }
+    }
+
+    #[inline]
+    pub fn finish_releases(&mut self) {
+        while let Some(entry) = self.released.pop() {
+            self.cancel(Some(entry));
+        }
     }
 }

@@ -67,6 +67,12 @@ pub trait Egress {
     /// Room for the MTU and a tagged Ethernet header. On `None` the engine keeps its work.
     fn frame(&mut self) -> Option<&mut [u8]>;
 
+    /// As [`Self::frame`], for a frame of at most `len` bytes.
+    #[inline(always)]
+    fn frame_for(&mut self, _len: usize) -> Option<&mut [u8]> {
+        self.frame()
+    }
+
     /// Sends the first `len` bytes of the last frame.
     fn commit(&mut self, len: usize);
 

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use shunt_wire::{
-    Envelope, Flags, FlowKey, Header, Hop, OptionList, Segment, SynOptions, write_segment_with,
+    Envelope, Flags, FlowKey, Header, Hop, MAX_HEADERS, OptionList, Segment, SynOptions,
+    write_segment_with,
 };
 
 use crate::time::SECOND;
@@ -179,7 +180,7 @@ impl Replies {
                 }
                 Route::Unreachable => counters.count(Counter::RepliesUnroutable),
                 route => {
-                    let Some(frame) = egress.frame() else {
+                    let Some(frame) = egress.frame_for(MAX_HEADERS) else {
                         return;
                     };
                     let len = reply.write(route, link, frame);

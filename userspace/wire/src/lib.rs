@@ -24,7 +24,7 @@ pub use icmp::{IcmpError, IcmpKind, write_icmp_error};
 pub use large::{HeaderLayout, LargeSegment, MAX_HEADERS};
 pub use options::{FastOpenCookie, OptionList, Options, SynOptions, TcpOption, Timestamps};
 pub use parse::{Checksums, Packet, parse};
-pub use predicted::{PredictedSegment, peek_syn};
+pub use predicted::{PredictedSegment, peek_flow};
 pub use segment::{Ecn, Flags, Header, Segment};
 pub use seq::{Seq, SeqRange};
 pub use template::SegmentTemplate;

@@ -45,10 +45,14 @@ impl Addresses<'_> {
     }
 }
 
-/// Calls `with` on the flow of a frame that looks like a SYN. Nothing is verified, so this is good
-/// only for prefetching.
+/// Calls `with` on the flow of a frame that looks like TCP with flags that are `wanted`. Nothing is
+/// verified, so this is good only for prefetching.
 #[inline(always)]
-pub fn peek_syn(frame: &[u8], with: impl FnOnce(&FlowKey)) -> Option<()> {
+pub fn peek_flow(
+    frame: &[u8],
+    wanted: impl FnOnce(Flags) -> bool,
+    with: impl FnOnce(&FlowKey),
+) -> Option<()> {
     let (ethernet, packet) = frame.split_first_chunk::<ETHERNET>()?;
     let (addresses, tcp) = if field(ethernet, 12) == ip::ETHERTYPE_IPV4.to_be_bytes() {
         let (header, tcp) = packet.split_first_chunk::<{ ip::V4_HEADER }>()?;
@@ -58,7 +62,7 @@ pub fn peek_syn(frame: &[u8], with: impl FnOnce(&FlowKey)) -> Option<()> {
         (Addresses::V6(header.last_chunk()?), tcp)
     };
     let tcp: &[u8; TCP_HEADER] = tcp.first_chunk()?;
-    (Flags(tcp[FLAGS]).has(Flags::SYN)).then(|| addresses.with_flow(tcp, with))
+    wanted(Flags(tcp[FLAGS])).then(|| addresses.with_flow(tcp, with))
 }
 
 impl<'a> PredictedSegment<'a> {

@@ -304,7 +304,11 @@ fn a_peek_finds_the_flow_of_a_syn_and_of_nothing_else() {
             ..Header::default()
         };
         let frame = frame(&flow, Hop::UNKNOWN, &header, &[], &[]);
-        peek_syn(&frame, |flow| found = Some(*flow));
+        peek_flow(
+            &frame,
+            |flags| flags.has(Flags::SYN),
+            |flow| found = Some(*flow),
+        );
         assert_eq!(found, (flags == Flags::SYN).then(|| flow.reversed()));
     }
 }

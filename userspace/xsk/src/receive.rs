@@ -13,10 +13,10 @@ pub const BATCH: usize = 64;
 /// one that is longer than this may be cut short.
 pub const LONGEST_FRAME: usize = 72 << 10;
 /// While one frame is read, the start of the one that comes this much later is prefetched.
-const PREFETCH_DISTANCE: usize = 2;
+const PREFETCH_DISTANCE: usize = 4;
 const PREFETCH_LINES: usize = 8;
-/// Prefetching a frame of up to two cache lines gains nothing.
-const SHORT_FRAME: usize = 128;
+/// Of a frame that has no more, such as an ACK or a bare request.
+const SHORT_FRAME_LINES: usize = 2;
 
 /// The receiving half of a queue. Its descriptor is readable while frames wait.
 #[derive(Debug)]
@@ -238,10 +238,14 @@ impl Batch<'_> {
     pub fn frames(&self) -> impl ExactSizeIterator<Item = &[u8]> + Clone {
         let places = &self.receiver.places[..self.frames];
         places.iter().enumerate().map(move |(index, place)| {
-            if let Some(Place(later)) = places.get(index + PREFETCH_DISTANCE)
-                && later.len() > SHORT_FRAME
-            {
-                shunt_memory::prefetch_lines::<PREFETCH_LINES>(later.cast());
+            match places.get(index + PREFETCH_DISTANCE) {
+                Some(Place(later)) if later.len() > 64 * SHORT_FRAME_LINES => {
+                    shunt_memory::prefetch_lines::<PREFETCH_LINES>(later.cast());
+                }
+                Some(Place(later)) => {
+                    shunt_memory::prefetch_lines::<SHORT_FRAME_LINES>(later.cast())
+                }
+                None => {}
             }
             // SAFETY: the kernel gets the buffers back only in `drop`, and `joined` changes only in
             // the next `receive`. Neither can run while the slices borrow the batch.

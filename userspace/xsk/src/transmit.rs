@@ -3,6 +3,7 @@
 mod checksum_offload;
 mod jumbo;
 mod refusals;
+mod staggering;
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use self::jumbo::Jumbo;
 use self::refusals::Refusals;
+use self::staggering::{SHORT_FRAME, Staggering};
 use crate::ring::Descriptor;
 use crate::{CopyMode, Socket, sys};
 
@@ -34,6 +36,7 @@ pub struct Transmitter {
     jumbo: Option<Jumbo>,
     /// A stack, so that the frames in use stay in the cache.
     free: Vec<u64>,
+    staggering: Staggering,
     /// In the TX ring: the end of what is committed, and of what the kernel has been shown.
     staged: u32,
     submitted: u32,
@@ -96,6 +99,7 @@ impl Transmitter {
             capacity: socket.options.buffer_capacity(),
             jumbo: Jumbo::new(&socket.options),
             free: Vec::with_capacity(socket.options.transmit_frames as usize),
+            staggering: Staggering::new(&socket.options),
             staged: submitted,
             submitted,
             reclaimed,
@@ -113,13 +117,13 @@ impl Transmitter {
     }
 
     fn find_free_frames(&mut self) {
-        let options = &self.socket.options;
+        let (options, staggering) = (&self.socket.options, self.staggering);
         let mut taken: Vec<_> = (self.entries(self.reclaimed, self.staged))
-            .map(|buffer| buffer.address)
+            .map(|buffer| staggering.short(buffer.address))
             .collect();
         taken.sort_unstable();
         let all = (0..options.transmit_frames)
-            .map(|frame| options.address_of(options.receive_frames + frame));
+            .map(|frame| staggering.short(options.address_of(options.receive_frames + frame)));
         self.free.clear();
         self.free
             .extend(all.filter(|address| taken.binary_search(address).is_err()));
@@ -147,6 +151,12 @@ impl Transmitter {
     /// same room until [`commit`](Self::commit) or [`flush`](Self::flush).
     #[inline(always)]
     pub fn frame(&mut self) -> Option<&mut [u8]> {
+        self.frame_for(usize::MAX)
+    }
+
+    /// As [`frame`](Self::frame), but the room may end after `len` bytes.
+    #[inline(always)]
+    pub fn frame_for(&mut self, len: usize) -> Option<&mut [u8]> {
         if self.jumbo.is_some() {
             return self.jumbo_frame();
         }
@@ -154,7 +164,13 @@ impl Transmitter {
             self.reclaim();
             self.counters.starved += u64::from(self.free.is_empty());
         }
-        let room = self.socket.bytes_of(*self.free.last()?, self.capacity);
+        let address = self.free.last_mut()?;
+        let room = if len <= SHORT_FRAME {
+            self.socket.bytes_of(*address, SHORT_FRAME)
+        } else {
+            *address = self.staggering.long(*address);
+            self.socket.bytes_of(*address, self.capacity)
+        };
         // SAFETY: a free frame is in no ring, and `&mut self` excludes any other view of it.
         Some(unsafe { &mut *room })
     }
@@ -299,7 +315,8 @@ impl Transmitter {
         let count = self.reclaimed.wrapping_sub(first);
         // SAFETY: the kernel has produced these entries, and they are not yet consumed.
         let address = |offset| unsafe { completion.read(first.wrapping_add(offset)) };
-        self.free.extend((0..count).map(address));
+        let staggering = self.staggering;
+        (self.free).extend((0..count).map(|offset| staggering.short(address(offset))));
         completion.set_consumed(self.reclaimed);
         self.counters.completed += u64::from(count);
         if self.is_settling {

@@ -6,7 +6,7 @@ use std::io;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use shunt_wire::{Checksums, Envelope, Flags, Header, Packet, parse, write_segment};
+use shunt_wire::{Checksums, Envelope, Flags, Header, MAX_HEADERS, Packet, parse, write_segment};
 use shunt_xdp::Role;
 use shunt_xsk::Batch;
 
@@ -39,7 +39,7 @@ pub fn reflect_memory_link(
     while !is_done.load(Ordering::Relaxed) {
         for frame in receiver.receive().iter().flat_map(Batch::frames) {
             reflect(frame, |envelope, header, options, payload| {
-                if let Some(room) = transmitter.frame() {
+                if let Some(room) = transmitter.frame_for(MAX_HEADERS + payload.len()) {
                     let len = write_segment(room, envelope, header, options, payload);
                     transmitter.commit(len);
                 }

@@ -80,6 +80,7 @@ impl Offer {
         let (mut channel, hello) = (
             ControlChannel::new(stream),
             Hello {
+                knows_staggering: true,
                 version: VERSION,
                 is_dry_run,
                 is_daemon: settings.is_daemon,

@@ -1,8 +1,8 @@
 //! The running stack's side of a replacement, from the request to the start of its drain.
 
-use std::io;
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
+use std::{io, thread};
 
 use super::control_channel::{ControlChannel, Input, is_closed};
 use super::control_socket::refuse;
@@ -13,6 +13,8 @@ use crate::shared::Shared;
 use crate::worker::WorkerHandle;
 
 const WORKER_TIMEOUT: Duration = Duration::from_secs(5);
+/// For a NIC to send what it has.
+const TRANSMIT_TIMEOUT: Duration = Duration::from_secs(1);
 /// For a process that has connected to say what it wants.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 /// Handshakes get two more SYN-ACKs in this time.
@@ -42,6 +44,7 @@ pub(super) struct OldSide {
     pub(super) new_pid: u32,
     pub(super) stage: Stage,
     pub(super) is_dry_run: bool,
+    knows_staggering: bool,
     since: Instant,
     last_handshake: Instant,
     /// Nothing but its close is of interest any more.
@@ -57,6 +60,7 @@ impl OldSide {
             new_pid,
             stage: Stage::Connected,
             is_dry_run: false,
+            knows_staggering: false,
             since: Instant::now(),
             last_handshake: Instant::now(),
             ignores_input: false,
@@ -105,10 +109,11 @@ impl OldSide {
                     version: VERSION,
                     is_dry_run,
                     is_daemon,
+                    knows_staggering,
                 },
                 _,
             ))) => {
-                self.is_dry_run = is_dry_run;
+                (self.is_dry_run, self.knows_staggering) = (is_dry_run, knows_staggering);
                 return Some(Event::Hello { is_daemon });
             }
             Ok(Some((Hello { version, .. }, _))) => self.refuse(&format!(
@@ -132,6 +137,9 @@ impl OldSide {
             return Err(io::Error::other(
                 "it did not get a frame channel for each worker",
             ));
+        }
+        if !self.knows_staggering {
+            stop_staggering(workers)?;
         }
         let mut answers = Vec::new();
         for (worker, place) in workers.iter().zip(places) {
@@ -175,4 +183,21 @@ impl OldSide {
         }
         self.last_handshake.elapsed() >= LAST_ARRIVALS || self.since.elapsed() >= HANDSHAKE_TIMEOUT
     }
+}
+
+fn stop_staggering(workers: &[WorkerHandle]) -> io::Result<()> {
+    let deadline = Instant::now() + TRANSMIT_TIMEOUT;
+    for worker in workers {
+        let ask = || worker.ask(|datapath, _| datapath.io.queues.stop_staggering());
+        while ask().recv_timeout(TRANSMIT_TIMEOUT) != Ok(true) {
+            if Instant::now() >= deadline {
+                return Err(io::Error::other(
+                    "it has frames that have not been sent, which an older release cannot take \
+                     over: try again when the link is up",
+                ));
+            }
+            thread::sleep(Duration::from_millis(1));
+        }
+    }
+    Ok(())
 }

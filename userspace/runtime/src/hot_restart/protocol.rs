@@ -43,6 +43,9 @@ pub(super) struct Hello {
     pub(super) is_dry_run: bool,
     #[serde(default)]
     pub(super) is_daemon: bool,
+    /// It can take over frames that begin anywhere in their buffers.
+    #[serde(default)]
+    pub(super) knows_staggering: bool,
 }
 
 /// Why the running stack must stay, if only one of the two is a daemon. Both sides check, since

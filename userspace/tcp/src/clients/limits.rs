@@ -44,19 +44,24 @@ impl ClientLimits {
     /// The first address of the client that `peer` belongs to. `None` if `peer` is exempt.
     #[inline]
     pub(crate) fn client_of(&self, peer: &Address) -> Option<u128> {
-        let (host_bits, exempt) = if peer.is_v4() {
-            (
-                32u8.saturating_sub(self.ipv4_prefix_length),
-                &self.exempt_ipv4,
-            )
-        } else {
-            (
-                128u8.saturating_sub(self.ipv6_prefix_length),
-                &self.exempt_ipv6,
-            )
-        };
-        let mask = u128::MAX.checked_shl(host_bits.into()).unwrap_or(0);
-        (!exempt.contains(peer.number())).then_some(peer.number() & mask)
+        (!self.is_exempt(peer)).then(|| peer.number() & self.masks()[usize::from(peer.is_v4())])
+    }
+
+    /// The bits that name a client: for IPv6, and for IPv4.
+    pub(super) fn masks(&self) -> [u128; 2] {
+        let host_bits = [
+            128u8.saturating_sub(self.ipv6_prefix_length),
+            32u8.saturating_sub(self.ipv4_prefix_length),
+        ];
+        host_bits.map(|bits| u128::MAX.checked_shl(bits.into()).unwrap_or(0))
+    }
+
+    #[inline]
+    pub(super) fn is_exempt(&self, peer: &Address) -> bool {
+        match peer.is_v4() {
+            true => self.exempt_ipv4.contains(peer.number()),
+            false => self.exempt_ipv6.contains(peer.number()),
+        }
     }
 }
 

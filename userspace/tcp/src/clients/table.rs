@@ -48,6 +48,7 @@ struct Key {
 
 pub struct ClientTable {
     limits: ClientLimits,
+    masks: [u128; 2],
     max_connections: u64,
     /// The time that one connection uses up, and how far ahead of now a client may be.
     interval: u64,
@@ -83,6 +84,7 @@ impl ClientTable {
         buckets.resize_with(len, Bucket::default);
         Some(Self {
             limits: limits.clone(),
+            masks: limits.masks(),
             max_connections: (limits.max_connections.map_or(COUNT_MASK, u64::from)).min(COUNT_MASK),
             interval,
             tolerance: interval.saturating_mul(burst.saturating_sub(1).into()),
@@ -95,14 +97,12 @@ impl ClientTable {
 
     #[inline(never)]
     pub(super) fn check(&self, peer: &Address, now: Instant) -> Result<(), Discard> {
-        let Some(key) = self.key_of(peer) else {
-            return Ok(());
-        };
-        let (bucket, (hint, value)) = (&self.buckets[key.bucket], self.hint(key));
-        if hint.load(Relaxed) != value {
-            shunt_memory::prefetch(bucket);
+        let key = self.key_of(peer);
+        let (hint, value) = self.hint(key);
+        if hint.load(Relaxed) != value || self.limits.is_exempt(peer) {
             return Ok(());
         }
+        let bucket = &self.buckets[key.bucket];
         bucket.find(key).map_or(Ok(()), |(way, word)| {
             self.has_room(word, bucket.arrivals[way].load(Relaxed), nanos(now))
         })
@@ -116,9 +116,10 @@ impl ClientTable {
         now: Instant,
         untracked: impl FnOnce(),
     ) -> Result<Option<EntryId>, Discard> {
-        let Some(key) = self.key_of(peer) else {
+        if self.limits.is_exempt(peer) {
             return Ok(None);
-        };
+        }
+        let key = self.key_of(peer);
         let (bucket, now) = (&self.buckets[key.bucket], nanos(now));
         // Each repeat means that another worker has made progress.
         loop {
@@ -153,10 +154,30 @@ impl ClientTable {
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn bucket_of(&self, peer: &Address) -> usize {
+        self.key_of(peer).bucket
+    }
+
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, bucket: usize) {
+        shunt_memory::prefetch(&self.buckets[bucket]);
+    }
+
+    #[inline]
+    pub(super) fn prefetch_entry(&self, id: EntryId) {
+        shunt_memory::prefetch(self.count_of(id));
+    }
+
+    #[inline]
+    fn count_of(&self, id: EntryId) -> &AtomicU64 {
+        let position = id.0.get() as usize - 1;
+        &self.buckets[position / WAYS].counts[position % WAYS]
+    }
+
     #[inline]
     pub(super) fn release(&self, id: EntryId) {
-        let position = id.0.get() as usize - 1;
-        let word = &self.buckets[position / WAYS].counts[position % WAYS];
+        let word = self.count_of(id);
         if self.is_shared {
             word.fetch_sub(1, Relaxed);
         } else {
@@ -175,16 +196,16 @@ impl ClientTable {
         }
     }
 
-    #[inline]
-    fn key_of(&self, peer: &Address) -> Option<Key> {
-        let client = self.limits.client_of(peer)?;
+    #[inline(always)]
+    fn key_of(&self, peer: &Address) -> Key {
+        let client = peer.number() & self.masks[usize::from(peer.is_v4())];
         let [low, high, last] = self.keys;
         let mixed = folded_product(client as u64 ^ low, (client >> 64) as u64 ^ high);
         let hash = folded_product(mixed, last | 1);
-        Some(Key {
+        Key {
             bucket: hash as usize & (self.buckets.len() - 1),
             fingerprint: hash & !COUNT_MASK,
-        })
+        }
     }
 
     #[inline]

@@ -3,7 +3,7 @@
 use std::mem::replace;
 
 use arrayvec::ArrayVec;
-use shunt_wire::{FlowKey, IcmpError, Packet, PredictedSegment, Segment, parse, peek_syn};
+use shunt_wire::{Flags, FlowKey, IcmpError, Packet, PredictedSegment, Segment, parse, peek_flow};
 
 use super::Engine;
 use crate::store::Entry;
@@ -32,6 +32,9 @@ impl Engine {
     ) {
         self.cx.advance(now);
         let mut frames = frames.into_iter();
+        if self.cx.clients.take_expects_handshakes() {
+            self.prefetch_clients(frames.clone());
+        }
         if self.has_many_connections() {
             return self.receive_in_stages(frames, app, &mut hand_off);
         }
@@ -55,12 +58,32 @@ impl Engine {
     #[inline(never)]
     fn prefetch_syns<'f>(&self, frames: impl Iterator<Item = &'f [u8]>) {
         for frame in frames {
-            peek_syn(
+            peek_flow(
                 frame,
+                |flags| flags.has(Flags::SYN),
                 #[inline(always)]
                 |flow| self.table.prefetch(self.table.hash(flow)),
             );
         }
+    }
+
+    /// A bare ACK may complete a handshake, which its client's entry must allow.
+    #[inline(never)]
+    fn prefetch_clients<'f>(&self, frames: impl Iterator<Item = &'f [u8]>) {
+        let Some(table) = &self.cx.clients.table else {
+            return;
+        };
+        let mut buckets = ArrayVec::<usize, BATCH>::new();
+        for frame in frames.take(BATCH) {
+            peek_flow(
+                frame,
+                |flags| flags == Flags::ACK,
+                #[inline(always)]
+                |flow| buckets.push(table.bucket_of(&flow.remote)),
+            );
+        }
+        // Together, so that their TLB misses overlap.
+        buckets.iter().for_each(|bucket| table.prefetch(*bucket));
     }
 
     /// Takes a frame from another worker. It is never handed on, so it cannot circle.

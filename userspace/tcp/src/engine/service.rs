@@ -34,7 +34,7 @@ impl Engine {
         }
         // Those that want another turn join the end, and wait for the next poll.
         let (waiting, mut served) = (self.ready.0.len(), 0);
-        let mut end_of_blocked = waiting;
+        let (mut end_of_blocked, has_many) = (waiting, self.has_many_connections());
         while served < waiting {
             let index = self.ready.0[served];
             served += 1;
@@ -42,8 +42,8 @@ impl Engine {
             tcb.bookkeeping.queued = false;
             if let Some(deadline) = tcb.send_predicted::<false>(&mut self.cx, egress) {
                 // A timer that is half spent would expire for nothing, when the TCB is cold again.
-                let halfway = (now.as_micros() + deadline.as_micros()) / 2;
-                if tcb.bookkeeping.wakes_at.as_micros() < halfway {
+                let halfway = || (now.as_micros() + deadline.as_micros()) / 2;
+                if has_many && tcb.bookkeeping.wakes_at.as_micros() < halfway() {
                     tcb.bookkeeping.wakes_at = Instant::NEVER;
                 }
                 wake_by(deadline, tcb, &mut self.connections.timers);
@@ -63,6 +63,7 @@ impl Engine {
         } else {
             self.ready.0.drain(..served);
         }
+        self.cx.clients.finish_releases();
         if !self.cx.replies.is_empty() {
             self.cx.flush_replies(egress);
             self.cx
@@ -116,7 +117,7 @@ impl Engine {
         app: &mut impl Application,
         egress: &mut impl Egress,
     ) -> Progress {
-        if self.connections.slab[index].is_idle() {
+        if self.connections.slab[index].is_idle(self.cx.now) {
             self.set_idle_timers(index);
             return Progress::Done;
         }
@@ -152,7 +153,8 @@ impl Engine {
     fn set_idle_timers(&mut self, index: u32) {
         let has_many = self.has_many_connections();
         let (tcb, cx) = (&mut self.connections.slab[index], &mut self.cx);
-        if has_many && tcb.sender.release_unchanged_flight(cx) {
+        // A reply is likely to follow while an ACK is delayed.
+        if has_many && !tcb.receiver.owes_ack() && tcb.sender.release_unchanged_flight(cx) {
             tcb.bookkeeping.wakes_at = Instant::NEVER;
             self.connections.timers.cancel(index);
         } else if let Some(flight) = &mut tcb.sender.flight {

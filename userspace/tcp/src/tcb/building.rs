@@ -1,7 +1,8 @@
 //! Building a connection's segments, and writing them into frames.
 
 use shunt_wire::{
-    Ecn, Envelope, Flags, Header, OptionList, SegmentTemplate, Seq, SeqRange, write_segment_with,
+    Ecn, Envelope, Flags, Header, MAX_HEADERS, OptionList, SegmentTemplate, Seq, SeqRange,
+    write_segment_with,
 };
 
 use super::Tcb;
@@ -131,7 +132,9 @@ impl Tcb {
             text_len,
             is_ecn_capable,
         } = *outgoing;
-        let frame = egress.frame().ok_or(Blocked::RingFull)?;
+        let frame = egress
+            .frame_for(MAX_HEADERS + text_len as usize)
+            .ok_or(Blocked::RingFull)?;
         let envelope = self.envelope(is_ecn_capable, cx);
         let mut len = write_segment_with(
             frame,

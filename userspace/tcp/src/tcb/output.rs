@@ -210,17 +210,20 @@ impl Tcb {
         Ok(())
     }
 
+    /// Starts the timer of an ACK that can wait.
+    #[inline(always)]
+    pub(super) fn must_ack(&mut self, now: Instant) -> bool {
+        let (mss, scale) = (self.sender.path.mss, self.negotiated.receive_scale);
+        self.receiver.is_ack_due(mss, now)
+            || self.state != State::SynReceived && self.receiver.has_window_update(scale, mss)
+    }
+
     fn send_ack_if_due(
         &mut self,
         cx: &mut Context,
         egress: &mut impl Egress,
     ) -> Result<(), Blocked> {
-        let mss = self.sender.path.mss;
-        let has_update = self.state != State::SynReceived
-            && self
-                .receiver
-                .has_window_update(self.negotiated.receive_scale, mss);
-        if self.receiver.is_ack_due(mss, cx.now) || has_update {
+        if self.must_ack(cx.now) {
             // Remembered, in case the TX ring is full.
             self.receiver.owe_ack(AckOwed::Now);
             self.send_ack(cx, egress)?;

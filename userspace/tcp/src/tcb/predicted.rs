@@ -6,7 +6,6 @@ use shunt_wire::{Flags, Header, PredictedSegment, SeqRange};
 use super::Tcb;
 use super::application::Application;
 use super::building::Outgoing;
-use super::receiver::AckOwed;
 use crate::congestion::backed_off;
 use crate::context::Context;
 use crate::flight::SendTimer;
@@ -156,15 +155,15 @@ impl Tcb {
         Some(first.min(self.user.timer))
     }
 
-    /// Whether all that was sent is acknowledged, and nothing is owed to the peer or to the
+    /// Whether all that was sent is acknowledged, and nothing is due to the peer or to the
     /// application. The general path would then only set the timers.
     #[inline(always)]
-    pub fn is_idle(&self) -> bool {
+    pub fn is_idle(&mut self, now: Instant) -> bool {
         self.state == State::Established
             && !self.has_callbacks()
             && self.sender.una == self.sender.end
             && !self.has_data_to_send()
-            && self.receiver.ack_owed == AckOwed::No
             && self.receiver.queue.is_none()
+            && !(self.receiver.owes_ack() && self.must_ack(now))
     }
 }

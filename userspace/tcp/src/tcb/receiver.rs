@@ -107,6 +107,7 @@ impl Receiver {
     }
 
     /// Whether reading has opened the window enough to say so in a segment of its own.
+    #[inline]
     pub fn has_window_update(&self, scale: u8, mss: u32) -> bool {
         let offer = self.offer(scale, mss);
         // Until data comes, the window differs from the SYN's only by its scale.
@@ -139,11 +140,17 @@ impl Receiver {
     }
 
     #[inline]
+    pub fn owes_ack(&self) -> bool {
+        self.ack_owed != AckOwed::No
+    }
+
+    #[inline]
     pub(super) fn owe_ack(&mut self, urgency: AckOwed) {
         self.ack_owed = self.ack_owed.max(urgency);
     }
 
     /// Decides about an ACK that found no data to ride on (RFC 9293 §3.8.6.3).
+    #[inline]
     pub(super) fn is_ack_due(&mut self, mss: u32, now: Instant) -> bool {
         if self.ack_owed != AckOwed::Soon {
             return self.ack_owed == AckOwed::Now;

@@ -254,11 +254,8 @@ impl Tcb {
     fn keepalive_deadline(&self) -> Instant {
         match self.options.keepalive {
             Some(keepalive) if !self.is_waiting_for_peer() && !self.state.is_over() => {
-                self.last_heard
-                    + keepalive.idle
-                    + keepalive
-                        .interval
-                        .saturating_mul(self.keepalive_probes.into())
+                let first = self.last_heard + keepalive.idle;
+                (0..self.keepalive_probes).fold(first, |at, _| at + keepalive.interval)
             }
             _ => Instant::NEVER,
         }

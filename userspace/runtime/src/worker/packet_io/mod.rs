@@ -137,8 +137,13 @@ impl Egress for PacketIo {
 
     #[inline(always)]
     fn frame(&mut self) -> Option<&mut [u8]> {
+        self.frame_for(usize::MAX)
+    }
+
+    #[inline(always)]
+    fn frame_for(&mut self, len: usize) -> Option<&mut [u8]> {
         match self.queues.sender() {
-            Some(ring) => ring.frame(),
+            Some(ring) => ring.frame_for(len),
             None => self.forwarder.as_mut()?.room(),
         }
     }

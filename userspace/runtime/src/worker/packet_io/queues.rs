@@ -102,6 +102,16 @@ impl Queues {
         self.sender = candidates.find_map(|queue| Some((queue.id, queue.transmitter.take()?)));
     }
 
+    /// [`Transmitter::stop_staggering`] for all of them.
+    pub(crate) fn stop_staggering(&mut self) -> bool {
+        let idle = self.all.iter_mut().filter_map(|it| it.transmitter.as_mut());
+        let all = idle.chain(self.sender.as_mut().map(|(_, transmitter)| transmitter));
+        all.map(Transmitter::stop_staggering)
+            .filter(|has| !has)
+            .count()
+            == 0
+    }
+
     fn put_sender_back(&mut self) {
         if let Some((id, transmitter)) = self.sender.take()
             && let Some(queue) = self.all.iter_mut().find(|queue| queue.id == id)
