@@ -134,16 +134,17 @@ static __always_inline bool wants_cookie(const struct settings *current, bool sy
 }
 
 // The rest of a ring is kept for the connections that are open.
-static __always_inline bool admit_syn(__u32 socket)
+static __always_inline int redirect_syn(__u32 socket)
 {
-	struct syn_admission *ring = bpf_map_lookup_elem(&syn_admission, &socket);
+	__u32 key = socket;
+	struct syn_admission *ring = bpf_map_lookup_elem(&syn_admission, &key);
 
-	if (!ring || !ring->limit)
-		return true;
-	if (ring->waiting >= ring->limit)
-		return false;
-	ring->waiting++;
-	return true;
+	if (ring && ring->limit) {
+		if (ring->waiting >= ring->limit)
+			return counted(COUNT_DROPPED_OVERLOAD, XDP_DROP);
+		ring->waiting++;
+	}
+	return redirect(socket, COUNT_REDIRECTED);
 }
 
 // The kernel accepted it before we took the port. Our own later connection may have the addresses
@@ -210,8 +211,8 @@ static __always_inline int steer_tcp(struct xdp_md *ctx, const struct packet *pa
 			if (action != XDP_REDIRECT)
 				return action;
 		}
-		if (syn && !admit_syn(socket))
-			return counted(COUNT_DROPPED_OVERLOAD, XDP_DROP);
+		if (syn)
+			return redirect_syn(socket);
 	}
 	return redirect(socket, COUNT_REDIRECTED);
 }
@@ -295,6 +296,18 @@ __noinline __u32 find_slot(__u32 ifindex)
 	return any ? MAX_DEVICES : 0;
 }
 
+// A worker counts the frames that it gets. The others show too that its queue has not stalled.
+static __always_inline int counted_on_queue(const struct device *device, __u32 socket, int action)
+{
+	if (action != XDP_REDIRECT && device->counts_frames) {
+		struct queue_counter *queue = bpf_map_lookup_elem(&not_redirected, &socket);
+
+		if (queue)
+			queue->frames++;
+	}
+	return action;
+}
+
 static __always_inline int steer(struct xdp_md *ctx)
 {
 	__u32 only = 0;
@@ -302,13 +315,21 @@ static __always_inline int steer(struct xdp_md *ctx)
 
 	if (!current)
 		return pass();
-	if (is_predicted(ctx, current)) {
-		wants_cookie(current, false);
-		return redirect(ctx->rx_queue_index, COUNT_REDIRECTED);
-	}
 	const struct device *device = current->devices;
 	__u32 socket = ctx->rx_queue_index;
+	bool syn;
 
+	if (is_predicted(ctx, current, &syn)) {
+		if (!syn) {
+			wants_cookie(current, false);
+			return redirect(socket, COUNT_REDIRECTED);
+		}
+		// A SYN that needs a cookie has changed nothing, and takes the general path.
+		if (!wants_cookie(current, true)) {
+			count(COUNT_SYNS);
+			return counted_on_queue(device, socket, redirect_syn(socket));
+		}
+	}
 	if (device->ifindex != ctx->ingress_ifindex) {
 		__u64 slot = find_slot(ctx->ingress_ifindex);
 
@@ -319,17 +340,7 @@ static __always_inline int steer(struct xdp_md *ctx)
 			device += slot;
 		socket += slot * MAX_QUEUES;
 	}
-	int action = steer_on(ctx, current, device, socket);
-
-	// A worker counts the frames that it gets. The others show too that its queue has not stalled.
-	if (action != XDP_REDIRECT && device->counts_frames) {
-		__u32 key = socket;
-		struct queue_counter *queue = bpf_map_lookup_elem(&not_redirected, &key);
-
-		if (queue)
-			queue->frames++;
-	}
-	return action;
+	return counted_on_queue(device, socket, steer_on(ctx, current, device, socket));
 }
 
 // An extension takes its support for several buffers from the dispatcher.

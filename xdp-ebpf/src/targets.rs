@@ -8,8 +8,8 @@ use aya::maps::{Array, HashMap, MapData};
 
 use crate::Error;
 use crate::layout::{
-    self, Address, Endpoint, PORT_HAS_ENDPOINTS, PORT_HAS_KERNEL_CONNECTIONS, PORT_IPV4_LISTENER, PORT_IPV6_LISTENER,
-    PORT_ROLE_MASK, PORTS_PER_BLOCK, PortBlock, take_map,
+    self, Address, Endpoint, PORT_HAS_ENDPOINTS, PORT_HAS_KERNEL_CONNECTIONS, PORT_IPV4_LISTENER,
+    PORT_IPV6_LISTENER, PORT_ROLE_MASK, PORTS_PER_BLOCK, PortBlock, take_map,
 };
 
 /// The port's flag, if `ip` stands for all addresses of one family.

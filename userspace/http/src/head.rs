@@ -82,6 +82,10 @@ pub(crate) fn read(input: &[u8]) -> Result<Head, ParseError> {
     let mut connection = ConnectionOptions::default();
     let (mut has_host, mut count) = (false, 0);
     while !cursor.eat(b"\r\n") {
+        count += 1;
+        if count <= MAX_FIELDS && cursor.skip_usual_field_unless(fields::may_matter) {
+            continue;
+        }
         // RFC 9112 §5.1: no white space comes before the colon, and §5.2: none starts a line.
         let name = match cursor.take_until(TOKEN, b":") {
             Ok(name @ [_, ..]) => name,
@@ -102,7 +106,6 @@ pub(crate) fn read(input: &[u8]) -> Result<Head, ParseError> {
                 note(fields.get_or_insert_default(), value.trim_ascii())?;
             }
         }
-        count += 1;
         if count > MAX_FIELDS {
             return Err(Refusal::FieldsTooLarge.into());
         }

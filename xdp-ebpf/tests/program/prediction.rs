@@ -1,5 +1,6 @@
 //! Header prediction must decide as the general path does.
 
+use shunt_wire::Flags;
 use shunt_xdp::{Action, Device, Role, Verdict};
 
 use crate::Program;
@@ -9,12 +10,15 @@ use crate::frames::*;
 fn no_change_of_one_bit_or_of_the_length_tells_the_two_paths_apart() {
     let flow = flow("198.18.0.1:81", "198.18.0.2:40000");
     let (usual, ours) = (ack(&flow), flow.local.to_ip());
-    let flipped = (0..8 * usual.len()).map(|bit| {
-        let byte = usual[bit / 8] ^ 1 << (bit % 8);
-        patched(&usual, bit / 8, &[byte])
-    });
-    let cut = (IP..=usual.len()).map(|len| usual[..len].to_vec());
-    let frames: Vec<_> = flipped.chain(cut).collect();
+    let syn = patched(&usual, IP + 20 + 13, &[Flags::SYN.0]);
+    let mut frames = Vec::new();
+    for usual in [syn, usual] {
+        frames.extend((0..8 * usual.len()).map(|bit| {
+            let byte = usual[bit / 8] ^ 1 << (bit % 8);
+            patched(&usual, bit / 8, &[byte])
+        }));
+        frames.extend((IP..=usual.len()).map(|len| usual[..len].to_vec()));
+    }
     // Rules for sources turn prediction off.
     let rules = [None, Some(Verdict::Allow)];
     for address in [None, Some([0, 0, 0, 0].into())] {

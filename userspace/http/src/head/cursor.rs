@@ -2,7 +2,7 @@
 
 use crate::message::Refusal;
 use crate::scan::Class;
-use crate::syntax::DIGIT;
+use crate::syntax::{DIGIT, TEXT, TOKEN};
 use crate::uri::NAME;
 
 /// Why there is no head to show. More input never changes a refusal.
@@ -80,6 +80,25 @@ impl<'a> Cursor<'a> {
         } else {
             Err(run)
         }
+    }
+
+    /// Passes a whole field line of the usual bytes, unless its first byte is `wanted`.
+    #[inline(always)]
+    pub(super) fn skip_usual_field_unless(&mut self, wanted: impl Fn(u8) -> bool) -> bool {
+        if self.input.get(self.at).is_none_or(|first| wanted(*first)) {
+            return false;
+        }
+        let colon = TOKEN.end_of_usual_run(self.input, self.at);
+        if colon == self.at || self.input.get(colon) != Some(&b':') {
+            return false;
+        }
+        let mut ahead = Self { at: colon, ..*self };
+        ahead.skip_usual(TEXT);
+        let is_whole = ahead.eat(b"\r\n");
+        if is_whole {
+            *self = ahead;
+        }
+        is_whole
     }
 
     /// Passes a host of the usual bytes and its port, if any. False if there is no such host.

@@ -79,6 +79,13 @@ pub(super) struct Fields {
 
 type Note = fn(&mut Fields, &[u8]) -> Result<(), Refusal>;
 
+/// Whether Host, Connection or a name in [`reader_of`] can begin with this byte.
+#[inline(always)]
+pub(super) fn may_matter(first: u8) -> bool {
+    let bit = |letter: u8| 1u32 << (letter % 32);
+    b"cehirt".iter().fold(0, |all, letter| all | bit(*letter)) & bit(first) != 0
+}
+
 /// What takes a field of this name into account, given its value without white space around it.
 #[inline(always)]
 pub(super) fn reader_of(name: &[u8]) -> Option<Note> {
