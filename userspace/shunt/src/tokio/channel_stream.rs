@@ -3,7 +3,7 @@
 //! An operation that cannot go on returns `Pending`, and has its waker woken if it was given one.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::task::{Poll, Waker};
 
 use libc::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLRDHUP};
@@ -12,6 +12,7 @@ use shunt_ipc::client::{Change, Observer, Stream};
 use shunt_runtime::shared::lock;
 use tokio::io::{Interest, ReadBuf, Ready};
 
+use super::wake_queue::WakeQueue;
 use super::wakers::Wakers;
 
 pub(super) const READER: Change = Change {
@@ -23,18 +24,30 @@ const WRITER: Change = Change {
     writer: true,
 };
 
-/// The tasks that wait to read, and those that wait to write. No worker takes this lock.
+/// No worker takes this lock.
 #[derive(Default)]
-pub(super) struct Waiters(Mutex<[Wakers; 2]>);
+pub(super) struct Waiters(Mutex<Waiting>);
+
+#[derive(Default)]
+struct Waiting {
+    readers: Wakers,
+    writers: Wakers,
+    /// Set if all of them have this queue.
+    queue: Option<Arc<WakeQueue>>,
+}
 
 impl Waiters {
     #[inline]
     pub(super) fn add(&self, waker: &Waker, change: Change) {
+        let queue = WakeQueue::of(waker);
         let mut waiting = lock(&self.0);
-        let [readers, writers] = &mut *waiting;
+        if waiting.queue.as_ref().map(Arc::as_ptr) != queue.as_ref().map(Arc::as_ptr) {
+            let is_only = waiting.readers.is_empty() && waiting.writers.is_empty();
+            waiting.queue = queue.filter(|_| is_only);
+        }
         let crowded = [
-            change.reader.then(|| readers.add(waker)),
-            change.writer.then(|| writers.add(waker)),
+            change.reader.then(|| waiting.readers.add(waker)),
+            change.writer.then(|| waiting.writers.add(waker)),
         ];
         drop(waiting);
         for mut others in crowded.into_iter().flatten().flatten() {
@@ -56,25 +69,28 @@ impl Waiters {
         self.add(waker, change);
         attempt()
     }
-
-    #[inline]
-    fn take(&self, change: Change) -> [Option<Wakers>; 2] {
-        let [readers, writers] = &mut *lock(&self.0);
-        [
-            change.reader.then(|| std::mem::take(readers)),
-            change.writer.then(|| std::mem::take(writers)),
-        ]
-    }
 }
 
 impl Observer for Waiters {
     #[inline]
     fn notify(&self, change: Change) {
-        (self.take(change).iter_mut().flatten()).for_each(Wakers::wake);
+        let mut guard = lock(&self.0);
+        let (waiting, mut others) = (&mut *guard, Wakers::default());
+        for (is_due, wakers) in [
+            (change.reader, &mut waiting.readers),
+            (change.writer, &mut waiting.writers),
+        ] {
+            if is_due && !wakers.is_empty() {
+                waiting.queue.as_ref().inspect(|it| it.take_from(wakers));
+                others.take_from(wakers);
+            }
+        }
+        drop(guard);
+        others.wake();
     }
 
     fn reset(&self) {
-        self.take(Change::BOTH);
+        let _outside_the_lock = std::mem::take(&mut *lock(&self.0));
     }
 }
 

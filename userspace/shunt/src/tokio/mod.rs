@@ -54,6 +54,7 @@ mod stack_listener;
 mod stack_stream;
 mod stream;
 pub mod tcp;
+mod wake_queue;
 mod wakers;
 mod worker_ref;
 mod worker_set;

@@ -63,9 +63,22 @@ impl Wakers {
         crowd
     }
 
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.first.is_none() && self.others.is_empty()
+    }
+
+    #[inline]
     pub(super) fn take_from(&mut self, other: &mut Self) {
-        self.others.extend(other.first.take());
-        self.others.append(&mut other.others);
+        if let Some(waker) = other.first.take() {
+            match self.first {
+                None => self.first = Some(waker),
+                Some(_) => self.others.push(waker),
+            }
+        }
+        if !other.others.is_empty() {
+            self.others.append(&mut other.others);
+        }
     }
 
     #[inline]
