@@ -12,6 +12,9 @@
 //! | `options`, `address` | Socket options and addresses, in the kernel's formats |
 //! | `lock`, `next`, `outcome` | The lock, libc's own functions, and how a call ends |
 
+// `read`, `write` and `close` must unwind when a thread is cancelled, which later compilers query.
+#![allow(unknown_lints, invalid_runtime_symbol_definitions)]
+
 mod address;
 mod lock;
 mod next;

@@ -105,6 +105,15 @@ pub enum Event {
     Drained,
 }
 
+/// How every record begins. `len` is that of its payload.
+#[derive(Clone, Copy)]
+pub(super) struct Head {
+    pub(super) kind: u32,
+    pub(super) target: u32,
+    pub(super) argument: u32,
+    pub(super) len: u32,
+}
+
 /// A record, with its payload unless that is a stream's bytes.
 #[derive(Clone, Copy)]
 pub(super) struct Record {
@@ -112,7 +121,7 @@ pub(super) struct Record {
     pub(super) target: u32,
     pub(super) argument: u32,
     pub(super) len: u32,
-    pub(super) words: [u32; MOST_WORDS],
+    pub(super) words: Words,
 }
 
 impl Record {
@@ -135,10 +144,6 @@ impl Record {
         self
     }
 
-    fn words_at<const N: usize>(&self, first: usize) -> [u32; N] {
-        std::array::from_fn(|index| self.words[first + index])
-    }
-
     fn with_address(self, address: SocketAddr) -> Self {
         let bits = match address.ip() {
             IpAddr::V4(ip) => ip.to_ipv6_mapped().to_bits(),
@@ -147,12 +152,18 @@ impl Record {
         let words = [96, 64, 32, 0].map(|shift| (bits >> shift) as u32);
         self.with(words).with([address.port().into()])
     }
+}
 
-    fn address_at(&self, first: usize) -> SocketAddr {
-        let [words @ .., port] = self.words_at::<ADDRESS_WORDS>(first);
-        let bits = (words.iter()).fold(0, |bits, word| bits << 32 | u128::from(*word));
-        SocketAddr::new(Ipv6Addr::from_bits(bits).to_canonical(), port as u16)
-    }
+pub(super) type Words = [u32; MOST_WORDS];
+
+fn words_at<const N: usize>(words: &Words, first: usize) -> [u32; N] {
+    std::array::from_fn(|index| words[first + index])
+}
+
+fn address_at(words: &Words, first: usize) -> SocketAddr {
+    let [words @ .., port] = words_at::<ADDRESS_WORDS>(words, first);
+    let bits = (words.iter()).fold(0, |bits, word| bits << 32 | u128::from(*word));
+    SocketAddr::new(Ipv6Addr::from_bits(bits).to_canonical(), port as u16)
 }
 
 impl Command {
@@ -179,10 +190,11 @@ impl Command {
         }
     }
 
-    #[inline]
-    pub(super) fn decode(record: &Record) -> Option<Self> {
+    /// Few commands need `words`, which reads the payload.
+    #[inline(always)]
+    pub(super) fn decode(record: Head, words: impl Fn() -> Words) -> Option<Self> {
         let (slot, argument, len) = (record.target, record.argument, record.len);
-        let options = || StreamOptions::from_words(record.words_at(0));
+        let options = || StreamOptions::from_words(words_at(&words(), 0));
         Some(match record.kind {
             Record::SEND => Self::Send { slot, len },
             2 => Self::WantRoom { slot },
@@ -207,7 +219,7 @@ impl Command {
             },
             10 => Self::Connect {
                 token: record.target,
-                peer: record.address_at(OPTION_WORDS),
+                peer: address_at(&words(), OPTION_WORDS),
                 options: options(),
             },
             _ => return None,
@@ -216,7 +228,7 @@ impl Command {
 }
 
 impl Event {
-    #[inline]
+    #[inline(always)]
     pub(super) fn encode(self) -> Record {
         match self {
             Self::Changed {
@@ -235,7 +247,7 @@ impl Event {
     }
 
     #[inline(always)]
-    pub(super) fn decode(record: &Record) -> Option<Self> {
+    pub(super) fn decode(record: Head, words: impl Fn() -> Words) -> Option<Self> {
         let (target, argument) = (record.target, record.argument);
         Some(match record.kind {
             64 => Self::Changed {
@@ -247,15 +259,15 @@ impl Event {
                 listener: target,
                 offer: Offer {
                     slot: argument,
-                    serial: record.words[0],
-                    local: record.address_at(1),
-                    peer: record.address_at(1 + ADDRESS_WORDS),
+                    serial: words()[0],
+                    local: address_at(&words(), 1),
+                    peer: address_at(&words(), 1 + ADDRESS_WORDS),
                 },
             },
             66 => Self::Opened {
                 token: target,
                 slot: argument,
-                local: record.address_at(0),
+                local: address_at(&words(), 0),
             },
             67 => Self::Refused {
                 token: target,

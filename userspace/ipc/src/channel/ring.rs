@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::layout::{COMMANDS, EVENTS, OVERRUN, Positions, Region, RingPlace};
-use super::records::{Command, Event, MOST_WORDS, Record};
+use super::records::{Command, Event, Head, MOST_WORDS, Record, Words};
 
 const HEAD_LEN: usize = 16;
 /// Of one [`Command::Send`].
@@ -81,7 +81,7 @@ impl Producer {
     }
 
     /// Says whether there was room.
-    #[inline]
+    #[inline(always)]
     pub fn push_event(&mut self, region: &Region, event: Event) -> bool {
         self.push(region, Kind::Events, &event.encode())
     }
@@ -100,6 +100,17 @@ impl Producer {
         let len = wanted.min(room.saturating_sub(overhead));
         let at = offset_of(self.head, COMMANDS) + HEAD_LEN;
         (region.memory.pointer(at, len), len)
+    }
+
+    /// Says whether all of a stream's `bytes` fitted in one command.
+    #[inline(always)]
+    pub fn push_bytes(&mut self, region: &Region, slot: u32, bytes: &[u8]) -> bool {
+        if self.payload_space(region, bytes.len()).1 < bytes.len() {
+            return false;
+        }
+        (region.memory).write(offset_of(self.head, COMMANDS) + HEAD_LEN, bytes);
+        let len = bytes.len() as u32;
+        self.push_command(region, Command::Send { slot, len })
     }
 
     #[inline]
@@ -130,7 +141,7 @@ pub struct Consumer {
 
 impl Consumer {
     #[inline(always)]
-    fn pop(&mut self, region: &Region, kind: Kind) -> Result<Option<Record>, Corrupt> {
+    fn pop(&mut self, region: &Region, kind: Kind) -> Result<Option<Head>, Corrupt> {
         let (positions, place) = kind.find(region);
         if self.head == self.tail {
             self.head = positions.head.load(Acquire);
@@ -142,7 +153,6 @@ impl Consumer {
         let (at, mut head) = (offset_of(self.tail, place), [[0; 4]; 4]);
         region.memory.read(at, head.as_flattened_mut());
         let [kind, target, argument, len] = head.map(u32::from_ne_bytes);
-        let mut record = Record::new(kind, target, argument);
         let longest = match kind {
             Record::SEND => LONGEST_PAYLOAD,
             _ => 4 * MOST_WORDS,
@@ -150,26 +160,41 @@ impl Consumer {
         if len as usize > longest || length_with(len as usize) > filled || filled > place.size {
             return Err(Corrupt);
         }
-        (record.len, self.payload) = (len, at + HEAD_LEN);
-        if kind != Record::SEND && len > 0 {
-            let mut words = [[0; 4]; MOST_WORDS];
-            (region.memory).read(self.payload, &mut words.as_flattened_mut()[..len as usize]);
-            record.words = words.map(u32::from_ne_bytes);
-        }
+        self.payload = at + HEAD_LEN;
         self.tail = self.tail.wrapping_add(length_with(len as usize) as u32);
-        Ok(Some(record))
+        Ok(Some(Head {
+            kind,
+            target,
+            argument,
+            len,
+        }))
     }
 
-    #[inline]
+    /// The payload of the record that was read last.
+    #[inline(never)]
+    fn words(&self, region: &Region, len: u32) -> Words {
+        let mut words = [[0; 4]; MOST_WORDS];
+        let len = (len as usize).min(size_of::<Words>());
+        (region.memory).read(self.payload, &mut words.as_flattened_mut()[..len]);
+        words.map(u32::from_ne_bytes)
+    }
+
+    #[inline(always)]
     pub fn pop_command(&mut self, region: &Region) -> Result<Option<Command>, Corrupt> {
-        let record = self.pop(region, Kind::Commands)?;
-        (record.map(|record| Command::decode(&record).ok_or(Corrupt))).transpose()
+        let Some(head) = self.pop(region, Kind::Commands)? else {
+            return Ok(None);
+        };
+        let command = Command::decode(head, || self.words(region, head.len));
+        command.map(Some).ok_or(Corrupt)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn pop_event(&mut self, region: &Region) -> Result<Option<Event>, Corrupt> {
-        let record = self.pop(region, Kind::Events)?;
-        (record.map(|record| Event::decode(&record).ok_or(Corrupt))).transpose()
+        let Some(head) = self.pop(region, Kind::Events)? else {
+            return Ok(None);
+        };
+        let event = Event::decode(head, || self.words(region, head.len));
+        event.map(Some).ok_or(Corrupt)
     }
 
     /// Copies the bytes of the [`Command::Send`] that was read last.

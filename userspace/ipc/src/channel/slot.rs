@@ -23,6 +23,9 @@ pub struct Slot {
     pub forks_before: AtomicU32,
     /// The process wants a reset in place of a close, even if it is killed.
     pub zero_linger: AtomicU32,
+    /// The worker will look at the cursor by itself, so a read of a [small](Block::is_small) block
+    /// needs no command unless more bytes wait.
+    pub is_polled: AtomicU32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
@@ -62,7 +65,7 @@ impl Cursor {
         u64::from(self.serial) << 34 | (self.claim as u64) << 32 | u64::from(self.consumed)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn unpack(word: u64) -> Self {
         Self {
             serial: (word >> 34) as u32,
@@ -135,6 +138,12 @@ impl Block {
     #[inline]
     pub fn size(self) -> usize {
         1 << (SMALLEST_SHIFT + u32::from(self.order))
+    }
+
+    /// Enough for most requests.
+    #[inline]
+    pub fn is_small(self) -> bool {
+        self.size() <= 4096
     }
 
     #[inline]

@@ -4,13 +4,13 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::net::SocketAddr;
 use std::ptr::NonNull;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, fence};
+use std::sync::{Arc, MutexGuard};
 
 use libc::{POLLERR, POLLHUP, POLLIN, POLLOUT, POLLRDHUP};
 
-use super::endpoint::Endpoint;
+use super::endpoint::{Endpoint, Outbox};
 use super::observer::{Change, Observer};
 use crate::channel::{Block, Claim, Command, Cursor, Progress, Slot, StreamOptions};
 use crate::control::StreamId;
@@ -129,7 +129,7 @@ impl<O: Observer> Stream<O> {
 
     /// Bytes come first, then an error if there was one, and then the end of the stream for ever.
     /// `copy` is given the block, a position and a length.
-    #[inline]
+    #[inline(always)]
     fn receive(
         &self,
         room: usize,
@@ -163,13 +163,17 @@ impl<O: Observer> Stream<O> {
                     .compare_exchange(cursor.pack(), after.pack(), AcqRel, Relaxed)
                     .is_ok()
             {
-                self.report_read(progress, held - len, room, peek);
+                fence(SeqCst);
+                let is_polled = block.is_small() && shared.is_polled.load(Relaxed) != 0;
+                if !is_polled || progress.has(Progress::MORE) {
+                    self.report_read(progress, held - len, room, peek);
+                }
                 return Ok(len);
             }
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn report_read(&self, progress: Progress, left: usize, room: usize, peek: bool) {
         let (slot, has_more) = (self.slot, progress.has(Progress::MORE));
         let is_due = match peek {
@@ -235,6 +239,32 @@ impl<O: Observer> Stream<O> {
         })
     }
 
+    /// Writes all of `bytes` as one command. If it cannot, it changes nothing and returns false.
+    #[inline(always)]
+    pub fn write_whole(&self, bytes: &[u8]) -> bool {
+        if self.needs_relay() {
+            return false;
+        }
+        let (region, mut outbox) = (&self.endpoint.region, self.endpoint.outbox());
+        if !(self.can_send(self.progress())
+            && bytes.len() <= self.credit()
+            && outbox.overflow.is_empty()
+            && outbox.ring.push_bytes(region, self.slot, bytes))
+        {
+            return false;
+        }
+        self.publish_written(outbox, bytes.len());
+        self.endpoint.ring();
+        true
+    }
+
+    #[inline(always)]
+    fn publish_written(&self, outbox: MutexGuard<'_, Outbox>, len: usize) {
+        let written = self.written.load(Relaxed).wrapping_add(len as u32);
+        self.written.store(written, Relaxed);
+        outbox.ring.publish_commands(&self.endpoint.region);
+    }
+
     /// As [`write`](Self::write), for up to `wanted` bytes that `fill` puts straight into the ring.
     /// It is called until it fails or leaves its buffer short, while other writers wait.
     #[inline]
@@ -271,10 +301,7 @@ impl<O: Observer> Stream<O> {
             total += len;
             ended = (len < room).then_some(filled);
         }
-        let written = self.written.load(Relaxed).wrapping_add(total as u32);
-        self.written.store(written, Relaxed);
-        outbox.ring.publish_commands(region);
-        drop(outbox);
+        self.publish_written(outbox, total);
         let is_short = total < wanted && ended.is_none();
         if is_short {
             self.want_room();

@@ -68,7 +68,7 @@ impl Call {
 
     /// Runs `work` under the lock, and leaves `errno` as it was. The library's own calls of libc
     /// come here too, and are left to the kernel.
-    #[inline]
+    #[inline(always)]
     pub fn run<T>(mut work: impl FnMut(&mut Self) -> Outcome<T>) -> Outcome<T> {
         // SAFETY: each thread has its own, for as long as it lives.
         let (errno, saved) = unsafe {

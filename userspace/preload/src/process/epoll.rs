@@ -172,8 +172,14 @@ impl Process {
     }
 
     /// A fork leaves the child's sets as they were, until the child uses them.
-    #[cold]
-    fn resume_in_child(&mut self, set: Id) {
+    fn resume_if_in_child(&mut self, set: Id) {
+        let generation = self.generation;
+        let last_used = self.sockets[set].epoll();
+        if !last_used
+            .is_ok_and(|it| std::mem::replace(&mut it.generation, generation) != generation)
+        {
+            return;
+        }
         for id in self.members_of(set) {
             self.update_interest(id);
             for index in 0..self.sockets[id].registrations.len() {
@@ -182,41 +188,54 @@ impl Process {
         }
     }
 
-    /// The first of our members that is ready, with its events. It stays first in the queue.
+    /// Takes the first of our members that is ready from the queue, and returns its events too. It
+    /// still counts as queued.
     #[inline(always)]
-    fn first_ready(&mut self, set: Id) -> Option<((Id, u64), i16)> {
-        let generation = self.generation;
-        if std::mem::replace(&mut self.sockets[set].epoll().ok()?.generation, generation)
-            != generation
-        {
-            self.resume_in_child(set);
-        }
+    fn pop_ready(&mut self, set: Id) -> Option<((Id, u64), i16)> {
         loop {
-            let entry = *self.sockets[set].epoll().ok()?.ready.front()?;
-            let wanted = self.registration(entry).filter(|it| !it.is_spent);
-            let wanted = wanted.map(|it| it.events as i16);
-            let ready = wanted.map_or(0, |events| self.readiness(entry.0, events));
-            if ready != 0 {
-                return Some((entry, ready));
-            }
-            (self.sockets[set].epoll().ok()?.ready).pop_front_if(|first| *first == entry);
-            if let Some(registration) = self.registration(entry) {
-                registration.is_queued = false;
+            let entry @ (id, ticket) = self.sockets[set].epoll().ok()?.ready.pop_front()?;
+            let Some(socket) = self.sockets.get(id) else {
+                continue;
+            };
+            let Some(it) = (socket.registrations.iter_mut()).find(|it| it.ticket == ticket) else {
+                continue;
+            };
+            let events = it.events as i16;
+            let known = if it.is_spent {
+                Some(0)
+            } else {
+                socket.kind.stream_readiness(events)
+            };
+            match known {
+                Some(0) => it.is_queued = false,
+                Some(ready) => return Some((entry, ready)),
+                None => match self.readiness(id, events) {
+                    0 => (self.registration(entry).into_iter()).for_each(|it| it.is_queued = false),
+                    ready => return Some((entry, ready)),
+                },
             }
         }
     }
 
     #[inline(never)]
     pub(super) fn has_events(&mut self, set: Id) -> bool {
-        self.first_ready(set).is_some()
+        self.resume_if_in_child(set);
+        let first = self.pop_ready(set);
+        if let (Some((entry, _)), Ok(set)) = (first, self.sockets[set].epoll()) {
+            set.ready.push_front(entry);
+        }
+        first.is_some()
     }
 
     fn our_events(&mut self, set: Id, into: &mut Answer) -> Outcome<usize> {
+        self.resume_if_in_child(set);
         let (mut count, mut repeats) = (0, std::mem::take(&mut self.repeats));
         while count < into.len()
-            && let Some((entry, ready)) = self.first_ready(set)
-            && let Some(registration) = self.registration(entry)
+            && let Some((entry, ready)) = self.pop_ready(set)
         {
+            let Some(registration) = self.registration(entry) else {
+                continue;
+            };
             into[count].write(epoll_event {
                 events: ready.cast_unsigned().into(),
                 u64: registration.data,
@@ -230,7 +249,6 @@ impl Process {
             } else if registration.is_spent && !self.sockets[entry.0].is_stream() {
                 self.tell_kernel_set(entry.0, &registration, EPOLL_CTL_MOD);
             }
-            self.sockets[set].epoll()?.ready.pop_front();
         }
         self.sockets[set].epoll()?.ready.extend(repeats.drain(..));
         self.repeats = repeats;

@@ -52,15 +52,24 @@ impl Connection {
     }
 }
 
+impl Kind {
+    /// `None` unless it is a stream that stays ours.
+    #[inline(always)]
+    pub(super) fn stream_readiness(&self, events: i16) -> Option<i16> {
+        match self {
+            Self::Connected(it) if !it.stream.needs_relay() => {
+                Some(it.poll(events) & (events | POLLERR | POLLHUP))
+            }
+            _ => None,
+        }
+    }
+}
+
 impl Process {
     /// Our part of what `poll` would report. The socket may move to the kernel, and is then gone.
-    #[inline(always)]
     pub(super) fn readiness(&mut self, id: Id, events: i16) -> i16 {
-        let ready = match &self.sockets[id].kind {
-            Kind::Connected(it) if !it.stream.needs_relay() => it.poll(events),
-            _ => self.other_readiness(id),
-        };
-        ready & (events | POLLERR | POLLHUP)
+        let of_stream = self.sockets[id].kind.stream_readiness(events);
+        of_stream.unwrap_or_else(|| self.other_readiness(id) & (events | POLLERR | POLLHUP))
     }
 
     #[inline(never)]
@@ -117,13 +126,15 @@ impl Process {
         }
     }
 
+    #[inline(always)]
     pub(super) fn notify(&mut self, id: Id, change: Change) {
-        for &(sleeper, wanted) in &self.sockets[id].waiters {
+        let socket = &self.sockets[id];
+        for &(sleeper, wanted) in &socket.waiters {
             if concerns(change, wanted) {
                 self.sleepers.wake(sleeper);
             }
         }
-        for index in 0..self.sockets[id].registrations.len() {
+        for index in 0..socket.registrations.len() {
             let events = self.sockets[id].registrations[index].events;
             if concerns(change, changes_for(events as i16)) {
                 self.queue(id, index);
@@ -132,7 +143,7 @@ impl Process {
     }
 
     /// Has an epoll set look at one of a socket's registrations.
-    #[inline]
+    #[inline(always)]
     pub(super) fn queue(&mut self, id: Id, index: usize) {
         let registration = &mut self.sockets[id].registrations[index];
         if registration.is_spent {
@@ -146,7 +157,12 @@ impl Process {
         }
         // The kernel refuses sets that form a circle.
         if !owner.waiters.is_empty() || !owner.registrations.is_empty() {
-            self.notify(set, READER);
+            self.notify_set(set);
         }
+    }
+
+    #[inline(never)]
+    fn notify_set(&mut self, set: Id) {
+        self.notify(set, READER);
     }
 }

@@ -203,6 +203,23 @@ impl Call {
     /// As for `sendmsg`.
     #[inline]
     pub unsafe fn send(&mut self, id: Id, pieces: &[iovec], flags: c_int) -> Outcome<usize> {
+        // Most writes are of one short buffer, for which there is room.
+        if let [piece] = pieces
+            && flags & !(MSG_DONTWAIT | libc::MSG_NOSIGNAL) == 0
+            && (1..=LONGEST).contains(&piece.iov_len)
+            && !piece.iov_base.is_null()
+            && let Ok(connection) = self.sockets[id].connection()
+            // SAFETY: the caller's promise.
+            && (connection.stream).write_whole(unsafe { std::slice::from_raw_parts(piece.iov_base.cast(), piece.iov_len) })
+        {
+            return Ok(piece.iov_len);
+        }
+        // SAFETY: the caller's promise.
+        unsafe { self.send_in_general(id, pieces, flags) }
+    }
+
+    #[inline(never)]
+    unsafe fn send_in_general(&mut self, id: Id, pieces: &[iovec], flags: c_int) -> Outcome<usize> {
         let socket = &mut self.sockets[id];
         let is_special = flags & (libc::MSG_OOB | libc::MSG_FASTOPEN) != 0;
         if is_special && (socket.is_stream() || flags & libc::MSG_FASTOPEN != 0) {

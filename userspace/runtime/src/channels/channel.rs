@@ -36,6 +36,9 @@ pub(super) struct Channel {
     /// The sum of the streams' send queues as they were last seen, and what it should not exceed.
     pub(super) queued: usize,
     pub(super) most_queued: usize,
+    /// The slots whose cursors are [to be polled](super::polling), and whether that cannot wait.
+    pub(super) polled: Vec<u32>,
+    pub(super) must_poll: bool,
 }
 
 impl Channel {
@@ -66,6 +69,8 @@ impl Channel {
             connecting: 0,
             queued: 0,
             most_queued,
+            polled: Vec::new(),
+            must_poll: false,
         };
         Ok((channel, files))
     }
@@ -103,7 +108,7 @@ impl Channel {
     }
 
     /// Says whether the event is in the ring, or needs no delivery. Otherwise it waits its turn.
-    #[inline]
+    #[inline(always)]
     pub(super) fn post(&mut self, event: Event) -> bool {
         if !self.is_open() {
             return true;

@@ -130,9 +130,7 @@ impl Channels {
                 }
                 let bytes = &mut scratch[..len as usize];
                 (view.channel.commands).copy_payload(&view.channel.region, bytes);
-                view.state.received = view.state.received.wrapping_add(len);
                 view.send(&mut conn, bytes);
-                view.grant(&mut conn, false);
             }
             Command::WantRoom { .. } => {
                 view.state.wants_room = true;

@@ -10,6 +10,7 @@ mod channel;
 mod commands;
 mod options;
 mod ownership;
+mod polling;
 mod receiving;
 mod relay;
 mod sending;

@@ -29,7 +29,7 @@ impl StreamView<'_> {
 
     /// Copies what fits of the engine's unread bytes. Returns how many the engine may drop, and how
     /// many are left for later.
-    #[inline]
+    #[inline(always)]
     fn fill(&mut self, unread: &[u8], conn: &Conn<'_>) -> (usize, usize) {
         let is_offered = self.state.stage == StreamStage::Offered;
         let copied = if is_offered { self.copied() } else { 0 };
@@ -47,6 +47,9 @@ impl StreamView<'_> {
         let produced = &mut self.state.progress.produced;
         (self.channel.region).write_block(block, *produced, &new[..len]);
         *produced = produced.wrapping_add(len as u32);
+        if len > 0 {
+            self.poll_later();
+        }
         (if is_offered { 0 } else { len }, new.len() - len)
     }
 
@@ -56,7 +59,7 @@ impl StreamView<'_> {
     }
 
     /// Moves to a block for `wanted` bytes, or to the largest that can be had.
-    #[inline]
+    #[inline(never)]
     fn grow(&mut self, held: usize, wanted: usize, conn: &Conn<'_>) {
         let (old, channel) = (self.state.block, &mut *self.channel);
         let least = old.map_or(0, |old| old.order + 1);
@@ -93,7 +96,7 @@ impl StreamView<'_> {
     }
 
     /// The engine's `data` call.
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_data(&mut self, conn: &mut Conn<'_>, bytes: &[u8]) -> usize {
         let before = self.state.progress;
         let (taken, waiting) = self.fill(bytes, conn);
@@ -102,7 +105,6 @@ impl StreamView<'_> {
     }
 
     /// Brings the slot in line with the connection, at any other time.
-    #[inline]
     pub(super) fn refresh(&mut self, conn: &mut Conn<'_>) {
         let before = self.state.progress;
         let (taken, waiting) = self.fill(conn.unread(), conn);
@@ -127,7 +129,7 @@ impl StreamView<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn publish(&mut self, conn: &mut Conn<'_>, before: Progress, waiting: usize) {
         let flag = |holds, flag| if holds { flag } else { 0 };
         let progress = &mut self.state.progress;
@@ -137,6 +139,9 @@ impl StreamView<'_> {
         if let Some(reason) = conn.close_reason() {
             self.note_end(reason);
         }
+        // The process may have made room just now, and not seen that more bytes wait.
+        self.channel.must_poll |=
+            waiting > 0 && self.state.is_polled && !before.has(Progress::MORE);
         self.account(conn);
         self.shared().waiting.store(waiting as u32, Relaxed);
         self.publish_progress(before);
@@ -149,7 +154,7 @@ impl StreamView<'_> {
         self.state.progress.error = error.unwrap_or(0) as u16;
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn publish_progress(&mut self, before: Progress) {
         let progress = self.state.progress;
         if progress != before {

@@ -13,6 +13,8 @@ const MOST_CREDIT: usize = 256 << 10;
 /// Less is not worth waking a writer for. It is also all that a stream gets, and only once its
 /// queue is empty, while its process is over its limit.
 const USEFUL_CREDIT: usize = 16 << 10;
+/// Short writes have their credit renewed once in this many bytes.
+const CREDIT_STEP: u32 = 4 << 10;
 
 impl StreamView<'_> {
     #[inline]
@@ -21,7 +23,7 @@ impl StreamView<'_> {
     }
 
     /// Bytes for a connection that can send no more are dropped.
-    #[inline]
+    #[inline(always)]
     pub(super) fn send(&mut self, conn: &mut Conn<'_>, bytes: &[u8]) {
         let taken = match self.state.overflow.is_empty() {
             true => conn.send(bytes).unwrap_or(bytes.len()),
@@ -30,6 +32,16 @@ impl StreamView<'_> {
         if taken < bytes.len() {
             self.state.overflow.extend_from_slice(&bytes[taken..]);
             self.account(conn);
+        }
+        let before = self.state.received;
+        self.state.received = before.wrapping_add(bytes.len() as u32);
+        if before / CREDIT_STEP == self.state.received / CREDIT_STEP
+            && self.credit() >= USEFUL_CREDIT
+            && !self.state.wants_room
+        {
+            self.set_queued(conn.send_queue());
+        } else {
+            self.grant(conn, false);
         }
     }
 

@@ -99,6 +99,7 @@ pub struct Channels {
 pub(super) struct Pace {
     pub(super) next_poll: Instant,
     pub(super) next_sweep: Option<Instant>,
+    pub(super) next_cursor_poll: Option<Instant>,
     pub(super) next_trim: Instant,
     pub(super) cpu: u32,
     /// For how many turns a process on the worker's CPU has not been woken.
@@ -122,6 +123,7 @@ impl Channels {
             pace: Pace {
                 next_poll: datapath.clock.now,
                 next_sweep: None,
+                next_cursor_poll: None,
                 next_trim: datapath.clock.now,
                 cpu: datapath.shared.plan.cpus[datapath.index] as u32,
                 turns_waited: 0,
@@ -212,6 +214,12 @@ impl Channels {
         let table = self.tables.get(channel as usize)?.as_ref()?;
         let bytes = table.channel.arena.bytes_in_use() + table.channel.queued;
         Some((table.streams(), bytes))
+    }
+
+    /// How many channels have a full event ring.
+    pub(crate) fn stalled(&self) -> usize {
+        let tables = self.tables.iter().flatten();
+        tables.filter(|table| table.channel.is_stalled()).count()
     }
 
     pub(crate) fn has_free_slot(&mut self, channel: u32) -> bool {

@@ -43,6 +43,8 @@ pub(super) struct StreamState {
     pub(super) wants_shutdown: bool,
     /// A `Changed` waits for room in the event ring.
     pub(super) has_unsent_event: bool,
+    /// It is in its channel's list of those.
+    pub(super) is_polled: bool,
 }
 
 pub(super) struct StreamView<'a> {
@@ -72,6 +74,7 @@ impl StreamView<'_> {
             &shared.send_limit,
             &shared.wants_room,
             &shared.zero_linger,
+            &shared.is_polled,
         ] {
             word.store(0, Relaxed);
         }

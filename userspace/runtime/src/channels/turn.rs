@@ -34,6 +34,13 @@ impl Channels {
         if self.pace.next_sweep.is_some_and(|at| at <= now) {
             self.sweep(datapath);
         }
+        let channels = self.tables.iter().flatten().map(|table| &table.channel);
+        let polled = channels.filter(|it| it.must_poll || !it.polled.is_empty());
+        if let Some(is_urgent) = polled.map(|it| it.must_poll).max() {
+            self.poll_cursors_if_due(datapath, is_urgent);
+        } else {
+            self.pace.next_cursor_poll = None;
+        }
         let pace = &mut self.pace;
         let (may_wait, mut has_waited) = (pace.turns_waited < TURNS_IN_BATCH, false);
         for table in self.tables.iter_mut().flatten() {
@@ -63,7 +70,8 @@ impl Channels {
     /// When the worker must take a turn, even if nothing happens.
     #[inline]
     pub fn deadline(&self) -> Option<Instant> {
-        self.pace.next_sweep
+        let due = [self.pace.next_sweep, self.pace.next_cursor_poll];
+        due.into_iter().flatten().min()
     }
 
     /// Asks the processes to ring, and says whether the worker may sleep.

@@ -262,6 +262,7 @@ impl Application for DaemonWorker {
 impl Api for DaemonWorker {
     fn metrics(&self, metrics: &mut Metrics) {
         metrics.gauge("daemon", "channels", self.by_session.len() as u64);
+        metrics.gauge("daemon", "stalled_channels", self.channels.stalled() as u64);
         metrics.gauge("daemon", "relays", self.channels.relays as u64);
         metrics.counter("daemon", "relayed", self.relayed);
         metrics.counter("daemon", "offers_withdrawn", self.ports.offers_withdrawn);
