@@ -12,7 +12,7 @@ use socket2::{Domain, Socket, Type};
 use tempfile::NamedTempFile;
 
 use super::kernel_client::KernelClient;
-use super::memory_link::{NANOSECONDS, Workload, on_shunt_with};
+use super::memory_link::{NANOSECONDS, Workload, in_turns};
 use crate::harness::Harness;
 use crate::results::{Findings, Goal};
 use crate::servers::{Running, Server, built, http_address};
@@ -169,6 +169,7 @@ pub fn cost(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
         "--max-connection-rate-per-client=100/s",
         "--exempt-clients=192.0.2.0/24",
     ];
+    const RATIO: &str = "x that without";
     let [off, on] = ["no limits", "limits on"];
     let loads = [
         (Workload::NewConnections, "A new connection's", 1.1),
@@ -177,17 +178,17 @@ pub fn cost(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     ];
     for _ in harness.rounds(7) {
         for (load, ..) in loads {
-            for (subject, flags) in [(off, &[][..]), (on, LIMITS)] {
-                let nanoseconds = on_shunt_with(harness, load, harness.seconds(0.3), flags)?;
-                findings.sample(&load.on(subject), NANOSECONDS, nanoseconds);
-            }
+            let [without, with] = in_turns(harness, load, harness.seconds(0.3), [&[], LIMITS])?;
+            findings.sample(&load.on(off), NANOSECONDS, without);
+            findings.sample(&load.on(on), NANOSECONDS, with);
+            findings.sample(&load.on(on), RATIO, with / without);
         }
     }
     for (load, whose, most) in loads {
-        let ratio = findings.ratio([&load.on(on), &load.on(off)], NANOSECONDS)?;
+        let ratio = findings.median(&load.on(on), RATIO)?;
         let measure =
             format!("{whose} time on the memory link, with the limits for each client on");
-        findings.target(&measure, ratio, "x that without", Goal::AtMost(most));
+        findings.target(&measure, ratio, RATIO, Goal::AtMost(most));
     }
     Ok(())
 }

@@ -15,6 +15,7 @@ use crate::harness::{Harness, plaintext};
 use crate::peers::HTTP_PORT;
 use crate::results::{Findings, Goal};
 use crate::servers::{Program, Running, Server};
+use crate::stats::Stats;
 
 const MINIMAL: Server = Server::new("a minimal service", Program::Peer("attached"));
 const RATE: f64 = 20_000.0;
@@ -27,7 +28,7 @@ const IDLE_SERVICES: u16 = 100;
 
 pub fn neighbour(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
     const SUBJECTS: [&str; 2] = ["beside a stopped neighbour", "alone"];
-    for _ in harness.rounds(7) {
+    for _ in harness.rounds(21) {
         for subject in SUBJECTS {
             let bed = harness.testbed()?;
             let _service = harness.start(&ATTACHED, &bed)?;
@@ -37,7 +38,7 @@ pub fn neighbour(harness: &Harness, findings: &mut Findings) -> io::Result<()> {
                 rate: Some(RATE),
                 ..plaintext(&bed.server)
             };
-            let report = harness.load(&bed, plan, harness.seconds(0.7))?.report;
+            let report = harness.load(&bed, plan, harness.seconds(0.25))?.report;
             findings.sample(subject, P99, report.latency_microseconds.p99);
         }
     }
@@ -83,6 +84,9 @@ fn stop_a_neighbour(harness: &Harness, bed: &Testbed) -> io::Result<(Running, Ve
         }
         io::Result::Ok(())
     })?;
+    if Stats::read(bed)?.total("daemon", "stalled_channels")? == 0 {
+        return Err(io::Error::other("the neighbour's event ring is not full"));
+    }
     Ok((neighbour, streams))
 }
 

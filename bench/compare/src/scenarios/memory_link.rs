@@ -3,27 +3,29 @@
 //! The frames come from another core's cache, and the kernel has no part. Making and checking a
 //! frame takes about as long as serving it, so only the server's time for each burst is measured.
 
+mod bursts;
 mod clients;
 
 use std::os::fd::AsRawFd;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{io, process, thread};
 
 use shunt_netns::Testbed;
 use shunt_xsk::MemoryNic;
 
-use self::clients::{BURST, Clients};
+use self::bursts::{Bursts, nanoseconds_each};
+use self::clients::Clients;
 use crate::harness::Harness;
 use crate::peers::reflect_memory_link;
 use crate::results::{Findings, Goal};
-use crate::servers::Server;
+use crate::servers::{Running, Server};
 
 pub const NANOSECONDS: &str = "ns each";
 pub const SHUNT: &str = Server::SHUNT.name;
 const REFLECTOR: &str = Server::REFLECTOR.name;
-/// The slowest bursts of a round are left out, because the scheduler may have interrupted them.
-const SHARE_KEPT: f64 = 0.95;
+const JSON: &[u8] = br#"{"message":"Hello, World!"}"#;
+const TURN: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Workload {
@@ -46,63 +48,64 @@ impl Workload {
         };
         format!("{name}: {server}")
     }
-
-    /// Runs the load for `time` after a warm-up, and returns the server's nanoseconds for each.
-    fn measure(self, mut clients: Clients<'_>, time: Duration) -> io::Result<f64> {
-        let count: usize = match self {
-            Self::Million => 1_000_000,
-            _ => BURST,
-        };
-        let mut order = Vec::from_iter(0..count.next_multiple_of(BURST) as u32);
-        if self != Self::NewConnections {
-            for burst in order.chunks(BURST) {
-                clients.connect(burst)?;
-            }
-        }
-        // Requests come in an order that has nothing to do with where the server keeps its state.
-        fastrand::Rng::with_seed(1).shuffle(&mut order);
-        let mut run = |burst: &[u32]| match self {
-            Self::KeepAlive | Self::Browser => clients.request(burst),
-            // Among a million, the next request comes too late to acknowledge the reply.
-            Self::Acknowledged | Self::Million => {
-                Ok(clients.request(burst)? + clients.acknowledge(burst)?)
-            }
-            Self::NewConnections => clients.request_on_new_connections(burst),
-        };
-        let (mut bursts, mut times) = (order.chunks(BURST).cycle(), Vec::new());
-        for time in [time / 2, time] {
-            let start = Instant::now();
-            times.clear();
-            while times.len() < count / BURST || start.elapsed() < time {
-                times.extend(bursts.next().map(&mut run).transpose()?);
-            }
-        }
-        times.sort_unstable();
-        times.truncate((times.len() as f64 * SHARE_KEPT).ceil() as usize);
-        Ok(times.iter().sum::<Duration>().as_nanos() as f64 / (times.len() * BURST) as f64)
-    }
 }
 
 /// The server starts on a veth as always, for its addresses and routes, and then leaves its queue.
-pub fn on_shunt_with(
-    harness: &Harness,
-    load: Workload,
-    time: Duration,
-    flags: &[&str],
-) -> io::Result<f64> {
-    let (bed, mut nic) = (Testbed::new()?, MemoryNic::new()?);
+fn start_shunt(harness: &Harness, flags: &[&str]) -> io::Result<(Running, MemoryNic, Testbed)> {
+    let (bed, nic) = (Testbed::new()?, MemoryNic::new()?);
     let (prefix, gateway) = (clients::PREFIX, bed.client.ipv4());
     bed.server
         .run(&format!("ip route add {prefix} via {gateway}"))?;
     let path = format!("/proc/{}/fd/{}", process::id(), nic.file().as_raw_fd());
     let arguments = [&["--memory-link", &path, "--idle-timeout", "1h"], flags].concat();
-    let _running = Server::SHUNT.start_with(&bed.server, Some(harness.server_cpu), &arguments)?;
-    let clients = Clients::new(&mut nic, &bed, load, br#"{"message":"Hello, World!"}"#);
-    harness.as_client(&bed, || load.measure(clients, time))
+    let running = Server::SHUNT.start_with(&bed.server, Some(harness.server_cpu), &arguments)?;
+    Ok((running, nic, bed))
 }
 
 fn on_shunt(harness: &Harness, load: Workload, time: Duration) -> io::Result<f64> {
-    on_shunt_with(harness, load, time, &[])
+    let (_running, mut nic, bed) = start_shunt(harness, &[])?;
+    let clients = Clients::new(&mut nic, &bed, load, JSON);
+    harness.as_client(&bed, || Bursts::open(load, clients)?.measure(time))
+}
+
+/// The times of two servers with these flags. They take short turns on one core, since the machine's
+/// speed changes by more from one round to the next than they are likely to differ.
+pub fn in_turns(
+    harness: &Harness,
+    load: Workload,
+    time: Duration,
+    flags: [&[&str]; 2],
+) -> io::Result<[f64; 2]> {
+    let (mut first, mut first_nic, first_bed) = start_shunt(harness, flags[0])?;
+    first.process.signal(libc::SIGSTOP)?;
+    let (mut second, mut second_nic, bed) = start_shunt(harness, flags[1])?;
+    let one = Clients::new(&mut first_nic, &first_bed, load, JSON);
+    let other = Clients::new(&mut second_nic, &bed, load, JSON);
+    let mut switch_to = |index| {
+        let [starts, stops] = match index {
+            0 => [&mut first, &mut second],
+            _ => [&mut second, &mut first],
+        };
+        stops.process.signal(libc::SIGSTOP)?;
+        starts.process.signal(libc::SIGCONT)
+    };
+    harness.as_client(&bed, || {
+        let other = Bursts::open(load, other)?;
+        switch_to(0)?;
+        let mut loads = [Bursts::open(load, one)?, other];
+        let (turns, mut times) = (time.div_duration_f64(TURN) as usize, [vec![], vec![]]);
+        // The first third is the warm-up.
+        for turn in 0..3 * turns {
+            switch_to(turn % 2)?;
+            // The other server has emptied the caches.
+            loads[turn % 2].run(TURN / 4)?;
+            let bursts = loads[turn % 2].run(TURN)?;
+            if turn >= turns {
+                times[turn % 2].extend(bursts);
+            }
+        }
+        Ok(times.map(nanoseconds_each))
+    })
 }
 
 fn on_reflector(harness: &Harness, load: Workload, time: Duration) -> io::Result<f64> {
@@ -118,7 +121,7 @@ fn on_reflector(harness: &Harness, load: Workload, time: Duration) -> io::Result
             reflect_memory_link(rings, &is_done)
         });
         let clients = Clients::new(&mut nic, &bed, load, b"Hello, World!");
-        let outcome = harness.as_client(&bed, || load.measure(clients, time));
+        let outcome = harness.as_client(&bed, || Bursts::open(load, clients)?.measure(time));
         is_done.store(true, Ordering::Relaxed);
         outcome
     })

@@ -57,20 +57,28 @@ pub(super) fn measure_rates(
     failure
 }
 
+fn ratio_to(peer: Server) -> String {
+    format!("x {}", peer.name)
+}
+
 /// Shunt and the reflector baseline under a client that does not limit them.
 fn measure_with_stateless_client(
     harness: &Harness,
     findings: &mut Findings,
     closes: bool,
 ) -> io::Result<()> {
-    for _ in harness.rounds(7) {
-        for server in [Server::SHUNT, Server::REFLECTOR] {
+    for _ in harness.rounds(15) {
+        let mut rate_of = |server: Server| {
             let bed = harness.testbed()?;
             let _running = harness.start(&server, &bed)?;
-            let rate =
-                harness.as_client(&bed, || stateless::rate(&bed, closes, harness.seconds(0.5)))?;
+            let rate = harness.as_client(&bed, || {
+                stateless::rate(&bed, closes, harness.seconds(0.25))
+            })?;
             findings.sample(server.name, STATELESS_RATE, rate);
-        }
+            io::Result::Ok(rate)
+        };
+        let ratio = rate_of(Server::SHUNT)? / rate_of(Server::REFLECTOR)?;
+        findings.sample(SHUNT, &ratio_to(Server::REFLECTOR), ratio);
     }
     Ok(())
 }
@@ -78,12 +86,14 @@ fn measure_with_stateless_client(
 /// Shunt must reach these multiples of these servers' rates.
 fn require(findings: &mut Findings, measure: &str, goals: [(Server, f64); 2]) -> io::Result<()> {
     goals.into_iter().try_for_each(|(peer, least)| {
-        let quantity = if peer.name == Server::REFLECTOR.name {
-            STATELESS_RATE
-        } else {
-            RATE
-        };
-        findings.compare(measure, [SHUNT, peer.name], quantity, Goal::AtLeast(least))
+        let goal = Goal::AtLeast(least);
+        if peer.name != Server::REFLECTOR.name {
+            return findings.compare(measure, [SHUNT, peer.name], RATE, goal);
+        }
+        // The two differ by less than one round does from the next, so each round has its own ratio.
+        let unit = ratio_to(peer);
+        findings.target(measure, findings.median(SHUNT, &unit)?, &unit, goal);
+        Ok(())
     })
 }
 
