@@ -82,6 +82,8 @@ impl Receiver {
                 self.kick();
             }
             return None;
+        } else if self.has_repeats(waiting as u32) {
+            return None;
         }
         let (buffers, frames) = match self.joined {
             None => self.place_in_buffers(waiting.min(BATCH)),
@@ -93,6 +95,18 @@ impl Receiver {
             buffers,
             frames,
         })
+    }
+
+    /// Whether the driver has delivered more buffers than it was given, as igb can after it has run
+    /// out of them. A buffer that we gave back twice could change while we read it. So nothing more
+    /// is received, and the queue must be opened again.
+    pub fn is_broken(&self) -> bool {
+        self.has_repeats(self.backlog().0)
+    }
+
+    #[inline]
+    fn has_repeats(&self, waiting: u32) -> bool {
+        waiting > self.socket.options.receive_frames
     }
 
     /// How many buffers wait in the RX ring, and how many the queue has.

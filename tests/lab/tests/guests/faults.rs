@@ -113,7 +113,8 @@ pub fn silence_is_no_fault(lab: &Lab) -> Outcome {
     stop(server)
 }
 
-/// A worker that is held up lets its fill ring run dry, after which igb would never look again.
+/// A worker that is held up lets its fill ring run dry. igb then does not look again by itself, and
+/// may deliver buffers twice.
 pub fn a_ring_that_ran_dry_comes_back(lab: &Lab) -> Outcome {
     on_one_queue(lab, || {
         let mut server = start(lab, "")?;
@@ -126,9 +127,10 @@ pub fn a_ring_that_ran_dry_comes_back(lab: &Lab) -> Outcome {
         server.process.signal(libc::SIGCONT)?;
         ping(lab)?;
         greet(lab, targets(lab)[0])?;
+        server.count_frames_from_now()?;
         let stats = server.stats()?;
         assert!(
-            stats.total("ring.rx_frames") >= 4000,
+            stats.total("ring.rx_fill_ring_empty") > 0,
             "the ring was never dry"
         );
         assert_eq!(stats.total("ring.zero_copy_fallbacks"), 0);

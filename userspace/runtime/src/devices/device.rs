@@ -129,11 +129,34 @@ impl Device {
     }
 
     /// Call once a second. It never waits for a worker, and judges what they said since the last call.
-    pub(super) fn look_for_fault(
+    pub(super) fn check_queues(
         &mut self,
         assignment: &QueueAssignment,
         losses: RxDrops,
-    ) -> Option<String> {
+    ) -> io::Result<()> {
+        let Some(states) = self.take_states(assignment) else {
+            return Ok(());
+        };
+        if let Some((id, _)) = states.iter().find(|(_, state)| state.is_broken) {
+            let (queue, name) = (id.number, &self.plan.link.name);
+            let cause = format!(
+                "the driver of {name} delivered buffers twice after queue {queue} ran out of them"
+            );
+            tracing::warn!("{cause}, so the queues are opened again");
+            return self.bind_again(assignment).map_err(|error| {
+                let message =
+                    format!("{cause}, and it cannot be opened again ({error}): start again");
+                io::Error::new(error.kind(), message)
+            });
+        }
+        match self.look_for_stall(assignment, states, losses) {
+            Some(fault) => self.give_up_zero_copy(assignment, &fault),
+            None => Ok(()),
+        }
+    }
+
+    /// The workers' last answers, once all have come. It asks them again.
+    fn take_states(&mut self, assignment: &QueueAssignment) -> Option<Vec<(QueueId, QueueState)>> {
         if !self.is_zero_copy() {
             return None;
         }
@@ -155,6 +178,15 @@ impl Device {
         self.states = ask.collect();
         states.retain(|(id, _)| id.slot == self.slot);
         states.sort_by_key(|(id, _)| id.number);
+        Some(states)
+    }
+
+    fn look_for_stall(
+        &mut self,
+        assignment: &QueueAssignment,
+        states: Vec<(QueueId, QueueState)>,
+        losses: RxDrops,
+    ) -> Option<String> {
         if !self.plan.link.carrier || states.len() != self.plan.queues as usize {
             self.watch = Watch::default();
             return None;

@@ -99,10 +99,8 @@ impl Devices {
             let lost = losses
                 .iter()
                 .find(|(index, _)| *index == device.plan.link.index);
-            if let Some(fault) =
-                lost.and_then(|(_, lost)| device.look_for_fault(&self.assignment, *lost))
-            {
-                device.give_up_zero_copy(&self.assignment, &fault)?;
+            if let Some((_, lost)) = lost {
+                device.check_queues(&self.assignment, *lost)?;
             }
         }
         self.stall_probe

@@ -40,3 +40,16 @@ fn a_frame_that_is_split_anywhere_arrives_whole() {
         }
     }
 }
+
+#[test]
+fn nothing_is_received_from_a_driver_that_delivers_more_buffers_than_it_was_given() {
+    let all = crate::Options::default().receive_frames;
+    for (delivered, is_broken) in [(all, false), (all + 1, true)] {
+        let nic = crate::MemoryNic::new().unwrap();
+        // SAFETY: nothing else serves this link. Its descriptors are of empty frames.
+        let (mut receiver, _) = unsafe { crate::serve_memory_link(nic.file()) }.unwrap();
+        receiver.socket.rx.set_produced(delivered);
+        assert_eq!(receiver.receive().is_none(), is_broken);
+        assert_eq!(receiver.is_broken(), is_broken);
+    }
+}

@@ -8,6 +8,7 @@ fn first_fault(change: impl Fn(&mut Reading, u64)) -> Option<(u64, usize, Fault)
     let idle = QueueState {
         received: 0,
         driver_is_dry: false,
+        is_broken: false,
         transmit: Some(TransmitCounters {
             frames_free: 2048,
             ..TransmitCounters::default()

@@ -26,6 +26,7 @@ pub(crate) struct Queue {
 pub(crate) struct QueueState {
     pub(crate) received: u64,
     pub(crate) driver_is_dry: bool,
+    pub(crate) is_broken: bool,
     pub(crate) transmit: Option<TransmitCounters>,
 }
 
@@ -133,6 +134,7 @@ impl Queues {
             let state = QueueState {
                 received: queue.receiver.counters().unwrap_or_default().frames,
                 driver_is_dry: queue.receiver.driver_is_dry(),
+                is_broken: queue.receiver.is_broken(),
                 transmit: sender.map(|(_, transmitter)| transmitter.counters()),
             };
             queue.receiver.kick();
