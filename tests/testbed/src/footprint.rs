@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use crate::{Machine, Process, wait_until};
 
+/// For a listing of descriptors during which none is closed.
+const TIMEOUT: Duration = Duration::from_secs(30);
+
 #[derive(Debug)]
 pub struct Footprint {
     /// What each leads to, with no numbers.
@@ -16,7 +19,9 @@ pub struct Footprint {
 impl Footprint {
     pub fn of(machine: &impl Machine, process: &Process) -> io::Result<Self> {
         let directory = format!("/proc/{}", process.id());
-        let links = machine.run(&format!("ls -l {directory}/fd"))?;
+        // `ls` fails if the process closes a descriptor during the listing.
+        let list = || machine.run(&format!("ls -l {directory}/fd"));
+        let links = wait_until(TIMEOUT, || list().ok()).map_or_else(list, Ok)?;
         let text = machine.run(&format!("cat {directory}/maps {directory}/status"))?;
         let targets = links.lines().filter_map(|line| line.split_once(" -> "));
         let resident = text.lines().find_map(|line| line.strip_prefix("VmRSS:"));
@@ -42,7 +47,6 @@ impl Footprint {
             later if self.covers(&later) => Ok(()),
             later => Err(io::Error::other(format!("{later:?} after {self:?}"))),
         };
-        // A look also fails if a descriptor is closed during it.
         wait_until(limit, || check().ok()).map_or_else(check, Ok)
     }
 
