@@ -6,6 +6,7 @@
 mod footprint;
 mod guest;
 mod lab;
+mod reset;
 mod seccomp;
 mod unnoticed;
 
@@ -14,6 +15,7 @@ pub use guest::{
     Driver, Guest, Kernel, Monitor, Nic, built_program, cached, debian_script, run_agent,
 };
 pub use lab::{Lab, LabBuilder};
+pub use reset::reset;
 pub use seccomp::fail_system_call;
 pub use shunt_netns::*;
 pub use unnoticed::unnoticed;

@@ -9,10 +9,9 @@ use std::sync::Mutex;
 use std::time::Duration;
 use std::{env, io, thread};
 
-use nix::sys::socket::{setsockopt, sockopt};
 use shunt_testbed::process::lock;
 use shunt_testbed::sys::check;
-use shunt_testbed::{Process, Testbed, output_of, wait_until};
+use shunt_testbed::{Process, Testbed, output_of, reset, wait_until};
 use tempfile::TempDir;
 
 /// How long anything may take. Only a failing test waits this long.
@@ -134,12 +133,7 @@ impl Site {
                 return Ok(false);
             };
             // After a reset, the probe causes no more segments.
-            let reset = libc::linger {
-                l_onoff: 1,
-                l_linger: 0,
-            };
-            setsockopt(&probe, sockopt::Linger, &reset)?;
-            drop(probe);
+            reset(probe)?;
             let [segments, local] = self.kernel_traffic()?;
             Ok(segments <= local)
         })
