@@ -9,9 +9,7 @@ use crate::zero_copy::kernel_shows_zero_copy;
 
 fn start(lab: &Lab) -> Outcome<Process> {
     let settings = "OPENSSL_CONF=/dev/null SHUNT_REPLACE=true SHUNT_COPY_MODE=zero-copy";
-    // Unoptimised handshakes slow the new process's turns, and with them the old one's download.
-    let line =
-        format!("env {settings} SHUNT_SHUTDOWN_TIMEOUT=80s https --iface server0 --listen {PORT}");
+    let line = format!("env {settings} https --iface server0 --listen {PORT}");
     let process = lab.server.spawn(&line)?;
     process.wait_for_line("ready: ", TIMEOUT)?;
     assert!(kernel_shows_zero_copy(lab)?);

@@ -18,6 +18,11 @@ const HEADER: usize = 6;
 /// A message that has grown to this length is sent.
 const FULL: usize = 32 << 10;
 const LONGEST_MESSAGE: usize = FULL + HEADER + LONGEST_FRAME;
+/// What is read from one channel in one turn. A count of messages would starve a process whose
+/// turns are shorter than the reader's.
+const BYTES_PER_TURN: usize = 256 << 10;
+/// A shorter message counts as this long, for its system call.
+const LEAST_COUNTED: usize = 2 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -75,6 +80,17 @@ pub(super) fn record_header(kind: Kind, tag: u8, len: usize) -> [u8; HEADER] {
     [kind as u8, tag, a, b, c, d]
 }
 
+/// Reads a turn's share with `read`, which returns a message's length. Says whether there was any.
+pub(super) fn read_for_a_turn(mut read: impl FnMut() -> Option<usize>) -> bool {
+    let mut bytes = 0;
+    while bytes < BYTES_PER_TURN
+        && let Some(len) = read()
+    {
+        bytes += len.max(LEAST_COUNTED);
+    }
+    bytes > 0
+}
+
 pub(crate) fn socket_pair() -> io::Result<(Socket, Socket)> {
     let (one, other) = Socket::pair(Domain::UNIX, Type::SEQPACKET.nonblocking(), None)?;
     for socket in [&one, &other] {
@@ -118,8 +134,8 @@ impl FrameChannel {
         }
     }
 
-    /// Says whether `incoming` has records.
-    pub(super) fn receive(&mut self) -> bool {
+    /// The length of the message in `incoming`, if that has records.
+    pub(super) fn receive(&mut self) -> Option<usize> {
         if self.reads && self.incoming.is_empty() {
             match (&*self.socket).read(&mut self.incoming.bytes) {
                 Ok(0) => self.reads = false,
@@ -128,7 +144,7 @@ impl FrameChannel {
                 Err(_) => {}
             }
         }
-        !self.incoming.is_empty()
+        (!self.incoming.is_empty()).then_some(self.incoming.end)
     }
 
     /// What is on its way can still be received. The other side keeps the rest.

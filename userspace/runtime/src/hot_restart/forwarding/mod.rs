@@ -13,9 +13,6 @@ pub(super) use self::recent_syns::RecentSyns;
 pub(super) use self::to_new::ToNewProcess;
 pub(super) use self::to_old::ToOldProcesses;
 
-/// The most that are read from one frame channel in one turn.
-const MESSAGES: usize = 4;
-
 /// The low bits of a record's tag tell one holder of the queues from the next, who may get the answer.
 const GENERATION_BITS: u8 = 0x3f;
 

@@ -4,6 +4,7 @@
 //! supervisor therefore asks each of its workers about a segment of a flow that nobody can have.
 
 use std::io::ErrorKind;
+use std::mem::MaybeUninit;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,7 +26,7 @@ pub(crate) struct OldEndpoint {
     /// One for each of its workers.
     pub(crate) sockets: Vec<Arc<Socket>>,
     round: AtomicU32,
-    /// For each socket, the last round whose probe has come back.
+    /// For each socket, the last round whose probe has come back, plus the later ones that do not count.
     answered: Vec<AtomicU32>,
     is_stalled: AtomicBool,
 }
@@ -50,6 +51,10 @@ impl OldEndpoint {
         let round = self.round.fetch_add(1, Relaxed) + 1;
         let mut is_stalled = false;
         for (index, (socket, answered)) in self.sockets.iter().zip(&self.answered).enumerate() {
+            // Our own worker is behind, and the answer may be among what it has not read.
+            if matches!(socket.peek(&mut [MaybeUninit::uninit()]), Ok(1..)) {
+                answered.fetch_add(1, Relaxed);
+            }
             let frame = probe_frame(index as u16, round);
             let header = record_header(Kind::Ask, super::tag_of(generation), frame.len());
             let sent = socket.send_with_flags(&[&header, &*frame].concat(), libc::MSG_NOSIGNAL);

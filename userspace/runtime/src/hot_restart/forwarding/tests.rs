@@ -4,7 +4,9 @@
 //! The engines, the queues, the XDP program and the control channel are models. `SEEDS=7..8` runs
 //! one seed.
 
+mod counting;
 mod drops;
+mod long_turns;
 mod model;
 
 use std::sync::Arc;

@@ -7,8 +7,7 @@ use std::sync::Arc;
 use shunt_xsk::Flush;
 use socket2::Socket;
 
-use super::MESSAGES;
-use super::frame_channel::{FrameChannel, Kind, Record};
+use super::frame_channel::{FrameChannel, Kind, Record, read_for_a_turn};
 use crate::shared::handoff::Origin;
 use crate::worker::{Forwarder, LocalWorker};
 
@@ -26,8 +25,8 @@ impl ToNewProcess {
         }
     }
 
-    fn read_message(&mut self, worker: &mut dyn LocalWorker) -> bool {
-        let has_message = self.channel.receive();
+    fn read_message(&mut self, worker: &mut dyn LocalWorker) -> Option<usize> {
+        let len = self.channel.receive()?;
         let mut message = mem::take(&mut self.channel.incoming);
         message.consume(|Record { kind, tag, frame }| {
             let origin = match kind {
@@ -43,7 +42,7 @@ impl ToNewProcess {
             true
         });
         self.channel.incoming = message;
-        has_message
+        Some(len)
     }
 }
 
@@ -62,10 +61,7 @@ impl Forwarder for ToNewProcess {
     }
 
     fn read(&mut self, worker: &mut dyn LocalWorker) -> bool {
-        (0..MESSAGES)
-            .take_while(|_| self.read_message(worker))
-            .count()
-            > 0
+        read_for_a_turn(|| self.read_message(worker))
     }
 
     fn flush(&mut self, _: Flush) -> Flush {
@@ -91,6 +87,6 @@ impl Forwarder for ToNewProcess {
     /// Answers all that the new process has asked, so that none of its own frames ends with us.
     fn close(&mut self, worker: &mut dyn LocalWorker) {
         self.channel.refuse_more();
-        while self.read_message(worker) {}
+        while self.read_message(worker).is_some() {}
     }
 }

@@ -15,10 +15,10 @@ use shunt_tcp::Classification;
 use shunt_wire::{Checksums, Flags, Packet, parse};
 use shunt_xsk::Flush;
 
-use super::frame_channel::{FrameChannel, Kind, Record};
+use super::GENERATION_BITS;
+use super::frame_channel::{FrameChannel, Kind, Record, read_for_a_turn};
 use super::probe::{OldEndpoint, read_probe};
 use super::recent_syns::RecentSyns;
-use super::{GENERATION_BITS, MESSAGES};
 use crate::shared::handoff::Origin;
 use crate::worker::{Forwarder, LocalWorker};
 
@@ -123,10 +123,8 @@ impl ToOldProcesses {
             .is_some()
     }
 
-    fn read_channel(&mut self, index: usize, worker: &mut dyn LocalWorker) -> bool {
-        if !self.channels[index].channel.receive() {
-            return false;
-        }
+    fn read_channel(&mut self, index: usize, worker: &mut dyn LocalWorker) -> Option<usize> {
+        let len = self.channels[index].channel.receive()?;
         let mut message = mem::take(&mut self.channels[index].channel.incoming);
         message.consume(|record| match record.kind {
             Kind::Send => self.send_for(index, record.frame, worker),
@@ -136,7 +134,7 @@ impl ToOldProcesses {
             }
         });
         self.channels[index].channel.incoming = message;
-        true
+        Some(len)
     }
 
     /// Deals with a frame that the process of a channel does not have.
@@ -207,10 +205,7 @@ impl Forwarder for ToOldProcesses {
         }
         let mut had_traffic = false;
         for index in 0..self.channels.len() {
-            had_traffic |= (0..MESSAGES)
-                .take_while(|_| self.read_channel(index, worker))
-                .count()
-                > 0;
+            had_traffic |= read_for_a_turn(|| self.read_channel(index, worker));
             if !self.channels[index].channel.writes {
                 let mut unasked = mem::take(&mut self.channels[index].channel.outgoing);
                 unasked.consume(|record| {

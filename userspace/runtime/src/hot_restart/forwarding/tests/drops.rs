@@ -3,47 +3,17 @@
 use std::io::Read;
 use std::sync::Arc;
 
-use shunt_tcp::Classification;
 use socket2::Socket;
 
 use super::super::frame_channel::{Kind, record_header};
 use super::super::{OldEndpoint, RecentSyns, ToNewProcess, ToOldProcesses, socket_pair};
+use super::counting::Counting;
 use crate::shared::handoff::Origin;
-use crate::worker::{ForwardCounters, Forwarder, LocalWorker};
+use crate::worker::{ForwardCounters, Forwarder};
 
 const FRAME: [u8; 1000] = [1; _];
 /// More than a frame channel holds.
 const FRAMES: u64 = 20_000;
-
-/// A worker that has no flow.
-#[derive(Default)]
-struct Counting(ForwardCounters);
-
-impl LocalWorker for Counting {
-    fn classify(&self, _: &[u8]) -> Classification {
-        Classification::default()
-    }
-
-    fn deliver(&mut self, _: &[u8]) {
-        panic!("a frame that may be another process's would draw a reset");
-    }
-
-    fn hand_off(&mut self, _: u8, _: &[u8], _: Origin) {
-        unreachable!()
-    }
-
-    fn send(&mut self, _: &[u8]) -> bool {
-        unreachable!()
-    }
-
-    fn steer(&mut self, _: u64, _: u16) {
-        unreachable!()
-    }
-
-    fn counters(&mut self) -> &mut ForwardCounters {
-        &mut self.0
-    }
-}
 
 /// Forwards [`FRAMES`] frames while nobody reads `far_end`. Returns how many then arrive there.
 fn overflow(mut forwarder: impl Forwarder, mut far_end: Socket) -> (u64, ForwardCounters) {
@@ -56,7 +26,7 @@ fn overflow(mut forwarder: impl Forwarder, mut far_end: Socket) -> (u64, Forward
         forwarder.flush(shunt_xsk::Flush::Idle);
     }
     let record = record_header(Kind::Ask, 0, 0).len() + FRAME.len();
-    ((bytes / record) as u64, worker.0)
+    ((bytes / record) as u64, worker.counters)
 }
 
 #[test]
