@@ -117,10 +117,7 @@ pub(super) struct Head {
 /// A record, with its payload unless that is a stream's bytes.
 #[derive(Clone, Copy)]
 pub(super) struct Record {
-    pub(super) kind: u32,
-    pub(super) target: u32,
-    pub(super) argument: u32,
-    pub(super) len: u32,
+    pub(super) head: Head,
     pub(super) words: Words,
 }
 
@@ -129,18 +126,19 @@ impl Record {
 
     #[inline]
     pub(super) fn new(kind: u32, target: u32, argument: u32) -> Self {
-        Self {
+        let head = Head {
             kind,
             target,
             argument,
             len: 0,
-            words: [0; MOST_WORDS],
-        }
+        };
+        let words = [0; MOST_WORDS];
+        Self { head, words }
     }
 
     fn with<const N: usize>(mut self, words: [u32; N]) -> Self {
-        self.words[self.len as usize / 4..][..N].copy_from_slice(&words);
-        self.len += 4 * N as u32;
+        self.words[self.head.len as usize / 4..][..N].copy_from_slice(&words);
+        self.head.len += 4 * N as u32;
         self
     }
 
@@ -170,10 +168,11 @@ impl Command {
     #[inline(always)]
     pub(super) fn encode(self) -> Record {
         match self {
-            Self::Send { slot, len } => Record {
-                len,
-                ..Record::new(Record::SEND, slot, 0)
-            },
+            Self::Send { slot, len } => {
+                let mut record = Record::new(Record::SEND, slot, 0);
+                record.head.len = len;
+                record
+            }
             Self::WantRoom { slot } => Record::new(2, slot, 0),
             Self::Consumed { slot, wanted } => Record::new(3, slot, wanted),
             Self::Shutdown { slot } => Record::new(4, slot, 0),
@@ -192,10 +191,10 @@ impl Command {
 
     /// Few commands need `words`, which reads the payload.
     #[inline(always)]
-    pub(super) fn decode(record: Head, words: impl Fn() -> Words) -> Option<Self> {
-        let (slot, argument, len) = (record.target, record.argument, record.len);
-        let options = || StreamOptions::from_words(words_at(&words(), 0));
-        Some(match record.kind {
+    pub(super) fn decode(head: Head, words: impl FnOnce() -> Words) -> Option<Self> {
+        let (slot, argument, len) = (head.target, head.argument, head.len);
+        let options = |words: &Words| StreamOptions::from_words(words_at(words, 0));
+        Some(match head.kind {
             Record::SEND => Self::Send { slot, len },
             2 => Self::WantRoom { slot },
             3 => Self::Consumed {
@@ -205,7 +204,7 @@ impl Command {
             4 => Self::Shutdown { slot },
             5 => Self::SetOptions {
                 slot,
-                options: options(),
+                options: options(&words()),
             },
             6 => Self::Close {
                 slot,
@@ -214,14 +213,17 @@ impl Command {
             7 => Self::Abort { slot },
             8 => Self::Accept { slot },
             9 => Self::Want {
-                listener: record.target,
+                listener: head.target,
                 interest: *[Interest::None, Interest::One, Interest::All].get(argument as usize)?,
             },
-            10 => Self::Connect {
-                token: record.target,
-                peer: address_at(&words(), OPTION_WORDS),
-                options: options(),
-            },
+            10 => {
+                let words = words();
+                Self::Connect {
+                    token: head.target,
+                    peer: address_at(&words, OPTION_WORDS),
+                    options: options(&words),
+                }
+            }
             _ => return None,
         })
     }
@@ -247,23 +249,26 @@ impl Event {
     }
 
     #[inline(always)]
-    pub(super) fn decode(record: Head, words: impl Fn() -> Words) -> Option<Self> {
-        let (target, argument) = (record.target, record.argument);
-        Some(match record.kind {
+    pub(super) fn decode(head: Head, words: impl FnOnce() -> Words) -> Option<Self> {
+        let (target, argument) = (head.target, head.argument);
+        Some(match head.kind {
             64 => Self::Changed {
                 slot: target,
                 reader: argument & 1 != 0,
                 writer: argument & 2 != 0,
             },
-            65 => Self::Offered {
-                listener: target,
-                offer: Offer {
-                    slot: argument,
-                    serial: words()[0],
-                    local: address_at(&words(), 1),
-                    peer: address_at(&words(), 1 + ADDRESS_WORDS),
-                },
-            },
+            65 => {
+                let words = words();
+                Self::Offered {
+                    listener: target,
+                    offer: Offer {
+                        slot: argument,
+                        serial: words[0],
+                        local: address_at(&words, 1),
+                        peer: address_at(&words, 1 + ADDRESS_WORDS),
+                    },
+                }
+            }
             66 => Self::Opened {
                 token: target,
                 slot: argument,

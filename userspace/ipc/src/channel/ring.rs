@@ -64,17 +64,17 @@ impl Producer {
     }
 
     #[inline(always)]
-    fn push(&mut self, region: &Region, kind: Kind, record: &Record) -> bool {
-        let len = length_with(record.len as usize);
+    fn push(&mut self, region: &Region, kind: Kind, Record { head, words }: &Record) -> bool {
+        let len = length_with(head.len as usize);
         if self.room(region, kind, len) < len {
             return false;
         }
         let at = offset_of(self.head, kind.find(region).1);
-        let head = [record.kind, record.target, record.argument, record.len];
-        (region.memory).write(at, head.map(u32::to_ne_bytes).as_flattened());
-        if record.kind != Record::SEND && record.len > 0 {
-            let words = record.words.map(u32::to_ne_bytes);
-            (region.memory).write(at + HEAD_LEN, &words.as_flattened()[..record.len as usize]);
+        let fields = [head.kind, head.target, head.argument, head.len];
+        (region.memory).write(at, fields.map(u32::to_ne_bytes).as_flattened());
+        if head.kind != Record::SEND && head.len > 0 {
+            let words = words.map(u32::to_ne_bytes);
+            (region.memory).write(at + HEAD_LEN, &words.as_flattened()[..head.len as usize]);
         }
         self.head = self.head.wrapping_add(len as u32);
         true
