@@ -58,6 +58,16 @@ impl<'a> Buffers<'a> {
     }
 }
 
+/// The buffer of a call that has only one, and no flag that changes what is transferred.
+#[inline(always)]
+fn plain_buffer(pieces: &[iovec], flags: c_int) -> Option<(*mut u8, usize)> {
+    let [piece] = pieces else { return None };
+    let is_plain = flags & !(MSG_DONTWAIT | libc::MSG_NOSIGNAL) == 0
+        && (1..=LONGEST).contains(&piece.iov_len)
+        && !piece.iov_base.is_null();
+    is_plain.then_some((piece.iov_base.cast(), piece.iov_len))
+}
+
 impl Process {
     /// The socket's connection, unless the kernel must do the call.
     #[inline(always)]
@@ -100,15 +110,11 @@ impl Call {
     pub unsafe fn receive(&mut self, id: Id, pieces: &[iovec], flags: c_int) -> Outcome<usize> {
         let stream = &self.sockets[id].connection()?.stream;
         // Most reads are of one buffer, from an open connection whose bytes are all in the channel.
-        if let [piece] = pieces
-            && flags & !(MSG_DONTWAIT | libc::MSG_NOSIGNAL) == 0
-            && (1..=LONGEST).contains(&piece.iov_len)
-            && !piece.iov_base.is_null()
+        if let Some((start, len)) = plain_buffer(pieces, flags)
             && stream.progress().flags == Progress::CONNECTED
         {
             // SAFETY: the caller's promise.
-            let into =
-                unsafe { std::slice::from_raw_parts_mut(piece.iov_base.cast(), piece.iov_len) };
+            let into = unsafe { std::slice::from_raw_parts_mut(start.cast(), len) };
             match stream.read(into, false).map_err(Stop::from) {
                 Err(Stop::Failed(EAGAIN | NEEDS_RELAY)) => {}
                 outcome => return outcome,
@@ -204,15 +210,12 @@ impl Call {
     #[inline]
     pub unsafe fn send(&mut self, id: Id, pieces: &[iovec], flags: c_int) -> Outcome<usize> {
         // Most writes are of one short buffer, for which there is room.
-        if let [piece] = pieces
-            && flags & !(MSG_DONTWAIT | libc::MSG_NOSIGNAL) == 0
-            && (1..=LONGEST).contains(&piece.iov_len)
-            && !piece.iov_base.is_null()
+        if let Some((start, len)) = plain_buffer(pieces, flags)
             && let Ok(connection) = self.sockets[id].connection()
             // SAFETY: the caller's promise.
-            && (connection.stream).write_whole(unsafe { std::slice::from_raw_parts(piece.iov_base.cast(), piece.iov_len) })
+            && (connection.stream).write_whole(unsafe { std::slice::from_raw_parts(start, len) })
         {
-            return Ok(piece.iov_len);
+            return Ok(len);
         }
         // SAFETY: the caller's promise.
         unsafe { self.send_in_general(id, pieces, flags) }
