@@ -8,6 +8,7 @@ mod examples;
 mod faults;
 mod graceful;
 mod handler;
+mod http_server;
 mod install;
 mod lifecycle;
 mod loopback;

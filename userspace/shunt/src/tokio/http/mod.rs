@@ -17,9 +17,11 @@
 //! Like `axum::serve`, it sets no time limit on a request's head or on an idle connection.
 
 mod activity;
+mod early_poll;
+mod stop_signal;
 
 use std::error::Error;
-use std::future::{pending, poll_fn};
+use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
@@ -37,15 +39,14 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::{oneshot, watch};
 
 use self::activity::{Activity, InProgress, TrackedBody, TrackedStream};
-use super::provider::Provider;
+use self::early_poll::{ServiceError, call_and_poll};
+use self::stop_signal::{StopSignal, stack_has_ended, stack_is_stopping, stop_signal};
 use super::{TcpListener, stopping};
 
 /// Most errors are a lack of descriptors, which lasts until some connections have closed.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(1);
 
 type BoxError = Box<dyn Error + Send + Sync>;
-/// Turns true when the stack stops, and closes when it has ended. `None` without a stack.
-type StopSignal = Option<watch::Receiver<bool>>;
 
 /// Serves `app`, such as an `axum::Router`, with Nagle's algorithm off. Returns when the stack is
 /// stopping and every connection has ended, or when the stack has.
@@ -117,10 +118,6 @@ where
     serve_until(stream, service, stop_signal()?).await
 }
 
-fn stop_signal() -> io::Result<StopSignal> {
-    Ok(Provider::find()?.map(|provider| provider.stopping()))
-}
-
 fn with_peer<B>(request: Request<B>, _peer: std::net::SocketAddr) -> Request<B> {
     #[cfg(feature = "axum")]
     let request = {
@@ -146,13 +143,12 @@ where
     let (activity, (guard, stream_dropped)) = (Arc::<Activity>::default(), oneshot::channel());
     let stream = TokioIo::new(TrackedStream::new(stream, Arc::clone(&activity), guard));
     let of_requests = Arc::clone(&activity);
+    let waker = poll_fn(|context| Poll::Ready(context.waker().clone())).await;
     let service = service_fn(move |request: Request<Incoming>| {
         let is_http2 = request.version() == Version::HTTP_2;
         let is_connect = request.method() == Method::CONNECT;
-        let (in_progress, reply) = (
-            InProgress::new(&of_requests, is_http2),
-            service.call(request),
-        );
+        let in_progress = InProgress::new(&of_requests, is_http2);
+        let reply = call_and_poll(&service, request, &waker);
         async move {
             let mut reply = reply.await?;
             let status = reply.status();
@@ -163,15 +159,11 @@ where
                     .headers_mut()
                     .insert(CONNECTION, HeaderValue::from_static("close"));
             }
-            Ok::<_, S::Error>(reply.map(|body| TrackedBody::new(body, in_progress)))
+            Ok::<_, ServiceError>(reply.map(|body| TrackedBody::new(body, in_progress)))
         }
     });
     let may_close = async {
-        let Some(mut signal) = signal else {
-            return pending().await;
-        };
-        // The sender goes away only with the stack.
-        drop(signal.wait_for(|stopping| *stopping).await);
+        stack_is_stopping(signal).await;
         activity.wait_until_closable().await;
     };
     {
@@ -196,13 +188,6 @@ where
     // After an upgrade, the stream is the application's.
     let _ = stream_dropped.await;
     Ok(())
-}
-
-async fn stack_has_ended(signal: StopSignal) {
-    match signal {
-        Some(mut signal) => while signal.changed().await.is_ok() {},
-        None => pending().await,
-    }
 }
 
 /// The output of `work`, or `None` if `limit` completes while `work` waits.
