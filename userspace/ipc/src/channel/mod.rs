@@ -22,5 +22,6 @@ mod slot;
 pub use self::layout::{Geometry, Header, Region, SMALLEST_BLOCK};
 pub use self::options::{Keepalive, StreamOptions};
 pub use self::records::{Command, Event, Interest, Offer};
+pub(crate) use self::ring::total_len;
 pub use self::ring::{Consumer, Corrupt, LONGEST_PAYLOAD, Producer};
 pub use self::slot::{Block, Claim, Cursor, Progress, Slot};

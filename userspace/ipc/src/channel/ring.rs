@@ -1,5 +1,7 @@
 //! The two rings. Each has one producer and one consumer, which keep their own positions.
 
+use std::io::IoSlice;
+use std::ops::Deref;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::layout::{COMMANDS, EVENTS, OVERRUN, Positions, Region, RingPlace};
@@ -36,6 +38,11 @@ impl Kind {
 #[inline]
 fn length_with(payload: usize) -> usize {
     HEAD_LEN + payload.next_multiple_of(HEAD_LEN)
+}
+
+#[inline(always)]
+pub(crate) fn total_len(pieces: &[impl Deref<Target = [u8]>]) -> usize {
+    (pieces.iter()).fold(0, |sum: usize, piece| sum.saturating_add(piece.len()))
 }
 
 #[inline]
@@ -102,14 +109,19 @@ impl Producer {
         (region.memory.pointer(at, len), len)
     }
 
-    /// Says whether all of a stream's `bytes` fitted in one command.
+    /// Says whether all of a stream's `pieces` fitted in one command.
     #[inline(always)]
-    pub fn push_bytes(&mut self, region: &Region, slot: u32, bytes: &[u8]) -> bool {
-        if self.payload_space(region, bytes.len()).1 < bytes.len() {
+    pub fn push_bytes(&mut self, region: &Region, slot: u32, pieces: &[IoSlice<'_>]) -> bool {
+        let len = total_len(pieces);
+        if self.payload_space(region, len).1 < len {
             return false;
         }
-        (region.memory).write(offset_of(self.head, COMMANDS) + HEAD_LEN, bytes);
-        let len = bytes.len() as u32;
+        let mut at = offset_of(self.head, COMMANDS) + HEAD_LEN;
+        for piece in pieces {
+            region.memory.write(at, piece);
+            at += piece.len();
+        }
+        let len = len as u32;
         self.push_command(region, Command::Send { slot, len })
     }
 

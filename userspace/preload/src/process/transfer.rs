@@ -213,7 +213,8 @@ impl Call {
         if let Some((start, len)) = plain_buffer(pieces, flags)
             && let Ok(connection) = self.sockets[id].connection()
             // SAFETY: the caller's promise.
-            && (connection.stream).write_whole(unsafe { std::slice::from_raw_parts(start, len) })
+            && let bytes = unsafe { std::slice::from_raw_parts(start, len) }
+            && connection.stream.write_whole(&[io::IoSlice::new(bytes)])
         {
             return Ok(len);
         }

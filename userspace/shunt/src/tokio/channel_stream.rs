@@ -55,6 +55,13 @@ impl Waiters {
         }
     }
 
+    #[inline]
+    fn has(&self, waker: &Waker, change: Change) -> bool {
+        let waiting = lock(&self.0);
+        (!change.reader || waiting.readers.contains(waker))
+            && (!change.writer || waiting.writers.contains(waker))
+    }
+
     /// Makes `attempt`, and again once the task is sure to be woken.
     #[inline]
     pub(super) fn poll<T>(
@@ -65,6 +72,10 @@ impl Waiters {
     ) -> Poll<T> {
         if let Poll::Ready(result) = attempt() {
             return Poll::Ready(result);
+        }
+        // A change since the attempt would have taken the waker, or has yet to.
+        if self.has(waker, change) {
+            return Poll::Pending;
         }
         self.add(waker, change);
         attempt()
@@ -113,7 +124,12 @@ impl ChannelStream {
         mut attempt: impl FnMut() -> io::Result<T>,
     ) -> Poll<io::Result<T>> {
         match waker {
-            Some(waker) => (self.0.observer()).poll(waker, change, || unless_blocked(attempt())),
+            Some(waker) => (self.0.observer()).poll(
+                waker,
+                change,
+                #[inline(always)]
+                || unless_blocked(attempt()),
+            ),
             None => unless_blocked(attempt()),
         }
     }
@@ -125,15 +141,23 @@ impl ChannelStream {
         buffer: &mut ReadBuf<'_>,
         peek: bool,
     ) -> Poll<io::Result<usize>> {
-        self.poll(waker, READER, || {
-            // SAFETY: `read` writes only initialised bytes, and `len` is how many it wrote.
-            unsafe {
-                let len = self.0.read(buffer.unfilled_mut(), peek)?;
-                buffer.assume_init(len);
-                buffer.advance(len);
-                Ok(len)
-            }
-        })
+        self.poll(
+            waker,
+            READER,
+            #[inline(always)]
+            || {
+                if self.0.awaits_bytes() {
+                    return Err(io::Error::from_raw_os_error(libc::EAGAIN));
+                }
+                // SAFETY: `read` writes only initialised bytes, and `len` is how many it wrote.
+                unsafe {
+                    let len = self.0.read(buffer.unfilled_mut(), peek)?;
+                    buffer.assume_init(len);
+                    buffer.advance(len);
+                    Ok(len)
+                }
+            },
+        )
     }
 
     pub(super) fn read_vectored(&self, buffers: &mut [IoSliceMut<'_>]) -> Poll<io::Result<usize>> {

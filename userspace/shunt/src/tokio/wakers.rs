@@ -55,12 +55,17 @@ impl Wakers {
     #[inline]
     #[must_use]
     pub(super) fn add(&mut self, waker: &Waker) -> Option<Self> {
-        if (self.first.iter().chain(&self.others)).any(|kept| kept.will_wake(waker)) {
+        if self.contains(waker) {
             return None;
         }
         let crowd = (self.others.len() >= MOST_WAKERS).then(|| std::mem::take(self));
         self.others.extend(self.first.replace(waker.clone()));
         crowd
+    }
+
+    #[inline]
+    pub(super) fn contains(&self, waker: &Waker) -> bool {
+        (self.first.iter().chain(&self.others)).any(|kept| kept.will_wake(waker))
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 use std::sync::atomic::fence;
 
 use super::{NEEDS_RELAY, Observer, Stream, failure};
-use crate::channel::{Block, Claim, Command, Cursor, Progress};
+use crate::channel::{Block, Claim, Command, Cursor, Progress, total_len};
 
 impl<O: Observer> Stream<O> {
     /// Bytes come first, then an error if there was one, and then the end of the stream for ever.
@@ -84,6 +84,15 @@ impl<O: Observer> Stream<O> {
         error.flatten().map_or(Ok(0), Err)
     }
 
+    /// Whether the connection is open and has nothing to read. It costs less than a read that fails.
+    #[inline(always)]
+    pub fn awaits_bytes(&self) -> bool {
+        let (cursor, progress) = (self.cursor(), self.progress());
+        progress.produced == cursor.consumed
+            && progress.flags == Progress::CONNECTED
+            && !self.needs_relay()
+    }
+
     /// Returns how many bytes it has initialised. With `peek`, they stay to be read again.
     #[inline]
     pub fn read(&self, into: &mut [MaybeUninit<u8>], peek: bool) -> io::Result<usize> {
@@ -93,8 +102,7 @@ impl<O: Observer> Stream<O> {
     }
 
     pub fn read_vectored(&self, into: &mut [IoSliceMut<'_>], peek: bool) -> io::Result<usize> {
-        let room = (into.iter()).fold(0, |room: usize, piece| room.saturating_add(piece.len()));
-        self.receive(room, peek, |block, mut position, mut left| {
+        self.receive(total_len(into), peek, |block, mut position, mut left| {
             for piece in into.iter_mut() {
                 let len = left.min(piece.len());
                 (self.endpoint.region).read_block(block, position, &mut piece[..len]);

@@ -5,14 +5,17 @@ use std::sync::MutexGuard;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use super::{NEEDS_RELAY, Observer, Stream, failure};
-use crate::channel::{Command, Progress};
+use crate::channel::{Command, Progress, total_len};
 use crate::client::endpoint::Outbox;
 
 impl<O: Observer> Stream<O> {
     /// Takes what there is room for. After a short count or `EAGAIN`, the writer will be notified.
     #[inline]
     pub fn write(&self, pieces: &[IoSlice<'_>]) -> io::Result<usize> {
-        let wanted = (pieces.iter()).fold(0, |sum: usize, piece| sum.saturating_add(piece.len()));
+        let wanted = total_len(pieces);
+        if wanted > 0 && self.write_whole(pieces) {
+            return Ok(wanted);
+        }
         let (mut pieces, mut piece) = (pieces.iter(), &[][..]);
         self.write_with(wanted, |into| {
             let mut filled = 0;
@@ -28,21 +31,22 @@ impl<O: Observer> Stream<O> {
         })
     }
 
-    /// Writes all of `bytes` as one command. If it cannot, it changes nothing and returns false.
+    /// Writes all of `pieces` as one command. If it cannot, it changes nothing and returns false.
     #[inline(always)]
-    pub fn write_whole(&self, bytes: &[u8]) -> bool {
+    pub fn write_whole(&self, pieces: &[IoSlice<'_>]) -> bool {
         if self.needs_relay() {
             return false;
         }
         let (region, mut outbox) = (&self.endpoint.region, self.endpoint.outbox());
+        let len = total_len(pieces);
         if !(self.can_send(self.progress())
-            && bytes.len() <= self.credit()
+            && len <= self.credit()
             && outbox.overflow.is_empty()
-            && outbox.ring.push_bytes(region, self.slot, bytes))
+            && outbox.ring.push_bytes(region, self.slot, pieces))
         {
             return false;
         }
-        self.publish_written(outbox, bytes.len());
+        self.publish_written(outbox, len);
         self.endpoint.ring();
         true
     }
