@@ -1,9 +1,12 @@
 //! The RX and fill rings.
 
+mod repeats;
+
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
+use self::repeats::Repeats;
 use crate::ring::Descriptor;
 use crate::{Socket, sys};
 
@@ -29,6 +32,7 @@ pub struct Receiver {
     places: Box<[Place; BATCH]>,
     /// Copies of the frames that came in several buffers, if any can.
     joined: Option<Vec<u8>>,
+    repeats: Repeats,
     counters: ReceiveCounters,
     /// The kernel's counts when this receiver took the rings.
     counted_before: [u64; 3],
@@ -67,6 +71,7 @@ impl Receiver {
             joined: options
                 .is_multi_buffer()
                 .then(|| Vec::with_capacity(BATCH * options.buffer_capacity() + LONGEST_FRAME)),
+            repeats: Repeats::new(options.receive_frames, position),
             counters: ReceiveCounters::default(),
             counted_before: kernel_counts(&socket).unwrap_or_default(),
             socket,
@@ -82,7 +87,10 @@ impl Receiver {
                 self.kick();
             }
             return None;
-        } else if self.has_repeats(waiting as u32) {
+        } else if self
+            .repeats
+            .check(&self.socket, self.position, waiting as u32)
+        {
             return None;
         }
         let (buffers, frames) = match self.joined {
@@ -97,16 +105,10 @@ impl Receiver {
         })
     }
 
-    /// Whether the driver has delivered more buffers than it was given, as igb can after it has run
-    /// out of them. A buffer that we gave back twice could change while we read it. So nothing more
-    /// is received, and the queue must be opened again.
+    /// Whether the driver has delivered a buffer twice. Nothing more is then received, and the queue
+    /// must be opened again.
     pub fn is_broken(&self) -> bool {
-        self.has_repeats(self.backlog().0)
-    }
-
-    #[inline]
-    fn has_repeats(&self, waiting: u32) -> bool {
-        waiting > self.socket.options.receive_frames
+        self.repeats.is_found
     }
 
     /// How many buffers wait in the RX ring, and how many the queue has.

@@ -41,15 +41,45 @@ fn a_frame_that_is_split_anywhere_arrives_whole() {
     }
 }
 
+/// A receiver that has fallen behind by all of its buffers, and has then given `returned` back.
+fn overloaded(returned: usize) -> (Arc<Socket>, Receiver) {
+    let unbound = || Socket::unbound(0, &Options::default()).unwrap();
+    let socket = Arc::new(shunt_testbed::Namespace::new().unwrap().enter(unbound));
+    let mut receiver = Receiver::new(Arc::clone(&socket));
+    (0..socket.options.receive_frames).for_each(|buffer| deliver_buffer(&socket, buffer));
+    (0..returned / BATCH).for_each(|_| drop(receiver.receive().unwrap()));
+    (socket, receiver)
+}
+
+fn deliver_buffer(socket: &Socket, buffer: u32) {
+    let descriptor = Descriptor {
+        address: socket.options.address_of(buffer),
+        len: 60,
+        options: 0,
+    };
+    // SAFETY: the kernel does not use these rings, and this one has room for twice the buffers.
+    unsafe { socket.rx.write(socket.rx.produced(), descriptor) };
+    socket.rx.set_produced(socket.rx.produced() + 1);
+}
+
 #[test]
-fn nothing_is_received_from_a_driver_that_delivers_more_buffers_than_it_was_given() {
-    let all = crate::Options::default().receive_frames;
-    for (delivered, is_broken) in [(all, false), (all + 1, true)] {
-        let nic = crate::MemoryNic::new().unwrap();
-        // SAFETY: nothing else serves this link. Its descriptors are of empty frames.
-        let (mut receiver, _) = unsafe { crate::serve_memory_link(nic.file()) }.unwrap();
-        receiver.socket.rx.set_produced(delivered);
-        assert_eq!(receiver.receive().is_none(), is_broken);
-        assert_eq!(receiver.is_broken(), is_broken);
+fn nothing_is_received_once_a_driver_has_delivered_a_buffer_twice() {
+    for returned in [0, BATCH, 16 * BATCH] {
+        let (socket, mut receiver) = overloaded(returned);
+        deliver_buffer(&socket, socket.options.receive_frames - 200);
+        assert!(receiver.receive().is_none() && receiver.is_broken());
+        assert!(receiver.receive().is_none());
     }
+}
+
+#[test]
+fn a_buffer_that_comes_again_after_its_return_is_no_repeat() {
+    let (socket, mut receiver) = overloaded(0);
+    let all = socket.options.receive_frames;
+    for first in (0..3 * all).step_by(BATCH) {
+        drop(receiver.receive().unwrap());
+        let returned = (first..first + BATCH as u32).map(|position| position % all);
+        returned.for_each(|buffer| deliver_buffer(&socket, buffer));
+    }
+    assert!(!receiver.is_broken());
 }
