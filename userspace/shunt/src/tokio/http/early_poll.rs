@@ -22,7 +22,7 @@ impl From<ServiceError> for BoxError {
     }
 }
 
-pub(super) struct Call<F, T> {
+pub(super) struct StartedCall<F, T> {
     future: Pin<Box<F>>,
     first_poll: Poll<Result<T, ServiceError>>,
 }
@@ -32,10 +32,10 @@ pub(super) fn call_and_poll<S: Service<Request<Incoming>, Error: Into<BoxError>>
     service: &S,
     request: Request<Incoming>,
     waker: &Waker,
-) -> Call<S::Future, S::Response> {
+) -> StartedCall<S::Future, S::Response> {
     // HTTP/2 gives each call a task of its own, and a body is read only after this returns.
     let can_start = request.version() != Version::HTTP_2 && request.body().is_end_stream();
-    let mut call = Call {
+    let mut call = StartedCall {
         future: Box::pin(service.call(request)),
         first_poll: Poll::Pending,
     };
@@ -45,9 +45,9 @@ pub(super) fn call_and_poll<S: Service<Request<Incoming>, Error: Into<BoxError>>
     call
 }
 
-impl<F, T> Unpin for Call<F, T> {}
+impl<F, T> Unpin for StartedCall<F, T> {}
 
-impl<F: Future<Output = Result<T, E>>, T, E: Into<BoxError>> Future for Call<F, T> {
+impl<F: Future<Output = Result<T, E>>, T, E: Into<BoxError>> Future for StartedCall<F, T> {
     type Output = Result<T, ServiceError>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
