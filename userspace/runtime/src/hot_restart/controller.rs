@@ -248,6 +248,14 @@ impl HotRestart {
                 // If the new process has gone, the next look shows it.
                 let _ = old_side.channel.send(&"done", Attachments::default());
             }
+            Event::Gone if old_side.stage == Stage::Replaced => {
+                // The new process sends our workers' resets for as long as the channel is open.
+                self.old_side = Some(old_side);
+                return Err(io::Error::other(
+                    "the process that replaced this one has ended, and with it our connections: \
+                     start the server again",
+                ));
+            }
             Event::Gone => return self.serve_on(&old_side, devices),
         }
         self.old_side = Some(old_side);
@@ -257,7 +265,7 @@ impl HotRestart {
     fn serve_on(&mut self, old_side: &OldSide, devices: &mut Devices) -> io::Result<()> {
         let (stage, process) = (old_side.stage, old_side.new_pid);
         match stage {
-            Stage::Connected => return Ok(()),
+            Stage::Connected | Stage::Replaced => return Ok(()),
             Stage::Offered if old_side.is_dry_run => {
                 tracing::info!(process, "a replacement was checked by `shunt doctor`");
             }
@@ -266,12 +274,6 @@ impl HotRestart {
                     process,
                     "a replacement was called off, so this process keeps serving"
                 );
-            }
-            Stage::Replaced => {
-                return Err(io::Error::other(
-                    "the process that replaced this one has ended, and with it our connections: \
-                     start the server again",
-                ));
             }
         }
         // Our program goes first, since only it steers the source ports that we reserve.

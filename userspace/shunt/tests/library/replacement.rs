@@ -1,6 +1,6 @@
 //! `Builder::replace`, for services of both APIs.
 
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -238,4 +238,38 @@ fn a_draining_stack_hears_of_it_and_can_still_connect() {
     drop(streams);
     old.wait().unwrap();
     assert_echoes(&connect_out(&new));
+}
+
+/// Echoes, but is busy for a while after a `!`.
+struct Slow(Arc<AtomicBool>);
+
+impl Handler for Slow {
+    type State = ();
+
+    fn data(&mut self, connection: &mut Connection, _: &mut (), bytes: &[u8]) -> usize {
+        if bytes == b"!" {
+            self.0.store(true, Ordering::Relaxed);
+            thread::sleep(Duration::from_millis(300));
+        }
+        connection.send(bytes)
+    }
+}
+
+#[test]
+fn the_new_stack_stays_to_send_a_busy_old_ones_resets() {
+    let (bed, is_busy) = (testbed(1), Arc::new(AtomicBool::new(false)));
+    let flag = Arc::clone(&is_busy);
+    let old = start(&bed, builder(&bed).listen(PORT), move || {
+        Slow(Arc::clone(&flag))
+    });
+    let (mut silent, mut slow) = (connect(&bed), connect(&bed));
+    assert_echoes(&silent);
+    assert_echoes(&slow);
+    let new = start(&bed, builder(&bed).listen(PORT).replace(true), || Echo);
+    slow.write_all(b"!").unwrap();
+    eventually("the old one is busy", || is_busy.load(Ordering::Relaxed));
+    new.shutdown(Duration::ZERO);
+    let end = silent.read(&mut [0]).map_err(|error| error.kind());
+    assert_eq!(end, Err(io::ErrorKind::ConnectionReset));
+    assert!(old.wait().is_err());
 }
