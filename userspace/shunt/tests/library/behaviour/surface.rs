@@ -91,17 +91,21 @@ same_outcome!(
     try_write_stops_when_full_and_writable_follows_the_reader,
     |s| {
         let (bytes, mut written) = (pattern(64 << 20), 0);
-        while timeout(MOMENT, s.ours.writable()).await.is_ok() {
+        // A late ACK can make room after any wait, so only a write can say that there is none.
+        let full = loop {
+            let has_waited = timeout(MOMENT, s.ours.writable()).await.is_err();
             let (first, second) = bytes[written..].split_at(100);
             let pieces = [IoSlice::new(first), IoSlice::new(second)];
-            written += s.ours.try_write_vectored(&pieces).unwrap_or(0);
-        }
-        let full = kind(s.ours.try_write(b"x"));
+            match kind(s.ours.try_write_vectored(&pieces)) {
+                Err(error) if has_waited => break error,
+                outcome => written += outcome.unwrap_or(0),
+            }
+        };
         let mut received = vec![0; written];
         tokio::try_join!(s.ours.writable(), s.peer.read_exact(&mut received)).unwrap();
         (full, received == bytes[..written])
     },
-    (Err(WouldBlock), true)
+    (WouldBlock, true)
 );
 
 same_outcome!(
