@@ -109,12 +109,18 @@ impl Producer {
         (region.memory.pointer(at, len), len)
     }
 
-    /// Says whether all of a stream's `pieces` fitted in one command.
+    /// Returns the length of a stream's `pieces`, if it is from 1 to `most` and fits in one command.
     #[inline(always)]
-    pub fn push_bytes(&mut self, region: &Region, slot: u32, pieces: &[IoSlice<'_>]) -> bool {
+    pub fn push_bytes(
+        &mut self,
+        region: &Region,
+        slot: u32,
+        pieces: &[IoSlice<'_>],
+        most: usize,
+    ) -> Option<usize> {
         let len = total_len(pieces);
-        if self.payload_space(region, len).1 < len {
-            return false;
+        if !(1..=most).contains(&len) || self.payload_space(region, len).1 < len {
+            return None;
         }
         let mut at = offset_of(self.head, COMMANDS) + HEAD_LEN;
         for piece in pieces {
@@ -122,7 +128,7 @@ impl Producer {
             at += piece.len();
         }
         let len = len as u32;
-        self.push_command(region, Command::Send { slot, len })
+        (self.push_command(region, Command::Send { slot, len })).then_some(len as usize)
     }
 
     #[inline]

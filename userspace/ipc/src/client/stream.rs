@@ -143,20 +143,12 @@ impl<O: Observer> Stream<O> {
 
     /// What `poll` would report for a kernel socket. If `events` has `POLLOUT` and the result does
     /// not, the writer will be notified. A stream that [needs a relay](NEEDS_RELAY) is ready.
-    #[inline(always)]
     pub fn poll(&self, events: i16) -> i16 {
         if self.needs_relay() {
             return events & (POLLIN | POLLOUT);
         }
         let (cursor, progress) = (self.cursor(), self.progress());
         let has_bytes = progress.produced != cursor.consumed;
-        if progress.flags == Progress::CONNECTED && events & POLLOUT == 0 {
-            return events & (POLLIN * i16::from(has_bytes));
-        }
-        self.poll_in_general(events, progress, has_bytes)
-    }
-
-    fn poll_in_general(&self, events: i16, progress: Progress, has_bytes: bool) -> i16 {
         // An end is shown only while a read would succeed, or its reader would spin.
         let has_end = progress.has(Progress::PEER_CLOSED | Progress::ENDED)
             && (has_bytes || !progress.has(Progress::MORE));

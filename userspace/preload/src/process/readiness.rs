@@ -35,7 +35,7 @@ fn concerns(change: Change, wanted: Change) -> bool {
 }
 
 impl Connection {
-    #[inline(always)]
+    #[inline(never)]
     fn poll(&self, events: i16) -> i16 {
         let writer = if events & WRITABLE != 0 { POLLOUT } else { 0 };
         let mut ready = self.stream.poll(POLLIN | POLLRDHUP | writer);
@@ -56,11 +56,15 @@ impl Kind {
     /// `None` unless it is a stream that stays ours.
     #[inline(always)]
     pub(super) fn stream_readiness(&self, events: i16) -> Option<i16> {
-        match self {
-            Self::Connected(it) if !it.stream.needs_relay() => {
-                Some(it.poll(events) & (events | POLLERR | POLLHUP))
+        let Self::Connected(it) = self else {
+            return None;
+        };
+        match it.stream.has_bytes() {
+            Some(has_bytes) if events & WRITABLE == 0 && !it.is_read_shut => {
+                Some(if has_bytes { events & READABLE } else { 0 })
             }
-            _ => None,
+            _ if it.stream.needs_relay() => None,
+            _ => Some(it.poll(events) & (events | POLLERR | POLLHUP)),
         }
     }
 }

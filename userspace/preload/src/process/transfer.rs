@@ -214,7 +214,7 @@ impl Call {
             && let Ok(connection) = self.sockets[id].connection()
             // SAFETY: the caller's promise.
             && let bytes = unsafe { std::slice::from_raw_parts(start, len) }
-            && connection.stream.write_whole(&[io::IoSlice::new(bytes)])
+            && let Some(len) = connection.stream.write_whole(&[io::IoSlice::new(bytes)])
         {
             return Ok(len);
         }

@@ -248,7 +248,18 @@ impl HotRestart {
                 // If the new process has gone, the next look shows it.
                 let _ = old_side.channel.send(&"done", Attachments::default());
             }
-            Event::Gone if old_side.stage == Stage::Replaced => {
+            Event::Gone => return self.on_gone(old_side, devices),
+        }
+        self.old_side = Some(old_side);
+        Ok(())
+    }
+
+    /// This process keeps serving, unless it had already been replaced.
+    fn on_gone(&mut self, old_side: OldSide, devices: &mut Devices) -> io::Result<()> {
+        let (stage, process) = (old_side.stage, old_side.new_pid);
+        match stage {
+            Stage::Connected => return Ok(()),
+            Stage::Replaced => {
                 // The new process sends our workers' resets for as long as the channel is open.
                 self.old_side = Some(old_side);
                 return Err(io::Error::other(
@@ -256,16 +267,6 @@ impl HotRestart {
                      start the server again",
                 ));
             }
-            Event::Gone => return self.serve_on(&old_side, devices),
-        }
-        self.old_side = Some(old_side);
-        Ok(())
-    }
-
-    fn serve_on(&mut self, old_side: &OldSide, devices: &mut Devices) -> io::Result<()> {
-        let (stage, process) = (old_side.stage, old_side.new_pid);
-        match stage {
-            Stage::Connected | Stage::Replaced => return Ok(()),
             Stage::Offered if old_side.is_dry_run => {
                 tracing::info!(process, "a replacement was checked by `shunt doctor`");
             }

@@ -146,7 +146,7 @@ impl ChannelStream {
             READER,
             #[inline(always)]
             || {
-                if self.0.awaits_bytes() {
+                if self.0.has_bytes() == Some(false) {
                     return Err(io::Error::from_raw_os_error(libc::EAGAIN));
                 }
                 // SAFETY: `read` writes only initialised bytes, and `len` is how many it wrote.

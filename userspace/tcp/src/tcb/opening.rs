@@ -318,7 +318,7 @@ impl Tcb {
         let options = OptionList::for_syn(&offer, self.clock.stamp(&self.negotiated, cx));
         self.emit(&Outgoing::new(header, options.as_bytes(), len), cx, egress)?;
         if is_syn_ack {
-            self.receiver.on_ack_sent(window.into(), false);
+            self.receiver.on_ack_sent(window.into(), false, cx.now);
         }
         let is_first = self.sender.nxt == iss;
         self.sender.nxt = self.sender.nxt.max(iss + 1 + len);

@@ -147,7 +147,7 @@ impl Tcb {
         window: u32,
         cx: &mut Context,
     ) {
-        self.receiver.on_ack_sent(window, true);
+        self.receiver.on_ack_sent(window, true, cx.now);
         let (sender, range) = (&mut self.sender, selection.range);
         let is_new = range.start == sender.nxt;
         let is_last = sent.text_len == sender.unsent() && !self.user.wants_writable;
@@ -239,7 +239,7 @@ impl Tcb {
         if !self.is_offloading() || self.offload(&ack, cx, egress)?.is_none() {
             self.emit(&ack, cx, egress)?;
         }
-        self.receiver.on_ack_sent(window, false);
+        self.receiver.on_ack_sent(window, false, cx.now);
         Ok(())
     }
 

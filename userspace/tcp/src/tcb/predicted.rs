@@ -134,8 +134,8 @@ impl Tcb {
         };
         self.emit(&Outgoing::new(header, &[], len), cx, egress)
             .ok()?;
-        self.receiver
-            .note_ack_sent(self.receiver.nxt + (u32::from(window) << scale), true);
+        let edge = self.receiver.nxt + (u32::from(window) << scale);
+        self.receiver.note_ack_sent(edge, true, cx.now);
 
         let sender = &mut self.sender;
         let flight = sender.flight.as_deref_mut()?;

@@ -35,6 +35,8 @@ pub(crate) struct Receiver {
     pub(super) ack_owed: AckOwed,
     pub(super) ack_at: Instant,
     quick_acks: u8,
+    /// When the last ACK without data left, in wrapping milliseconds.
+    bare_ack_at: u16,
     pub fin_received: bool,
     /// ECE goes on every ACK until the peer sends CWR (RFC 3168 §6.1.3).
     pub echo_congestion: bool,
@@ -55,6 +57,7 @@ impl Receiver {
             ack_owed: AckOwed::No,
             ack_at: Instant::NEVER,
             quick_acks: QUICK_ACKS,
+            bare_ack_at: 0,
             fin_received: false,
             echo_congestion: false,
             is_timestamp_expired: false,
@@ -117,26 +120,32 @@ impl Receiver {
 
     /// Notes that a segment with this window and the current SACK blocks is leaving.
     #[inline]
-    pub(super) fn on_ack_sent(&mut self, window: u32, with_data: bool) {
-        self.note_ack_sent(self.edge.max(self.nxt + window), with_data);
+    pub(super) fn on_ack_sent(&mut self, window: u32, with_data: bool, now: Instant) {
+        self.note_ack_sent(self.edge.max(self.nxt + window), with_data, now);
         if self.queue.as_mut().is_some_and(|queue| queue.on_ack_sent()) {
             self.ack_owed = AckOwed::Now;
         }
     }
 
     #[inline(always)]
-    pub(super) fn note_ack_sent(&mut self, edge: Seq, with_data: bool) {
-        if self.ack_owed != AckOwed::No {
-            // A reply that carries the ACK shows ping-pong traffic, where delaying ACKs pays.
-            self.quick_acks = if with_data {
-                0
-            } else {
-                self.quick_acks.saturating_sub(1)
-            };
+    pub(super) fn note_ack_sent(&mut self, edge: Seq, with_data: bool, now: Instant) {
+        // A reply that carries the ACK, or could have, shows ping-pong traffic. Delayed ACKs pay there.
+        if with_data && (self.owes_ack() || self.follows_quick_ack(now)) {
+            self.quick_acks = 0;
+        } else if self.owes_ack() {
+            self.quick_acks = self.quick_acks.saturating_sub(1);
+            self.bare_ack_at = now.millis() as u16;
         }
         self.edge = edge;
         self.acked = self.nxt;
         (self.ack_owed, self.ack_at) = (AckOwed::No, Instant::NEVER);
+    }
+
+    /// An application on another thread replies only after the turn in which a quick ACK leaves.
+    #[inline(always)]
+    fn follows_quick_ack(&self, now: Instant) -> bool {
+        let since = || Micros::from((now.millis() as u16).wrapping_sub(self.bare_ack_at));
+        (1..QUICK_ACKS).contains(&self.quick_acks) && since() * MILLISECOND < ACK_DELAY
     }
 
     #[inline]

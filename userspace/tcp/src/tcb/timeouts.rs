@@ -65,10 +65,12 @@ impl Tcb {
             first = first.min(flight.recovery.reorder_deadline());
         }
         let options = &*self.options;
+        // While an ACK is delayed, the peer has just been heard, so that timer expires first.
+        let needs_keepalive = options.keepalive.is_some() && self.receiver.ack_at == Instant::NEVER;
         if is_backed_off
             || self.user.released
             || self.user.wants_writable
-            || options.keepalive.is_some()
+            || needs_keepalive
             || options.user_timeout.is_some()
         {
             first = first.min(self.rare_deadline(cx));

@@ -40,6 +40,48 @@ fn an_ack_waits_for_a_reply_but_not_for_long() {
     t.expect_after(40, &[". 21 ack=31"]);
 }
 
+/// A connection whose first request was acknowledged `millis` before the reply was written.
+fn answered_after(millis: u32) -> Test {
+    let mut t = Test::new().establish("mss=1000");
+    t.exchange("P. 1 ack=1 len=10", &[". 1 ack=11"]);
+    t.wait(millis * MS);
+    t.write(10);
+    t.expect(&["P. 1 ack=11 len=10"]);
+    t
+}
+
+#[test]
+fn a_prompt_reply_ends_quick_acks_although_one_has_left_before_it() {
+    let mut t = answered_after(1);
+    t.exchange("P. 11 ack=11 len=10", &[]);
+    t.expect_after(40, &[". 11 ack=21"]);
+}
+
+#[test]
+fn a_reply_that_no_ack_could_have_waited_for_does_not_end_quick_acks() {
+    answered_after(41).exchange("P. 11 ack=11 len=10", &[". 11 ack=21"]);
+}
+
+#[test]
+fn a_greeting_does_not_end_quick_acks() {
+    let mut t = Test::new().establish("mss=1000");
+    t.write(10);
+    t.expect(&["P. 1 ack=1 len=10"]);
+    t.exchange("P. 1 ack=11 len=10", &[". 11 ack=11"]);
+}
+
+#[test]
+fn keepalive_counts_from_a_segment_whose_ack_was_delayed() {
+    let mut t = in_ping_pong_mode();
+    t.conn().set_options(SocketOptions {
+        keepalive: Some(Keepalive::default()),
+        ..SocketOptions::default()
+    });
+    t.exchange("P. 11 ack=11 len=10", &[]);
+    t.expect_after(40, &[". 11 ack=21"]);
+    t.expect_after(2 * 3_600_000 - 40, &[". 10 ack=21"]);
+}
+
 #[test]
 fn every_second_full_segment_is_acknowledged() {
     let mut t = in_ping_pong_mode();

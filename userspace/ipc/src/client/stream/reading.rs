@@ -84,13 +84,14 @@ impl<O: Observer> Stream<O> {
         error.flatten().map_or(Ok(0), Err)
     }
 
-    /// Whether the connection is open and has nothing to read. It costs less than a read that fails.
+    /// `None` unless the connection is open and all its bytes are in the channel. It costs less than
+    /// [`poll`](Self::poll), or a read that fails.
     #[inline(always)]
-    pub fn awaits_bytes(&self) -> bool {
+    pub fn has_bytes(&self) -> Option<bool> {
         let (cursor, progress) = (self.cursor(), self.progress());
-        progress.produced == cursor.consumed
-            && progress.flags == Progress::CONNECTED
-            && !self.needs_relay()
+        let is_ours = !self.is_inherited() && cursor.claim != Claim::Relayed;
+        (is_ours && progress.flags == Progress::CONNECTED)
+            .then_some(progress.produced != cursor.consumed)
     }
 
     /// Returns how many bytes it has initialised. With `peek`, they stay to be read again.

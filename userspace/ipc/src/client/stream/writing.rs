@@ -12,10 +12,10 @@ impl<O: Observer> Stream<O> {
     /// Takes what there is room for. After a short count or `EAGAIN`, the writer will be notified.
     #[inline]
     pub fn write(&self, pieces: &[IoSlice<'_>]) -> io::Result<usize> {
-        let wanted = total_len(pieces);
-        if wanted > 0 && self.write_whole(pieces) {
-            return Ok(wanted);
+        if let Some(len) = self.write_whole(pieces) {
+            return Ok(len);
         }
+        let wanted = total_len(pieces);
         let (mut pieces, mut piece) = (pieces.iter(), &[][..]);
         self.write_with(wanted, |into| {
             let mut filled = 0;
@@ -31,24 +31,20 @@ impl<O: Observer> Stream<O> {
         })
     }
 
-    /// Writes all of `pieces` as one command. If it cannot, it changes nothing and returns false.
+    /// Writes all of `pieces` as one command and returns their length, or else changes nothing.
     #[inline(always)]
-    pub fn write_whole(&self, pieces: &[IoSlice<'_>]) -> bool {
+    pub fn write_whole(&self, pieces: &[IoSlice<'_>]) -> Option<usize> {
         if self.needs_relay() {
-            return false;
+            return None;
         }
         let (region, mut outbox) = (&self.endpoint.region, self.endpoint.outbox());
-        let len = total_len(pieces);
-        if !(self.can_send(self.progress())
-            && len <= self.credit()
-            && outbox.overflow.is_empty()
-            && outbox.ring.push_bytes(region, self.slot, pieces))
-        {
-            return false;
+        if !self.can_send(self.progress()) || !outbox.overflow.is_empty() {
+            return None;
         }
+        let len = (outbox.ring).push_bytes(region, self.slot, pieces, self.credit())?;
         self.publish_written(outbox, len);
         self.endpoint.ring();
-        true
+        Some(len)
     }
 
     #[inline(always)]

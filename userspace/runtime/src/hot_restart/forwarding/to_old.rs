@@ -123,6 +123,7 @@ impl ToOldProcesses {
             .is_some()
     }
 
+    /// `None` also when the ring is full, so that the turn does not try again.
     fn read_channel(&mut self, index: usize, worker: &mut dyn LocalWorker) -> Option<usize> {
         let len = self.channels[index].channel.receive()?;
         let mut message = mem::take(&mut self.channels[index].channel.incoming);
@@ -133,8 +134,9 @@ impl ToOldProcesses {
                 true
             }
         });
+        let is_finished = message.is_empty();
         self.channels[index].channel.incoming = message;
-        Some(len)
+        is_finished.then_some(len)
     }
 
     /// Deals with a frame that the process of a channel does not have.

@@ -9,6 +9,8 @@ use crate::worker::{ForwardCounters, LocalWorker};
 pub(super) struct Counting {
     pub(super) counters: ForwardCounters,
     pub(super) sent: usize,
+    pub(super) refused: usize,
+    pub(super) ring_is_full: bool,
 }
 
 impl LocalWorker for Counting {
@@ -25,8 +27,11 @@ impl LocalWorker for Counting {
     }
 
     fn send(&mut self, _: &[u8]) -> bool {
-        self.sent += 1;
-        true
+        match self.ring_is_full {
+            true => self.refused += 1,
+            false => self.sent += 1,
+        }
+        !self.ring_is_full
     }
 
     fn steer(&mut self, _: u64, _: u16) {

@@ -44,6 +44,22 @@ fn an_old_process_leaves_most_of_the_transmit_ring_to_the_new_one() {
 }
 
 #[test]
+fn a_full_transmit_ring_is_tried_once_a_turn_and_loses_no_frame() {
+    let (mut new, _, mut old) = connect();
+    old.room().unwrap()[..60].fill(1);
+    old.commit(60);
+    old.flush(Flush::Idle);
+    let worker = &mut Counting::default();
+    worker.ring_is_full = true;
+    new.read(worker);
+    assert_eq!(worker.refused, 1);
+    assert_eq!(new.flush(Flush::Idle), Flush::Backlog);
+    worker.ring_is_full = false;
+    new.read(worker);
+    assert_eq!(worker.sent, 1);
+}
+
+#[test]
 fn an_old_process_whose_answers_wait_to_be_read_is_not_stalled() {
     let (mut new, endpoint, mut old) = connect();
     let worker = &mut Counting::default();
