@@ -122,7 +122,7 @@ impl Region {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn header(&self) -> &Header {
         self.memory.atomics(0)
     }
@@ -145,7 +145,7 @@ impl Region {
     }
 
     /// `bytes` must not be longer than the block.
-    #[inline]
+    #[inline(always)]
     pub fn write_block(&self, block: Block, position: u32, bytes: &[u8]) {
         let (at, room) = self.locate(block, position);
         let (first, rest) = bytes.split_at(bytes.len().min(room));

@@ -58,7 +58,7 @@ impl Memory {
         unsafe { self.start.as_ptr().add(offset) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn atomics<T: Atomics>(&self, offset: usize) -> &T {
         let place = self.pointer(offset, size_of::<T>()).cast::<T>();
         assert!(place.is_aligned());

@@ -60,7 +60,7 @@ pub struct Producer {
 
 impl Producer {
     /// The room in the ring, which is looked up afresh only if it seems less than `wanted`.
-    #[inline]
+    #[inline(always)]
     fn room(&mut self, region: &Region, kind: Kind, wanted: usize) -> usize {
         let ((positions, place), head) = (kind.find(region), self.head);
         let room = |tail| place.size.saturating_sub(head.wrapping_sub(tail) as usize);
@@ -100,7 +100,7 @@ impl Producer {
     }
 
     /// Where the payload of the next [`Command::Send`] goes, and how much of `wanted` fits there.
-    #[inline]
+    #[inline(always)]
     pub fn payload_space(&mut self, region: &Region, wanted: usize) -> (*mut u8, usize) {
         let (wanted, overhead) = (wanted.min(LONGEST_PAYLOAD), 2 * HEAD_LEN + KEPT_FOR_CONTROL);
         let room = self.room(region, Kind::Commands, wanted + overhead);
@@ -141,7 +141,7 @@ impl Producer {
         self.publish(region, Kind::Commands);
     }
 
-    #[inline]
+    #[inline(always)]
     fn publish(&self, region: &Region, kind: Kind) {
         kind.find(region).0.head.store(self.head, Release);
     }

@@ -137,11 +137,17 @@ impl<O: Observer> Endpoint<O> {
     }
 
     /// Wakes the worker, if it sleeps.
-    #[inline]
+    #[inline(always)]
     pub(super) fn ring(&self) {
         fence(SeqCst);
-        let header = self.region.header();
-        if header.worker_asleep.load(Relaxed) != 0 && header.worker_asleep.swap(0, Relaxed) != 0 {
+        if self.region.header().worker_asleep.load(Relaxed) != 0 {
+            self.wake_worker();
+        }
+    }
+
+    #[inline(never)]
+    fn wake_worker(&self) {
+        if self.region.header().worker_asleep.swap(0, Relaxed) != 0 {
             self.note_cpu();
             // The counter cannot fill up in a lifetime.
             let _ = nix::unistd::write(&self.worker_doorbell, &1u64.to_ne_bytes());

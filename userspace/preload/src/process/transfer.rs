@@ -58,14 +58,11 @@ impl<'a> Buffers<'a> {
     }
 }
 
-/// The buffer of a call that has only one, and no flag that changes what is transferred.
+/// Whether no buffer is empty or invalid, and no flag changes what is transferred.
 #[inline(always)]
-fn plain_buffer(pieces: &[iovec], flags: c_int) -> Option<(*mut u8, usize)> {
-    let [piece] = pieces else { return None };
-    let is_plain = flags & !(MSG_DONTWAIT | libc::MSG_NOSIGNAL) == 0
-        && (1..=LONGEST).contains(&piece.iov_len)
-        && !piece.iov_base.is_null();
-    is_plain.then_some((piece.iov_base.cast(), piece.iov_len))
+fn is_plain(pieces: &[iovec], flags: c_int) -> bool {
+    let is_valid = |it: &iovec| (1..=LONGEST).contains(&it.iov_len) && !it.iov_base.is_null();
+    flags & !(MSG_DONTWAIT | libc::MSG_NOSIGNAL) == 0 && pieces.iter().all(is_valid)
 }
 
 impl Process {
@@ -106,15 +103,17 @@ unsafe fn read(it: &Connection, into: &mut Buffers, room: usize, peek: bool) -> 
 impl Call {
     /// # Safety
     /// As for `recvmsg`.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn receive(&mut self, id: Id, pieces: &[iovec], flags: c_int) -> Outcome<usize> {
         let stream = &self.sockets[id].connection()?.stream;
         // Most reads are of one buffer, from an open connection whose bytes are all in the channel.
-        if let Some((start, len)) = plain_buffer(pieces, flags)
+        if let [piece] = pieces
+            && is_plain(pieces, flags)
             && stream.progress().flags == Progress::CONNECTED
         {
             // SAFETY: the caller's promise.
-            let into = unsafe { std::slice::from_raw_parts_mut(start.cast(), len) };
+            let into =
+                unsafe { std::slice::from_raw_parts_mut(piece.iov_base.cast(), piece.iov_len) };
             match stream.read(into, false).map_err(Stop::from) {
                 Err(Stop::Failed(EAGAIN | NEEDS_RELAY)) => {}
                 outcome => return outcome,
@@ -207,14 +206,14 @@ impl Call {
 
     /// # Safety
     /// As for `sendmsg`.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn send(&mut self, id: Id, pieces: &[iovec], flags: c_int) -> Outcome<usize> {
-        // Most writes are of one short buffer, for which there is room.
-        if let Some((start, len)) = plain_buffer(pieces, flags)
+        // Most writes are short, and there is room for them.
+        if is_plain(pieces, flags)
             && let Ok(connection) = self.sockets[id].connection()
-            // SAFETY: the caller's promise.
-            && let bytes = unsafe { std::slice::from_raw_parts(start, len) }
-            && let Some(len) = connection.stream.write_whole(&[io::IoSlice::new(bytes)])
+            // SAFETY: an `IoSlice` has the layout of an `iovec`, and the caller promises the buffers.
+            && let slices = unsafe { &*(std::ptr::from_ref(pieces) as *const [io::IoSlice<'_>]) }
+            && let Some(len) = connection.stream.write_whole(slices)
         {
             return Ok(len);
         }

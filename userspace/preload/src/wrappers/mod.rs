@@ -65,15 +65,18 @@ fn finish<T: From<i8>>(outcome: Outcome<T>, real: impl FnOnce() -> T) -> T {
 }
 
 /// Runs `work` on the socket that `fd` stands for, if there is one.
-#[inline]
+#[inline(always)]
 fn on_socket<T>(fd: c_int, mut work: impl FnMut(&mut Call, Id) -> Outcome<T>) -> Outcome<T> {
     if table::find(fd).is_none() {
         return Err(Stop::Kernel);
     }
-    Call::run(|call| {
-        let id = call.find(fd)?;
-        work(call, id)
-    })
+    Call::run(
+        #[inline(always)]
+        |call| {
+            let id = call.find(fd)?;
+            work(call, id)
+        },
+    )
 }
 
 /// For work that only keeps our books, and may be left out when the library is not active.

@@ -9,18 +9,32 @@ use crate::outcome::{Outcome, Stop, fail};
 use crate::signals::cancellation_point;
 use crate::table::{find, has};
 
-#[inline]
+#[inline(always)]
 pub unsafe fn receive(fd: c_int, pieces: &[iovec], flags: c_int) -> Outcome<isize> {
     cancellation_point();
-    // SAFETY: the buffers are the program's.
-    on_socket(fd, |call, id| unsafe { call.receive(id, pieces, flags) }).map(usize::cast_signed)
+    let outcome = on_socket(
+        fd,
+        #[inline(always)]
+        |call, id| {
+            // SAFETY: the buffers are the program's.
+            unsafe { call.receive(id, pieces, flags) }
+        },
+    );
+    outcome.map(usize::cast_signed)
 }
 
-#[inline]
+#[inline(always)]
 pub unsafe fn transmit(fd: c_int, pieces: &[iovec], flags: c_int) -> Outcome<isize> {
     cancellation_point();
-    // SAFETY: the buffers are the program's.
-    on_socket(fd, |call, id| unsafe { call.send(id, pieces, flags) }).map(usize::cast_signed)
+    let outcome = on_socket(
+        fd,
+        #[inline(always)]
+        |call, id| {
+            // SAFETY: the buffers are the program's.
+            unsafe { call.send(id, pieces, flags) }
+        },
+    );
+    outcome.map(usize::cast_signed)
 }
 
 fn one(start: *const c_void, iov_len: usize) -> [iovec; 1] {

@@ -97,7 +97,7 @@ impl Receiver {
     }
 
     /// The window to offer. It opens only in useful steps (RFC 9293 §3.8.6.2.2).
-    #[inline]
+    #[inline(always)]
     pub fn offer(&self, scale: u8, mss: u32) -> u32 {
         let unread = self.unread();
         let free = u32::from(window_field(self.capacity.saturating_sub(unread), scale)) << scale;
@@ -110,7 +110,7 @@ impl Receiver {
     }
 
     /// Whether reading has opened the window enough to say so in a segment of its own.
-    #[inline]
+    #[inline(always)]
     pub fn has_window_update(&self, scale: u8, mss: u32) -> bool {
         let offer = self.offer(scale, mss);
         // Until data comes, the window differs from the SYN's only by its scale.
