@@ -97,7 +97,13 @@ impl<O: Observer> Stream<O> {
     /// See [`NEEDS_RELAY`].
     #[inline]
     pub fn needs_relay(&self) -> bool {
-        self.is_inherited() || self.cursor().claim == Claim::Relayed
+        self.needs_relay_at(self.cursor())
+    }
+
+    /// For a caller that has already read the cursor.
+    #[inline(always)]
+    fn needs_relay_at(&self, cursor: Cursor) -> bool {
+        self.is_inherited() || cursor.claim == Claim::Relayed
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, SeqCst};
 use std::sync::atomic::fence;
 
 use super::{NEEDS_RELAY, Observer, Stream, failure};
-use crate::channel::{Block, Claim, Command, Cursor, Progress, total_len};
+use crate::channel::{Block, Command, Cursor, Progress, total_len};
 
 impl<O: Observer> Stream<O> {
     /// Bytes come first, then an error if there was one, and then the end of the stream for ever.
@@ -21,7 +21,7 @@ impl<O: Observer> Stream<O> {
         let shared = self.shared();
         loop {
             let (cursor, progress) = (self.cursor(), self.progress());
-            if self.is_inherited() || cursor.claim == Claim::Relayed {
+            if self.needs_relay_at(cursor) {
                 return failure(NEEDS_RELAY);
             }
             let held = progress.produced.wrapping_sub(cursor.consumed) as usize;
@@ -89,8 +89,7 @@ impl<O: Observer> Stream<O> {
     #[inline(always)]
     pub fn has_bytes(&self) -> Option<bool> {
         let (cursor, progress) = (self.cursor(), self.progress());
-        let is_ours = !self.is_inherited() && cursor.claim != Claim::Relayed;
-        (is_ours && progress.flags == Progress::CONNECTED)
+        (!self.needs_relay_at(cursor) && progress.flags == Progress::CONNECTED)
             .then_some(progress.produced != cursor.consumed)
     }
 
